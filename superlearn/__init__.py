@@ -1,0 +1,20 @@
+"""A stacking Super Learner for scikit-learn, and cross-fitting with it."""
+
+from superlearn._assessment import ensemble_risk, plot_risk
+from superlearn._cross_fitting import CrossFit, cross_fit
+from superlearn._estimators import SuperLearnerClassifier, SuperLearnerRegressor
+from superlearn._features import as_frame
+from superlearn._folds import make_folds
+from superlearn._stacking import LearnerWarning
+
+__all__ = [
+    "CrossFit",
+    "LearnerWarning",
+    "SuperLearnerClassifier",
+    "SuperLearnerRegressor",
+    "as_frame",
+    "cross_fit",
+    "ensemble_risk",
+    "make_folds",
+    "plot_risk",
+]

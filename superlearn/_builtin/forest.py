@@ -1,0 +1,64 @@
+"""A random forest of scikit-learn trees.
+
+The trees are grown here, not by RandomForestRegressor, whose overhead for each tree is most of the
+cost on small data: cross-fitting grows fifteen forests for each nuisance.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn import config_context
+from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
+
+from superlearn._builtin.base import Model, Training, fit_mean
+from superlearn._builtin.design import Design, in_chunks
+from superlearn._types import Floats, Integers
+
+_TREES = 50
+
+
+@dataclass(frozen=True)
+class Forest:
+    """Each tree comes with the output columns that it saw."""
+
+    design: Design
+    trees: list[tuple[Any, Integers]]
+    outputs: int
+
+    def predict(self, codes: Floats) -> Floats:
+        return in_chunks(self._average, codes)
+
+    def _average(self, codes: Floats) -> Floats:
+        matrix = np.ascontiguousarray(self.design(codes), dtype=np.float32)
+        total = np.zeros((len(codes), self.outputs))
+        for tree, columns in self.trees:
+            seen = slice(None) if len(columns) == self.outputs else columns
+            total[:, seen] += tree.predict(matrix)
+        return total / len(self.trees)
+
+
+def fit_forest(training: Training) -> Model:
+    """Grow each tree on half the rows. A probability needs larger leaves than a mean does."""
+    design = Design(training)
+    matrix = design(training.codes).astype(np.float32)
+    rows, columns = matrix.shape
+    if columns == 0:
+        return fit_mean(training)
+    drawn = min((rows + 1) // 2, max(2_000, rows // 8), 20_000)
+    leaf = 2 if training.is_continuous else max(drawn**0.5 / 3, min(training.outputs, drawn / 40))
+    grow = DecisionTreeClassifier if training.is_multiclass else DecisionTreeRegressor
+    generator, state = np.random.default_rng(training.seed), np.random.RandomState(training.seed)
+    trees = []
+    with config_context(skip_parameter_validation=True):
+        for _ in range(_TREES):
+            sample = generator.choice(rows, drawn, replace=False)
+            tree = grow(
+                max_features=0.5 if columns > 3 else 1.0,
+                min_samples_leaf=max(int(leaf), 1),
+                random_state=state,
+            )
+            target, weights = training.target[sample], training.weights[sample]
+            tree.fit(matrix[sample], target, weights, check_input=False)
+            trees.append((tree.tree_, np.asarray(getattr(tree, "classes_", [0]), dtype=int)))
+    return Forest(design, trees, training.outputs)

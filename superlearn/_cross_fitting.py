@@ -1,0 +1,151 @@
+"""Cross-fitting: a Super Learner for each fold, so no row's prediction has seen its own target."""
+
+from collections.abc import Callable, Hashable
+from functools import partial
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from superlearn._features import as_frame
+from superlearn._folds import Split, make_folds, splits_of
+from superlearn._learners import Fitted
+from superlearn._library import make_library
+from superlearn._metalearners import check_metalearner
+from superlearn._parallel import one_thread
+from superlearn._problem import Problem, make_problem
+from superlearn._stacking import Stack, Stacker
+from superlearn._types import Floats, Integers, TargetType
+
+
+class CrossFit:
+    """What `cross_fit` returns. `folds` holds each row's fold number."""
+
+    def __init__(self, problem: Problem, folds: Integers, stacks: list[Stack]) -> None:
+        self.folds = folds
+        self._problem, self._stacks = problem, stacks
+        summaries = {fold: stack.summary(problem) for fold, stack in enumerate(stacks)}
+        self._summary = pd.concat(summaries, names=["fold"])
+        for stack in stacks:
+            stack.held_out = {}  # large, and now summarised
+
+    def summary(self) -> pd.DataFrame:
+        """Return each learner's risk, standard error, weight, time and failure, by fold."""
+        return self._summary.copy()
+
+    def predict(self, X: Any = None, *, rows: Any = None) -> Floats:
+        """Return out-of-fold predictions: rows × 1, or rows × classes for three or more.
+
+        `X` is an altered copy of the training table, row for row. `rows` picks a block.
+        """
+        if X is None:
+            features = self._problem.features
+            return self._by_fold(rows, lambda part, _, model: model.predict(features, part))
+        frame = as_frame(X)
+        rows = np.arange(len(frame)) if rows is None else rows
+        given = X[rows] if isinstance(X, np.ndarray) else frame.iloc[rows]
+        altered = self._problem.features.schema.encode(given)
+        return self._by_fold(rows, lambda _, places, model: model.predict(altered, places))
+
+    def predict_each(self, *, rows: Any = None) -> Floats:
+        """Return rows × levels: the prediction with the `varying` column set to each level."""
+        if self._problem.varying is None:
+            raise ValueError("predict_each needs a column: pass `varying=` to cross_fit.")
+        return self._by_fold(rows, lambda part, _, model: model.predict_each(self._problem, part))
+
+    def _by_fold(
+        self, rows: Any, predict: Callable[[Integers, Integers, Fitted], Floats]
+    ) -> Floats:
+        rows = np.arange(len(self.folds)) if rows is None else np.asarray(rows)
+        folds = self.folds[rows]
+        places = {k: np.flatnonzero(folds == k) for k in np.unique(folds)}
+        with one_thread():
+            parts = [
+                self._stacks[k].predict(partial(predict, rows[inside], inside))
+                for k, inside in places.items()
+            ]
+        if len(parts) == 1:
+            return parts[0]
+        width = max(part.shape[1] for part in parts)
+        result = np.empty((len(rows), width), dtype=np.result_type(*parts))
+        for inside, part in zip(places.values(), parts, strict=True):
+            result[inside] = part
+        return result
+
+
+def cross_fit(
+    X: Any,
+    y: Any,
+    *,
+    target_type: TargetType = "continuous",
+    learners: Any = "default",
+    metalearner: Any = "nnls",
+    folds: Any = 5,
+    short_stacking: bool = False,
+    varying: Hashable | None = None,
+    sample_weight: Any = None,
+    groups: Any = None,
+    n_jobs: int | None = None,
+    random_state: Any = None,
+) -> CrossFit:
+    """Fit a Super Learner without each fold, to predict that fold.
+
+    Parameters
+    ----------
+    X, y
+        A table, and numbers: "binary" and "multiclass" targets are coded 0, 1, 2 and so on.
+    folds
+        A count or a label for each row. With one fold, predictions are in-sample.
+    short_stacking
+        Solve one set of weights on the cross-fitted predictions: K fits a learner in place of
+        K(K − 1)/2 + K. The weights, though not the learners, have then seen every row.
+    varying
+        The column that `predict_each` sets to each of its levels.
+
+    The other arguments are those of `SuperLearnerRegressor`. Rows of weight zero are predicted
+    but never trained on.
+
+    >>> x = np.arange(20.0).reshape(-1, 1)
+    >>> fit = cross_fit(x, 2 * x[:, 0], learners=["mean", "glm"], random_state=0)
+    >>> fit.predict(rows=[1, 2]).round(3).tolist()
+    [[2.0], [4.0]]
+    """
+    problem = make_problem(X, y, target_type, sample_weight, groups, random_state, varying)
+    check_metalearner(metalearner, target_type)
+    library = make_library(learners, problem)
+    labels = make_folds(
+        len(problem.target), folds, strata=problem.strata, groups=groups, random_state=problem.seed
+    )
+    stacker = Stacker(problem, library, metalearner, n_jobs)
+    outer = splits_of(labels)
+    if len(outer) > 1 and (short_stacking or len(library) == 1):
+        return CrossFit(problem, labels, stacker.short(outer))
+    training = [train for train, _ in outer] if len(outer) > 1 else [np.arange(len(labels))]
+    splits, used = _shared_splits(labels) if len(outer) > 2 else _own_splits(problem, training)
+    return CrossFit(problem, labels, stacker.nested(splits, list(zip(training, used, strict=True))))
+
+
+def _shared_splits(folds: Integers) -> tuple[list[Split], list[list[int]]]:
+    """The fit that leaves out folds j and k is an inner fit for both of them."""
+    count = int(folds.max()) + 1
+    pairs = list(combinations(range(count), 2))
+    left_out = [np.isin(folds, pair) for pair in pairs]
+    splits: list[Split] = [(np.flatnonzero(~out), np.flatnonzero(out)) for out in left_out]
+    return splits, [[i for i, pair in enumerate(pairs) if k in pair] for k in range(count)]
+
+
+def _own_splits(problem: Problem, training: list[Integers]) -> tuple[list[Split], list[list[int]]]:
+    """With one or two folds, none is left to train on once a pair is out: split each anew."""
+    splits: list[Split] = []
+    used = []
+    for rows in training:
+        groups = rows if problem.groups is None else problem.groups[rows]
+        strata = None if problem.strata is None else problem.strata[rows]
+        count = int(np.clip(len(np.unique(groups)), 2, 5))
+        inner = make_folds(
+            len(rows), count, strata=strata, groups=groups, random_state=problem.seed
+        )
+        used.append(list(range(len(splits), len(splits) + count)))
+        splits += [(rows[train], rows[test]) for train, test in splits_of(inner)]
+    return splits, used

@@ -1,0 +1,210 @@
+"""The scikit-learn estimators: one base and two thin public classes."""
+
+from typing import Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+
+from superlearn._features import as_frame
+from superlearn._folds import make_splits
+from superlearn._library import make_library
+from superlearn._metalearners import check_metalearner
+from superlearn._parallel import one_thread
+from superlearn._problem import Problem, make_problem
+from superlearn._stacking import Stacker
+from superlearn._types import Floats, TargetType
+
+
+class BaseSuperLearner(BaseEstimator):  # type: ignore[misc]
+    """Everything but the coding of the target."""
+
+    def __init__(
+        self,
+        learners: Any = "default",
+        *,
+        metalearner: Any = "nnls",
+        cv: Any = 5,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.learners = learners
+        self.metalearner = metalearner
+        self.cv = cv
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Cross-validate the learners, weigh them, and refit those that have weight.
+
+        `X` is rows × columns, with text, categories and missing values allowed. The others have
+        a value for each row, matched by position. Rows of one group never straddle a split.
+        """
+        problem = self._problem(X, y, sample_weight, groups)
+        check_metalearner(self.metalearner, problem.target_type)
+        library = make_library(self.learners, problem)
+        table, target = problem.features.given, problem.target
+        splits = make_splits(self.cv, table, target, problem.strata, problem.groups, problem.seed)
+        stacker = Stacker(problem, library, self.metalearner, self.n_jobs)
+        (stack,) = stacker.nested(splits, [(np.arange(len(target)), range(len(splits)))])
+
+        self._summary = stack.summary(problem)
+        self.weights_, self.cv_risk_ = self._summary["weight"], self._summary["risk"]
+        self.failures_ = stack.failures
+        columns = getattr(self, "classes_", None) if problem.outputs > 1 else None
+        frames = {n: pd.DataFrame(p, stack.scored, columns) for n, p in stack.held_out.items()}
+        held_out = pd.concat(frames, axis=1).sort_index(kind="stable")
+        self.cv_predictions_ = held_out.droplevel(1, axis=1) if columns is None else held_out
+        self._schema, self._stack = problem.features.schema, stack
+        missing = np.isnan(problem.features.codes).sum(axis=0)
+        self.missing_ = pd.Series(missing, list(self._schema.categories)).loc[missing > 0]
+        stack.held_out = {}
+        return self
+
+    def summary(self) -> pd.DataFrame:
+        """Return a row for each learner: risk, its standard error, weight, seconds, failure."""
+        check_is_fitted(self)
+        return self._summary.copy()
+
+    def _problem(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> Problem:
+        if y is None:
+            raise ValueError("A Super Learner requires y to be passed, but the target y is None.")
+        if _is_table(X):
+            X = as_frame(X)
+            self.n_features_in_ = X.shape[1]
+            self.feature_names_in_ = np.asarray(X.columns, dtype=object)
+        else:
+            X = validate_data(self, X, dtype=None, ensure_all_finite=False, ensure_min_samples=2)
+        y = column_or_1d(y, warn=True) if np.ndim(np.asarray(y)) != 1 else np.asarray(y)
+        target, target_type = self._code_target(y)
+        return make_problem(X, target, target_type, sample_weight, groups, self.random_state)
+
+    def _code_target(self, y: Any) -> tuple[Any, TargetType]:
+        raise NotImplementedError
+
+    def _predict(self, X: Any) -> Floats:
+        check_is_fitted(self)
+        named = hasattr(self, "feature_names_in_")
+        if not (named and _is_table(X)):
+            X = np.asarray(X) if _is_table(X) else X
+            X = validate_data(self, X, dtype=None, ensure_all_finite=False, reset=False)
+            X = pd.DataFrame(X, columns=self.feature_names_in_) if named else X
+        features = self._schema.encode(X)
+        rows = np.arange(len(features.codes))
+        with one_thread():
+            return np.array(self._stack.predict(lambda model: model.predict(features, rows)))
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "weights_")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.string = True
+        return tags
+
+
+def _is_table(X: Any) -> bool:
+    return isinstance(X, pd.DataFrame) or (hasattr(X, "to_pandas") and len(X.shape) == 2)
+
+
+class SuperLearnerRegressor(RegressorMixin, BaseSuperLearner):  # type: ignore[misc]
+    """A weighted mix of regressions, with the weights chosen by cross-validation.
+
+    Parameters
+    ----------
+    learners
+        A preset ("default", "fast"), one learner or a list. A learner is a built-in name, a
+        scikit-learn estimator or Pipeline, or a (name, estimator) pair.
+    metalearner
+        "nnls", "nnls_rescaled", "log_loss", "discrete", or a function of (held-out predictions,
+        target, row weights) that returns the learners' weights.
+    cv
+        A number of folds, a scikit-learn splitter, or (train, test) pairs.
+    target_type
+        "fractional" keeps predictions of a proportion within [0, 1], by logistic learners.
+    n_jobs
+        Workers, each of one thread. Results do not depend on it.
+    random_state
+        Seeds the folds and every learner that has no seed of its own.
+
+    Attributes
+    ----------
+    weights_, cv_risk_
+        Series by learner. Risk is held-out mean squared error, and NaN for a failed learner.
+    cv_predictions_
+        Held-out predictions, rows × working learners, indexed by row number.
+    failures_
+        The cause for each learner that was dropped.
+    missing_
+        The number of missing values in each column that had any.
+
+    Examples
+    --------
+    >>> x = np.linspace(0, 1, 50).reshape(-1, 1)
+    >>> model = SuperLearnerRegressor(["mean", "glm"], random_state=0).fit(x, 3 * x[:, 0])
+    >>> model.weights_.round(3).to_dict()
+    {'mean': 0.0, 'glm': 1.0}
+    """
+
+    def __init__(
+        self,
+        learners: Any = "default",
+        *,
+        metalearner: Any = "nnls",
+        cv: Any = 5,
+        target_type: Literal["continuous", "fractional"] = "continuous",
+        n_jobs: int | None = None,
+        random_state: Any = None,
+    ) -> None:
+        super().__init__(
+            learners, metalearner=metalearner, cv=cv, n_jobs=n_jobs, random_state=random_state
+        )
+        self.target_type = target_type
+
+    def predict(self, X: Any) -> Floats:
+        """Return a prediction for each row."""
+        return self._predict(X)[:, 0]
+
+    def _code_target(self, y: Any) -> tuple[Any, TargetType]:
+        if self.target_type not in ("continuous", "fractional"):
+            raise ValueError(f"target_type={self.target_type!r}: use 'continuous' or 'fractional'.")
+        return y, self.target_type
+
+
+class SuperLearnerClassifier(ClassifierMixin, BaseSuperLearner):  # type: ignore[misc]
+    """A weighted mix of class probabilities, for two classes or thousands.
+
+    Parameters and attributes are those of `SuperLearnerRegressor`, less `target_type` and with
+    `classes_`. Folds are stratified, and risk is the Brier score. `cv_predictions_` holds the
+    second class's probability, or with more classes a column for each (learner, class).
+
+    Examples
+    --------
+    >>> table = pd.DataFrame({"dose": range(40), "ward": ["a", "b"] * 20})
+    >>> y = ["well"] * 20 + ["ill"] * 20
+    >>> model = SuperLearnerClassifier(["mean", "glm"], random_state=0).fit(table, y)
+    >>> model.predict(table.iloc[[0, 39]]).tolist()
+    ['well', 'ill']
+    """
+
+    def predict_proba(self, X: Any) -> Floats:
+        """Return rows × classes, in the order of `classes_`. Each row sums to 1."""
+        values = self._predict(X).astype(float)
+        if values.shape[1] == 1:
+            values = np.hstack([1 - values, values])[:, : len(self.classes_)]
+        values = np.maximum(values, 0)
+        return np.asarray(values / values.sum(axis=1, keepdims=True))
+
+    def predict(self, X: Any) -> Any:
+        """Return the likeliest class for each row."""
+        likeliest = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[likeliest]
+
+    def _code_target(self, y: Any) -> tuple[Any, TargetType]:
+        if bad := int(np.sum(~np.isfinite(y) if y.dtype.kind == "f" else pd.isna(y))):
+            raise ValueError(f"y has {bad} missing (NaN) or infinite labels. Remove those rows.")
+        if y.dtype.kind == "f" and np.any(y != np.round(y)):
+            raise ValueError("Unknown label type: y is continuous. Use SuperLearnerRegressor.")
+        codes, self.classes_ = pd.factorize(y, sort=True)
+        return codes, "multiclass" if len(self.classes_) > 2 else "binary"

@@ -1,0 +1,112 @@
+"""From what the user passes as `learners` to a library: a dict of learners by name."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from sklearn.base import is_classifier
+from sklearn.pipeline import Pipeline
+
+from superlearn._builtin import adapters, boosting, linear
+from superlearn._builtin.base import fit_mean
+from superlearn._builtin.discriminant import fit_discriminant
+from superlearn._builtin.forest import fit_forest
+from superlearn._problem import Problem
+
+NAMED = {
+    "mean": fit_mean,
+    "glm": linear.fit_glm,
+    "elastic_net": adapters.fit_elastic_net,
+    "splines": linear.fit_splines,
+    "interactions": linear.fit_interactions,
+    "knn": adapters.fit_knn,
+    "forest": fit_forest,
+    "xgboost": boosting.fit_xgboost,
+    "quick_xgboost": boosting.fit_quick_xgboost,
+    "discriminant": fit_discriminant,
+}
+PRESETS = ("default", "fast")
+
+# Rows × classes (or × levels), above which a learner must work a block at a time.
+_MOST_CELLS = 200_000_000
+
+
+def make_library(learners: Any, problem: Problem) -> dict[str, Any]:
+    if isinstance(learners, Mapping):
+        learners = list(learners.items())
+    if not isinstance(learners, list | tuple) or _is_pair(learners):
+        learners = [learners]
+    if not learners:
+        raise ValueError("`learners` is empty. Give a preset such as 'default', or a learner.")
+    library, seen = {}, Counter[str]()
+    for entry in learners:
+        for learner in _preset(entry, problem) if _is_among(entry, PRESETS) else [entry]:
+            name, learner = learner if _is_pair(learner) else (_name(learner), learner)
+            _check_suits(name, learner, problem)
+            seen[name] += 1
+            unique = name if seen[name] == 1 else f"{name}_{seen[name]}"
+            library[unique] = NAMED[learner] if isinstance(learner, str) else learner
+    return library
+
+
+def _preset(preset: str, problem: Problem) -> list[str]:
+    rows, fast = np.count_nonzero(problem.weights), preset == "fast"
+    if problem.target_type == "multiclass" and (fast or problem.outputs > 4):
+        if fast or problem.outputs > 200 or rows * problem.outputs > 20_000_000:
+            return ["mean", "discriminant"]
+        return ["mean", "discriminant", *(["glm"] if problem.outputs <= 20 else []), "forest"]
+    if rows * problem.width > 20_000_000 and problem.width > linear.ABSORB_ABOVE:
+        return ["mean", "glm"] if fast else ["mean", "glm", "interactions"]
+    if fast:
+        return ["mean", "glm", "quick_xgboost"]
+    # A forest is slow to predict at many levels, and cannot group like categories as xgboost can.
+    forest = ["forest"] if len(problem.levels) <= 4 else []
+    return ["mean", "glm", "interactions", *forest, "xgboost"]
+
+
+def _is_among(entry: Any, names: Any) -> bool:
+    return isinstance(entry, str) and entry in names
+
+
+def _is_pair(entry: Any) -> bool:
+    return (
+        isinstance(entry, tuple)
+        and len(entry) == 2
+        and isinstance(entry[0], str)
+        and not (entry[0] in NAMED and isinstance(entry[1], str))
+    )
+
+
+def _name(learner: Any) -> str:
+    if isinstance(learner, Pipeline):
+        return _name(learner[-1])
+    return learner if isinstance(learner, str) else type(learner).__name__
+
+
+def _check_suits(name: str, learner: Any, problem: Problem) -> None:
+    target_type = problem.target_type
+    if not _is_among(learner, NAMED):
+        if isinstance(learner, type) or not hasattr(learner, "get_params"):
+            raise ValueError(
+                f"Unknown learner {learner!r}. Use a preset {PRESETS}, one of {list(NAMED)}, "
+                "or an instance of a scikit-learn estimator."
+            )
+        if is_classifier(learner) and not hasattr(learner, "predict_proba"):
+            raise ValueError(
+                f"Learner {name!r} gives no probabilities (it has no predict_proba). "
+                "Wrap it in CalibratedClassifierCV."
+            )
+        if target_type == ("continuous" if is_classifier(learner) else "multiclass"):
+            needed = "regressor" if is_classifier(learner) else "classifier"
+            raise ValueError(f"Learner {name!r} cannot fit a {target_type} target. Use a {needed}.")
+    elif learner == "discriminant" and problem.strata is None:
+        raise ValueError(f"'discriminant' is for classes, not a {target_type} target. Use 'glm'.")
+
+    streams = ["discriminant"] if problem.outputs > 1 else ["glm", "splines", "interactions"]
+    cells = len(problem.target) * problem.width
+    if cells > _MOST_CELLS and not _is_among(learner, ["mean", *streams]):
+        raise MemoryError(
+            f"Learner {name!r} would need {len(problem.target):,} rows × {problem.width:,} levels "
+            f"({8 * cells / 1e9:.0f} GB). Use {streams[0]!r} or a preset, which work in blocks."
+        )

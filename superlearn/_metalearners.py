@@ -1,0 +1,109 @@
+"""Metalearners: from held-out predictions to a weight for each learner.
+
+Each takes predictions (rows × outputs × learners), the target (rows × outputs) and row weights.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize
+
+from superlearn._types import Floats, TargetType
+
+Metalearner = Callable[[Floats, Floats, Floats], Floats]
+
+
+def nnls(predictions: Floats, target: Floats, weights: Floats) -> Floats:
+    """Least squares over weights that are non-negative and sum to one."""
+    # With weights that sum to one, the ensemble's error is the same mix of the learners' errors.
+    root = _root(predictions - target[:, :, None], weights)
+    sizes = np.linalg.norm(root, axis=0)
+    if sizes.min() == 0:
+        return discrete(predictions, target, weights)
+    scale = sizes.min() / sizes
+    return scale * _least_squares(root / sizes, np.zeros(len(root)), total=scale)
+
+
+def nnls_rescaled(predictions: Floats, target: Floats, weights: Floats) -> Floats:
+    """Non-negative least squares, divided by its sum afterwards: the default in R."""
+    root = _root(np.dstack([predictions, target]), weights)
+    sizes = np.maximum(np.linalg.norm(root, axis=0), 1e-300)
+    solution = _least_squares(root[:, :-1] / sizes[:-1], root[:, -1] / sizes[-1], total=None)
+    if solution.max() < 1e-6:  # no learner helps, and there is no sum to divide by
+        return discrete(predictions, target, weights)
+    return np.asarray(solution / sizes[:-1])
+
+
+def log_loss(predictions: Floats, target: Floats, weights: Floats) -> Floats:
+    """The mixture of highest likelihood."""
+    if target.shape[1] == 1:
+        predictions = np.hstack([1 - predictions, predictions])
+        target = np.hstack([1 - target, target])
+    seen = target > 0
+    likelihoods = np.maximum(predictions[seen], 1e-12)
+    mass = (target * weights[:, None])[seen] / weights.sum()
+    count = likelihoods.shape[1]
+
+    # Adding the sum of the weights puts the optimum on the simplex with no constraint.
+    def loss(mix: Floats) -> tuple[float, Floats]:
+        mixed = likelihoods @ mix
+        return mix.sum() - mass @ np.log(mixed), 1 - (mass / mixed) @ likelihoods
+
+    start, options = np.full(count, 1 / count), {"ftol": 1e-15, "gtol": 1e-9}
+    bounds = [(1e-12, 1)] * count
+    return np.asarray(minimize(loss, start, jac=True, bounds=bounds, options=options).x)
+
+
+def discrete(predictions: Floats, target: Floats, weights: Floats) -> Floats:
+    """All the weight on the learner of lowest risk."""
+    risks = weights @ np.sum((predictions - target[:, :, None]) ** 2, axis=1)
+    return np.asarray(np.eye(len(risks))[risks.argmin()])
+
+
+_NAMED: dict[str, Metalearner] = {f.__name__: f for f in (nnls, nnls_rescaled, log_loss, discrete)}
+
+
+def check_metalearner(metalearner: Any, target_type: TargetType) -> None:
+    if not callable(metalearner) and not (isinstance(metalearner, str) and metalearner in _NAMED):
+        raise ValueError(f"Unknown metalearner {metalearner!r}. Use {list(_NAMED)} or a function.")
+    if metalearner == "log_loss" and target_type == "continuous":
+        raise ValueError("log_loss is for probabilities. Use 'nnls' for a continuous target.")
+
+
+def solve_weights(metalearner: Any, predictions: Floats, target: Floats, weights: Floats) -> Floats:
+    """Return weights that sum to one, with a solver's ±1e-8 set to the zeros that they mean."""
+    count = predictions.shape[2]
+    if count == 1:
+        return np.ones(1)
+    if isinstance(metalearner, str):
+        mix = _NAMED[metalearner](predictions, target, weights)
+    else:
+        if target.shape[1] == 1:
+            predictions, target = predictions[:, 0], target[:, 0]
+        mix = np.asarray(metalearner(predictions, target, weights), dtype=float)
+        if mix.shape != (count,) or not (mix.min() > -1e-6 and abs(mix.sum() - 1) < 1e-4):
+            raise ValueError(
+                f"The metalearner returned {mix}. It must return {count} non-negative weights "
+                "that sum to one."
+            )
+    mix = np.where(mix > 1e-6 * mix.sum(), mix, 0)
+    return np.asarray(mix / mix.sum())
+
+
+def _root(columns: Floats, weights: Floats) -> Floats:
+    """Reduce the problem to learners × learners, so that its cost ignores the rows."""
+    flat = (columns * np.sqrt(weights)[:, None, None]).reshape(-1, columns.shape[2])
+    return np.asarray(np.linalg.qr(flat, mode="r"))
+
+
+def _least_squares(matrix: Floats, target: Floats, total: Floats | None) -> Floats:
+    import cvxpy  # slow to import, and workers never need it
+
+    mix = cvxpy.Variable(matrix.shape[1], nonneg=True)
+    constraints = [] if total is None else [total @ mix == 1]
+    problem = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(matrix @ mix - target)), constraints)
+    problem.solve(solver="CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11)
+    if mix.value is None:
+        raise RuntimeError(f"The metalearner's solver ended as {problem.status}. Try 'discrete'.")
+    return np.asarray(mix.value)

@@ -1,0 +1,110 @@
+"""One prediction problem, checked: features, target, row weights and groups."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils import check_random_state
+
+from superlearn._features import Features, Schema, as_frame
+from superlearn._folds import label_codes
+from superlearn._types import Floats, Integers, TargetType
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`outputs` counts prediction columns. `varying` is the column that `predict_each` varies."""
+
+    features: Features
+    target: Floats
+    weights: Floats
+    groups: Integers | None
+    target_type: TargetType
+    outputs: int
+    seed: int
+    varying: Hashable | None
+    levels: list[Any]
+
+    @property
+    def strata(self) -> Integers | None:
+        return self.target.astype(int) if self.target_type in ("binary", "multiclass") else None
+
+    @property
+    def width(self) -> int:
+        """How many numbers will be predicted for each row."""
+        return max(self.outputs, len(self.levels))
+
+
+def make_problem(
+    table: Any,
+    target: Any,
+    target_type: TargetType,
+    sample_weight: Any,
+    groups: Any,
+    random_state: Any,
+    varying: Hashable | None = None,
+) -> Problem:
+    features = Schema.of(table).encode(table)
+    rows = len(features.codes)
+    if features.codes.shape[1] == 0:
+        raise ValueError("X has no columns. Give at least one feature.")
+    target = _checked_target(target, rows, target_type)
+    outputs = int(target.max()) + 1 if target_type == "multiclass" else 1
+    if target_type == "multiclass" and outputs < 3:
+        raise ValueError("A multiclass target needs three classes or more. Use 'binary' for two.")
+    levels = []
+    if varying is not None:
+        categories = features.schema.categories[varying]
+        levels = list(np.unique(as_frame(table)[varying]) if categories is None else categories)
+    if not isinstance(random_state, Integral):
+        random_state = check_random_state(random_state).randint(2**31 - 1)
+    return Problem(
+        features,
+        target,
+        _checked_weights(sample_weight, rows),
+        None if groups is None else label_codes(groups, rows, "groups"),
+        target_type,
+        outputs,
+        int(random_state),
+        varying,
+        levels,
+    )
+
+
+def _checked_target(values: Any, rows: int, target_type: TargetType) -> Floats:
+    if np.shape(values) != (rows,):
+        raise ValueError(f"y has shape {np.shape(values)}, but X has {rows} rows. Give one each.")
+    try:
+        target: Floats = pd.Series(values).to_numpy(dtype=float, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"y must hold numbers ({error}). Classify labels instead.") from error
+    if bad := int(np.sum(~np.isfinite(target))):
+        raise ValueError(f"y has {bad} missing (NaN) or infinite values. Remove those rows first.")
+    whole, share = target == np.round(target), (target >= 0) & (target <= 1)
+    rules = {
+        "continuous": (np.isfinite(target), "finite"),
+        "fractional": (share, "between 0 and 1"),
+        "binary": (share & whole, "0 or 1"),
+        "multiclass": (whole & (target >= 0), "a class code: 0, 1, 2 and so on"),
+    }
+    if target_type not in rules:
+        raise ValueError(f"Unknown target_type {target_type!r}. Use one of {list(rules)}.")
+    valid, rule = rules[target_type]
+    if not valid.all():
+        raise ValueError(f"A {target_type} y must be {rule}; {np.sum(~valid)} values are not.")
+    return target
+
+
+def _checked_weights(sample_weight: Any, rows: int) -> Floats:
+    weights = np.ones(rows) if sample_weight is None else np.asarray(sample_weight, dtype=float)
+    if weights.shape != (rows,):
+        raise ValueError(f"sample_weight has shape {weights.shape}, but X has {rows} rows.")
+    if bad := int(np.sum(~np.isfinite(weights) | (weights < 0))):
+        raise ValueError(f"sample_weight has {bad} negative or non-finite values. Correct them.")
+    if not weights.any():
+        raise ValueError("Every sample weight is zero. Give some rows a positive weight.")
+    # Single precision drops the rounding that a change of scale leaves, which could tip a tie.
+    return (weights / weights.max()).astype(np.float32).astype(float)
