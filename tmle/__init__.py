@@ -1,0 +1,49 @@
+"""Targeted learning for any estimand: say what to estimate, and `estimate` does the rest."""
+
+from tmle._block import Block
+from tmle._contract import check_estimand
+from tmle._engine import estimate
+from tmle._estimand import Clever, Estimand
+from tmle._estimators import BoundaryWarning
+from tmle._fit import Fit
+from tmle._fluctuation import TMLE
+from tmle._inference import Estimate, joint
+from tmle._inputs import levels
+from tmle._known import Known
+from tmle._nuisances import DensityRatio, Nuisance, Probability, Propensity, Regression
+
+# isort: split
+# The estimands are written on the names above, as a user's would be.
+from tmle._estimands.contrasts import ATE, OddsRatio, RiskRatio
+from tmle._estimands.means import Means
+from tmle._estimands.policy import PolicyMean
+from tmle._estimands.regimes import Regimes
+from tmle._estimands.treated import ATC, ATT
+
+__all__ = [
+    "ATC",
+    "ATE",
+    "ATT",
+    "TMLE",
+    "Block",
+    "BoundaryWarning",
+    "Clever",
+    "DensityRatio",
+    "Estimand",
+    "Estimate",
+    "Fit",
+    "Known",
+    "Means",
+    "Nuisance",
+    "OddsRatio",
+    "PolicyMean",
+    "Probability",
+    "Propensity",
+    "Regimes",
+    "Regression",
+    "RiskRatio",
+    "check_estimand",
+    "estimate",
+    "joint",
+    "levels",
+]

@@ -1,0 +1,92 @@
+"""The contract that every estimand must meet, checked exactly on a finite distribution."""
+
+from collections.abc import Callable, Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
+
+from tmle._engine import estimate
+from tmle._estimand import Estimand
+from tmle._fit import Fit
+from tmle._fluctuation import TMLE
+from tmle._nuisances import Regression
+from tmle._types import Floats
+
+_MASS = "probability of the row"
+
+
+def check_estimand(
+    estimand: Estimand,
+    support: pd.DataFrame,
+    *,
+    truth: Callable[[pd.DataFrame, Floats], Any] | None = None,
+    robust_to: Sequence[str] | None = None,
+    random_state: int = 0,
+) -> None:
+    """Raise AssertionError unless the estimand's mathematics hang together.
+
+    Random probabilities are put on the rows of `support`, and each nuisance is computed exactly.
+    Then the influence function must be the parameter's numerical derivative, targeting must solve
+    the score equation, and the estimate must stay right with each nuisance wrong in turn.
+
+    Parameters
+    ----------
+    support
+        Every combination of a few values of each column, as from `pd.MultiIndex.from_product`.
+    truth
+        A function of (support, probabilities) that gives what the estimand reports, by its
+        definition. Without it, the plug-in value at the exact nuisances stands for the truth.
+    robust_to
+        The roles of the nuisances that may be wrong; by default all.
+    """
+    generator = np.random.default_rng(random_state)
+    mass = generator.uniform(0.2, 1, len(support)) ** 2
+    mass /= mass.sum()
+    nuisances = estimand.nuisances()
+    roles = {name: name.partition(":")[0] for name in nuisances}
+
+    def fit(estimator: Any, wrong: Sequence[str] = (), mass: Floats = mass) -> Fit:
+        # A full-grown tree returns each cell's mean, and so the exact nuisance.
+        exact = {True: DecisionTreeRegressor(), False: DecisionTreeClassifier()}
+        learners = {
+            name: "mean" if roles[name] in wrong else exact[isinstance(nuisance, Regression)]
+            for name, nuisance in nuisances.items()
+        }
+        data = support.assign(**{_MASS: mass})
+        return estimate(
+            estimand, data, learners=learners, estimator=estimator, folds=1, weights=_MASS, bound=0
+        )
+
+    def parameter(mass: Floats) -> Floats:
+        return np.ravel(truth(support, mass) if truth else fit("plug_in", mass=mass).value)
+
+    exact = fit("plug_in")
+    influence, true_value = exact.influence().to_numpy(), parameter(mass)
+    scale = np.sqrt(mass @ influence**2) + 1e-9
+
+    def require(found: Any, wanted: Any, tolerance: float, claim: str) -> None:
+        if not np.all(np.abs(np.ravel(found) - wanted) <= tolerance * scale):
+            raise AssertionError(f"{claim}: found {np.ravel(found)}, expected {wanted}.")
+
+    require(exact.value, true_value, 1e-6, "The plug-in value is not the parameter")
+    require(mass @ influence, 0, 1e-6, "The influence function does not have mean zero")
+    for _ in range(2):
+        direction = generator.normal(size=len(mass))
+        direction = mass * (direction - mass @ direction)
+        slope = (parameter(mass + 0.01 * direction) - parameter(mass - 0.01 * direction)) / 0.02
+        require(direction @ influence, slope, 1e-4, "The influence function is not the derivative")
+
+    fluctuations: list[Any] = ["weighted", "covariate"]
+    links: list[Any] = ["logit", "identity"]
+    methods = [TMLE(fluctuation=f, link=link) for f, link in product(fluctuations, links)]
+    regressions = [roles[name] for name in nuisances if isinstance(nuisances[name], Regression)]
+    for method in methods:
+        left = mass @ fit(method, wrong=regressions).influence().to_numpy()
+        require(left, 0, 1e-6, f"{method} does not solve the score equation")
+    for role in dict.fromkeys(roles.values()) if robust_to is None else robust_to:
+        for estimator in (methods[0], methods[2], "one_step"):
+            found = fit(estimator, wrong=[role]).value
+            require(found, true_value, 1e-5, f"{estimator} is biased when {role!r} is wrong")

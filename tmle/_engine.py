@@ -1,0 +1,102 @@
+"""The entry point: check the data, draw folds, learn and target, and report."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from superlearn import as_frame, make_folds
+from tmle._estimand import Estimand
+from tmle._estimators import choose_estimator, solve
+from tmle._fit import Fit
+from tmle._fluctuation import TMLE
+from tmle._inputs import OutcomeType
+from tmle._learning import Learning, choose_learners
+from tmle._sample import Sample
+from tmle._study import Study
+
+
+def estimate(
+    estimand: Estimand,
+    data: Any,
+    *,
+    learners: Any = "default",
+    folds: Any = 5,
+    estimator: str | TMLE = "tmle",
+    weights: str | None = None,
+    cluster: str | None = None,
+    repeats: int = 1,
+    short_stacking: bool = False,
+    bound: float = 0.02,
+    outcome_type: OutcomeType | None = None,
+    event: Any = None,
+    reuse: Fit | None = None,
+    n_jobs: int | None = None,
+    random_state: int | None = 0,
+) -> Fit:
+    """Estimate any estimand from a pandas, polars or pyarrow table.
+
+    Parameters
+    ----------
+    learners
+        What a Super Learner takes, or a dict of such by nuisance name, where `Known` may stand.
+    folds
+        A count (1 turns cross-fitting off) or a label for each row. Counted folds keep clusters
+        whole and are stratified by the first treatment.
+    estimator
+        "tmle", "one_step", "plug_in", "weighting", or a `TMLE` object.
+    weights, cluster
+        Names of the columns that hold survey weights and cluster labels.
+    repeats
+        Average the estimates and influence functions over this many random splits.
+    short_stacking
+        Fit each learner once a fold, and solve the ensemble weights once on all the rows.
+    bound
+        A probability is kept above this fraction of its overall share, and a density ratio below
+        its inverse.
+    outcome_type, event
+        Override the type (binary if 0/1 or True/False, otherwise continuous), and name the event.
+    reuse
+        An earlier fit to the same data. Its folds are used, and each nuisance that it has already
+        learned, unless `learners` asks for others.
+    n_jobs
+        Workers, each of one thread. Results do not depend on it.
+
+    Examples
+    --------
+    >>> import pandas as pd, tmle
+    >>> data = pd.DataFrame({"w": range(40), "a": [0, 1] * 20})
+    >>> data["y"] = 2 * data.a + data.w
+    >>> round(estimate(tmle.ATE("y", "a", ["w"]), data, learners="glm").value, 2)
+    2.0
+    """
+    if not isinstance(estimand, Estimand):
+        raise TypeError(f"The first argument must be an estimand, not {type(estimand).__name__}.")
+    if not 0 <= bound < 1:
+        raise ValueError(f"bound={bound} must be at least 0 and below 1.")
+    if repeats < 1 or (repeats > 1 and (np.ndim(folds) > 0 or folds == 1)):
+        raise ValueError("`repeats` must be at least 1, and more needs a count of folds above 1.")
+    method = choose_estimator(estimator)
+    sample = Sample(as_frame(data).copy(deep=False), weights, cluster)
+    if reuse is not None:
+        sample.require_same(reuse._sample)
+        sample = reuse._sample if list(sample.data) == list(reuse._sample.data) else sample
+    study = Study(estimand, sample, outcome_type, event)
+    inherited = {} if reuse is None else reuse._learning[0].learners
+    chosen = choose_learners(learners, list(study.nuisances), inherited)
+
+    if reuse is not None:
+        learning = [
+            replace(earlier, learners=chosen, n_jobs=n_jobs, fitted=dict(earlier.fitted))
+            for earlier in reuse._learning
+        ]
+    else:
+        strata = study.treatment(study.treatments[0]).codes if study.treatments else None
+        learning = []
+        for seed in np.random.default_rng(random_state).integers(2**31, size=repeats).tolist():
+            labels = make_folds(
+                sample.size, folds, strata=strata, groups=sample.clusters, random_state=seed
+            )
+            learning.append(Learning(chosen, labels, seed, n_jobs, short_stacking))
+    solutions = [solve(study, each, method, bound) for each in learning]
+    return Fit(solutions, learning, method.label)

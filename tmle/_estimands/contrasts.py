@@ -1,0 +1,50 @@
+"""Contrasts of two means. The second level in sorted order (1, True) counts as treated."""
+
+import pandas as pd
+
+import tmle
+from tmle._estimands.means import Means
+
+
+class TwoLevels(Means):
+    def prepare(self, data: pd.DataFrame) -> pd.DataFrame:
+        if len(found := tmle.levels(data[self.treatment])) != 2:
+            raise ValueError(
+                f"{type(self).__name__} needs two levels, but {self.treatment!r} has {len(found)}. "
+                "For more, use Means and contrast the levels that you want."
+            )
+        return super().prepare(data)
+
+    def contrast(self, treated: tmle.Estimate, control: tmle.Estimate) -> tmle.Estimate:
+        return treated - control
+
+    def report(self, parameters: tmle.Estimate) -> tmle.Estimate:
+        control, treated = parameters
+        label = f"{type(self).__name__}: {treated} vs {control}"
+        return tmle.joint({label: self.contrast(parameters[treated], parameters[control])})
+
+
+class ATE(TwoLevels):
+    """The average treatment effect, E[Y(1)] − E[Y(0)]. Arguments are those of `Means`.
+
+    >>> data = pd.DataFrame({"w": range(40), "a": [0, 1] * 20})
+    >>> data["y"] = 2 * data.a + data.w
+    >>> round(tmle.estimate(ATE("y", "a", ["w"]), data, learners="glm").value, 2)
+    2.0
+    """
+
+
+class RiskRatio(TwoLevels):
+    """E[Y(1)] / E[Y(0)], with its interval on the log scale. Arguments are those of `Means`."""
+
+    def contrast(self, treated: tmle.Estimate, control: tmle.Estimate) -> tmle.Estimate:
+        return (treated.log() - control.log()).exp()
+
+
+class OddsRatio(TwoLevels):
+    """The marginal odds ratio, with its interval on the log scale. Arguments as for `Means`."""
+
+    def contrast(self, treated: tmle.Estimate, control: tmle.Estimate) -> tmle.Estimate:
+        if not (0 < treated.value < 1 and 0 < control.value < 1):
+            raise ValueError(f"Odds need means of {self.outcome!r} inside (0, 1). Use ATE.")
+        return ((treated / (1 - treated)).log() - (control / (1 - control)).log()).exp()

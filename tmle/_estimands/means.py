@@ -1,0 +1,72 @@
+"""The mean outcome had everyone received each level of a treatment."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Literal
+
+import pandas as pd
+
+import tmle
+from tmle._types import Floats
+
+OBSERVED = "outcome is observed"
+
+
+@dataclass(frozen=True)
+class Means(tmle.Estimand):
+    """E[Y(a)] = E[E[Y | A = a, W]] for each level a, keyed by the levels.
+
+    The nuisances are "treatment" and "outcome". `missing="model"` adds "observed", and assumes
+    that outcomes are missing at random given the treatment and covariates.
+
+    >>> data = pd.DataFrame({"w": range(60), "arm": ["x", "y", "z"] * 20})
+    >>> data["y"] = data.w + 5.0 * (data.arm == "z")
+    >>> fit = tmle.estimate(Means("y", "arm", ["w"]), data, learners="glm")
+    >>> round((fit["z"] - fit["x"]).value, 2)
+    5.0
+    """
+
+    outcome: str
+    treatment: str
+    covariates: Sequence[str]
+    _: KW_ONLY
+    missing: Literal["refuse", "model"] = "refuse"
+
+    def __post_init__(self) -> None:
+        if isinstance(self.covariates, str):
+            object.__setattr__(self, "covariates", [self.covariates])
+        if self.missing not in ("refuse", "model"):
+            raise ValueError(f"missing={self.missing!r}: use 'refuse' or 'model'.")
+        super().__post_init__()
+
+    def prepare(self, data: pd.DataFrame) -> pd.DataFrame:
+        return data.assign(**{OBSERVED: data[self.outcome].notna()})
+
+    def nuisances(self) -> Mapping[str, tmle.Nuisance]:
+        on, where = [self.treatment, *self.covariates], None
+        nuisances: dict[str, tmle.Nuisance] = {
+            "treatment": tmle.Propensity(self.treatment, self.covariates)
+        }
+        if self.missing == "model":
+            where = OBSERVED
+            nuisances["observed"] = tmle.Probability(OBSERVED, on, varying=self.treatment)
+        nuisances["outcome"] = tmle.Regression(
+            self.outcome, on, where=where, varying=self.treatment
+        )
+        return nuisances
+
+    def parameters(self, data: pd.DataFrame) -> Sequence[Hashable]:
+        return tmle.levels(data[self.treatment])
+
+    def clever_covariate(self, block: tmle.Block, name: str) -> tmle.Clever:
+        chance = block["treatment"]
+        if self.missing == "model":
+            chance = chance * block["observed"]
+        return tmle.Clever(1 / chance, where=block.indicator(self.treatment))
+
+    def plug_in(self, block: tmle.Block) -> Floats:
+        return block["outcome"]
+
+    def influence(self, block: tmle.Block, value: Floats) -> Floats:
+        clever = self.clever_covariate(block, "outcome").observed
+        return clever * block.residual("outcome") + block["outcome"] - value

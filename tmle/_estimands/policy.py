@@ -1,0 +1,57 @@
+"""The mean outcome under a rule or a stochastic policy."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import tmle
+from tmle._estimands.means import Means
+from tmle._types import Floats
+
+
+@dataclass(frozen=True)
+class PolicyMean(Means):
+    """E[Σ g(a | W) Y(a)] for a policy g that is fixed in advance. Other arguments as for `Means`.
+
+    `policy` takes a DataFrame of the covariates. It returns a level for each row (a rule), or a
+    DataFrame or dict of probabilities with a column for each level.
+    """
+
+    policy: Callable[[pd.DataFrame], Any] = field(kw_only=True)
+
+    def prepare(self, data: pd.DataFrame) -> pd.DataFrame:
+        levels = tmle.levels(data[self.treatment])
+        chosen = self.policy(pd.DataFrame({name: data[name] for name in self.covariates}))
+        if not isinstance(chosen, pd.DataFrame | dict):
+            chosen = {level: np.asarray(chosen) == level for level in levels}
+        chances = np.zeros((len(data), len(levels)))
+        for place, level in enumerate(levels):
+            chances[:, place] = chosen.get(level, 0)
+        valid = np.isclose(chances.sum(axis=1), 1) & (chances >= 0).all(axis=1)
+        if not valid.all():
+            raise ValueError(
+                f"The policy fails for {np.sum(~valid)} rows. Return one of the levels {levels}, "
+                "or a DataFrame of their probabilities whose rows sum to 1."
+            )
+        columns = {f"policy {place}": column for place, column in enumerate(chances.T)}
+        return super().prepare(data).assign(**columns)
+
+    def parameters(self, data: pd.DataFrame) -> Sequence[Hashable]:
+        return ["policy"]
+
+    def clever_covariate(self, block: tmle.Block, name: str) -> tmle.Clever:
+        everyone = super().clever_covariate(block, name)
+        return tmle.Clever(self._chances(block) * everyone.values, everyone.where)
+
+    def plug_in(self, block: tmle.Block) -> Floats:
+        return np.sum(self._chances(block) * block["outcome"], axis=1, keepdims=True)
+
+    def influence(self, block: tmle.Block, value: Floats) -> Floats:
+        terms = self.clever_covariate(block, "outcome").observed * block.residual("outcome")
+        return np.sum(terms, axis=1, keepdims=True) + self.plug_in(block) - value
+
+    def _chances(self, block: tmle.Block) -> Floats:
+        return np.hstack([block.column(f"policy {k}") for k in range(block["outcome"].shape[1])])

@@ -1,0 +1,42 @@
+"""Effects among those who received one of the two levels."""
+
+from typing import ClassVar
+
+import tmle
+from tmle._estimands.contrasts import TwoLevels
+from tmle._types import Floats
+
+
+class WithinLevel(TwoLevels):
+    """E[Y(a) | A = b] for each level a. Means' clever covariate is tilted by π(b, W) / P(A = b)."""
+
+    population: ClassVar[int]
+
+    def clever_covariate(self, block: tmle.Block, name: str) -> tmle.Clever:
+        everyone = super().clever_covariate(block, name)
+        tilt = (block["treatment"] / block.share(self.treatment))[:, [self.population]]
+        return tmle.Clever(tilt * everyone.values, everyone.where)
+
+    def plug_in(self, block: tmle.Block) -> Floats:
+        return self._members(block) * block["outcome"]
+
+    def influence(self, block: tmle.Block, value: Floats) -> Floats:
+        clever = self.clever_covariate(block, "outcome").observed
+        spread = self._members(block) * (block["outcome"] - value)
+        return clever * block.residual("outcome") + spread
+
+    def _members(self, block: tmle.Block) -> Floats:
+        scaled = block.indicator(self.treatment) / block.share(self.treatment)
+        return scaled[:, [self.population]]
+
+
+class ATT(WithinLevel):
+    """The effect on the treated, E[Y(1) − Y(0) | A = 1]. Arguments are those of `Means`."""
+
+    population = 1
+
+
+class ATC(WithinLevel):
+    """The effect on the controls, E[Y(1) − Y(0) | A = 0]. Arguments are those of `Means`."""
+
+    population = 0

@@ -1,0 +1,107 @@
+"""Checks on the user's data, and the one place where the outcome's type is settled."""
+
+import difflib
+import warnings
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+OutcomeType = Literal["binary", "continuous", "fractional"]
+
+
+def levels(column: pd.Series) -> list[Hashable]:
+    """Return the values that a treatment takes, in the order of every array with a column each."""
+    return list(column.factorize(sort=True)[1].tolist())
+
+
+def absent_column(data: pd.DataFrame, name: Any) -> ValueError:
+    close = difflib.get_close_matches(str(name), map(str, data.columns), n=1)
+    remedy = f"Did you mean {close[0]!r}?" if close else f"Choose from {list(data.columns)[:20]}."
+    return ValueError(f"The data have no column {name!r}. {remedy}")
+
+
+def require_columns(data: pd.DataFrame, names: Iterable[Any]) -> None:
+    for name in names:
+        if not isinstance(name, Hashable):
+            raise ValueError(f"Expected a column's name, not a {type(name).__name__}.")
+        if name not in data.columns:
+            raise absent_column(data, name)
+        if data[name].ndim > 1:
+            raise ValueError(f"The data have several columns named {name!r}. Rename them.")
+
+
+def require_complete(column: pd.Series, is_outcome: bool = False) -> None:
+    if missing := int(column.isna().sum()):
+        model = 'Model them with missing="model", fill' if is_outcome else "Fill"
+        raise ValueError(
+            f"Column {column.name!r} has {missing} missing values. "
+            f"{model} them in, or remove those rows yourself."
+        )
+
+
+def require_finite(column: pd.Series) -> None:
+    if types.is_float_dtype(column) and (infinite := int(np.isinf(column).sum())):
+        raise ValueError(
+            f"Column {column.name!r} has {infinite} infinite values. "
+            "Replace them with finite numbers, or mark them missing."
+        )
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How the outcome was read. `event` is the value coded 1, if it is binary."""
+
+    name: str
+    type: OutcomeType
+    event: Any = None
+
+    def __str__(self) -> str:
+        event = f", event = {self.event!r}" if self.type == "binary" else ""
+        return f"{self.name} ({self.type}{event})"
+
+
+def read_outcome(
+    column: pd.Series, outcome_type: OutcomeType | None, event: Any
+) -> tuple[pd.Series, Outcome]:
+    """Return the outcome as numbers, with missing values kept, and how it was read."""
+    name, seen = str(column.name), column.dropna().unique().tolist()
+    if outcome_type not in (None, "binary", "continuous", "fractional"):
+        raise ValueError(f"outcome_type={outcome_type!r}: use binary, continuous or fractional.")
+    if not seen:
+        raise ValueError(f"Outcome {name!r} has no values in {len(column)} rows. Check the data.")
+    if event is not None:
+        if event not in seen or len(seen) > 2 or outcome_type not in (None, "binary"):
+            raise ValueError(
+                f"event={event!r} needs a binary outcome that takes it, but {name!r} has "
+                f"{len(seen)} values, such as {seen[:5]}. Recode it, or name one of two."
+            )
+        coded = column.isin([event]).astype(float).mask(column.isna())
+        return coded, Outcome(name, "binary", event)
+
+    if types.infer_dtype(seen) not in _NUMBER_LIKE:
+        raise ValueError(
+            f"Outcome {name!r} is not numeric: it has {len(seen)} values, such as {seen[:5]}. "
+            "Say which of two is the event with event=..., or convert it to numbers."
+        )
+    numbers = pd.Series(column.to_numpy(dtype=float, na_value=np.nan), column.index, name=name)
+    require_finite(numbers)
+    zero_one = len(seen) <= 2 and set(seen) <= {0, 1}
+    if outcome_type is None and len(seen) == 2 and not zero_one:
+        warnings.warn(
+            f"Outcome {name!r} takes only {sorted(seen)} and is treated as continuous. If one is "
+            "an event, name it with event=...; otherwise pass outcome_type='continuous'.",
+            stacklevel=3,
+        )
+    if outcome_type == "binary" and not zero_one:
+        raise ValueError(f"Outcome {name!r} is not 0 or 1. Name its event with event=...")
+    if outcome_type == "fractional" and (outside := int(((numbers < 0) | (numbers > 1)).sum())):
+        raise ValueError(f"Outcome {name!r} has {outside} values outside [0, 1]. Rescale it.")
+    settled = outcome_type or ("binary" if zero_one else "continuous")
+    return numbers, Outcome(name, settled, max(seen, key=float) if 1 in seen and zero_one else 1)
+
+
+_NUMBER_LIKE = {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}

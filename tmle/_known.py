@@ -1,0 +1,55 @@
+"""Predictions that the user supplies in place of a learner."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from superlearn import as_frame
+from tmle._types import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Known:
+    """Supplies a nuisance: a number, a vector, or a DataFrame with a column for each level.
+
+    Rows are matched to the data by position. For a treatment of two levels, a vector is the
+    probability of the second.
+    """
+
+    values: Any
+
+
+def known_matrix(
+    known: Known, name: str, index: pd.Index, levels: Sequence[Hashable] | None
+) -> Floats:
+    """Return the values as rows × 1, or rows × levels."""
+    values = as_frame(known.values) if hasattr(known.values, "columns") else known.values
+    if isinstance(values, pd.Series | pd.DataFrame) and _is_reordering(values.index, index):
+        raise ValueError(
+            f"Known({name!r}) has the data's index in another order. Align it with "
+            ".loc[data.index], or match by position with .set_axis(data.index)."
+        )
+    if isinstance(values, pd.DataFrame) and levels is not None:
+        columns = {str(c): c for c in values.columns} | {c: c for c in values.columns}
+        keys = [level if level in columns else str(level) for level in levels]
+        if absent := [key for key in keys if key not in columns]:
+            raise ValueError(f"Known({name!r}) has no column for levels {absent[:5]}. Add them.")
+        values = values[[columns[key] for key in keys]]
+    matrix = np.array(values, dtype=float)
+    matrix = np.full((len(index), 1), matrix) if matrix.ndim == 0 else np.c_[matrix]
+    if len(matrix) != len(index) or matrix.shape[1] not in (1, len(levels or [None])):
+        wanted = "one column" if levels is None else f"one column or {len(levels)}"
+        raise ValueError(
+            f"Known({name!r}) has shape {matrix.shape}. Give {len(index)} rows and {wanted}."
+        )
+    if bad := int(np.sum(~np.isfinite(matrix))):
+        raise ValueError(f"Known({name!r}) has {bad} missing or infinite values. Fill them in.")
+    return matrix
+
+
+def _is_reordering(given: pd.Index, index: pd.Index) -> bool:
+    same_labels = len(given) == len(index) and given.is_unique and index.is_unique
+    return same_labels and not given.equals(index) and bool(given.isin(index).all())
