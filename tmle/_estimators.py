@@ -160,10 +160,12 @@ def _summarise(
     for block in state.blocks():
         terms = _checked(study, "plug_in", estimand.plug_in(block), block.rows)
         values = values + column_sums(study.sample.weights[block.rows], terms) / study.sample.size
-        for name in study.nuisances:
+        for name, predictions in state.predictions.items():
+            if name not in limits and predictions.floor is predictions.ceiling is None:
+                continue
             raw = block.raw(name)
             if name not in limits:
-                moved = 0 if block[name] is raw else np.count_nonzero(block[name] != raw)
+                moved = np.count_nonzero(block[name] != raw)
             else:
                 weights = fitting_weights(state, block, name)
                 covariate = estimand.clever_covariate(block, name).observed

@@ -131,7 +131,7 @@ class Fit(Estimate):
         return [f"{name} of {self.outcome} by {self.estimator}", ", ".join(facts)]
 
     def _notes(self) -> list[str]:
-        notes = [] if self._has_interval else [f"The {self.estimator} estimator has no interval."]
+        notes = [] if self.has_interval else [f"The {self.estimator} estimator has no interval."]
         for name, predictions in self._state.predictions.items():
             facts = ["not learned"]
             if isinstance(predictions.model, CrossFit):

@@ -20,6 +20,7 @@ class Estimate:
 
     Index by label. `+ - * / **`, `log()` and `exp()` work element by element, with numbers or with
     any other estimate from the same data. The interval of an `exp()` is formed on the log scale.
+    `has_interval` is False where the estimator has no valid standard error.
     """
 
     __array_ufunc__ = None  # so that a numpy number on the left defers to the methods here
@@ -33,7 +34,7 @@ class Estimate:
         self._state, self._sample = first.state, first.state.study.sample
         for other in others:
             self._sample.require_same(other.state.study.sample)
-        self._has_interval = all(solution.has_interval for solution in gradients)
+        self.has_interval = all(solution.has_interval for solution in gradients)
 
     @property
     def value(self) -> Any:
@@ -65,7 +66,7 @@ class Estimate:
             errors = np.where(logged, self._std_errors / values, self._std_errors)
             p_values = 2 * law.sf(np.abs(centres / errors))
             alpha = 1 - level
-            if simultaneous and self._has_interval and len(values) > 1:
+            if simultaneous and self.has_interval and len(values) > 1:
                 largest = np.nanmax(np.abs(self.draws() - values) / self._std_errors, axis=1)
                 smallest = np.sort(2 * stats.norm.sf(largest))
                 alpha = min(alpha, float(np.quantile(smallest, alpha)))
@@ -181,7 +182,7 @@ class Estimate:
         return self._sample.blocks(self._state.folds, width)
 
     def _errors(self) -> Iterator[Floats]:
-        if not self._has_interval:
+        if not self.has_interval:
             return iter([np.full((1, len(self._values)), np.nan)])
         return self._sample.errors(self._blocks(), self._influence)
 

@@ -1,0 +1,150 @@
+"""The sampling law of a weighted sum over each provider's patients, binary or continuous."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import expit, logit, ndtr
+
+import tmle
+from standardization._random_effects import shrink
+from standardization._saddlepoint import Cumulants, Law
+from standardization._types import Floats, Integers
+
+BORROWED_PATIENTS = 15  # the weight of the pooled residuals beside a provider's own
+
+
+@dataclass(frozen=True)
+class Patients:
+    """Vectors with a value for each row. `weights` is zero where the outcome is missing."""
+
+    fit: tmle.Fit
+    providers: Integers
+    weights: Floats
+    outcomes: Floats
+    predictions: Floats
+    is_binary: bool
+
+    @cached_property
+    def shares(self) -> Floats:
+        """Each patient's part in the provider's mean."""
+        return self.weights / np.maximum(self.total(self.weights), 1e-300)[self.providers]
+
+    @cached_property
+    def counts(self) -> Floats:
+        return self.total(1.0 * (self.weights > 0))
+
+    @cached_property
+    def residuals(self) -> Floats:
+        return np.where(self.weights > 0, self.outcomes - self.predictions, 0)
+
+    @cached_property
+    def risks(self) -> Floats:
+        """Predictions kept off 0 and 1, lest one overconfident prediction make a flag."""
+        rate = np.clip(np.average(self.outcomes, weights=self.weights), 1e-6, 1 - 1e-6)
+        return np.asarray(np.clip(self.predictions, 0.02 * rate, 1 - 0.02 * (1 - rate)))
+
+    @cached_property
+    def spreads(self) -> Floats:
+        """The outcome's standard deviation at each row's prediction."""
+        if self.is_binary:
+            return np.sqrt(self.risks * (1 - self.risks))
+        used = self.weights > 0
+        predictions, sizes = self.predictions[used], np.abs(self.residuals[used])
+        bands = np.array_split(np.argsort(predictions), np.clip(used.sum() // 100, 1, 10))
+        centres, typical = np.array([(predictions[b].mean(), sizes[b].mean()) for b in bands]).T
+        if np.ptp(centres) <= 1e-9 * sizes.mean():
+            typical[:] = sizes.mean()
+        shape = np.interp(self.predictions, centres, np.maximum(typical, sizes.mean() / 4)) + 1e-100
+        return np.asarray(shape * np.sqrt(np.mean((sizes / shape[used]) ** 2)) + 1e-100)
+
+    def total(self, values: Floats) -> Floats:
+        return np.bincount(self.providers, values)
+
+    def mean(self, values: Floats) -> Floats:
+        return self.total(self.shares * values)
+
+    def inflation(self, coefficients: Floats) -> Floats:
+        """The factor by which repeated patients inflate each provider's variance."""
+        standardized = self.residuals / self.spreads
+        return self.fit.design_effects(standardized, coefficients * self.spreads, self.providers)
+
+
+def binary_law(patients: Patients, coefficients: Floats, normal: Floats) -> Law:
+    """The law of Σ c (Y − risk), exactly, plus a normal term of this variance."""
+    inflation, providers = patients.inflation(coefficients), patients.providers
+    risks, logits = patients.risks, logit(patients.risks)
+    steps = coefficients * inflation[providers]  # correlated stays count as fewer, larger steps
+    at_zero = np.logaddexp(0, logits)
+
+    def cumulants(tilt: Floats) -> Cumulants:
+        shift = tilt[providers] * steps
+        shifted = logits + shift
+        tilted = expit(shifted)
+        softplus = np.maximum(shifted, 0) + np.log1p(np.exp(-np.abs(shifted)))
+        return (
+            patients.total(softplus - at_zero - shift * risks) / inflation,
+            patients.total(coefficients * (tilted - risks)),
+            patients.total(coefficients * steps * tilted * (1 - tilted)),
+        )
+
+    # A count blurred by one step's uniform noise gives the mid-p, and is defined at no events.
+    blur = patients.total(steps**2) / np.maximum(patients.counts, 1) / 12
+    return Law(np.maximum(normal * inflation, blur + 1e-100), cumulants)
+
+
+def continuous_law(
+    patients: Patients, coefficients: Floats, terms: Floats, observed: Floats, normal: Floats
+) -> Law:
+    """The law of a statistic whose error is Σ `terms`, each about c × a residual, plus a normal.
+
+    Terms are drawn from the provider's own, mixed with everyone's residuals rescaled to its case
+    mix. A few patients show neither their variance nor their tail; many speak for themselves.
+    """
+    inflation, used = patients.inflation(coefficients), patients.weights > 0
+    providers, counts = patients.providers[used], np.maximum(patients.counts, 1)
+    variances = patients.total((coefficients * patients.spreads) ** 2) + 1e-200
+    scales = np.sqrt(variances / counts)
+
+    # The pooled terms are centred where the provider probably is, so a real effect is not noise.
+    effects = shrink(patients.mean(patients.residuals), variances * inflation)[0]
+    within = coefficients * (patients.residuals - effects[patients.providers])
+    pool, chances = _summarise(within[used] / scales[providers])
+    centres = shrink(observed, variances * inflation)[0]
+    borrowed = scales[:, None] * pool + (centres / counts)[:, None]
+    offsets = patients.total(terms * used) / counts
+    own = (terms[used] - offsets[providers]) * np.sqrt(counts / np.maximum(counts - 1, 1))[
+        providers
+    ]
+    own += (observed / counts)[providers]
+
+    independent = patients.counts / inflation
+    own_part = independent / (independent + BORROWED_PATIENTS)
+    owners = np.append(providers, np.repeat(np.arange(len(counts)), len(pool)))
+    points = np.append(own, borrowed) * inflation[owners]
+    masses = np.append((own_part / counts)[providers], np.outer(1 - own_part, chances))
+    highest, lowest = np.full(len(counts), -np.inf), np.full(len(counts), np.inf)
+    np.maximum.at(highest, owners, points)
+    np.minimum.at(lowest, owners, points)
+    draws = counts / inflation
+
+    def cumulants(tilt: Floats) -> Cumulants:
+        peak = np.where(tilt > 0, highest, lowest)  # taken out so that nothing overflows
+        distances = points - peak[owners]
+        tilted = masses * np.exp(tilt[owners] * distances)
+        mass = np.bincount(owners, tilted)
+        mean = np.bincount(owners, tilted * distances) / mass
+        variance = np.bincount(owners, tilted * (distances - mean[owners]) ** 2) / mass
+        return draws * (np.log(mass) + tilt * peak), draws * (mean + peak), draws * variance
+
+    # The blur lets a mean lie beyond the points, as it may when all of them are few.
+    blur = (scales * inflation) ** 2 / 12
+    return Law(np.maximum((normal + counts * offsets**2) * inflation, blur), cumulants)
+
+
+def _summarise(values: Floats) -> tuple[Floats, Floats]:
+    """Reduce values to a few centred points and their chances, finest in the tails."""
+    edges = np.unique(np.round(ndtr(np.linspace(-4.2, 4.2, 57)) * len(values)).astype(int))
+    starts = np.unique(np.append(0, edges[edges < len(values)]))
+    sizes = np.diff(starts, append=len(values))
+    return np.add.reduceat(np.sort(values), starts) / sizes - values.mean(), sizes / len(values)

@@ -1,0 +1,127 @@
+"""The provider parameters and their influence functions.
+
+W covariates, A provider, Y outcome; I = 1[A = a], p = P(A = a), π = P(A = a | W);
+μ̄ = E[Y | A, W] and μ̃ = E[Y | W]. With missing outcomes, ρ = P(Y observed | A, W).
+The difference and the ratio follow from `Observed` and `Expected` by the engine's arithmetic.
+"""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+import tmle
+from standardization._types import Floats
+
+RECORDED = "outcome is recorded"
+WITH_PROVIDER = "outcome:provider"  # μ̄, where "outcome" names μ̃
+
+
+@dataclass(frozen=True)
+class ProviderParameter(tmle.Estimand):
+    """A parameter with a value for each provider."""
+
+    outcome: str
+    provider: str
+    covariates: Sequence[str]
+    has_missing: bool = False
+
+    def prepare(self, data: pd.DataFrame) -> pd.DataFrame:
+        return data.assign(**{RECORDED: data[self.outcome].notna()})
+
+    def parameters(self, data: pd.DataFrame) -> Sequence[Hashable]:
+        return tmle.levels(data[self.provider])
+
+    def models(self, name: str, varying: str | None = None) -> dict[str, tmle.Nuisance]:
+        """Return π, μ̄ under this name, and ρ if outcomes are missing."""
+        on, where = [self.provider, *self.covariates], RECORDED if self.has_missing else None
+        models: dict[str, tmle.Nuisance] = {
+            "provider": tmle.Propensity(self.provider, self.covariates, bounded=bool(varying)),
+            name: tmle.Regression(self.outcome, on, where=where, varying=varying),
+        }
+        if self.has_missing:
+            models["observed"] = tmle.Probability(RECORDED, on, varying=varying)
+        return models
+
+    def own(self, block: tmle.Block) -> Floats:
+        """I / p."""
+        return block.indicator(self.provider) / block.share(self.provider)
+
+    def over_recorded(self, block: tmle.Block, values: Floats) -> Floats:
+        return values / block["observed"] if self.has_missing else values
+
+
+class Direct(ProviderParameter):
+    """φ = E[μ̄(a, W)], the mean outcome had everyone gone to provider a.
+
+    D = I/π (Y − μ̄) + μ̄ − φ
+    """
+
+    def nuisances(self) -> Mapping[str, tmle.Nuisance]:
+        return self.models("outcome", varying=self.provider)
+
+    def clever_covariate(self, block: tmle.Block, name: str) -> tmle.Clever:
+        inverse = self.over_recorded(block, 1 / block["provider"])
+        return tmle.Clever(inverse, where=block.indicator(self.provider))
+
+    def plug_in(self, block: tmle.Block) -> Floats:
+        return block["outcome"]
+
+    def influence(self, block: tmle.Block, value: Floats) -> Floats:
+        weighted = self.clever_covariate(block, "outcome").observed * block.residual("outcome")
+        return weighted + block["outcome"] - value
+
+
+class Observed(ProviderParameter):
+    """ψ₁ = E[Y | A = a], the provider's own mean. Only missing outcomes call for a model.
+
+    D₁ = I/p (Y − ψ₁)
+    """
+
+    def nuisances(self) -> Mapping[str, tmle.Nuisance]:
+        return self.models(WITH_PROVIDER) if self.has_missing else {}
+
+    def clever_covariate(self, block: tmle.Block, name: str) -> tmle.Clever:
+        inverse = self.over_recorded(block, 1 / block.share(self.provider))
+        return tmle.Clever(inverse, where=block.indicator(self.provider))
+
+    def plug_in(self, block: tmle.Block) -> Floats:
+        outcome = block[WITH_PROVIDER] if self.has_missing else block.column(self.outcome)
+        return self.own(block) * outcome
+
+    def influence(self, block: tmle.Block, value: Floats) -> Floats:
+        influence = self.plug_in(block) - self.own(block) * value
+        if self.has_missing:
+            clever = self.clever_covariate(block, WITH_PROVIDER).observed
+            return influence + clever * block.residual(WITH_PROVIDER)
+        return influence
+
+
+class Expected(ProviderParameter):
+    """ψ₂ = E[μ̃(W) | A = a], what the provider's patients could expect from providers at large.
+
+    D₂ = π/p (Y − μ̃) + I/p (μ̃ − ψ₂)
+
+    With missing outcomes μ̃ is the regression of μ̄ on W, and Y − μ̃ splits in two.
+    """
+
+    def nuisances(self) -> Mapping[str, tmle.Nuisance]:
+        models = self.models(WITH_PROVIDER)
+        if self.has_missing:
+            average = tmle.Regression(WITH_PROVIDER, self.covariates, sequential=True)
+            return models | {"outcome": average}
+        average = tmle.Regression(self.outcome, self.covariates)
+        return {"provider": models["provider"], "outcome": average}
+
+    def clever_covariate(self, block: tmle.Block, name: str) -> tmle.Clever:
+        tilt = block["provider"] * (1 / block.share(self.provider))
+        return tmle.Clever(tilt if name == "outcome" else self.over_recorded(block, tilt))
+
+    def plug_in(self, block: tmle.Block) -> Floats:
+        return self.own(block) * block["outcome"]
+
+    def influence(self, block: tmle.Block, value: Floats) -> Floats:
+        names = ["outcome", WITH_PROVIDER] if self.has_missing else ["outcome"]
+        weighted = sum(self.clever_covariate(block, n).observed * block.residual(n) for n in names)
+        return np.asarray(weighted + self.own(block) * (block["outcome"] - value))

@@ -1,0 +1,127 @@
+"""What the two standardizations share: the checks, the fit, and the table's options."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+import tmle
+from standardization._laws import Patients
+from standardization._parameters import RECORDED, ProviderParameter
+from standardization._types import Floats, Inference
+from standardization._verdicts import NO_OUTCOMES, Measure
+from superlearn import as_frame
+
+
+class Profile(ABC):
+    """A fitted comparison of providers. `fit` is the engine's fit, with its diagnostics."""
+
+    _parameter_type: ClassVar[type[ProviderParameter]]
+
+    def __init__(
+        self,
+        data: Any,
+        outcome: str,
+        provider: str,
+        covariates: Sequence[str],
+        missing: str,
+        options: dict[str, Any],
+    ) -> None:
+        if missing not in ("refuse", "model"):
+            raise ValueError(f"missing={missing!r}: use 'refuse' or 'model'.")
+        self._data, self._options = as_frame(data).copy(deep=False), options
+        covariates = [covariates] if isinstance(covariates, str) else covariates
+        gaps = missing == "model" and outcome in self._data and self._data[outcome].hasnans
+        self._parameter = self._parameter_type(outcome, provider, covariates, gaps)
+        _warn_of_provider_traits(self._data, provider, covariates)
+        self.fit = self._estimate(self._parameter, options)
+        self._providers, labels = self._data[provider].factorize(sort=True)
+        index = pd.Index(labels.tolist(), name=provider, tupleize_cols=False)
+        self._sizes = pd.Series(np.bincount(self._providers), index)
+
+    @abstractmethod
+    def table(self) -> pd.DataFrame:
+        """Return a row for each provider."""
+
+    def __repr__(self) -> str:
+        shown = ["n", "estimate", "ci_low", "ci_high", "p_value", "flag", "status"]
+        table = self.table()[shown].to_string(float_format="{:.3g}".format, max_rows=60, na_rep="")
+        return f"{type(self).__name__} of {self.fit.outcome}\n{table}"
+
+    def _estimate(self, parameter: ProviderParameter, options: dict[str, Any]) -> tmle.Fit:
+        with warnings.catch_warnings():
+            # A provider with no events is ordinary here, and its row allows for it.
+            warnings.simplefilter("ignore", tmle.BoundaryWarning)
+            return tmle.estimate(parameter, self._data, **options)
+
+    def _by_glm(self) -> Self:
+        """Return the usual analysis: a main-terms regression, with no targeting."""
+        parameter = self._parameter
+        learners = {"outcome": "glm", "provider": "mean"}
+        learners |= {"observed": "mean"} if parameter.has_missing else {}
+        kept = ("weights", "cluster", "event", "outcome_type", "n_jobs")
+        options = {name: value for name, value in self._options.items() if name in kept}
+        options |= {"learners": learners, "folds": 1, "estimator": "plug_in"}
+        columns = parameter.outcome, parameter.provider, parameter.covariates
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # each was given for the first fit
+            return type(self)(self._data, *columns, "model", options)
+
+    def _is_calibrated(self, inference: Inference) -> bool:
+        if inference not in ("calibrated", "wald"):
+            raise ValueError(f"inference={inference!r}: use 'calibrated' or 'wald'.")
+        return inference == "calibrated" and self.fit.has_interval
+
+    def _own(self, block: tmle.Block, values: Floats) -> Floats:
+        """Pick each row's value at its own provider."""
+        columns = self._providers[block.rows] if values.shape[1] > 1 else 0
+        return values[np.arange(len(values)), columns]
+
+    def _weights(self, block: tmle.Block) -> Floats:
+        """Survey weights, with a recorded outcome standing in for the like ones that are not."""
+        weights = self.fit.weights[block.rows]
+        if not self._parameter.has_missing:
+            return weights
+        return weights * block.column(RECORDED)[:, 0] / self._own(block, block["observed"])
+
+    def _patients(self, weights: Floats, outcomes: Floats, predictions: Floats) -> Patients:
+        is_binary = self.fit.outcome.type == "binary"
+        return Patients(self.fit, self._providers, weights, outcomes, predictions, is_binary)
+
+    @cached_property
+    def _possible(self) -> tuple[float, float]:
+        """The range of a mean of this outcome."""
+        if self.fit.outcome.type != "continuous":
+            return 0.0, 1.0
+        return 0.0 if self._data[self._parameter.outcome].astype(
+            float
+        ).min() >= 0 else -np.inf, np.inf
+
+
+def with_status(measure: Measure, statuses: dict[str, Any]) -> Measure:
+    return replace(measure, statuses=statuses | measure.statuses)
+
+
+def without_outcomes(patients: Patients) -> dict[str, Any]:
+    return {NO_OUTCOMES: patients.counts == 0}
+
+
+def _warn_of_provider_traits(data: pd.DataFrame, provider: str, covariates: Sequence[str]) -> None:
+    if provider not in data or data[provider].is_unique:
+        return
+    providers = data[provider].factorize()[0]
+    for name in data.columns.intersection(list(covariates)).difference([provider], sort=False):
+        codes = data[name].factorize()[0]
+        typical = np.full(providers.max() + 2, -1)
+        typical[providers[codes >= 0]] = codes[codes >= 0]
+        if codes.max() > 0 and np.all((codes == typical[providers]) | (codes < 0)):
+            warnings.warn(
+                f"Covariate {name!r} is constant within each provider and tells them apart. "
+                "Adjusting for it erases the differences being measured: leave it out.",
+                stacklevel=4,
+            )

@@ -1,0 +1,37 @@
+"""Variation between providers beyond chance: overdispersion and empirical-Bayes shrinkage."""
+
+import numpy as np
+
+from standardization._types import Floats
+
+WINSORISED_MEAN_SQUARE = 0.679  # of a standard normal, winsorised at its 10% and 90% points
+
+
+def winsorised_dispersion(deviations: Floats, variances: Floats) -> float:
+    """Return Spiegelhalter's φ: the mean square of the z-scores, the outer tenths pulled in."""
+    scores = deviations / np.sqrt(variances)
+    return float(np.mean(np.clip(scores, *np.quantile(scores, [0.1, 0.9])) ** 2))
+
+
+def between_variance(dispersion: float, variances: Floats) -> float:
+    """Return τ² by the method of moments, given the mean squared z-score."""
+    count, weights = len(variances), variances.min() / variances
+    scale = (weights.sum() - weights @ weights / weights.sum()) / variances.min()
+    return max(0.0, float((count * dispersion - (count - 1)) / scale)) if scale > 0 else 0.0
+
+
+def overdispersion_variance(deviations: Floats, variances: Floats) -> float:
+    """Return the τ² that widens the limits. A few true outliers hardly change it."""
+    dispersion = winsorised_dispersion(deviations, variances) / WINSORISED_MEAN_SQUARE
+    return between_variance(dispersion, variances)
+
+
+def shrink(deviations: Floats, variances: Floats) -> tuple[Floats, Floats]:
+    """Return deviations shrunk towards zero, and their reliabilities τ² / (τ² + s²)."""
+    known = variances > 1e-150
+    if not known.any():
+        return deviations, np.ones(len(deviations))
+    dispersion = float(np.mean(deviations[known] ** 2 / variances[known]))
+    between = between_variance(dispersion, variances[known])
+    reliability = between / (between + variances)
+    return reliability * deviations, reliability

@@ -1,0 +1,100 @@
+"""One test for every verdict, for all providers at once.
+
+A statistic has the cumulant function K, and its alternatives are the exponential tilts of that
+law: at tilt θ its mean is K′(θ). Barndorff-Nielsen's r* compares two tilts. Holding the observed
+one fixed gives the p-value and the interval; holding the null fixed gives the funnel limits.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize.elementwise import find_root
+
+from standardization._types import Floats
+
+Cumulants = tuple[Floats, Floats, Floats]  # K, K′ and K″, each with a value for each provider
+
+
+@dataclass(frozen=True)
+class Law:
+    """The sum of a provider's own patients' terms, if any, and a normal term."""
+
+    normal: Floats
+    own: Callable[[Floats], Cumulants] | None = None
+
+    def __call__(self, tilt: Floats) -> Cumulants:
+        value, mean, variance = (0.0, 0.0, 0.0) if self.own is None else self.own(tilt)
+        normal = self.normal
+        return value + normal * tilt**2 / 2, mean + normal * tilt, variance + normal
+
+    def widened(self, variance: Floats) -> "Law":
+        return replace(self, normal=self.normal + variance)
+
+    @cached_property
+    def spread(self) -> Floats:
+        return np.sqrt(self(np.zeros(len(self.normal)))[2])
+
+    def tilt_to(self, mean: Floats) -> Floats:
+        return self.solve(lambda tilt: (self(tilt)[1] - mean) / self.spread, 0 * self.spread)
+
+    def solve(self, rising: Callable[[Floats], Floats], start: Floats) -> Floats:
+        """Return the tilt at which a function crosses zero, walking out from `start`."""
+        below = rising(start) < 0
+        near, step = start, np.where(below, 2, -2) / self.spread
+        far = start + step
+        for _ in range(60):
+            short = (rising(far) < 0) == below
+            if not short.any():
+                break
+            step = np.where(short, 3 * step, 0)
+            near, far = np.where(short, far, near), far + step
+
+        def unfinished(scaled: Floats, providers: Floats) -> Floats:
+            tilt, chosen = start.astype(float), providers.astype(int)
+            tilt[chosen] = scaled / self.spread[chosen]
+            return rising(tilt)[chosen]
+
+        bracket = np.sort([near * self.spread, far * self.spread], axis=0)
+        precision = {"xatol": 1e-10, "xrtol": 1e-10, "fatol": 1e-10}
+        found = find_root(unfinished, bracket, args=(np.arange(len(start)),), tolerances=precision)
+        return np.asarray(found.x / self.spread)
+
+
+class Test:
+    """Tests that the statistic's mean is `null`, given its `observed` value."""
+
+    def __init__(self, law: Law, observed: Floats, null: Floats) -> None:
+        self.law = law
+        self.observed_tilt, self.null_tilt = law.tilt_to(observed), law.tilt_to(null)
+        self.observed, self.null = law(self.observed_tilt), law(self.null_tilt)
+        self.z = _r_star(self.observed_tilt, self.observed, self.null_tilt, self.null[0])
+
+    # Each search starts from the side that decides the flag, so the two can never disagree.
+
+    def confidence_limit(self, z: float) -> Floats:
+        """Return the mean that the observed value exceeds by z: a lower limit if z > 0."""
+
+        def gap(tilt: Floats) -> Floats:
+            return z - _r_star(self.observed_tilt, self.observed, tilt, self.law(tilt)[0])
+
+        return self.law(self.law.solve(gap, self.null_tilt))[1]
+
+    def control_limit(self, z: float) -> Floats:
+        """Return the observed value that would exceed the null by z."""
+
+        def gap(tilt: Floats) -> Floats:
+            return _r_star(tilt, self.law(tilt), self.null_tilt, self.null[0]) - z
+
+        return self.law(self.law.solve(gap, self.observed_tilt))[1]
+
+
+def _r_star(tilt: Floats, observed: Cumulants, null_tilt: Floats, null_value: Floats) -> Floats:
+    value, mean, variance = observed
+    distance = np.abs(tilt - null_tilt)
+    root = np.sqrt(2 * np.maximum((tilt - null_tilt) * mean - value + null_value, 1e-300))
+    correction = np.log(np.maximum(distance * np.sqrt(variance), 1e-300) / root) / root
+    # At the centre the correction is 0/0, and nothing hangs on it.
+    size = np.where(root > 1e-3, np.maximum(root + correction, 0), root)
+    return np.asarray(np.sign(tilt - null_tilt) * size)
