@@ -1,7 +1,5 @@
 """Coverage of 95% intervals for the common estimands: nonlinear truths, default learners."""
 
-from functools import cache
-
 import numpy as np
 import pandas as pd
 from scipy.special import expit
@@ -61,7 +59,6 @@ def two_visits(generator, rows, plan=(None, None)):
     return data
 
 
-@cache
 def truths():
     generator, rows = np.random.default_rng(0), 4_000_000
     w = covariates(generator, rows)
@@ -69,6 +66,7 @@ def truths():
     always, never = (two_visits(generator, rows, plan).y.mean() for plan in REGIMES.values())
     return {
         "ATE": np.mean(treated - control),
+        "ATE, short stacking": np.mean(treated - control),
         "risk ratio": treated.mean() / control.mean(),
         "ATT": np.average(treated - control, weights=propensity(w)),
         "two visits: always": always,
@@ -85,19 +83,17 @@ def replicate(rows, seed):
         "y", ["a1", "a2"], [["w"], ["l"]], observed=["seen1", "seen2"], regimes=REGIMES
     )
     visits = tmle.estimate(regimes, two_visits(generator, rows))
-    fits = [
-        ate,
-        tmle.estimate(tmle.RiskRatio(*columns), data, reuse=ate),
-        tmle.estimate(tmle.ATT(*columns), data, reuse=ate),
-        visits["always"],
-        visits["always"] - visits["never"],
-        tmle.estimate(tmle.ATE(*columns), clustered(generator, rows), cluster="cluster"),
-    ]
-    names = list(truths())
-    fits.append(tmle.estimate(tmle.ATE(*columns), data, short_stacking=True))
-    table = pd.concat([fit.table() for fit in fits])
-    truth = [truths()[name] for name in [*names, "ATE"]]
-    return table.assign(estimand=[*names, "ATE, short stacking"], truth=truth)
+    grouped = clustered(generator, rows)
+    fits = {
+        "ATE": ate,
+        "risk ratio": tmle.estimate(tmle.RiskRatio(*columns), data, reuse=ate),
+        "ATT": tmle.estimate(tmle.ATT(*columns), data, reuse=ate),
+        "two visits: always": visits["always"],
+        "two visits: always − never": visits["always"] - visits["never"],
+        "ATE, unequal clusters": tmle.estimate(tmle.ATE(*columns), grouped, cluster="cluster"),
+        "ATE, short stacking": tmle.estimate(tmle.ATE(*columns), data, short_stacking=True),
+    }
+    return pd.concat([fit.table().assign(estimand=name) for name, fit in fits.items()])
 
 
 def summarise(rows):
@@ -116,4 +112,5 @@ if __name__ == "__main__":
     settings = options(__doc__, sets=200, rows=1000)
     size, sets = (200, 1) if settings.quick else (settings.rows, settings.sets)
     results = run("coverage", replicate, [(size, seed) for seed in range(sets)], settings)
+    results["truth"] = results.estimand.map(truths())
     show(results.groupby("estimand", sort=False).apply(summarise), f"{sets} data sets of {size}")

@@ -122,7 +122,7 @@ class DirectProfile(Profile):
         """Return three sums over everyone, for each provider.
 
         They are the variance due to sampling the population, the variance that 1/π implies for the
-        residuals, and the share who are both rare at the provider and rarer than any that it saw.
+        residuals, and the share who are rare at the provider, and twice as rare as any it saw.
         """
         patients, propensities = self._terms
         rarest = np.ones(len(self._rates))
@@ -131,10 +131,10 @@ class DirectProfile(Profile):
         for block in self.fit.blocks():
             weight, propensity = weights[block.rows], block["provider"]
             inverse = self._parameter.over_recorded(block, 1 / propensity)
-            rare = np.minimum(rarest, block.share(self._parameter.provider) / 4)
+            rare = np.minimum(rarest / 2, block.share(self._parameter.provider) / 4)
             sums[0] += weight**2 @ (block["outcome"] - self._rates) ** 2
             sums[1] += (weight * patients.spreads[block.rows]) ** 2 @ inverse
-            sums[2] += weight @ (propensity < 0.999 * rare)
+            sums[2] += weight @ (propensity < rare)
         deviations = patients.predictions - patients.predictions.mean()
         sums[0] *= self.fit.design_effects(deviations, weights, 0 * self._providers)
         return sums

@@ -135,18 +135,18 @@ class IndirectProfile(Profile):
 
     def _mean(self, measure: str) -> Measure:
         patients, propensities, others = self._terms
-        values, normal = self._values(measure), 0 * others
+        values, normal, spill = self._values(measure), 0 * others, 0 * propensities
         if measure == "observed" and patients.is_binary:
             centres = patients.mean(patients.risks)
             law = binary_law(patients, patients.shares, normal)
         else:
             if measure == "expected":
                 spill = patients.shares * propensities * patients.residuals
-                normal = others + patients.total(spill**2)
+                normal = others
                 patients = replace(patients, outcomes=patients.predictions, is_binary=False)
             centres = np.full(len(values), np.average(patients.outcomes, weights=patients.weights))
             patients = replace(patients, predictions=centres[self._providers])
-            terms = patients.shares * (patients.outcomes - values[self._providers])
+            terms = patients.shares * (patients.outcomes - values[self._providers]) + spill
             law = continuous_law(patients, patients.shares, terms, values - centres, normal)
         return Measure(
             values, law, None, lambda m: m - centres, lambda s: s + centres, self._possible

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from sklearn.pipeline import Pipeline
 from superlearn._builtin import adapters, boosting, linear
 from superlearn._builtin.base import fit_mean
 from superlearn._builtin.discriminant import fit_discriminant
+from superlearn._builtin.effects import fit_on_effects
 from superlearn._builtin.forest import fit_forest
 from superlearn._problem import Problem
 
@@ -24,6 +26,8 @@ NAMED = {
     "forest": fit_forest,
     "xgboost": boosting.fit_xgboost,
     "quick_xgboost": boosting.fit_quick_xgboost,
+    "effects_forest": partial(fit_on_effects, fit_forest),
+    "effects_xgboost": partial(fit_on_effects, boosting.fit_xgboost),
     "discriminant": fit_discriminant,
 }
 PRESETS = ("default", "fast")
@@ -60,9 +64,11 @@ def _preset(preset: str, problem: Problem) -> list[str]:
         return ["mean", "glm"] if fast else ["mean", "glm", "interactions"]
     if fast:
         return ["mean", "glm", "quick_xgboost"]
-    # A forest is slow to predict at many levels, and cannot group like categories as xgboost can.
-    forest = ["forest"] if len(problem.levels) <= 4 else []
-    return ["mean", "glm", "interactions", *forest, "xgboost"]
+    if len(problem.levels) <= 4:
+        return ["mean", "glm", "interactions", "forest", "xgboost"]
+    # A forest is slow to predict at every level, and helps most when rows are few.
+    forest = ["effects_forest"] if rows * problem.width <= 40_000 else []
+    return ["mean", "glm", "interactions", *forest, "effects_xgboost"]
 
 
 def _is_among(entry: Any, names: Any) -> bool:

@@ -21,7 +21,7 @@ class Boosted:
 
 
 def fit_xgboost(
-    training: Training, rate: float = 0.15, most_rounds: int = 300, bins: int = 256
+    training: Training, rate: float = 0.2, most_rounds: int = 250, bins: int = 256
 ) -> Boosted:
     """Find the best number of rounds on a fifth of the rows, then fit that many on all."""
     rows = len(training.target)
@@ -54,7 +54,7 @@ def fit_xgboost(
             matrix(training.take(train)),
             most_rounds,
             evals=[(matrix(training.take(test)), "held_out")],
-            early_stopping_rounds=8,
+            early_stopping_rounds=6,
             verbose_eval=False,
         )
         rounds = trial.best_iteration + 1

@@ -15,7 +15,7 @@ from superlearn._builtin.base import Model, Training, fit_mean
 from superlearn._builtin.design import Design, in_chunks
 from superlearn._types import Floats, Integers
 
-_TREES = 50
+_TREES = 40
 
 
 @dataclass(frozen=True)
@@ -45,8 +45,12 @@ def fit_forest(training: Training) -> Model:
     rows, columns = matrix.shape
     if columns == 0:
         return fit_mean(training)
-    drawn = min((rows + 1) // 2, max(2_000, rows // 8), 20_000)
-    leaf = 2 if training.is_continuous else max(drawn**0.5 / 3, min(training.outputs, drawn / 40))
+    drawn = min((rows + 1) // 2, max(1_000, rows // 10), 20_000)
+    leaf = (
+        2 if training.is_continuous else max(drawn**0.5 / 3, min(4 * training.outputs, drawn / 12))
+    )
+    if training.is_multiclass:
+        matrix = _coarsened(matrix)
     grow = DecisionTreeClassifier if training.is_multiclass else DecisionTreeRegressor
     generator, state = np.random.default_rng(training.seed), np.random.RandomState(training.seed)
     trees = []
@@ -62,3 +66,8 @@ def fit_forest(training: Training) -> Model:
             tree.fit(matrix[sample], target, weights, check_input=False)
             trees.append((tree.tree_, np.asarray(getattr(tree, "classes_", [0]), dtype=int)))
     return Forest(design, trees, training.outputs)
+
+
+def _coarsened(matrix: Floats) -> Floats:
+    """Round standardized columns: each split that is tried costs a pass over the classes."""
+    return np.round(matrix * 16) / 16

@@ -63,9 +63,7 @@ def fit_glm(training: Training) -> Model:
 def fit_splines(training: Training, products: bool = False) -> Model:
     """An additive model of penalized linear splines, each with its own smoothness."""
     absorbed = None if training.is_multiclass else _column_to_absorb(training)
-    training = training.at_most(_MOST_CELLS // 50)
-    basis = Expansion(Design(training, absorbed), training, products)
-    training = training.at_most(_MOST_CELLS // max(len(basis.terms), 1))
+    training, basis = _expand(training, absorbed, products)
     if training.is_multiclass:
         return fit_multinomial(training, basis)
     return _fit_penalized(training, basis, basis.terms, absorbed)
@@ -74,6 +72,18 @@ def fit_splines(training: Training, products: bool = False) -> Model:
 def fit_interactions(training: Training) -> Model:
     """Splines, and the penalized product of each pair among the first 20 design columns."""
     return fit_splines(training, products=True)
+
+
+def category_effects(training: Training, column: int) -> Floats:
+    """Return each category's shrunken effect in an additive model, and a zero for a missing one."""
+    training, basis = _expand(training, column, products=False)
+    return _fit_penalized(training, basis, basis.terms, column).effects
+
+
+def _expand(training: Training, absorbed: int | None, products: bool) -> tuple[Training, Expansion]:
+    training = training.at_most(_MOST_CELLS // 50)
+    basis = Expansion(Design(training, absorbed), training, products)
+    return training.at_most(_MOST_CELLS // max(len(basis.terms), 1)), basis
 
 
 def _column_to_absorb(training: Training) -> int | None:
