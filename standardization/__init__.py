@@ -2,6 +2,19 @@
 
 from standardization._direct import DirectProfile, direct
 from standardization._indirect import IndirectProfile, indirect
+from standardization._plots import plot_against_glm, plot_funnel, plot_league, plot_overlap
+from standardization._report import write_report
 from standardization._simulate import simulate_providers
 
-__all__ = ["DirectProfile", "IndirectProfile", "direct", "indirect", "simulate_providers"]
+__all__ = [
+    "DirectProfile",
+    "IndirectProfile",
+    "direct",
+    "indirect",
+    "plot_against_glm",
+    "plot_funnel",
+    "plot_league",
+    "plot_overlap",
+    "simulate_providers",
+    "write_report",
+]
