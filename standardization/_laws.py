@@ -11,7 +11,10 @@ from standardization._random_effects import shrink
 from standardization._saddlepoint import Cumulants, Law
 from standardization._types import Floats, Integers
 
-BORROWED_PATIENTS = 15  # the weight of the pooled residuals beside a provider's own
+# The pooled residuals weigh as much as this many of a provider's own: the fewer, the more that
+# providers' variances are seen to differ.
+LEAST_BORROWED, MOST_BORROWED = 8, 200
+_DOUBT = 2  # standard errors: providers count as alike until they are seen not to be
 
 
 @dataclass(frozen=True)
@@ -107,10 +110,11 @@ def continuous_law(
     scales = np.sqrt(variances / counts)
 
     # The pooled terms are centred where the provider probably is, so a real effect is not noise.
-    effects = shrink(patients.mean(patients.residuals), variances * inflation)[0]
+    effects = shrink(patients.mean(patients.residuals), variances * inflation, _DOUBT)[0]
     within = coefficients * (patients.residuals - effects[patients.providers])
-    pool, chances = _summarise(within[used] / scales[providers])
-    centres = shrink(observed, variances * inflation)[0]
+    standardized = within[used] / scales[providers]
+    pool, chances = _summarise(standardized)
+    centres = shrink(observed, variances * inflation, _DOUBT)[0]
     borrowed = scales[:, None] * pool + (centres / counts)[:, None]
     offsets = patients.total(terms * used) / counts
     own = (terms[used] - offsets[providers]) * np.sqrt(counts / np.maximum(counts - 1, 1))[
@@ -119,7 +123,13 @@ def continuous_law(
     own += (observed / counts)[providers]
 
     independent = patients.counts / inflation
-    own_part = independent / (independent + BORROWED_PATIENTS)
+    excess = standardized**2 - np.mean(standardized**2)
+    own_excess = np.bincount(providers, excess, len(counts)) / counts
+    own_part = np.clip(
+        shrink(own_excess, excess.var() * inflation / counts, _DOUBT)[1],
+        independent / (independent + MOST_BORROWED),
+        independent / (independent + LEAST_BORROWED),
+    )
     owners = np.append(providers, np.repeat(np.arange(len(counts)), len(pool)))
     points = np.append(own, borrowed) * inflation[owners]
     masses = np.append((own_part / counts)[providers], np.outer(1 - own_part, chances))

@@ -26,12 +26,16 @@ def overdispersion_variance(deviations: Floats, variances: Floats) -> float:
     return between_variance(dispersion, variances)
 
 
-def shrink(deviations: Floats, variances: Floats) -> tuple[Floats, Floats]:
-    """Return deviations shrunk towards zero, and their reliabilities τ² / (τ² + s²)."""
+def shrink(deviations: Floats, variances: Floats, doubt: float = 0) -> tuple[Floats, Floats]:
+    """Return deviations shrunk towards zero, and their reliabilities τ² / (τ² + s²).
+
+    The dispersion counts only in so far as it exceeds `doubt` of its own standard errors.
+    """
     known = variances > 1e-150
     if not known.any():
         return deviations, np.ones(len(deviations))
-    dispersion = float(np.mean(deviations[known] ** 2 / variances[known]))
+    squares = deviations[known] ** 2 / variances[known]
+    dispersion = float(squares.mean() - doubt * np.sqrt(2 / len(squares)))
     between = between_variance(dispersion, variances[known])
     reliability = between / (between + variances)
     return reliability * deviations, reliability

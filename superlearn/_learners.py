@@ -33,12 +33,17 @@ class FittedNamed:
         return self._rescale(self.model.predict(features.codes[rows]))
 
     def predict_each(self, problem: Problem, rows: Integers) -> Floats:
+        schema, codes = problem.features.schema, problem.features.codes[rows]
+        column = list(schema.categories).index(problem.varying)
         if hasattr(self.model, "predict_each"):
-            column = list(problem.features.schema.categories).index(problem.varying)
-            at_once = self.model.predict_each(problem.features.codes[rows], column)
+            at_once = self.model.predict_each(codes, column)
             if at_once is not None:
                 return self._rescale(at_once)
-        return _level_by_level(self, problem, rows)
+        parts = []
+        for code in range(len(problem.levels)) if schema.sizes[column] else problem.levels:
+            codes[:, column] = code
+            parts.append(self.model.predict(codes))
+        return self._rescale(np.hstack(parts))
 
     def _rescale(self, values: Floats) -> Floats:
         return values if (self.centre, self.scale) == (0, 1) else self.centre + self.scale * values
@@ -63,15 +68,11 @@ class FittedEstimator:
         return values
 
     def predict_each(self, problem: Problem, rows: Integers) -> Floats:
-        return _level_by_level(self, problem, rows)
+        tables = (problem.features.assign(rows, problem.varying, value) for value in problem.levels)
+        return np.hstack([self.predict(table, np.arange(len(rows))) for table in tables])
 
 
 Fitted = FittedNamed | FittedEstimator
-
-
-def _level_by_level(fitted: Fitted, problem: Problem, rows: Integers) -> Floats:
-    tables = (problem.features.assign(rows, problem.varying, level) for level in problem.levels)
-    return np.hstack([fitted.predict(table, np.arange(len(rows))) for table in tables])
 
 
 def fit_learner(learner: Any, problem: Problem, rows: Integers) -> Fitted:

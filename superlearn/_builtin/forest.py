@@ -53,7 +53,7 @@ def fit_forest(training: Training) -> Model:
         matrix = _coarsened(matrix)
     grow = DecisionTreeClassifier if training.is_multiclass else DecisionTreeRegressor
     generator, state = np.random.default_rng(training.seed), np.random.RandomState(training.seed)
-    trees = []
+    trees, is_weighted = [], np.ptp(training.weights) > 0
     with config_context(skip_parameter_validation=True):
         for _ in range(_TREES):
             sample = generator.choice(rows, drawn, replace=False)
@@ -62,8 +62,8 @@ def fit_forest(training: Training) -> Model:
                 min_samples_leaf=max(int(leaf), 1),
                 random_state=state,
             )
-            target, weights = training.target[sample], training.weights[sample]
-            tree.fit(matrix[sample], target, weights, check_input=False)
+            weights = training.weights[sample] if is_weighted else None
+            tree.fit(matrix[sample], training.target[sample], weights, check_input=False)
             trees.append((tree.tree_, np.asarray(getattr(tree, "classes_", [0]), dtype=int)))
     return Forest(design, trees, training.outputs)
 
