@@ -73,7 +73,7 @@ class DirectProfile(Profile):
         """
         table = (self.fit - self.fit[baseline]).table(level=level).set_axis(self._sizes.index)
         unseen = pd.Series(self._unseen_variances, table.index)
-        errors = np.sqrt(table["std_error"] ** 2 + unseen + unseen.loc[baseline])
+        errors = np.sqrt(table["std_error"] ** 2 + unseen + unseen.to_dict()[baseline])
         margins = stats.norm.isf((1 - level) / 2) * errors
         table = table.assign(std_error=errors, ci_low=table["estimate"] - margins)
         table["ci_high"] = table["estimate"] + margins
@@ -157,19 +157,20 @@ class DirectProfile(Profile):
     @cached_property
     def _measure(self) -> Measure:
         patients, (sampling, implied, _) = self._terms[0], self._population
-        overall, shares = np.average(self._rates, weights=self._sizes), patients.shares
+        overall, shares = float(np.average(self._rates, weights=self._sizes)), patients.shares
         # A provider's own residuals cannot show regions where it happened to have no patients.
         seen = patients.total((shares * patients.spreads) ** 2)
         unseen = np.maximum(implied - seen, 0)
         if patients.is_binary:
             own = np.clip(patients.mean(patients.risks), 1e-9, 1 - 1e-9)
-            overall = np.average(patients.risks, weights=self.fit.weights)
+            overall = float(np.average(patients.risks, weights=self.fit.weights))
             odds = overall / (1 - overall) * (1 - own) / own  # from its patients to everyone
             law = binary_law(patients, shares, unseen)
             maps = lambda r: _scale_odds(r, 1 / odds) - own, lambda s: _scale_odds(s + own, odds)
         else:
             centred = patients.residuals - patients.mean(patients.residuals)[self._providers]
-            law = continuous_law(patients, shares, shares * centred, self._rates - overall, unseen)
+            deviations = self._rates - overall
+            law = continuous_law(patients, shares, shares * centred, deviations, 0 * unseen, unseen)
             maps = lambda rate: rate - overall, lambda statistic: statistic + overall
         measure = Measure(self._rates, law.widened(sampling), overall, *maps, self._possible)
         return with_status(measure, without_outcomes(patients))

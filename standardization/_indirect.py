@@ -1,6 +1,6 @@
 """Indirect standardization: each provider against what its own patients could expect."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import astuple, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -94,7 +94,8 @@ class IndirectProfile(Profile):
         The difference is a mean of (I − π)(Y − μ̃), so other providers' patients enter through π.
         """
         weights, outcomes, predictions, propensities = np.empty((4, len(self._providers)))
-        others, regression = 0.0, WITH_PROVIDER if self._parameter.has_missing else "outcome"
+        others = np.zeros(len(self._sizes))
+        regression = WITH_PROVIDER if self._parameter.has_missing else "outcome"
         for block in self.fit.blocks():
             rows, propensity = block.rows, block["provider"]
             weights[rows], outcomes[rows] = self._weights(block), block.target(regression)[:, 0]
@@ -123,15 +124,16 @@ class IndirectProfile(Profile):
         if measure == "difference":
             return Measure(differences, law, 0.0, possible=(low - expected, high - expected))
         expected = np.where(self._lacks_denominator, 1, expected)
-        return Measure(
+        ratio = Measure(
             self._values("ratio"),
             law,
             1.0,
             to_statistic=lambda ratio: (ratio - 1) * expected,
             from_statistic=lambda difference: 1 + difference / expected,
             possible=(low, high / expected),
-            interval=None if patients.is_binary else self._fieller(law.spread**2, expected),
         )
+        # A binary outcome's own noise dwarfs that of its expected value.
+        return ratio if patients.is_binary else self._fieller(ratio, expected)
 
     def _mean(self, measure: str) -> Measure:
         patients, propensities, others = self._terms
@@ -156,18 +158,18 @@ class IndirectProfile(Profile):
     def _variances(self) -> Floats:
         """The Wald variances of the observed and expected means and of their difference."""
         parts = {name: self._estimates[name] for name in ("observed", "expected", "difference")}
-        return np.asarray(tmle.joint(parts).std_error).reshape(3, -1) ** 2
+        return np.asarray(tmle.joint(parts).std_error ** 2).reshape(3, -1)
 
     @cached_property
     def _lacks_denominator(self) -> Any:
         expected = self._values("expected")
         if self._possible[0] == 0 or not self.fit.has_interval:
             return expected <= 1e-9 * max(expected.max(), 0.01 * (self._possible[1] == 1))
-        overall = self._data[self._parameter.outcome].astype(float)
-        centred_on_zero = overall.mean() <= 3 * overall.sem()
+        outcomes = self._data[self._parameter.outcome].dropna().to_numpy(dtype=float)
+        centred_on_zero = outcomes.mean() <= 3 * outcomes.std() / np.sqrt(len(outcomes))
         return (expected <= 2 * np.sqrt(self._variances[1])) | centred_on_zero
 
-    def _fieller(self, floor: Floats, expected: Floats) -> Callable[[Floats, float], Floats]:
+    def _fieller(self, ratio: Measure, expected: Floats) -> Measure:
         """Carry a limit for the difference D over to the ratio, allowing for error in E.
 
         The ratio is 1 + x, where D − xE is as many of its own standard errors from zero as the
@@ -175,19 +177,23 @@ class IndirectProfile(Profile):
         """
         of_observed, of_expected, of_difference = self._variances
         covariance = (of_observed - of_expected - of_difference) / 2
-        difference, variance = self._values("difference"), np.maximum(of_difference, floor)
+        difference = self._values("difference")
+        variance = np.maximum(of_difference, ratio.law(ratio.law.tilt_to(difference))[2])
+        mean = self._mean("expected")
+        of_expected = np.maximum(of_expected, mean.std_errors(mean.estimates) ** 2)
 
         def interval(limit: Floats, z: float) -> Floats:
             squared = (limit - difference) ** 2 / variance
-            a = expected**2 - squared * of_expected
-            b = difference * expected - squared * covariance
+            # Where E is this uncertain the set would be unbounded, so its error is capped.
+            capped = np.minimum(squared, 0.75 * expected**2 / of_expected)
+            a = expected**2 - capped * of_expected
+            b = difference * expected - np.sqrt(capped * squared) * covariance
             c = difference**2 - squared * variance
-            root = (b - np.sign(z) * np.sqrt(np.maximum(b**2 - a * c, 0))) / np.where(a > 0, a, 1)
-            # Where E is too uncertain the set is unbounded; only its side of 1 is then known.
-            unbounded = np.where(limit * z > 0, limit / expected, -np.sign(z) * np.inf)
-            return np.asarray(1 + np.where(a > 0, root, unbounded))
+            return np.asarray(1 + (b - np.sign(z) * np.sqrt(np.maximum(b**2 - a * c, 0))) / a)
 
-        return interval
+        x = difference / expected
+        errors = np.sqrt(np.maximum(variance - 2 * x * covariance + x**2 * of_expected, 0))
+        return replace(ratio, interval=interval, errors=errors / expected)
 
 
 def indirect(

@@ -62,7 +62,7 @@ class Patients:
         return np.asarray(shape * np.sqrt(np.mean((sizes / shape[used]) ** 2)) + 1e-100)
 
     def total(self, values: Floats) -> Floats:
-        return np.bincount(self.providers, values)
+        return np.asarray(np.bincount(self.providers, values), dtype=float)
 
     def mean(self, values: Floats) -> Floats:
         return self.total(self.shares * values)
@@ -97,12 +97,18 @@ def binary_law(patients: Patients, coefficients: Floats, normal: Floats) -> Law:
 
 
 def continuous_law(
-    patients: Patients, coefficients: Floats, terms: Floats, observed: Floats, normal: Floats
+    patients: Patients,
+    coefficients: Floats,
+    terms: Floats,
+    observed: Floats,
+    normal: Floats,
+    unseen: Floats | float = 0.0,
 ) -> Law:
     """The law of a statistic whose error is Σ `terms`, each about c × a residual, plus a normal.
 
     Terms are drawn from the provider's own, mixed with everyone's residuals rescaled to its case
     mix. A few patients show neither their variance nor their tail; many speak for themselves.
+    `unseen` is a variance that the terms are known to miss.
     """
     inflation, used = patients.inflation(coefficients), patients.weights > 0
     providers, counts = patients.providers[used], np.maximum(patients.counts, 1)
@@ -117,10 +123,9 @@ def continuous_law(
     centres = shrink(observed, variances * inflation, _DOUBT)[0]
     borrowed = scales[:, None] * pool + (centres / counts)[:, None]
     offsets = patients.total(terms * used) / counts
-    own = (terms[used] - offsets[providers]) * np.sqrt(counts / np.maximum(counts - 1, 1))[
-        providers
-    ]
-    own += (observed / counts)[providers]
+    centred = terms[used] - offsets[providers]
+    centred *= np.sqrt(counts / np.maximum(counts - 1, 1))[providers]
+    own = centred + (observed / counts)[providers]
 
     independent = patients.counts / inflation
     excess = standardized**2 - np.mean(standardized**2)
@@ -149,7 +154,10 @@ def continuous_law(
 
     # The blur lets a mean lie beyond the points, as it may when all of them are few.
     blur = (scales * inflation) ** 2 / 12
-    return Law(np.maximum((normal + counts * offsets**2) * inflation, blur), cumulants)
+    # Borrowing may widen a provider's law, but never narrow it below what its own terms show.
+    shown = np.bincount(providers, centred**2, len(counts))
+    short = np.maximum(shown - cumulants(0 * counts)[2] / inflation, unseen)
+    return Law(np.maximum((normal + short + counts * offsets**2) * inflation, blur), cumulants)
 
 
 def _summarise(values: Floats) -> tuple[Floats, Floats]:

@@ -48,6 +48,10 @@ class Profile(ABC):
     def table(self) -> pd.DataFrame:
         """Return a row for each provider."""
 
+    def __getstate__(self) -> dict[str, Any]:
+        # Cached tests hold closures, and are quick to make again.
+        return {name: item for name, item in vars(self).items() if not isinstance(item, Measure)}
+
     def __repr__(self) -> str:
         shown = ["n", "estimate", "ci_low", "ci_high", "p_value", "flag", "status"]
         table = self.table()[shown].to_string(float_format="{:.3g}".format, max_rows=60, na_rep="")
@@ -60,13 +64,16 @@ class Profile(ABC):
             return tmle.estimate(parameter, self._data, **options)
 
     def _by_glm(self) -> Self:
-        """Return the usual analysis: a main-terms regression, with no targeting."""
+        """Return the usual analysis: a main-terms regression with an intercept for each provider.
+
+        With constant propensities, targeting only undoes any shrinkage of those intercepts.
+        """
         parameter = self._parameter
         learners = {"outcome": "glm", "provider": "mean"}
         learners |= {"observed": "mean"} if parameter.has_missing else {}
         kept = ("weights", "cluster", "event", "outcome_type", "n_jobs")
         options = {name: value for name, value in self._options.items() if name in kept}
-        options |= {"learners": learners, "folds": 1, "estimator": "plug_in"}
+        options |= {"learners": learners, "folds": 1}
         columns = parameter.outcome, parameter.provider, parameter.covariates
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # each was given for the first fit
@@ -80,7 +87,7 @@ class Profile(ABC):
     def _own(self, block: tmle.Block, values: Floats) -> Floats:
         """Pick each row's value at its own provider."""
         columns = self._providers[block.rows] if values.shape[1] > 1 else 0
-        return values[np.arange(len(values)), columns]
+        return np.asarray(values[np.arange(len(values)), columns])
 
     def _weights(self, block: tmle.Block) -> Floats:
         """Survey weights, with a recorded outcome standing in for the like ones that are not."""

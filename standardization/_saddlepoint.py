@@ -54,7 +54,7 @@ class Law:
         def unfinished(scaled: Floats, providers: Floats) -> Floats:
             tilt, chosen = start.astype(float), providers.astype(int)
             tilt[chosen] = scaled / self.spread[chosen]
-            return rising(tilt)[chosen]
+            return np.asarray(rising(tilt)[chosen])
 
         bracket = np.sort([near * self.spread, far * self.spread], axis=0)
         precision = {"xatol": 1e-10, "xrtol": 1e-10, "fatol": 1e-10}

@@ -25,8 +25,9 @@ class Measure:
     """Estimates, with the law of a statistic that each is an increasing function of.
 
     `reference` is None for a measure that only describes. `extra` is a variance that the
-    comparison adds to the law. `interval` takes a limit of the statistic and its z, where
-    `from_statistic` would not do. `statuses` marks providers that can have no verdict.
+    comparison adds to the law. Where `from_statistic` would not do, `interval` converts a limit of
+    the statistic, given its z, and `errors` gives the standard errors.
+    `statuses` marks providers that can have no verdict.
     """
 
     estimates: Floats
@@ -37,6 +38,7 @@ class Measure:
     possible: tuple[Any, Any] = (-np.inf, np.inf)
     extra: Floats | float = 0.0
     interval: Callable[[Floats, float], Floats] | None = None
+    errors: Floats | None = None
     statuses: dict[str, Any] = field(default_factory=dict)
 
     def std_errors(self, at: Floats) -> Floats:
@@ -108,7 +110,7 @@ def verdicts(
     columns = {
         "n": sizes,
         "estimate": measure.estimates,
-        "std_error": measure.std_errors(estimates),
+        "std_error": measure.std_errors(estimates) if measure.errors is None else measure.errors,
         "ci_low": np.minimum(low, estimates),
         "ci_high": np.maximum(high, estimates),
         "p_value": p_values,

@@ -61,7 +61,7 @@ class CrossFit:
         folds = self.folds[rows]
         places = {k: np.flatnonzero(folds == k) for k in np.unique(folds)}
         with one_thread():
-            parts = [
+            parts: list[Floats] = [
                 self._stacks[k].predict(partial(predict, rows[inside], inside))
                 for k, inside in places.items()
             ]
@@ -117,13 +117,15 @@ def cross_fit(
     labels = make_folds(
         len(problem.target), folds, strata=problem.strata, groups=groups, random_state=problem.seed
     )
-    stacker = Stacker(problem, library, metalearner, n_jobs)
     outer = splits_of(labels)
     if len(outer) > 1 and (short_stacking or len(library) == 1):
-        return CrossFit(problem, labels, stacker.short(outer))
-    training = [train for train, _ in outer] if len(outer) > 1 else [np.arange(len(labels))]
+        return CrossFit(
+            problem, labels, Stacker(problem, library, outer, [], metalearner, n_jobs).short()
+        )
+    training = [train if len(outer) > 1 else test for train, test in outer]
     splits, used = _shared_splits(labels) if len(outer) > 2 else _own_splits(problem, training)
-    return CrossFit(problem, labels, stacker.nested(splits, list(zip(training, used, strict=True))))
+    stacker = Stacker(problem, library, splits, training, metalearner, n_jobs)
+    return CrossFit(problem, labels, stacker.nested(used))
 
 
 def _shared_splits(folds: Integers) -> tuple[list[Split], list[list[int]]]:

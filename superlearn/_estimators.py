@@ -46,8 +46,9 @@ class BaseSuperLearner(BaseEstimator):  # type: ignore[misc]
         library = make_library(self.learners, problem)
         table, target = problem.features.given, problem.target
         splits = make_splits(self.cv, table, target, problem.strata, problem.groups, problem.seed)
-        stacker = Stacker(problem, library, self.metalearner, self.n_jobs)
-        (stack,) = stacker.nested(splits, [(np.arange(len(target)), range(len(splits)))])
+        everyone = [np.arange(len(target))]
+        stacker = Stacker(problem, library, splits, everyone, self.metalearner, self.n_jobs)
+        (stack,) = stacker.nested([range(len(splits))])
 
         self._summary = stack.summary(problem)
         self.weights_, self.cv_risk_ = self._summary["weight"], self._summary["risk"]

@@ -78,15 +78,15 @@ class Features:
         frame[name] = pd.Series([value], dtype=frame[name].dtype).array.repeat(len(rows))
         categories = self.schema.categories[name]
         codes = self.codes[rows]
-        codes[:, list(frame).index(name)] = (
-            value if categories is None else categories.get_loc(value)
-        )
+        code: Any = value if categories is None else categories.get_loc(value)
+        codes[:, list(frame).index(name)] = code
         return Features(frame, codes, self.schema)
 
 
 def _categories(column: pd.Series) -> pd.Index | None:
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.categories.astype(object) if len(column.cat.categories) else None
+        categories: pd.Index = column.cat.categories.astype(object)
+        return categories if len(categories) else None
     if types.is_numeric_dtype(column) or column.dtype.kind in "mM" or column.isna().all():
         return None
     if types.infer_dtype(column) in _NUMBER_LIKE:

@@ -131,7 +131,8 @@ def _fit_estimator(learner: Any, training: Training, given: Any) -> FittedEstima
 
 def _fit_clone(learner: Any, training: Training, table: Any) -> Any:
     estimator = clone(learner)
-    rows, target, weights = np.arange(len(table)), training.target, training.weights
+    rows: Integers = np.arange(len(table))
+    target, weights = training.target, training.weights
     if is_classifier(estimator):
         rows, labels, weights = as_classes(target, weights)
         present, target = np.unique(labels, return_inverse=True)  # type: ignore[assignment]

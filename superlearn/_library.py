@@ -45,7 +45,8 @@ def make_library(learners: Any, problem: Problem) -> dict[str, Any]:
         raise ValueError("`learners` is empty. Give a preset such as 'default', or a learner.")
     library, seen = {}, Counter[str]()
     for entry in learners:
-        for learner in _preset(entry, problem) if _is_among(entry, PRESETS) else [entry]:
+        entries: list[Any] = _preset(entry, problem) if _is_among(entry, PRESETS) else [entry]
+        for learner in entries:
             name, learner = learner if _is_pair(learner) else (_name(learner), learner)
             _check_suits(name, learner, problem)
             seen[name] += 1

@@ -22,7 +22,7 @@ def nnls(predictions: Floats, target: Floats, weights: Floats) -> Floats:
     if sizes.min() == 0:
         return discrete(predictions, target, weights)
     scale = sizes.min() / sizes
-    return scale * _least_squares(root / sizes, np.zeros(len(root)), total=scale)
+    return np.asarray(scale * _least_squares(root / sizes, np.zeros(len(root)), total=scale))
 
 
 def nnls_rescaled(predictions: Floats, target: Floats, weights: Floats) -> Floats:

@@ -107,4 +107,4 @@ def _checked_weights(sample_weight: Any, rows: int) -> Floats:
     if not weights.any():
         raise ValueError("Every sample weight is zero. Give some rows a positive weight.")
     # Single precision drops the rounding that a change of scale leaves, which could tip a tie.
-    return (weights / weights.max()).astype(np.float32).astype(float)
+    return np.array(weights / weights.max(), dtype=np.float32).astype(float)

@@ -6,7 +6,8 @@ Several stacks can be built from one pool of splits, which is how nested folds s
 import time
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,11 @@ from superlearn._builtin.base import target_matrix
 from superlearn._folds import Split
 from superlearn._learners import Fitted, fit_learner
 from superlearn._metalearners import solve_weights
-from superlearn._parallel import one_thread, run_tasks
+from superlearn._parallel import Workers, one_thread
 from superlearn._problem import Problem
 from superlearn._types import Floats, Integers
 
+Job = tuple[str, int]  # a learner's name and a split's number
 _MOST_SCORED_CELLS = 3_000_000  # rows × classes on which the weights are solved
 
 
@@ -107,32 +109,53 @@ def scored_rows(problem: Problem) -> np.ndarray[Any, np.dtype[np.bool]]:
     return np.asarray(draws < _MOST_SCORED_CELLS / problem.outputs / rows)
 
 
+@dataclass(frozen=True)
+class Work:
+    """All that the workers need, so that a task is only a learner's name and a split's number."""
+
+    problem: Problem
+    library: dict[str, Any]
+    splits: list[Split]
+
+
 class Stacker:
-    """Builds stacks for one problem and library, and warns once about each learner."""
+    """Builds stacks from one pool of splits, and warns once about each learner.
+
+    `refits` holds the training rows of each stack that `nested` is to build.
+    """
 
     def __init__(
-        self, problem: Problem, library: dict[str, Any], metalearner: Any, n_jobs: int | None
+        self,
+        problem: Problem,
+        library: dict[str, Any],
+        splits: list[Split],
+        refits: Sequence[Integers],
+        metalearner: Any,
+        n_jobs: int | None,
     ) -> None:
-        self.problem, self.library = problem, library
-        self.metalearner, self.n_jobs = metalearner, n_jobs
+        self.problem, self.names, self.metalearner = problem, list(library), metalearner
+        scored = scored_rows(problem)
+        self.splits = [(train, test[scored[test]]) for train, test in splits]
+        self.refits = refits
+        tried = [(rows, rows[:20]) for rows in refits]  # a few predictions show that a refit works
+        self.workers = Workers(Work(problem, library, [*self.splits, *tried]), n_jobs)
         self.messages: dict[str, dict[str, None]] = {name: {} for name in library}
 
-    def nested(
-        self, splits: list[Split], plans: Sequence[tuple[Integers, Sequence[int]]]
-    ) -> list[Stack]:
-        """Build a stack for each plan: its training rows, and the splits that weigh it."""
-        splits, attempts = self._cross_validate(splits, keep=False)
-        stacks = [self._weighed(splits, attempts, rows, used) for rows, used in plans]
+    def nested(self, weighed_by: Sequence[Sequence[int]]) -> list[Stack]:
+        """Build a stack for each refit, given the numbers of the splits that weigh it."""
+        attempts = self._cross_validate(keep=False)
+        plans = zip(self.refits, weighed_by, strict=True)
+        stacks = [self._weighed(attempts, rows, used) for rows, used in plans]
         # A failed refit changes the weights, and so may call for other refits.
-        while due := [
-            (name, stack, rows)
-            for stack, (rows, _) in zip(stacks, plans, strict=True)
+        while due := {
+            (name, number): stack
+            for number, stack in enumerate(stacks, len(self.splits))
             for name in stack.weights
             if name not in stack.models
-        ]:
-            due.sort(key=lambda job: -job[1].seconds[job[0]])
-            refits = self._run([(name, rows, rows[:20]) for name, _, rows in due], keep=True)
-            for (name, stack, _), refit in zip(due, refits, strict=True):
+        }:
+            slowest_first = sorted(due, key=lambda job: -due[job].seconds[job[0]])
+            for (name, number), refit in self._run(slowest_first, keep=True).items():
+                stack = due[name, number]
                 if stack.record(name, [refit]) and refit.model:
                     stack.models[name] = refit.model
                 else:
@@ -142,51 +165,36 @@ class Stacker:
         self._warn()
         return stacks
 
-    def short(self, splits: list[Split]) -> list[Stack]:
+    def short(self) -> list[Stack]:
         """Build a stack for each split from that split's own fits, all with the same weights."""
-        splits, attempts = self._cross_validate(splits, keep=True)
-        everyone = np.arange(len(self.problem.target))
-        shared = self._weighed(splits, attempts, everyone, range(len(splits)))
+        attempts, numbers = self._cross_validate(keep=True), range(len(self.splits))
+        shared = self._weighed(attempts, np.arange(len(self.problem.target)), numbers)
         self._warn()
-        models = [
-            {name: model for name in shared.weights if (model := attempts[name, k].model)}
-            for k in range(len(splits))
+        return [
+            replace(shared, models={n: m for n in shared.weights if (m := attempts[n, k].model)})
+            for k in numbers
         ]
-        return [Stack(**vars(shared) | {"models": fitted}) for fitted in models]
 
-    def _cross_validate(
-        self, splits: list[Split], keep: bool
-    ) -> tuple[list[Split], dict[tuple[str, int], Attempt]]:
-        scored = scored_rows(self.problem)
-        splits = [(train, test[scored[test]]) for train, test in splits]
+    def _cross_validate(self, keep: bool) -> dict[Job, Attempt]:
         # Libraries tend to end with their slowest learners, and those should start first.
-        keys = [(name, k) for name in reversed(self.library) for k in range(len(splits))]
-        attempts = self._run([(name, *splits[k]) for name, k in keys], keep)
-        return splits, dict(zip(keys, attempts, strict=True))
+        return self._run(list(product(reversed(self.names), range(len(self.splits)))), keep)
 
-    def _weighed(
-        self,
-        splits: list[Split],
-        attempts: dict[tuple[str, int], Attempt],
-        rows: Integers,
-        used: Sequence[int],
-    ) -> Stack:
-        inside = {k: np.isin(splits[k][1], rows, kind="table") for k in used}
-        stack = Stack(list(self.library), np.concatenate([splits[k][1][inside[k]] for k in used]))
-        for name in self.library:
+    def _weighed(self, attempts: dict[Job, Attempt], rows: Integers, used: Sequence[int]) -> Stack:
+        inside = {k: np.isin(self.splits[k][1], rows, kind="table") for k in used}
+        stack = Stack(self.names, np.concatenate([self.splits[k][1][inside[k]] for k in used]))
+        for name in self.names:
             if stack.record(name, [attempts[name, k] for k in used]):
                 parts = [np.asarray(attempts[name, k].predictions)[inside[k]] for k in used]
                 stack.held_out[name] = np.concatenate(parts)
         stack.weigh(self.problem, self.metalearner)
         return stack
 
-    def _run(self, jobs: list[tuple[str, Integers, Integers]], keep: bool) -> list[Attempt]:
-        tasks = [(self.library[name], train, test, keep) for name, train, test in jobs]
-        attempts = run_tasks(_attempt, self.problem, tasks, self.n_jobs)
-        for (name, *_), attempt in zip(jobs, attempts, strict=True):
+    def _run(self, jobs: list[Job], keep: bool) -> dict[Job, Attempt]:
+        attempts = self.workers.run(_attempt, [(*job, keep) for job in jobs])
+        for (name, _), attempt in zip(jobs, attempts, strict=True):
             dropped = [f"dropped after {attempt.error}"] if attempt.error else []
             self.messages[name] |= dict.fromkeys(dropped + attempt.messages)
-        return attempts
+        return dict(zip(jobs, attempts, strict=True))
 
     def _warn(self) -> None:
         for name, messages in self.messages.items():
@@ -196,9 +204,8 @@ class Stacker:
                 warnings.warn(text, LearnerWarning, stacklevel=4)
 
 
-def _attempt(
-    problem: Problem, learner: Any, train: Integers, test: Integers, keep: bool
-) -> Attempt:
+def _attempt(work: Work, name: str, split: int, keep: bool) -> Attempt:
+    problem, learner, (train, test) = work.problem, work.library[name], work.splits[split]
     attempt, start = Attempt(), time.perf_counter()
     # A worker's warnings never reach the parent, so they travel back with the result.
     with warnings.catch_warnings(record=True) as caught:

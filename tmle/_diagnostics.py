@@ -26,7 +26,7 @@ class Overlap:
         self.treatment = self.study.treatment(self.nuisance.target)
         self.used = self.study.rows(self.nuisance.where)
         self.codes = self.treatment.codes[self.used]
-        self.index = pd.Index(self.treatment.levels, name=self.nuisance.target)
+        self.index = pd.Index(self.treatment.levels, name=self.nuisance.target, tupleize_cols=False)
 
     def positivity(self) -> pd.DataFrame:
         count = len(self.index)
@@ -106,10 +106,10 @@ class Overlap:
 
     def _own(self, rows: Any, propensities: Floats) -> Floats:
         own = propensities[np.arange(len(rows)), self.treatment.codes[rows]]
-        return np.maximum(own, 1e-12)
+        return np.asarray(np.maximum(own, 1e-12))
 
     def _by_level(self, values: Floats) -> Floats:
-        return np.bincount(self.codes, values, len(self.index))
+        return np.bincount(self.codes, values, len(self.index)).astype(float)
 
     def _covariates(self) -> Iterator[tuple[str, Floats]]:
         for name in self.nuisance.on:
@@ -118,4 +118,4 @@ class Overlap:
                 yield name, column.to_numpy(dtype=float, na_value=np.nan)
             else:
                 for category in column.value_counts().index[:20]:
-                    yield f"{name} = {category}", column.isin([category]).to_numpy(dtype=float)
+                    yield f"{name} = {category}", np.array(column.isin([category]), dtype=float)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field, fields, is_dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -59,8 +59,8 @@ class Estimand(ABC):
 
     def __post_init__(self) -> None:
         """Turn lists into tuples, and dicts into tuples of pairs, so that nothing can change."""
-        for entry in fields(self) if is_dataclass(self) else ():
-            object.__setattr__(self, entry.name, _frozen(getattr(self, entry.name)))
+        for name, value in list(vars(self).items()):
+            object.__setattr__(self, name, _frozen(value))
 
     def prepare(self, data: pd.DataFrame) -> pd.DataFrame:
         """Return the data with any derived columns added, the rows unchanged."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from tmle._block import State
 from tmle._fluctuation import EDGE, TMLE, fitting_weights, fluctuate
-from tmle._learning import Learning
+from tmle._learning import Learned, Learning
 from tmle._nuisances import Regression
 from tmle._predictions import Predictions
 from tmle._sample import KEPT_CELLS, column_sums
@@ -127,13 +127,13 @@ def solve(study: Study, learning: Learning, estimator: Estimator, bound: float) 
     return Solution(state, values, has_interval, scores, bounded)
 
 
-def _learn(state: State, learning: Learning, estimator: Estimator, name: str) -> Any:
+def _learn(state: State, learning: Learning, estimator: Estimator, name: str) -> Learned:
     study, nuisance = state.study, state.study.nuisances[name]
     if isinstance(nuisance, Regression) and not estimator.regresses:
         root = study.root(name)
         weights = study.sample.weights * study.rows(root.where)
         mean = weights @ study.column(root.target, root.where) / weights.sum()
-        return np.full((study.sample.size, 1), mean)
+        return Learned(np.full((study.sample.size, 1), mean))
     if not (isinstance(nuisance, Regression) and nuisance.sequential):
         return learning.learn(study, name)
     target = np.empty(study.sample.size)

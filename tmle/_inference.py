@@ -135,10 +135,10 @@ class Estimate:
         return self * -1
 
     def __sub__(self, other: Any) -> "Estimate":
-        return self + other * -1
+        return _chain(self._values - _values(other), (self, 1), (other, -1))
 
     def __rsub__(self, other: Any) -> "Estimate":
-        return self * -1 + other
+        return _chain(_values(other) - self._values, (self, -1))
 
     def __truediv__(self, other: Any) -> "Estimate":
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -146,7 +146,7 @@ class Estimate:
             return _chain(ratio, (self, 1 / _values(other)), (other, -ratio / _values(other)))
 
     def __rtruediv__(self, other: Any) -> "Estimate":
-        return self**-1.0 * other
+        return (self**-1.0).__mul__(other)
 
     __radd__, __rmul__ = __add__, __mul__
 

@@ -37,6 +37,15 @@ def choose_learners(
     return chosen
 
 
+@dataclass(frozen=True)
+class Learned:
+    """A cross-fit or supplied values, with the predictions so far, which a later fit may reuse."""
+
+    model: CrossFit | Floats
+    learners: Any = None
+    kept: dict[str | None, Floats] = field(default_factory=dict)
+
+
 @dataclass
 class Learning:
     """Fits nuisances on one set of folds. `fitted` holds the fits so far, by their inputs."""
@@ -46,13 +55,13 @@ class Learning:
     seed: int
     n_jobs: int | None
     short_stacking: bool
-    fitted: dict[str, tuple[Any, CrossFit]] = field(default_factory=dict)
+    fitted: dict[str, Learned] = field(default_factory=dict)
 
-    def learn(self, study: Study, name: str, target: Floats | None = None) -> CrossFit | Floats:
-        """Return a cross-fit, or the supplied values. `target` is for a sequential regression."""
+    def learn(self, study: Study, name: str, target: Floats | None = None) -> Learned:
+        """Fit a nuisance unless it is known or already fitted. `target` is for a sequential regression."""
         nuisance, learners = study.nuisances[name], self.learners[name]
         if isinstance(learners, Known):
-            return _supplied(study, name, learners)
+            return Learned(_supplied(study, name, learners))
         table, folds = study.predictors(nuisance.on, {}), self.folds
         weights, groups = study.sample.weights * study.rows(nuisance.where), study.sample.clusters
         if isinstance(nuisance, DensityRatio):
@@ -69,8 +78,8 @@ class Learning:
 
         hashes = pd.util.hash_pandas_object(table, index=False).to_numpy()
         digest = hashlib.sha256(b"".join(a.tobytes() for a in (hashes, target, weights)))
-        key = f"{digest.hexdigest()} {list(table)} {target_type} {nuisance.varying}"
-        if key not in self.fitted or self.fitted[key][0] != learners:
+        key = str((digest.hexdigest(), list(table), type(nuisance), target_type, nuisance.varying))
+        if key not in self.fitted or self.fitted[key].learners != learners:
             model = cross_fit(
                 table,
                 target,
@@ -84,8 +93,8 @@ class Learning:
                 n_jobs=self.n_jobs,
                 random_state=self.seed,
             )
-            self.fitted[key] = learners, model
-        return self.fitted[key][1]
+            self.fitted[key] = Learned(model, learners)
+        return self.fitted[key]
 
 
 def _target_type(study: Study, name: str) -> TargetType:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from superlearn import CrossFit
+from tmle._learning import Learned
 from tmle._nuisances import DensityRatio, Probability, Propensity
 from tmle._sample import KEPT_CELLS
 from tmle._study import Study
@@ -13,8 +14,8 @@ from tmle._types import Floats, Integers
 class Predictions:
     """Small predictions are made once and kept. Large ones are made again for each block."""
 
-    def __init__(self, study: Study, name: str, model: CrossFit | Floats, bound: float) -> None:
-        self.study, self.nuisance, self.model = study, study.nuisances[name], model
+    def __init__(self, study: Study, name: str, learned: Learned, bound: float) -> None:
+        self.study, self.nuisance, self.model = study, study.nuisances[name], learned.model
         nuisance, bound = self.nuisance, max(bound, 1e-12)
         by = nuisance.target if isinstance(nuisance, Propensity) else nuisance.varying
         self.width = 1 if by is None else len(study.treatment(by).levels)
@@ -28,7 +29,8 @@ class Predictions:
         elif isinstance(nuisance, Probability):
             events = study.column(nuisance.target, nuisance.where)[study.rows(nuisance.where)]
             self.floor = max(bound * float(events.mean()), 1e-12)
-        self._kept: dict[str | None, Floats] = {}
+        # Predictions at altered settings belong to this estimand alone.
+        self._kept = {} if nuisance.at or nuisance.views else learned.kept
 
     def raw(self, rows: Integers, view: str | None) -> Floats:
         size = self.study.sample.size

@@ -1,17 +1,20 @@
 """The sample: its rows, survey weights and clusters, and sums over them a block at a time."""
 
 from collections.abc import Callable, Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from threadpoolctl import ThreadpoolController
 
 from tmle._inputs import require_columns, require_complete, require_finite
 from tmle._types import Floats, Integers
 
 BLOCK_CELLS = 2**19  # rows × levels in one block: small enough to stay in the processor's cache
 KEPT_CELLS = 2 * 10**7  # a matrix up to this size is kept whole; a larger one is recomputed
+_thread_pools = cache(ThreadpoolController)
 
 
 class Sample:
@@ -49,7 +52,9 @@ class Sample:
     def blocks(self, folds: Integers, width: int) -> Iterator[Integers]:
         """Yield row numbers, fold by fold and cluster by cluster."""
         order, step = np.lexsort((self.units, folds)), max(BLOCK_CELLS // width, 1)
-        return (order[start : start + step] for start in range(0, self.size, step))
+        with _thread_pools().limit(limits=1):  # `n_jobs` is the whole budget
+            for start in range(0, self.size, step):
+                yield order[start : start + step]
 
     def errors(
         self, blocks: Iterator[Integers], influence: Callable[[Integers], Floats]
@@ -86,7 +91,7 @@ class Sample:
 
         def pairs(values: Floats) -> Floats:
             within = np.bincount(cells, values) ** 2 - np.bincount(cells, values**2)
-            return np.bincount(keys % count, within, count)
+            return np.bincount(keys % count, within, count).astype(float)
 
         counted = 1.0 * (spreads > 0)
         chance = pairs(counted).sum() * np.average(residuals**2, weights=counted)

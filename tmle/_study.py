@@ -110,7 +110,7 @@ class Study:
         arrays = {name: column.array for name, column in columns.items()}
         return pd.DataFrame(arrays or {"constant": np.zeros(len(self.data))}, copy=False)
 
-    def _checked(self, name: str, nuisance: Any) -> AnyNuisance:
+    def _checked(self, name: str, nuisance: object) -> AnyNuisance:
         if not isinstance(nuisance, AnyNuisance):
             raise TypeError(f"Nuisance {name!r} must be a Regression, Propensity or the like.")
         _inputs.require_columns(self.data, [*nuisance.on, *nuisance.at.values()])
@@ -121,9 +121,9 @@ class Study:
             if not isinstance(self.nuisances.get(nuisance.target), Regression):
                 raise ValueError(f"{name!r} needs the regression {target!r} listed before it.")
             target = None
-        for column in (self.estimand.outcome, target):
-            if column in nuisance.on:
-                raise ValueError(f"Column {column!r} is also among the covariates. Remove it.")
+        for predicted in (self.estimand.outcome, target):
+            if predicted in nuisance.on:
+                raise ValueError(f"Column {predicted!r} is also among the covariates. Remove it.")
         if isinstance(nuisance, Propensity):
             _inputs.require_columns(self.data, [nuisance.target])
             _inputs.require_complete(self.data[nuisance.target][self.rows(nuisance.where)])

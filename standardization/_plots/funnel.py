@@ -85,9 +85,9 @@ def _curve(
 
     # In standard errors a limit is nearly constant, so a low degree will do.
     degree = min(3, len(np.unique(np.log(x).round(1))) // 3)
-    domain = np.log(grid[[0, -1]])
-    trend = np.polynomial.Polynomial.fit(np.log(x), (own - reference) * x**0.5, degree, domain)
-    widths = sign * trend(np.log(grid)) / grid**0.5
+    centre = np.log(x).mean()
+    trend = np.polyfit(np.log(x) - centre, (own - reference) * x**0.5, degree)
+    widths = sign * np.polyval(trend, np.log(grid) - centre) / grid**0.5
     smooth = reference + sign * np.maximum.accumulate(widths[::-1])[::-1]  # a funnel only narrows
 
     places = np.searchsorted(grid, x)

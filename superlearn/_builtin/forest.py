@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.stats import chi2
 from sklearn import config_context
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
@@ -46,13 +47,12 @@ def fit_forest(training: Training) -> Model:
     if columns == 0:
         return fit_mean(training)
     drawn = min((rows + 1) // 2, max(1_000, rows // 10), 20_000)
-    leaf = (
-        2 if training.is_continuous else max(drawn**0.5 / 3, min(4 * training.outputs, drawn / 12))
-    )
+    leaf = 2 if training.is_continuous else max(drawn**0.5 / 3, min(training.outputs, drawn / 20))
     if training.is_multiclass:
         matrix = _coarsened(matrix)
     grow = DecisionTreeClassifier if training.is_multiclass else DecisionTreeRegressor
     generator, state = np.random.default_rng(training.seed), np.random.RandomState(training.seed)
+    least_gain = _least_gain(training) / drawn
     trees, is_weighted = [], np.ptp(training.weights) > 0
     with config_context(skip_parameter_validation=True):
         for _ in range(_TREES):
@@ -60,6 +60,7 @@ def fit_forest(training: Training) -> Model:
             tree = grow(
                 max_features=0.5 if columns > 3 else 1.0,
                 min_samples_leaf=max(int(leaf), 1),
+                min_impurity_decrease=least_gain,
                 random_state=state,
             )
             weights = training.weights[sample] if is_weighted else None
@@ -70,4 +71,13 @@ def fit_forest(training: Training) -> Model:
 
 def _coarsened(matrix: Floats) -> Floats:
     """Round standardized columns: each split that is tried costs a pass over the classes."""
-    return np.round(matrix * 16) / 16
+    return np.round(matrix * 64) / 64
+
+
+def _least_gain(training: Training) -> float:
+    """With many classes, chance alone offers large gains: a split must pass a χ² test."""
+    if training.outputs <= 4:
+        return 0.0
+    shares = np.bincount(training.target.astype(int), training.weights) / len(training.target)
+    freedom = np.count_nonzero(shares) - 1
+    return float((1 - shares @ shares) * chi2.isf(0.002, freedom) / max(freedom, 1))

@@ -47,11 +47,15 @@ class PolicyMean(Means):
         return tmle.Clever(self._chances(block) * everyone.values, everyone.where)
 
     def plug_in(self, block: tmle.Block) -> Floats:
-        return np.sum(self._chances(block) * block["outcome"], axis=1, keepdims=True)
+        return _across_levels(self._chances(block) * block["outcome"])
 
     def influence(self, block: tmle.Block, value: Floats) -> Floats:
         terms = self.clever_covariate(block, "outcome").observed * block.residual("outcome")
-        return np.sum(terms, axis=1, keepdims=True) + self.plug_in(block) - value
+        return _across_levels(terms) + self.plug_in(block) - value
 
     def _chances(self, block: tmle.Block) -> Floats:
         return np.hstack([block.column(f"policy {k}") for k in range(block["outcome"].shape[1])])
+
+
+def _across_levels(terms: Floats) -> Floats:
+    return np.asarray(terms.sum(axis=1, keepdims=True))

@@ -114,7 +114,8 @@ class Regimes(tmle.Estimand):
             names = [f"outcome:{regime}:{visit + 1}" for visit in range(len(self.treatments))]
             return sum(self.clever_covariate(block, n).observed * block.residual(n) for n in names)
 
-        return np.hstack([residuals(r) for r in self._plans]) + self.plug_in(block) - value
+        weighted: Floats = np.hstack([residuals(regime) for regime in self._plans])
+        return weighted + self.plug_in(block) - value
 
     @property
     def _plans(self) -> dict[Any, Sequence[Any]]:

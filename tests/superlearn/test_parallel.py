@@ -1,0 +1,121 @@
+"""Real processes: a dask cluster on loopback, a killed worker, and Ctrl-C."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+from distributed import Client, LocalCluster
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import standardization
+from superlearn import cross_fit
+
+
+@pytest.fixture(scope="module")
+def client():
+    settings = {"n_workers": 2, "threads_per_worker": 1, "silence_logs": 50}
+    with (
+        LocalCluster(host="127.0.0.1", dashboard_address="127.0.0.1:0", **settings) as cluster,
+        Client(cluster) as connected,
+    ):
+        yield connected
+
+
+def profile(learners):
+    data, _ = standardization.simulate_providers(providers=5, patients=1500)
+    columns = {"outcome": "outcome", "provider": "provider", "covariates": ["age", "severity"]}
+    return standardization.indirect(
+        data, **columns, learners={"provider": "fast", "outcome": learners}
+    )
+
+
+def test_a_cluster_gives_the_local_result_even_if_a_worker_is_killed(client, tmp_path):
+
+    parent, notes = os.getpid(), str(tmp_path)
+
+    class Fatal(LogisticRegression):
+        def fit(self, x, y):
+            if os.getpid() != parent:
+                Path(notes, str(os.getpid())).touch()
+                try:
+                    Path(notes, "killed").touch(exist_ok=False)
+                    os.kill(os.getpid(), signal.SIGKILL)
+                except FileExistsError:
+                    pass
+            return super().fit(x, y)
+
+    local = profile(["fast", Fatal()]).table()
+    with joblib.parallel_config(backend="dask"):
+        remote = profile(["fast", Fatal()]).table()
+    assert (tmp_path / "killed").exists()
+    assert len(list(tmp_path.iterdir())) >= 3
+    pd.testing.assert_frame_equal(local, remote, check_exact=True)
+
+
+def test_the_data_leave_for_the_cluster_once(client):
+    departures = []
+
+    class Table(pd.DataFrame):
+        @property
+        def _constructor(self):
+            return Table
+
+        def __reduce_ex__(self, protocol):
+            departures.append(protocol)
+            return pd.DataFrame, (self.to_numpy(),)
+
+    client.wait_for_workers(2)
+    table = Table(np.random.default_rng(0).normal(size=(2000, 3)))
+    with joblib.parallel_config(backend="dask"):
+        cross_fit(table, table[0], learners=["mean", "glm"])
+    assert 1 <= len(departures) <= 2  # for 25 tasks or more
+
+
+def test_learners_run_on_one_thread():
+    threads = set()
+
+    class Spy(LinearRegression):
+        def fit(self, x, y):
+            threads.update(pool["num_threads"] for pool in threadpool_info())
+            return super().fit(x, y)
+
+    with threadpool_limits(2):
+        cross_fit(np.arange(20.0)[:, None], np.arange(20.0), learners=Spy())
+    assert threads == {1}
+
+
+SLOW_FIT = """
+import os, pathlib, time, numpy, superlearn, sklearn.dummy
+
+class Slow(sklearn.dummy.DummyRegressor):
+    def fit(self, x, y):
+        pathlib.Path(str(os.getpid())).touch()
+        time.sleep(300)
+
+superlearn.cross_fit(numpy.eye(20), numpy.arange(20), learners=Slow(), n_jobs=2)
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
+def test_ctrl_c_stops_the_workers(tmp_path):
+    # A background shell starts its children with the signal ignored.
+    script = f"import signal; signal.signal(2, signal.default_int_handler)\n{SLOW_FIT}"
+    with subprocess.Popen(
+        [sys.executable, "-c", script], cwd=tmp_path, stderr=subprocess.DEVNULL
+    ) as run:
+        while len(list(tmp_path.iterdir())) < 2:
+            assert run.poll() is None
+            time.sleep(0.1)
+        workers = [psutil.Process(int(path.name)) for path in tmp_path.iterdir()]
+        run.send_signal(signal.SIGINT)
+        assert run.wait(60) != 0
+    assert not psutil.wait_procs(workers, timeout=30)[1]

@@ -1,0 +1,68 @@
+"""Each package rests only on those above it, and only on their public names."""
+
+import ast
+import importlib
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import tmle
+
+ROOT = Path(__file__).parents[1]
+LAYERS = ["superlearn", "tmle", "standardization"]
+
+
+def nodes(package):
+    for path in (ROOT / package).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            yield path, node
+
+
+def uses(package):
+    """Yield (path, dotted name) for every import, and every attribute of an imported layer."""
+    for path, node in nodes(package):
+        if isinstance(node, ast.Import):
+            yield from ((path, alias.name) for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ((path, f"{node.module}.{alias.name}") for alias in node.names)
+        elif isinstance(node, ast.Attribute) and getattr(node.value, "id", None) in LAYERS:
+            yield path, f"{node.value.id}.{node.attr}"
+
+
+@pytest.mark.parametrize("package", LAYERS)
+def test_imports_go_one_way_through_public_names(package):
+    for path, name in uses(package):
+        other, _, rest = name.partition(".")
+        if other in LAYERS and other != package:
+            assert LAYERS.index(other) < LAYERS.index(package), f"{path} uses {name}"
+            assert rest in ["", *importlib.import_module(other).__all__], f"{path} uses {name}"
+
+
+def test_standardization_fits_nothing():
+    imported = {name.partition(".")[0] for _, name in uses("standardization")}
+    assert not imported & {"sklearn", "xgboost", "cvxpy", "joblib"}
+    for path in (ROOT / "standardization").rglob("*.py"):
+        assert not re.search(r"\.fit\(|\.fit\._", path.read_text("utf-8")), path
+
+
+def test_estimands_use_the_public_interface_and_the_engine_names_none():
+    exported = [getattr(tmle, name) for name in tmle.__all__]
+    estimands = {item.__name__ for item in exported if "._estimands." in item.__module__}
+    assert len(estimands) == 8
+    for path, name in uses("tmle"):
+        if path.parent.name == "_estimands":
+            assert not re.match(r"tmle\._(?!estimands\.|types\.)", name), f"{path} uses {name}"
+        elif path.name != "__init__.py":
+            assert "._estimands" not in name
+            assert name.rpartition(".")[2] not in estimands
+
+
+@pytest.mark.parametrize("package", LAYERS)
+def test_every_public_name_has_a_docstring(package):
+    module = importlib.import_module(package)
+    for name in module.__all__:
+        item = getattr(module, name)
+        members = [getattr(item, n) for n, m in vars(item).items() if n[0] != "_" and callable(m)]
+        assert all(inspect.getdoc(each) for each in [item, *members]), name
