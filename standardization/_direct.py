@@ -122,22 +122,30 @@ class DirectProfile(Profile):
         """Return three sums over everyone, for each provider.
 
         They are the variance due to sampling the population, the variance that 1/π implies for the
-        residuals, and the share who are rare at the provider, and twice as rare as any it saw.
+        residuals, and the share unreached: less likely to go there than any patient who did.
         """
         patients, propensities = self._terms
         rarest = np.ones(len(self._rates))
         np.minimum.at(rarest, self._providers, propensities)
-        sums, weights = np.zeros((3, len(rarest))), self.fit.weights / len(propensities)
+        sums, weights = np.zeros((5, len(rarest))), self.fit.weights / len(propensities)
         for block in self.fit.blocks():
             weight, propensity = weights[block.rows], block["provider"]
             inverse = self._parameter.over_recorded(block, 1 / propensity)
             rare = np.minimum(rarest / 2, block.share(self._parameter.provider) / 4)
             sums[0] += weight**2 @ (block["outcome"] - self._rates) ** 2
             sums[1] += (weight * patients.spreads[block.rows]) ** 2 @ inverse
-            sums[2] += weight @ (propensity < rare)
+            beyond = propensity < 0.999 * rarest
+            sums[2:] += (
+                weight @ (propensity < rare),
+                weight @ beyond,
+                np.sum(propensity * beyond, 0),
+            )
         deviations = patients.predictions - patients.predictions.mean()
         sums[0] *= self.fit.design_effects(deviations, weights, 0 * self._providers)
-        return sums
+        # Any sample has a least likely patient. Those beyond count if they are far beyond, or if
+        # the model would have sent several there, where chance leaves a gap of about one.
+        sums[2] = np.where(sums[4] > 7, sums[3], sums[2])
+        return sums[:3]
 
     @cached_property
     def _positivity(self) -> pd.DataFrame:
@@ -193,9 +201,10 @@ class DirectProfile(Profile):
         # it is zero. Shrinking first removes that, and changes nothing once providers are large.
         centre = np.average(self._rates[counted], weights=1 / variances[counted])
         likely = centre + shrink(self._rates[counted] - centre, variances[counted])[0]
-        errors = self.fit.draws(500) - self._rates
+        errors = self.fit.draws(300) - self._rates
         independent = np.sqrt(np.maximum(variances - errors.var(axis=0), 0))
         errors += independent * np.random.default_rng(1).normal(size=errors.shape)
+        errors = np.vstack([errors, -errors])  # so that swapping the event mirrors the result
         medians = np.median(likely + errors[:, counted], axis=1, keepdims=True)
         # Never narrower than the provider's own interval, which would then contradict its flag.
         extra = np.maximum((errors - medians).var(axis=0) - errors.var(axis=0), 0)

@@ -91,8 +91,8 @@ def binary_law(patients: Patients, coefficients: Floats, normal: Floats) -> Law:
             patients.total(coefficients * steps * tilted * (1 - tilted)),
         )
 
-    # A count blurred by one step's uniform noise gives the mid-p, and is defined at no events.
-    blur = patients.total(steps**2) / np.maximum(patients.counts, 1) / 12
+    # Blurring a count by a sixth of a step's square makes r* give the mid-p, even at no events.
+    blur = patients.total(steps**2) / np.maximum(patients.counts, 1) / 6
     return Law(np.maximum(normal * inflation, blur + 1e-100), cumulants)
 
 
@@ -124,14 +124,15 @@ def continuous_law(
     borrowed = scales[:, None] * pool + (centres / counts)[:, None]
     offsets = patients.total(terms * used) / counts
     centred = terms[used] - offsets[providers]
-    centred *= np.sqrt(counts / np.maximum(counts - 1, 1))[providers]
+    independent = patients.counts / inflation
+    centred *= np.sqrt(1 + 1 / np.maximum(independent - 1, 1))[providers]
     own = centred + (observed / counts)[providers]
 
-    independent = patients.counts / inflation
     excess = standardized**2 - np.mean(standardized**2)
     own_excess = np.bincount(providers, excess, len(counts)) / counts
+    distinct = shrink(own_excess, excess.var() * inflation / counts, _DOUBT)[1]
     own_part = np.clip(
-        shrink(own_excess, excess.var() * inflation / counts, _DOUBT)[1],
+        distinct,
         independent / (independent + MOST_BORROWED),
         independent / (independent + LEAST_BORROWED),
     )
@@ -154,9 +155,9 @@ def continuous_law(
 
     # The blur lets a mean lie beyond the points, as it may when all of them are few.
     blur = (scales * inflation) ** 2 / 12
-    # Borrowing may widen a provider's law, but never narrow it below what its own terms show.
+    # Where variances differ, borrowing must not narrow a law below what its own terms show.
     shown = np.bincount(providers, centred**2, len(counts))
-    short = np.maximum(shown - cumulants(0 * counts)[2] / inflation, unseen)
+    short = np.maximum(distinct * (shown - cumulants(0 * counts)[2] / inflation), unseen)
     return Law(np.maximum((normal + short + counts * offsets**2) * inflation, blur), cumulants)
 
 

@@ -104,6 +104,10 @@ def _fit_named(fit: Callable[[Training], Model], training: Training) -> FittedNa
         # Rounding makes the fit the same in any units, even where trees meet ties.
         standard = np.round((training.target - centre) / scale * 2**26) / 2**26
         training = replace(training, target=standard)
+    elif training.target_type == "binary" and training.target.mean() > 0.5:
+        # Fitting in one orientation makes predictions mirror exactly when the event is swapped.
+        centre, scale = 1.0, -1.0
+        training = replace(training, target=1 - training.target)
     with warnings.catch_warnings():
         # An unfinished optimum is still a predictor, and held-out risk judges it.
         warnings.simplefilter("ignore", ConvergenceWarning)
