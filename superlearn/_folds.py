@@ -97,7 +97,10 @@ def check_splits(splits: list[Split], rows: int, groups: Integers | None) -> Non
         if not len(train) or not len(test):
             raise ValueError(f"Split {number} has an empty side. Use fewer or other folds.")
         for unit, codes in [("rows", np.arange(rows)), ("groups (clusters)", groups)]:
-            if codes is not None and (shared := len(np.intersect1d(codes[train], codes[test]))):
+            if codes is None:
+                continue
+            both = np.isin(codes[test], codes[train], kind="table")
+            if shared := len(np.unique(codes[test][both])):
                 raise ValueError(
                     f"Split {number} has {shared} {unit} on both sides, which makes held-out "
                     "risk too low. Keep each on one side, or give a number of folds."

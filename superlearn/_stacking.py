@@ -56,8 +56,13 @@ class Stack:
         """Mix what `predict` gets from each model."""
         if len(self.models) == 1:
             return predict(*self.models.values())
-        parts = [self.weights[name] * predict(model) for name, model in self.models.items()]
-        return sum(parts[1:], start=parts[0])
+        parts = [(self.weights[name], predict(model)) for name, model in self.models.items()]
+        # A constant arrives broadcast. Adding its one row last, in place, saves two matrices.
+        parts.sort(key=lambda part: part[1].size * bool(part[1].strides[0]), reverse=True)
+        total = parts[0][0] * parts[0][1]
+        for weight, values in parts[1:]:
+            total += weight * (values if values.strides[0] else values[:1])
+        return total
 
     def record(self, name: str, attempts: Sequence[Attempt]) -> bool:
         """Note the time and any failure; say whether the learner worked."""

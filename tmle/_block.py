@@ -79,7 +79,7 @@ class Block:
 
     def column(self, name: str) -> Floats:
         """Return a complete numeric column of the prepared data."""
-        return self._study.column(name)[self.rows]
+        return self._study.column(name)[self.rows].astype(self._dtype)
 
     def codes(self, treatment: str) -> Integers:
         """Return the position of each row's level, as a vector."""
@@ -107,4 +107,4 @@ class Block:
     def residual(self, name: str) -> Floats:
         """Return target − prediction, and zero outside the rows that the regression learns from."""
         residual, where = self.target(name) - self[name], self._study.regressions[name].where
-        return residual if where is None else residual * self.column(where).astype(self._dtype)
+        return residual if where is None else residual * self.column(where)

@@ -93,11 +93,12 @@ def fluctuate(state: State, name: str, method: TMLE, tolerance: float) -> Update
     below, above = np.full_like(score, -np.inf), np.full_like(score, np.inf)
     for _ in range(_MOST_STEPS):
         gap, rate = score / mass, np.maximum(slope / mass, 1e-300)
-        step = gap / rate
+        step, left = gap / rate, 0 * gap
         if method.link == "logit":
             # The weighted mean prediction is nearly linear in ε on the logit scale.
             mean = np.clip(positive / mass - gap, 1e-12, 1 - 1e-12)
             step = np.clip((logit(goal) - logit(mean)) * mean * (1 - mean) / rate, -30, 30)
+            left = gap**2 / (mean * (1 - mean)) / 10  # about what this step will leave
         step = np.where(np.abs(gap) > tolerance, step, 0)
         below = np.where(step > 0, update.epsilon, below)
         above = np.where(step < 0, update.epsilon, above)
@@ -105,8 +106,8 @@ def fluctuate(state: State, name: str, method: TMLE, tolerance: float) -> Update
         overshot = (step != 0) & ((epsilon <= below) | (epsilon >= above))
         epsilon[overshot] = (below[overshot] + above[overshot]) / 2
         update = replace(update, epsilon=epsilon)
-        if method.link == "identity" or np.all(np.abs(gap) < np.sqrt(tolerance) / 30):
-            break  # what is left is of the order of the square
+        if not overshot.any() and np.all((left < 10 * tolerance) | (step == 0)):
+            break  # the caller measures the score, so a pass to confirm it would be wasted
         score, slope = _sums(state, update, first=False)
     at_edge = np.isfinite(mass) & (np.minimum(goal, 1 - goal) < 1e-9)
     return replace(update, at_edge=bool(at_edge.any()))

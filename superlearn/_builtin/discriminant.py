@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.special import softmax
 
 from superlearn._builtin.base import Training, precision
 from superlearn._builtin.design import Design
@@ -21,9 +22,12 @@ class Discriminant:
         matrix = np.ones((len(codes), len(self.coefficients)), dtype=self.coefficients.dtype)
         matrix[:, :-1] = self.design(codes)
         scores = matrix @ self.coefficients
-        scores -= scores.max(axis=1, keepdims=True)
-        np.exp(scores, out=scores)
-        scores *= 1 / (scores @ np.ones((scores.shape[1], 1), dtype=scores.dtype))
+        with np.errstate(over="ignore", invalid="ignore"):
+            totals = np.exp(scores, out=scores) @ np.ones(scores.shape[1], dtype=scores.dtype)
+        scores *= 1 / np.clip(totals, 1e-20, 1e20)[:, None]
+        # The usual guard against overflow costs two passes, so only the rows that need it get it.
+        if (extreme := ~((totals > 1e-20) & (totals < 1e20))).any():
+            scores[extreme] = softmax(matrix[extreme] @ self.coefficients, axis=1)
         return scores[:, 1:] if scores.shape[1] == 2 else scores
 
 
