@@ -58,7 +58,7 @@ class Learning:
     fitted: dict[str, Learned] = field(default_factory=dict)
 
     def learn(self, study: Study, name: str, target: Floats | None = None) -> Learned:
-        """Fit a nuisance unless it is known or already fitted. `target` is for a sequential regression."""
+        """Fit a nuisance unless it is known or already fitted. A sequential one needs `target`."""
         nuisance, learners = study.nuisances[name], self.learners[name]
         if isinstance(learners, Known):
             return Learned(_supplied(study, name, learners))
