@@ -27,7 +27,8 @@ NAMED = {
     "xgboost": boosting.fit_xgboost,
     "quick_xgboost": boosting.fit_quick_xgboost,
     "effects_forest": partial(fit_on_effects, fit_forest),
-    "effects_xgboost": partial(fit_on_effects, boosting.fit_xgboost),
+    # Each round is paid for again at every level that it predicts.
+    "effects_xgboost": partial(fit_on_effects, boosting.fit_brisk_xgboost),
     "discriminant": fit_discriminant,
 }
 PRESETS = ("default", "fast")
