@@ -105,9 +105,8 @@ class Profile(ABC):
         """The range of a mean of this outcome."""
         if self.fit.outcome.type != "continuous":
             return 0.0, 1.0
-        return 0.0 if self._data[self._parameter.outcome].astype(
-            float
-        ).min() >= 0 else -np.inf, np.inf
+        least = self._data[self._parameter.outcome].astype(float).min()
+        return 0.0 if least >= 0 else -np.inf, np.inf
 
 
 def with_status(measure: Measure, statuses: dict[str, Any]) -> Measure:

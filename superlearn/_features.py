@@ -85,13 +85,17 @@ class Features:
 
 def _categories(column: pd.Series) -> pd.Index | None:
     if isinstance(column.dtype, pd.CategoricalDtype):
-        categories: pd.Index = column.cat.categories.astype(object)
-        return categories if len(categories) else None
+        return _as_objects(column.cat.categories) if len(column.cat.categories) else None
     if types.is_numeric_dtype(column) or column.dtype.kind in "mM" or column.isna().all():
         return None
     if types.infer_dtype(column) in _NUMBER_LIKE:
         return None
-    return pd.Index(sorted(_factorize(column)[1], key=str), dtype=object)
+    return _as_objects(sorted(_factorize(column)[1], key=str))
+
+
+def _as_objects(values: Any) -> pd.Index:
+    index: pd.Index = pd.Index(values, dtype=object, tupleize_cols=False)
+    return index
 
 
 def _factorize(column: pd.Series) -> tuple[Integers, pd.Index]:

@@ -53,12 +53,14 @@ def fit_forest(training: Training) -> Model:
     grow = DecisionTreeClassifier if training.is_multiclass else DecisionTreeRegressor
     generator, state = np.random.default_rng(training.seed), np.random.RandomState(training.seed)
     least_gain = _least_gain(training) / drawn
+    # A node stops if no column on offer passes the test, so then every column must be on offer.
+    offered = 0.5 if columns > 3 and not least_gain else 1.0
     trees, is_weighted = [], np.ptp(training.weights) > 0
     with config_context(skip_parameter_validation=True):
         for _ in range(_TREES):
             sample = generator.choice(rows, drawn, replace=False)
             tree = grow(
-                max_features=0.5 if columns > 3 else 1.0,
+                max_features=offered,
                 min_samples_leaf=max(int(leaf), 1),
                 min_impurity_decrease=least_gain,
                 random_state=state,

@@ -149,3 +149,11 @@ def test_a_forest_over_thousands_of_classes_is_refused():
     y = np.arange(100_000) % 5_000
     with pytest.raises(MemoryError, match="discriminant"):
         SuperLearnerClassifier(RandomForestClassifier()).fit(y[:, None], y)
+
+
+def test_a_forest_over_many_classes_finds_the_one_column_that_matters():
+    generator = np.random.default_rng(0)
+    x = generator.random((2000, 10))
+    y = generator.integers(5, size=2000) + 5 * (x[:, 0] > 0.5)
+    chances = cross_fit(x, y, target_type="multiclass", learners="forest", folds=2).predict()
+    assert chances[x[:, 0] > 0.5, 5:].sum(axis=1).mean() > 0.95

@@ -16,6 +16,7 @@ class TwoLevels(Means):
         return super().prepare(data)
 
     def contrast(self, treated: tmle.Estimate, control: tmle.Estimate) -> tmle.Estimate:
+        """Compare the two means."""
         return treated - control
 
     def report(self, parameters: tmle.Estimate) -> tmle.Estimate:
