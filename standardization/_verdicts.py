@@ -24,8 +24,8 @@ NO_POSITIVITY = "positivity fails: use indirect"
 class Measure:
     """Estimates, with the law of a statistic that each is an increasing function of.
 
-    `reference` is None for a measure that only describes. `extra` is a variance that the
-    comparison adds to the law. Where `from_statistic` would not do, `interval` converts a limit of
+    `reference` is None for a measure that only describes. `extra` is a variance that an
+    estimated reference adds. Where `from_statistic` would not do, `interval` converts a limit of
     the statistic, given its z, and `errors` gives the standard errors.
     `statuses` marks providers that can have no verdict.
     """
@@ -45,6 +45,11 @@ class Measure:
         """Return the estimates' standard errors if the true values were `at`."""
         statistic = self.to_statistic(at)
         return np.asarray(np.sqrt(self.law(self.law.tilt_to(statistic))[2]) * self.slope(at))
+
+    def limits(self, test: Test, z: float) -> list[Floats]:
+        """Return the lower and upper confidence limits, within the possible range."""
+        convert = self.interval or (lambda limit, _: self.from_statistic(limit))
+        return [np.clip(convert(test.confidence_limit(s), s), *self.possible) for s in (z, -z)]
 
     def slope(self, at: Floats) -> Floats:
         statistic, step = self.to_statistic(at), self.law.spread / 100
@@ -83,12 +88,12 @@ def verdicts(
 
     estimates = np.where(np.isfinite(measure.estimates), measure.estimates, 0)
     null = estimates if measure.reference is None else np.full(len(sizes), measure.reference)
-    null_errors, added = measure.std_errors(null), measure.extra
+    law, null_errors = measure.law, measure.std_errors(null)
     if overdispersion and judged.any():
         between = overdispersion_variance((estimates - null)[judged], null_errors[judged] ** 2)
-        added = added + between / measure.slope(null) ** 2
-    law = measure.law.widened(np.asarray(added))
-    test = Test(law, measure.to_statistic(estimates), measure.to_statistic(null))
+        law = law.widened(between / measure.slope(null) ** 2)
+    statistics = measure.to_statistic(estimates), measure.to_statistic(null)
+    test = Test(law.widened(np.asarray(measure.extra)), *statistics)
     p_values = np.where(judged, 2 * stats.norm.sf(np.abs(test.z)), np.nan)
 
     optional, alpha = {}, 1 - level
@@ -104,8 +109,15 @@ def verdicts(
         optional["reliability"][judged] = reliability
 
     z = float(stats.norm.isf(alpha / 2))
-    interval = measure.interval or (lambda limit, _: measure.from_statistic(limit))
-    low, high = (np.clip(interval(test.confidence_limit(s), s), *measure.possible) for s in (z, -z))
+    low, high = measure.limits(test, z)
+    if np.any(measure.extra):
+        # Doubt about the reference is no doubt about the provider's own value, so its interval
+        # stretches only as far as is needed to agree with the flag.
+        own_low, own_high = measure.limits(Test(law, *statistics), z)
+        low = np.where(judged & (low <= null), np.minimum(own_low, null), np.maximum(own_low, low))
+        high = np.where(
+            judged & (high >= null), np.maximum(own_high, null), np.minimum(own_high, high)
+        )
     flags = np.select([test.z > z, test.z < -z], ["higher", "lower"], "as expected")
     columns = {
         "n": sizes,
