@@ -119,6 +119,8 @@ def _fit_penalized(
             weights, working = weights * variance, linear + (target - mean) / variance
         coefficients, effects = ridge.solve(matrix, members, working, weights)
         previous, linear = linear, matrix @ coefficients + members.T @ effects
+        if logistic and terms.any():  # while the penalties move, a full step can diverge
+            linear = np.clip(linear, previous - 2, previous + 2)
         if not logistic or weights @ (linear - previous) ** 2 < tolerance**2 * weights.sum():
             break
     return LinearModel(basis, coefficients, absorbed, np.append(effects, 0), logistic)
@@ -130,6 +132,8 @@ class _Ridge:
     def __init__(self, terms: Integers, logistic: bool) -> None:
         self.terms, self.logistic = terms, logistic
         self.penalties = np.full(terms.max() + 2, 10.0)  # the last is for the categories
+        # The fixed point keeps a lone coefficient if z² > 1, as a third of idle products would.
+        self.hurdles = np.append(np.where(np.bincount(terms) == 1, 3, 1), 1)
         # Too small to matter, except to keep separated or collinear data finite.
         self.floor = 1e-5 if logistic else 1e-8
 
@@ -161,5 +165,5 @@ class _Ridge:
             residual = total - slopes @ moments - effects @ sums - self.penalties @ squares
             noise = 1 if self.logistic else residual / max(len(target) - freedom.sum(), 1)
             least = 0.1 if self.logistic else 1e-3
-            self.penalties = np.clip(noise * freedom / (squares + 1e-30), least, 1e8)
+            self.penalties = np.clip(self.hurdles * noise * freedom / (squares + 1e-30), least, 1e8)
         return slopes, effects
