@@ -95,7 +95,7 @@ def peers():
         return tmle.estimate(tmle.ATE("y", "a", names), data, learners=learners, **options).table()
 
     def double_ml():
-        stack = StackingClassifier(learners, cv=5)
+        stack = StackingClassifier(learners, LogisticRegression(), cv=5)
         doubleml.DoubleMLIRM(doubleml.DoubleMLData(data, "y", "a"), stack, stack, n_folds=5).fit()
 
     def clever():

@@ -12,7 +12,7 @@ from scipy import stats
 
 from standardization._laws import Patients, binary_law, continuous_law
 from standardization._parameters import Direct
-from standardization._profile import Profile, with_status, without_outcomes
+from standardization._profile import Profile, with_status
 from standardization._random_effects import shrink
 from standardization._types import Floats, Inference
 from standardization._verdicts import NO_POSITIVITY, Measure, verdicts, wald_measure
@@ -56,7 +56,7 @@ class DirectProfile(Profile):
         if reference != "median":
             measure = replace(measure, reference=float(reference))
         table = verdicts(
-            with_status(measure, {NO_POSITIVITY: self._lacks_positivity}),
+            with_status(measure, {NO_POSITIVITY: self._lacks_positivity} | self._without_outcomes),
             self._sizes,
             level=level,
             min_volume=min_volume,
@@ -180,8 +180,7 @@ class DirectProfile(Profile):
             deviations = self._rates - overall
             law = continuous_law(patients, shares, shares * centred, deviations, 0 * unseen, unseen)
             maps = lambda rate: rate - overall, lambda statistic: statistic + overall
-        measure = Measure(self._rates, law.widened(sampling), overall, *maps, self._possible)
-        return with_status(measure, without_outcomes(patients))
+        return Measure(self._rates, law.widened(sampling), overall, *maps, self._possible)
 
     @cached_property
     def _null_variances(self) -> Floats:

@@ -11,7 +11,7 @@ import pandas as pd
 import tmle
 from standardization._laws import Patients, binary_law, continuous_law
 from standardization._parameters import WITH_PROVIDER, Expected, Observed
-from standardization._profile import Profile, with_status, without_outcomes
+from standardization._profile import Profile, with_status
 from standardization._types import Floats, Inference
 from standardization._verdicts import NO_RATIO, Measure, verdicts, wald_measure
 
@@ -56,9 +56,10 @@ class IndirectProfile(Profile):
         if measure not in _REFERENCES:
             raise ValueError(f"Unknown measure {measure!r}. Use one of {list(_REFERENCES)}.")
         if self._is_calibrated(inference):
-            tested = with_status(self._calibrated(measure), without_outcomes(self._terms[0]))
+            tested = self._calibrated(measure)
         else:
             tested = wald_measure(self._estimates[measure].table(), _REFERENCES[measure])
+        tested = with_status(tested, self._without_outcomes)
         if measure == "ratio":
             tested = with_status(tested, {NO_RATIO: self._lacks_denominator})
         table = verdicts(

@@ -39,7 +39,10 @@ class Profile(ABC):
         gaps = missing == "model" and outcome in self._data and self._data[outcome].hasnans
         self._parameter = self._parameter_type(outcome, provider, covariates, gaps)
         _warn_of_provider_traits(self._data, provider, covariates)
+        _refuse_providers_as_clusters(self._data, provider, options.get("cluster"))
         self.fit = self._estimate(self._parameter, options)
+        if self.fit.outcome.type != "binary" and self._data[outcome].nunique() == 1:
+            raise ValueError(f"Outcome {outcome!r} has one value, so none differs. Check the data.")
         self._providers, labels = self._data[provider].factorize(sort=True)
         index = pd.Index(labels.tolist(), name=provider, tupleize_cols=False)
         self._sizes = pd.Series(np.bincount(self._providers), index)
@@ -101,6 +104,11 @@ class Profile(ABC):
         return Patients(self.fit, self._providers, weights, outcomes, predictions, is_binary)
 
     @cached_property
+    def _without_outcomes(self) -> dict[str, Any]:
+        recorded = self._data[self._parameter.outcome].notna().to_numpy() * self.fit.weights
+        return {NO_OUTCOMES: np.bincount(self._providers, recorded) == 0}
+
+    @cached_property
     def _possible(self) -> tuple[float, float]:
         """The range of a mean of this outcome."""
         if self.fit.outcome.type != "continuous":
@@ -113,8 +121,14 @@ def with_status(measure: Measure, statuses: dict[str, Any]) -> Measure:
     return replace(measure, statuses=statuses | measure.statuses)
 
 
-def without_outcomes(patients: Patients) -> dict[str, Any]:
-    return {NO_OUTCOMES: patients.counts == 0}
+def _refuse_providers_as_clusters(data: pd.DataFrame, provider: str, cluster: str | None) -> None:
+    if cluster not in data or provider not in data or data[provider].is_unique:
+        return
+    if data[cluster].groupby(data[provider].factorize()[0]).nunique().max() == 1:
+        raise ValueError(
+            f"Each provider lies within one cluster of {cluster!r}, so its effect cannot be told "
+            "from chance. Name the column that identifies a patient, or give no cluster."
+        )
 
 
 def _warn_of_provider_traits(data: pd.DataFrame, provider: str, covariates: Sequence[str]) -> None:

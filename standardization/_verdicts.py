@@ -65,7 +65,9 @@ def wald_measure(table: pd.DataFrame, reference: float | None) -> Measure:
     zero = errors <= 1e-6 * np.median(errors[~unknown]) if not unknown.all() else ~unknown
     statuses = {NO_INTERVAL: unknown, ZERO_ERROR: zero}
     law = Law(np.where(unknown | zero, 1.0, errors**2))
-    return Measure(estimates, law, reference, statuses=statuses)
+    centre = np.nan_to_num(estimates, posinf=0, neginf=0)  # far from zero, tilts lose precision
+    maps = lambda value: value - centre, lambda statistic: statistic + centre
+    return Measure(estimates, law, reference, *maps, statuses=statuses)
 
 
 def verdicts(
@@ -92,7 +94,9 @@ def verdicts(
     if overdispersion and judged.any():
         between = overdispersion_variance((estimates - null)[judged], null_errors[judged] ** 2)
         law = law.widened(between / measure.slope(null) ** 2)
-    statistics = measure.to_statistic(estimates), measure.to_statistic(null)
+    # A one-step estimate can be impossible, which is no more evidence than the nearest possible.
+    possible = np.clip(estimates, *measure.possible)
+    statistics = measure.to_statistic(possible), measure.to_statistic(null)
     test = Test(law.widened(np.asarray(measure.extra)), *statistics)
     p_values = np.where(judged, 2 * stats.norm.sf(np.abs(test.z)), np.nan)
 
@@ -122,7 +126,7 @@ def verdicts(
     columns = {
         "n": sizes,
         "estimate": measure.estimates,
-        "std_error": measure.std_errors(estimates) if measure.errors is None else measure.errors,
+        "std_error": measure.std_errors(possible) if measure.errors is None else measure.errors,
         "ci_low": np.minimum(low, estimates),
         "ci_high": np.maximum(high, estimates),
         "p_value": p_values,

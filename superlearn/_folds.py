@@ -53,7 +53,8 @@ def make_folds(
 
 def label_codes(labels: Any, rows: int, name: str, sort: bool = False) -> Integers:
     if np.ndim(labels) != 1 or len(labels) != rows:
-        raise ValueError(f"`{name}` needs a label for each of {rows} rows, not {np.shape(labels)}.")
+        given = f"shape {np.shape(labels)}" if np.ndim(labels) else repr(labels)
+        raise ValueError(f"`{name}` needs a label for each of {rows} rows, not {given}.")
     codes: Integers = pd.Series(labels).factorize(sort=sort)[0]
     if missing := int(np.sum(codes < 0)):
         raise ValueError(f"`{name}` has {missing} missing labels. Give every row one.")

@@ -17,10 +17,11 @@ from tmle._study import Study
 from tmle._types import Floats, Integers
 
 _MOST_ROUNDS = 25
+_OFTEN_BOUNDED = 0.1
 
 
 class BoundaryWarning(UserWarning):
-    """Every outcome behind an estimate sits at a limit, so its Wald interval is too narrow."""
+    """Outcomes or propensities sit at a limit, where a Wald interval is too narrow."""
 
 
 @dataclass(frozen=True)
@@ -109,13 +110,8 @@ def solve(study: Study, learning: Learning, estimator: Estimator, bound: float) 
         for name in study.regressions:
             state = state.then(fluctuate(state, name, method, tolerance))
         values, scores, bounded = _summarise(state, method)
-    if at_edge and estimator.is_efficient:
-        warnings.warn(
-            f"In {at_edge}, some level has all its outcomes at one limit (no events, say). "
-            "Its Wald interval is too narrow: merge it with another, or use an exact method.",
-            BoundaryWarning,
-            stacklevel=3,
-        )
+    if estimator.is_efficient:
+        _warn_of_limits(at_edge, {n: s for n, s in bounded.items() if n not in study.regressions})
 
     if estimator.adds_influence:
         weights = study.sample.weights / study.sample.size
@@ -125,6 +121,24 @@ def solve(study: Study, learning: Learning, estimator: Estimator, bound: float) 
         )
     has_interval = estimator.is_efficient or not study.nuisances
     return Solution(state, values, has_interval, scores, bounded)
+
+
+def _warn_of_limits(at_edge: list[str], bounded: dict[str, float]) -> None:
+    if at_edge:
+        warnings.warn(
+            f"In {at_edge}, some level has all its outcomes at one limit (no events, say). "
+            "Its Wald interval is too narrow: merge it with another, or use an exact method.",
+            BoundaryWarning,
+            stacklevel=4,
+        )
+    if often := {name: f"{share:.0%}" for name, share in bounded.items() if share > _OFTEN_BOUNDED}:
+        warnings.warn(
+            f"Many predictions were bounded, {often}: some rows have almost no chance of a level. "
+            "If the estimand sets it for them, the result is extrapolated and its interval too "
+            "narrow. See positivity(), and narrow the population to where there is overlap.",
+            BoundaryWarning,
+            stacklevel=4,
+        )
 
 
 def _learn(state: State, learning: Learning, estimator: Estimator, name: str) -> Learned:

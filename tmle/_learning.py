@@ -80,19 +80,23 @@ class Learning:
         digest = hashlib.sha256(b"".join(a.tobytes() for a in (hashes, target, weights)))
         key = str((digest.hexdigest(), list(table), type(nuisance), target_type, nuisance.varying))
         if key not in self.fitted or self.fitted[key].learners != learners:
-            model = cross_fit(
-                table,
-                target,
-                target_type=target_type,
-                learners=learners if nuisance.on else "mean",
-                folds=folds,
-                short_stacking=self.short_stacking,
-                varying=nuisance.varying,
-                sample_weight=weights,
-                groups=groups,
-                n_jobs=self.n_jobs,
-                random_state=self.seed,
-            )
+            try:
+                model = cross_fit(
+                    table,
+                    target,
+                    target_type=target_type,
+                    learners=learners if nuisance.on else "mean",
+                    folds=folds,
+                    short_stacking=self.short_stacking,
+                    varying=nuisance.varying,
+                    sample_weight=weights,
+                    groups=groups,
+                    n_jobs=self.n_jobs,
+                    random_state=self.seed,
+                )
+            except ValueError as error:
+                hint = f"To give this nuisance its own learners, pass learners={{{name!r}: ...}}."
+                raise ValueError(f"While learning {name!r}: {error} {hint}") from error
             self.fitted[key] = Learned(model, learners)
         return self.fitted[key]
 

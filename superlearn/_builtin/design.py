@@ -42,7 +42,7 @@ class Design:
         return matrix
 
     def _expand(self, codes: Floats) -> Floats:
-        parts = [codes[:, self.numeric], np.isnan(codes[:, self.gappy])]
+        parts = [codes.take(self.numeric, axis=1), np.isnan(codes[:, self.gappy])]
         parts += [codes[:, [column]] == kept for column, kept in self.indicators.items()]
         return np.hstack(parts, dtype=float)
 

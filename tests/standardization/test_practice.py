@@ -77,6 +77,37 @@ def test_the_median_s_uncertainty_protects_a_large_provider_among_small_ones():
     stated = profile.table(reference=median.reference.iloc[0])
     widths = [(t.limit_high - t.limit_low)["large"] for t in (median, stated)]
     assert widths[0] > 2 * widths[1]
+    # Its own rate is no less certain for that.
+    assert median.ci_low["large"] == pytest.approx(
+        min(stated.ci_low["large"], median.reference.max())
+    )
+
+
+@pytest.mark.filterwarnings("ignore:Positivity fails")
+def test_an_impossible_one_step_estimate_is_no_extra_evidence():
+    data, _ = simulate_providers(providers=60, patients=400, effect_sd=0)
+    table = direct(data, **OPTIONS | {"learners": "glm"}, estimator="one_step").table()
+    below_zero = table[(table.estimate < 0) & (table.n <= 5) & table.flag.notna()]
+    assert len(below_zero) >= 3
+    assert (below_zero.flag == "as expected").all()
+
+
+@pytest.mark.parametrize("profile", [direct, indirect])
+def test_designs_that_allow_no_verdict_are_refused(profile):
+    data, _ = simulate(4, 0, patients=200)
+    with pytest.raises(ValueError, match="within one cluster of 'provider'"):
+        profile(data, **OPTIONS, cluster="provider")
+    with pytest.raises(ValueError, match="has one value"):
+        profile(data.assign(outcome=2.5), **OPTIONS)
+
+
+@pytest.mark.parametrize("profile", [direct, indirect])
+@pytest.mark.parametrize("inference", ["calibrated", "wald"])
+def test_a_provider_with_no_recorded_outcome_gets_no_verdict(profile, inference):
+    data, _ = simulate(4, 0, patients=400)
+    data.loc[data.provider == "P2", "outcome"] = np.nan
+    table = profile(data, **OPTIONS, missing="model").table(inference=inference)
+    assert table.flag.isna().tolist() == [False, True, False, False]
 
 
 def test_pairs_and_ranks_hold_the_truth():

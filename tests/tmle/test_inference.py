@@ -117,3 +117,10 @@ def test_repeats_steady_the_estimate(data):
 def test_estimates_from_different_data_do_not_combine(data, supplied):
     with pytest.raises(ValueError, match="differ in data"):
         supplied(data[:200])[1] - supplied(data[200:].reset_index(drop=True))[1]
+
+
+def test_no_overlap_gets_a_warning():
+    generator = np.random.default_rng(0)
+    data = pd.DataFrame(generator.normal(size=(200, 2)), columns=["w", "y"])
+    with pytest.warns(tmle.BoundaryWarning, match="almost no chance"):
+        tmle.estimate(tmle.ATE("y", "a", ["w"]), data.assign(a=data.w > 0), learners="glm")
