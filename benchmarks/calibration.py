@@ -114,7 +114,7 @@ def percentages(results, keys):
 
 
 if __name__ == "__main__":
-    settings = options(__doc__, sets=60)
+    settings = options(__doc__, sets=40)
     seeds = range(1 if settings.quick else settings.sets)
     null_cells = NULL_CELLS[:1] if settings.quick else NULL_CELLS
     power_cells = POWER_CELLS[2:3] if settings.quick else POWER_CELLS
