@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
@@ -15,7 +16,7 @@ from standardization._parameters import Direct
 from standardization._profile import Profile, with_status
 from standardization._random_effects import shrink
 from standardization._types import Floats, Inference
-from standardization._verdicts import NO_POSITIVITY, Measure, verdicts, wald_measure
+from standardization._verdicts import NO_POSITIVITY, Measure, check_level, verdicts, wald_measure
 
 MOST_BOUNDED = 0.05
 MOST_UNREACHED = 0.10
@@ -43,7 +44,7 @@ class DirectProfile(Profile):
         other options are those of `IndirectProfile.table`.
         """
         low, high = self._possible
-        if reference != "median" and (isinstance(reference, str) or not low < reference < high):
+        if reference != "median" and not (isinstance(reference, Real) and low < reference < high):
             raise ValueError(
                 f"reference={reference!r}: use 'median' or a value in ({low}, {high})."
             )
@@ -86,6 +87,7 @@ class DirectProfile(Profile):
         The interval counts the providers that are surely below and above, by Bonferroni's bound,
         so it holds even when rates are tied. Providers whose positivity fails are not ranked.
         """
+        check_level(level)
         ranked = np.isfinite(self._unseen_variances)
         rates, covariance = self._rates[ranked], self.fit.covariance().to_numpy()
         variances = (np.diag(covariance) + self._unseen_variances)[ranked]
@@ -110,7 +112,7 @@ class DirectProfile(Profile):
         for block in self.fit.blocks():
             rows, predicted = block.rows, block.raw("outcome")
             propensities[rows] = self._own(block, block["provider"])
-            weights[rows] = self._weights(block) / propensities[rows]
+            weights[rows] = self.fit.weights[rows] * self._recorded(block) / propensities[rows]
             outcomes[rows] = block.target("outcome")[:, 0]
             # A binary law is a shift of the logits, and starts best from the average provider.
             average = predicted @ block.share(self._parameter.provider)[0]
@@ -173,7 +175,7 @@ class DirectProfile(Profile):
             own = np.clip(patients.mean(patients.risks), 1e-9, 1 - 1e-9)
             overall = float(np.average(patients.risks, weights=self.fit.weights))
             odds = overall / (1 - overall) * (1 - own) / own  # from its patients to everyone
-            law = binary_law(patients, shares, unseen)
+            law = binary_law(patients, shares, unseen * patients.inflation(shares))
             maps = lambda r: _scale_odds(r, 1 / odds) - own, lambda s: _scale_odds(s + own, odds)
         else:
             centred = patients.residuals - patients.mean(patients.residuals)[self._providers]

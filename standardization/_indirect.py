@@ -13,9 +13,10 @@ from standardization._laws import Patients, binary_law, continuous_law
 from standardization._parameters import WITH_PROVIDER, Expected, Observed
 from standardization._profile import Profile, with_status
 from standardization._types import Floats, Inference
-from standardization._verdicts import NO_RATIO, Measure, verdicts, wald_measure
+from standardization._verdicts import NO_PEERS, NO_RATIO, Measure, verdicts, wald_measure
 
 MeasureName = Literal["ratio", "difference", "observed", "expected"]
+_LEAST_ELSEWHERE = 0.1  # its patients' chance of going elsewhere, over a typical patient's
 _REFERENCES = {"ratio": 1.0, "difference": 0.0, "observed": None, "expected": None}
 
 
@@ -95,17 +96,21 @@ class IndirectProfile(Profile):
         The difference is a mean of (I − π)(Y − μ̃), so other providers' patients enter through π.
         """
         weights, outcomes, predictions, propensities = np.empty((4, len(self._providers)))
-        others = np.zeros(len(self._sizes))
         regression = WITH_PROVIDER if self._parameter.has_missing else "outcome"
-        for block in self.fit.blocks():
+
+        def from_others(block: tmle.Block) -> Floats:
+            """Also fills in the vectors above, since a pass over the providers is dear."""
             rows, propensity = block.rows, block["provider"]
-            weights[rows], outcomes[rows] = self._weights(block), block.target(regression)[:, 0]
+            weights[rows] = self.fit.weights[rows] * self._recorded(block)
+            outcomes[rows] = block.target(regression)[:, 0]
             predictions[rows] = self._own(block, block["outcome"])
             propensities[rows] = self._own(block, propensity)
-            squares = (weights[rows] * (outcomes[rows] - block.raw("outcome")[:, 0])) ** 2
-            every = squares.astype(propensity.dtype) @ propensity**2
-            own = np.bincount(self._providers[rows], squares * propensities[rows] ** 2, len(every))
-            others += np.maximum(every - own, 0)
+            residuals = self._recorded(block) * (outcomes[rows] - block.raw("outcome")[:, 0])
+            terms = propensity * residuals[:, None].astype(propensity.dtype)
+            terms[np.arange(len(rows)), self._providers[rows]] = 0
+            return terms
+
+        others = self.fit.variances(from_others) * len(weights) ** 2
         patients = self._patients(weights, outcomes, predictions)
         return patients, propensities, others / np.maximum(patients.total(weights), 1e-9) ** 2
 
@@ -114,7 +119,9 @@ class IndirectProfile(Profile):
             return self._mean(measure)
         patients, propensities, others = self._terms
         expected, differences = self._values("expected"), self._values("difference")
-        coefficients = patients.shares * (1 - propensities)
+        coefficients = patients.shares * np.maximum(1 - propensities, 1e-3)
+        share = patients.total(patients.weights) / patients.weights.sum()
+        alone = {NO_PEERS: patients.total(coefficients) < _LEAST_ELSEWHERE * (1 - share)}
         if patients.is_binary:
             law = binary_law(patients, coefficients, others)
         else:
@@ -123,7 +130,8 @@ class IndirectProfile(Profile):
             law = continuous_law(patients, coefficients, terms, differences, others)
         low, high = self._possible
         if measure == "difference":
-            return Measure(differences, law, 0.0, possible=(low - expected, high - expected))
+            possible = low - expected, high - expected
+            return Measure(differences, law, 0.0, possible=possible, statuses=alone)
         expected = np.where(self._lacks_denominator, 1, expected)
         ratio = Measure(
             self._values("ratio"),
@@ -132,6 +140,7 @@ class IndirectProfile(Profile):
             to_statistic=lambda ratio: (ratio - 1) * expected,
             from_statistic=lambda difference: 1 + difference / expected,
             possible=(low, high / expected),
+            statuses=alone,
         )
         # A binary outcome's own noise dwarfs that of its expected value.
         return ratio if patients.is_binary else self._fieller(ratio, expected)
@@ -151,6 +160,9 @@ class IndirectProfile(Profile):
             patients = replace(patients, predictions=centres[self._providers])
             terms = patients.shares * (patients.outcomes - values[self._providers]) + spill
             law = continuous_law(patients, patients.shares, terms, values - centres, normal)
+            if measure == "expected" and self._options.get("cluster") is not None:
+                # A patient seen both here and elsewhere ties the two terms together.
+                law = law.widened(np.maximum(self._variances[1] - law.spread**2, 0))
         return Measure(
             values, law, None, lambda m: m - centres, lambda s: s + centres, self._possible
         )

@@ -44,8 +44,9 @@ class Patients:
     @cached_property
     def risks(self) -> Floats:
         """Predictions kept off 0 and 1, lest one overconfident prediction make a flag."""
-        rate = np.clip(np.average(self.outcomes, weights=self.weights), 1e-6, 1 - 1e-6)
-        return np.asarray(np.clip(self.predictions, 0.02 * rate, 1 - 0.02 * (1 - rate)))
+        rate = np.average(self.outcomes, weights=self.weights)
+        low, high = np.maximum([0.02 * rate, 0.02 * (1 - rate)], 0.5 / len(self.outcomes))
+        return np.asarray(np.clip(self.predictions, low, 1 - high))
 
     @cached_property
     def spreads(self) -> Floats:
@@ -93,7 +94,7 @@ def binary_law(patients: Patients, coefficients: Floats, normal: Floats) -> Law:
 
     # Blurring a count by a sixth of a step's square makes r* give the mid-p, even at no events.
     blur = patients.total(steps**2) / np.maximum(patients.counts, 1) / 6
-    return Law(np.maximum(normal * inflation, blur + 1e-100), cumulants)
+    return Law(np.maximum(normal, blur + 1e-100), cumulants, counts_events=True)
 
 
 def continuous_law(
@@ -158,7 +159,7 @@ def continuous_law(
     # Where variances differ, borrowing must not narrow a law below what its own terms show.
     shown = np.bincount(providers, centred**2, len(counts))
     short = np.maximum(distinct * (shown - cumulants(0 * counts)[2] / inflation), unseen)
-    return Law(np.maximum((normal + short + counts * offsets**2) * inflation, blur), cumulants)
+    return Law(np.maximum(normal + (short + counts * offsets**2) * inflation, blur), cumulants)
 
 
 def _summarise(values: Floats) -> tuple[Floats, Floats]:

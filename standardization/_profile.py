@@ -13,7 +13,7 @@ import pandas as pd
 import tmle
 from standardization._laws import Patients
 from standardization._parameters import RECORDED, ProviderParameter
-from standardization._types import Floats, Inference
+from standardization._types import Floats, Inference, Integers
 from standardization._verdicts import NO_OUTCOMES, Measure
 from superlearn import as_frame
 
@@ -45,7 +45,7 @@ class Profile(ABC):
             raise ValueError(f"Outcome {outcome!r} has one value, so none differs. Check the data.")
         self._providers, labels = self._data[provider].factorize(sort=True)
         index = pd.Index(labels.tolist(), name=provider, tupleize_cols=False)
-        self._sizes = pd.Series(np.bincount(self._providers), index)
+        self._sizes = pd.Series(np.bincount(self._providers[self.fit.weights > 0]), index)
 
     @abstractmethod
     def table(self) -> pd.DataFrame:
@@ -92,12 +92,11 @@ class Profile(ABC):
         columns = self._providers[block.rows] if values.shape[1] > 1 else 0
         return np.asarray(values[np.arange(len(values)), columns])
 
-    def _weights(self, block: tmle.Block) -> Floats:
-        """Survey weights, with a recorded outcome standing in for the like ones that are not."""
-        weights = self.fit.weights[block.rows]
+    def _recorded(self, block: tmle.Block) -> Floats:
+        """Weights by which a recorded outcome stands in for the like ones that are not."""
         if not self._parameter.has_missing:
-            return weights
-        return weights * block.column(RECORDED)[:, 0] / self._own(block, block["observed"])
+            return np.ones(len(block.rows))
+        return block.column(RECORDED)[:, 0] / self._own(block, block["observed"])
 
     def _patients(self, weights: Floats, outcomes: Floats, predictions: Floats) -> Patients:
         is_binary = self.fit.outcome.type == "binary"
@@ -137,11 +136,23 @@ def _warn_of_provider_traits(data: pd.DataFrame, provider: str, covariates: Sequ
     providers = data[provider].factorize()[0]
     for name in data.columns.intersection(list(covariates)).difference([provider], sort=False):
         codes = data[name].factorize()[0]
-        typical = np.full(providers.max() + 2, -1)
-        typical[providers[codes >= 0]] = codes[codes >= 0]
-        if codes.max() > 0 and np.all((codes == typical[providers]) | (codes < 0)):
-            warnings.warn(
-                f"Covariate {name!r} is constant within each provider and tells them apart. "
-                "Adjusting for it erases the differences being measured: leave it out.",
-                stacklevel=4,
-            )
+        values, owners = codes[codes >= 0], providers[codes >= 0]
+        if codes.max() < 1 or owners.min() < 0:
+            continue
+        if _determines(owners, values):
+            fault = "is constant within each provider and tells them apart"
+        elif 10 * codes.max() < len(values) and _determines(values, owners):
+            fault = "has each value at one provider only, as a ward would"
+        else:
+            continue
+        warnings.warn(
+            f"Covariate {name!r} {fault}. "
+            "Adjusting for it erases the differences being measured: leave it out.",
+            stacklevel=4,
+        )
+
+
+def _determines(keys: Integers, values: Integers) -> bool:
+    last = np.empty(keys.max() + 1, dtype=int)
+    last[keys] = values
+    return bool(np.all(last[keys] == values))

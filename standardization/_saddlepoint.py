@@ -23,6 +23,7 @@ class Law:
 
     normal: Floats
     own: Callable[[Floats], Cumulants] | None = None
+    counts_events: bool = False
 
     def __call__(self, tilt: Floats) -> Cumulants:
         value, mean, variance = (0.0, 0.0, 0.0) if self.own is None else self.own(tilt)
@@ -31,6 +32,17 @@ class Law:
 
     def widened(self, variance: Floats) -> "Law":
         return replace(self, normal=self.normal + variance)
+
+    def starting_at(self, start: Floats) -> "Law":
+        """Return the law whose own terms are already tilted so far, and whose normal is not."""
+        own = replace(self, normal=0 * self.normal)
+        at_start = own(start)[0]
+
+        def onwards(tilt: Floats) -> Cumulants:
+            value, mean, variance = own(start + tilt)
+            return value - at_start, mean, variance
+
+        return Law(self.normal, onwards)
 
     @cached_property
     def spread(self) -> Floats:
@@ -75,11 +87,16 @@ class Test:
 
     def confidence_limit(self, z: float) -> Floats:
         """Return the mean that the observed value exceeds by z: a lower limit if z > 0."""
-
-        def gap(tilt: Floats) -> Floats:
-            return z - _r_star(self.observed_tilt, self.observed, tilt, self.law(tilt)[0])
-
-        return self.law(self.law.solve(gap, self.null_tilt))[1]
+        tilt = _limit_tilt(self.law, self.observed_tilt, self.null_tilt, z)
+        limit, null = self.law(tilt)[1], self.null[1]
+        if not self.law.counts_events:
+            return limit
+        # Far from the null the normal term has taken up part of the shift, so a limit falls short
+        # where events are rare. Solving again from there mends that.
+        law = self.law.starting_at(tilt)
+        again = law(_limit_tilt(law, law.tilt_to(self.observed[1]), 0 * tilt, z))[1]
+        is_wider = ((limit - again) * z > 0) & ((limit - null) * (again - null) > 0)
+        return np.where(is_wider, again, limit)
 
     def control_limit(self, z: float) -> Floats:
         """Return the observed value that would exceed the null by z."""
@@ -88,6 +105,11 @@ class Test:
             return _r_star(tilt, self.law(tilt), self.null_tilt, self.null[0]) - z
 
         return self.law(self.law.solve(gap, self.observed_tilt))[1]
+
+
+def _limit_tilt(law: Law, observed_tilt: Floats, start: Floats, z: float) -> Floats:
+    observed = law(observed_tilt)
+    return law.solve(lambda tilt: z - _r_star(observed_tilt, observed, tilt, law(tilt)[0]), start)
 
 
 def _r_star(tilt: Floats, observed: Cumulants, null_tilt: Floats, null_value: Floats) -> Floats:

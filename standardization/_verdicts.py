@@ -17,6 +17,7 @@ NO_INTERVAL = "no interval from this estimator"
 ZERO_ERROR = "standard error is zero"
 NO_OUTCOMES = "no recorded outcome"
 NO_RATIO = "expected may be zero or negative: use the difference"
+NO_PEERS = "no other provider sees such patients"
 NO_POSITIVITY = "positivity fails: use indirect"
 
 
@@ -70,6 +71,11 @@ def wald_measure(table: pd.DataFrame, reference: float | None) -> Measure:
     return Measure(estimates, law, reference, *maps, statuses=statuses)
 
 
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise ValueError(f"level={level} must lie between 0 and 1, such as 0.95.")
+
+
 def verdicts(
     measure: Measure,
     sizes: pd.Series,
@@ -80,8 +86,7 @@ def verdicts(
     overdispersion: bool,
     shrinkage: bool,
 ) -> pd.DataFrame:
-    if not 0 < level < 1:
-        raise ValueError(f"level={level} must lie between 0 and 1, such as 0.95.")
+    check_level(level)
     if measure.reference is None and (fdr or overdispersion or shrinkage):
         raise ValueError("This measure is compared with nothing. Use 'ratio' or 'difference'.")
     statuses = measure.statuses | {f"fewer than {min_volume} patients": sizes < min_volume}
@@ -98,6 +103,8 @@ def verdicts(
     possible = np.clip(estimates, *measure.possible)
     statistics = measure.to_statistic(possible), measure.to_statistic(null)
     test = Test(law.widened(np.asarray(measure.extra)), *statistics)
+    if not np.isfinite(test.z[judged]).all():
+        raise ArithmeticError("The calibrated test has no solution here. Try inference='wald'.")
     p_values = np.where(judged, 2 * stats.norm.sf(np.abs(test.z)), np.nan)
 
     optional, alpha = {}, 1 - level
@@ -140,7 +147,7 @@ def verdicts(
                 judged, measure.from_statistic(test.control_limit(side)), np.nan
             )
     table = pd.DataFrame(columns | optional, sizes.index)
-    for reason in statuses.keys() & {NO_INTERVAL, ZERO_ERROR, NO_OUTCOMES, NO_RATIO}:
+    for reason in statuses.keys() & {NO_INTERVAL, ZERO_ERROR, NO_OUTCOMES, NO_RATIO, NO_PEERS}:
         table.loc[statuses[reason], ["std_error", "ci_low", "ci_high"]] = np.nan
     table.loc[status == ZERO_ERROR, "std_error"] = 0.0
     return table

@@ -19,6 +19,8 @@ _NUMBER_LIKE = {"integer", "floating", "mixed-integer-float", "decimal", "boolea
 
 def as_frame(table: Any) -> pd.DataFrame:
     """Return a pandas, polars or pyarrow table, or a 2-D array, as a pandas DataFrame."""
+    if type(table).__name__ == "LazyFrame":
+        raise ValueError("The table is a polars LazyFrame. Call .collect() on it first.")
     if hasattr(table, "to_pandas"):
         try:
             table = table.to_pandas()

@@ -1,10 +1,10 @@
 """Targeted learning for any estimand: say what to estimate, and `estimate` does the rest."""
 
 from tmle._block import Block
+from tmle._cautions import BoundaryWarning
 from tmle._contract import check_estimand
 from tmle._engine import estimate
 from tmle._estimand import Clever, Estimand
-from tmle._estimators import BoundaryWarning
 from tmle._fit import Fit
 from tmle._fluctuation import TMLE
 from tmle._inference import Estimate, joint

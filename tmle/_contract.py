@@ -1,5 +1,6 @@
 """The contract that every estimand must meet, checked exactly on a finite distribution."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from itertools import product
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
+from tmle._cautions import BoundaryWarning
 from tmle._engine import estimate
 from tmle._estimand import Estimand
 from tmle._fit import Fit
@@ -56,9 +58,9 @@ def check_estimand(
             for name, nuisance in nuisances.items()
         }
         data = support.assign(**{_MASS: mass})
-        return estimate(
-            estimand, data, learners=learners, estimator=estimator, folds=1, weights=_MASS, bound=0
-        )
+        options = {"learners": learners, "estimator": estimator, "weights": _MASS}
+        with warnings.catch_warnings(action="ignore", category=BoundaryWarning):  # no sample here
+            return estimate(estimand, data, folds=1, bound=0, **options)
 
     def parameter(mass: Floats) -> Floats:
         return np.ravel(truth(support, mass) if truth else fit("plug_in", mass=mass).value)

@@ -50,6 +50,8 @@ class Overlap:
 
     def balance(self, population: Hashable | None) -> pd.DataFrame:
         survey = self.study.sample.weights[self.used]
+        if population is not None and population not in self.treatment.levels:
+            raise ValueError(f"population={population!r}: use one of {self.treatment.levels[:10]}.")
         place = None if population is None else self.treatment.levels.index(population)
         ratios = np.ones(len(self.used))
         for rows, _, kept in self._blocks():

@@ -79,7 +79,7 @@ def estimate(
     method = choose_estimator(estimator)
     sample = Sample(as_frame(data).copy(deep=False), weights, cluster)
     if reuse is not None:
-        sample.require_same(reuse._sample)
+        _check_reuse(reuse, sample, folds, repeats, short_stacking)
         sample = reuse._sample if list(sample.data) == list(reuse._sample.data) else sample
     study = Study(estimand, sample, outcome_type, event)
     inherited = {} if reuse is None else reuse._learning[0].learners
@@ -100,3 +100,20 @@ def estimate(
             learning.append(Learning(chosen, labels, seed, n_jobs, short_stacking))
     solutions = [solve(study, each, method, bound) for each in learning]
     return Fit(solutions, learning, method.label)
+
+
+def _check_reuse(earlier: Fit, sample: Sample, folds: Any, repeats: int, short: bool) -> None:
+    """Refuse what the earlier fit would override. An option left at its default asks nothing."""
+    if not isinstance(earlier, Fit):
+        raise TypeError(f"`reuse` takes a Fit, not {type(earlier).__name__}. Try its `.fit`.")
+    sample.require_same(earlier._sample)
+    if np.ndim(folds):
+        same_folds = np.array_equal(make_folds(sample.size, folds), earlier.folds)
+    else:
+        same_folds = folds in (5, earlier.folds.max() + 1)
+    same_stacking = earlier._learning[0].short_stacking or not short
+    if not (same_folds and same_stacking and repeats in (1, len(earlier._learning))):
+        raise ValueError(
+            "`reuse` keeps the earlier fit's folds, repeats and short_stacking, and others were "
+            "asked for. Leave those out, or fit afresh."
+        )

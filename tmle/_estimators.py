@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from tmle._block import State
+from tmle._cautions import support_sums, warn_of_limits
 from tmle._fluctuation import EDGE, TMLE, fitting_weights, fluctuate
 from tmle._learning import Learned, Learning
 from tmle._nuisances import Regression
@@ -17,11 +18,6 @@ from tmle._study import Study
 from tmle._types import Floats, Integers
 
 _MOST_ROUNDS = 25
-_OFTEN_BOUNDED = 0.1
-
-
-class BoundaryWarning(UserWarning):
-    """Outcomes or propensities sit at a limit, where a Wald interval is too narrow."""
 
 
 @dataclass(frozen=True)
@@ -93,10 +89,9 @@ def solve(study: Study, learning: Learning, estimator: Estimator, bound: float) 
         )
         if method and name in study.regressions:
             state = state.then(fluctuate(state, name, method, tolerance))
-    at_edge = [update.name for update in state.updates if update.at_edge]
 
     # A clever covariate that depends on its regression has moved with it, so go round again.
-    values, scores, bounded = _summarise(state, method)
+    values, scores, bounded, support = _summarise(state, method)
     for remaining in reversed(range(_MOST_ROUNDS)):
         if method is None or max(scores.values(), default=0) <= 10 * tolerance:
             break
@@ -109,9 +104,9 @@ def solve(study: Study, learning: Learning, estimator: Estimator, bound: float) 
             break
         for name in study.regressions:
             state = state.then(fluctuate(state, name, method, tolerance))
-        values, scores, bounded = _summarise(state, method)
+        values, scores, bounded, support = _summarise(state, method)
     if estimator.is_efficient:
-        _warn_of_limits(at_edge, {n: s for n, s in bounded.items() if n not in study.regressions})
+        warn_of_limits(support, {n: s for n, s in bounded.items() if n not in study.regressions})
 
     if estimator.adds_influence:
         weights = study.sample.weights / study.sample.size
@@ -121,24 +116,6 @@ def solve(study: Study, learning: Learning, estimator: Estimator, bound: float) 
         )
     has_interval = estimator.is_efficient or not study.nuisances
     return Solution(state, values, has_interval, scores, bounded)
-
-
-def _warn_of_limits(at_edge: list[str], bounded: dict[str, float]) -> None:
-    if at_edge:
-        warnings.warn(
-            f"In {at_edge}, some level has all its outcomes at one limit (no events, say). "
-            "Its Wald interval is too narrow: merge it with another, or use an exact method.",
-            BoundaryWarning,
-            stacklevel=4,
-        )
-    if often := {name: f"{share:.0%}" for name, share in bounded.items() if share > _OFTEN_BOUNDED}:
-        warnings.warn(
-            f"Many predictions were bounded, {often}: some rows have almost no chance of a level. "
-            "If the estimand sets it for them, the result is extrapolated and its interval too "
-            "narrow. See positivity(), and narrow the population to where there is overlap.",
-            BoundaryWarning,
-            stacklevel=4,
-        )
 
 
 def _learn(state: State, learning: Learning, estimator: Estimator, name: str) -> Learned:
@@ -163,13 +140,13 @@ def _learn(state: State, learning: Learning, estimator: Estimator, name: str) ->
 
 def _summarise(
     state: State, method: TMLE | None
-) -> tuple[Floats, dict[str, float], dict[str, float]]:
-    """Return the plug-in values, each regression's largest score, and the shares bounded."""
+) -> tuple[Floats, dict[str, float], dict[str, float], dict[str, Floats]]:
+    """Return the plug-in values, and each nuisance's largest score, share bounded and support."""
     study, estimand = state.study, state.study.estimand
     limits = {name: study.limits(name) for name in study.regressions}
     values: Floats = np.zeros(len(study.parameters))
     scores: dict[str, Any] = dict.fromkeys(study.regressions, 0.0)
-    masses: dict[str, Any] = dict.fromkeys(study.regressions, 1e-300)
+    support: dict[str, Any] = dict.fromkeys(study.regressions, 0.0)
     bounded = dict.fromkeys(study.nuisances, 0.0)
     for block in state.blocks():
         terms = _checked(study, "plug_in", estimand.plug_in(block), block.rows)
@@ -185,12 +162,15 @@ def _summarise(
                 covariate = estimand.clever_covariate(block, name).observed
                 low, high = limits[name]
                 scores[name] += column_sums(weights / (high - low), covariate, block.residual(name))
-                masses[name] += column_sums(weights, np.abs(covariate))
+                scaled = (block.target(name) - low) / (high - low)
+                support[name] += support_sums(weights, covariate, scaled)
                 edge = EDGE * (high - low) if method and method.link == "logit" else -np.inf
                 moved = np.count_nonzero((raw < low + edge) | (raw > high - edge))
             bounded[name] += moved / raw.shape[1] / study.sample.size
-    largest = {name: float(np.max(np.abs(scores[name]) / masses[name])) for name in scores}
-    return values, largest, bounded
+    largest = {
+        name: float(np.max(np.abs(scores[name]) / (support[name][0] + 1e-300))) for name in scores
+    }
+    return values, largest, bounded, support
 
 
 def _checked(study: Study, method: str, terms: Floats, rows: Integers) -> Floats:

@@ -1,7 +1,7 @@
 """What `estimate` returns: the estimates, and how they came about."""
 
 import html
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -87,6 +87,14 @@ class Fit(Estimate):
         labels = study.parameters if by is None else study.treatment(by).levels
         columns = labels if len(labels) == matrix.shape[1] > 1 else None
         return pd.DataFrame(matrix, study.data.index, columns)
+
+    def variances(self, terms: Callable[[Block], Floats]) -> Floats:
+        """Return the variance of the weighted mean of each column of `terms(block)`.
+
+        The terms must have mean zero. They are summed within clusters, as influence functions are.
+        """
+        errors = self._sample.errors(self._blocks(), lambda rows: terms(self._state.block(rows)))
+        return np.asarray(sum(np.einsum("ij,ij->j", e, e).astype(float) for e in errors))
 
     def design_effects(self, residuals: Floats, spreads: Floats, strata: Integers) -> Floats:
         """Return the factor by which clustering inflates the variance of each stratum's total.

@@ -40,17 +40,13 @@ class TMLE:
 
 @dataclass(frozen=True)
 class Update:
-    """One fluctuation of regression `name`: link(Q*) = link(Q) + ε × direction.
-
-    `at_edge` marks the columns whose targets all sit at one limit, where ε runs off to infinity.
-    """
+    """One fluctuation of regression `name`: link(Q*) = link(Q) + ε × direction."""
 
     estimand: Estimand
     name: str
     method: TMLE
     limits: tuple[float, float]
     epsilon: Floats
-    at_edge: bool = False
 
     def apply(self, before: Block, view: str | None) -> Floats:
         values = before[self.name, view]
@@ -109,8 +105,7 @@ def fluctuate(state: State, name: str, method: TMLE, tolerance: float) -> Update
         if not overshot.any() and np.all((left < 10 * tolerance) | (step == 0)):
             break  # the caller measures the score, so a pass to confirm it would be wasted
         score, slope = _sums(state, update, first=False)
-    at_edge = np.isfinite(mass) & (np.minimum(goal, 1 - goal) < 1e-9)
-    return replace(update, at_edge=bool(at_edge.any()))
+    return update
 
 
 def fitting_weights(state: State, block: Block, name: str) -> Floats:

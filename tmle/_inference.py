@@ -123,10 +123,12 @@ class Estimate:
         return _chain(np.exp(self._values), (self, np.exp(self._values)), logged=True)
 
     def __add__(self, other: Any) -> "Estimate":
-        return _chain(self._values + _values(other), (self, 1), (other, 1))
+        return _chain(self._values + self._operand(other), (self, 1), (other, 1))
 
     def __mul__(self, other: Any) -> "Estimate":
-        return _chain(self._values * _values(other), (self, _values(other)), (other, self._values))
+        return _chain(
+            self._values * self._operand(other), (self, self._operand(other)), (other, self._values)
+        )
 
     def __pow__(self, power: float) -> "Estimate":
         return _chain(self._values**power, (self, power * self._values ** (power - 1.0)))
@@ -135,15 +137,17 @@ class Estimate:
         return self * -1
 
     def __sub__(self, other: Any) -> "Estimate":
-        return _chain(self._values - _values(other), (self, 1), (other, -1))
+        return _chain(self._values - self._operand(other), (self, 1), (other, -1))
 
     def __rsub__(self, other: Any) -> "Estimate":
-        return _chain(_values(other) - self._values, (self, -1))
+        return _chain(self._operand(other) - self._values, (self, -1))
 
     def __truediv__(self, other: Any) -> "Estimate":
         with np.errstate(divide="ignore", invalid="ignore"):
-            ratio = self._values / _values(other)
-            return _chain(ratio, (self, 1 / _values(other)), (other, -ratio / _values(other)))
+            ratio = self._values / self._operand(other)
+            return _chain(
+                ratio, (self, 1 / self._operand(other)), (other, -ratio / self._operand(other))
+            )
 
     def __rtruediv__(self, other: Any) -> "Estimate":
         return (self**-1.0).__mul__(other)
@@ -168,6 +172,13 @@ class Estimate:
     @property
     def _index(self) -> pd.Index:
         return pd.Index(self._labels, name="parameter", tupleize_cols=False)
+
+    def _operand(self, other: Any) -> Floats:
+        if isinstance(other, pd.Series):
+            if len(other) != len(self._labels) or set(other.index) != set(self._labels):
+                raise ValueError(f"The Series must be indexed by the labels {self._labels[:10]}.")
+            other = list(map(other.to_dict().get, self._labels))
+        return other._values if isinstance(other, Estimate) else np.asarray(other, dtype=float)
 
     def _labelled(self, values: Any) -> Any:
         values = np.array(values)
@@ -196,6 +207,8 @@ def joint(estimates: Mapping[Any, Estimate]) -> Estimate:
 
     Each is labelled by its key, or by (key, label) if it holds several.
     """
+    if not (isinstance(estimates, Mapping) and estimates):
+        raise ValueError("joint takes a dict of one or more estimates, by name.")
     parts = list(estimates.values())
     labels = [
         key if len(part._labels) == 1 else (key, label)
@@ -220,10 +233,6 @@ def average(solutions: Sequence[Solution]) -> Estimate:
     share = sparse.eye_array(len(labels), format="csr") / len(solutions)
     values = np.mean([solution.values for solution in solutions], axis=0)
     return Estimate(values, labels, dict.fromkeys(solutions, share))
-
-
-def _values(operand: Any) -> Floats:
-    return operand._values if isinstance(operand, Estimate) else np.asarray(operand, dtype=float)
 
 
 def _chain(values: Floats, *slopes: tuple[Any, Any], logged: bool = False) -> Estimate:

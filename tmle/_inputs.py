@@ -14,7 +14,7 @@ OutcomeType = Literal["binary", "continuous", "fractional"]
 
 
 def levels(column: pd.Series) -> list[Hashable]:
-    """Return the values that a treatment takes, in the order of every array with a column each."""
+    """Return a treatment's values, sorted or as its categories run: the order of every array."""
     return list(column.factorize(sort=True)[1].tolist())
 
 

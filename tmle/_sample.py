@@ -43,7 +43,8 @@ class Sample:
             return
         shared = self.data.columns.intersection(other.data.columns)
         if not (
-            self.data[shared].equals(other.data[shared])
+            len(shared)
+            and self.data[shared].equals(other.data[shared])
             and np.array_equal(self.weights, other.weights)
             and np.array_equal(self.units, other.units)
         ):
@@ -66,7 +67,8 @@ class Sample:
         scale = np.sqrt(self.count / (self.count - 1)) / self.size
         unfinished: tuple[Any, Floats] | None = None  # a cluster may run on into the next block
         for rows in blocks:
-            terms, units = influence(rows) * (scale * self.weights[rows, None]), self.units[rows]
+            terms, units = influence(rows), self.units[rows]
+            terms = terms * (scale * self.weights[rows, None]).astype(terms.dtype)
             if self.clusters is None:
                 yield terms
                 continue

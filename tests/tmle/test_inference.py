@@ -124,3 +124,38 @@ def test_no_overlap_gets_a_warning():
     data = pd.DataFrame(generator.normal(size=(200, 2)), columns=["w", "y"])
     with pytest.warns(tmle.BoundaryWarning, match="almost no chance"):
         tmle.estimate(tmle.ATE("y", "a", ["w"]), data.assign(a=data.w > 0), learners="glm")
+
+
+@pytest.mark.parametrize("estimator", ["tmle", "one_step"])
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda d: d.assign(y=(d.y > 0) * d.a), "at one limit"),
+        (lambda d: d.assign(a=d.index == 3), "fewer than 3 rows"),
+    ],
+)
+def test_an_arm_that_shows_no_variance_gets_a_warning(estimator, change, cause):
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 2)), columns=["w", "y"])
+    data = change(data.assign(a=data.index % 2))
+    effect = tmle.ATE("y", "a", ["w"], missing="model")
+    with pytest.warns(tmle.BoundaryWarning, match=cause):
+        tmle.estimate(effect, data, learners="glm", estimator=estimator)
+    with pytest.raises(ValueError, match="no recorded outcome"):
+        tmle.estimate(effect, data.assign(y=data.y.where(data.a == 0)), estimator=estimator)
+
+
+def test_series_are_matched_by_label_and_reuse_overrides_nothing():
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 2)), columns=["w", "y"])
+    data["a"] = data.index % 2
+    fit = tmle.estimate(tmle.Means("y", "a", ["w"]), data, learners="glm")
+    assert (fit * pd.Series({1: 10, 0: 0})).value.tolist() == [0, 10 * fit[1].value]
+
+    def value(rule):
+        return tmle.estimate(tmle.PolicyMean("y", "a", ["w"], policy=rule), data, reuse=fit).value
+
+    assert value(lambda h: h.w.sort_values() > 0) == value(lambda h: h.w > 0)
+    with pytest.raises(ValueError, match="Add it to the covariates"):
+        value(lambda h: h["y"] > 0)
+    for option in ({"folds": 10}, {"repeats": 3}, {"folds": data.index % 5}):
+        with pytest.raises(ValueError, match="keeps the earlier fit's"):
+            tmle.estimate(fit.estimand, data, reuse=fit, **option)

@@ -1,4 +1,4 @@
-"""Contrasts of two means. The second level in sorted order (1, True) counts as treated."""
+"""Contrasts of two means. The second level (1, True, or the second category) is the treated."""
 
 import pandas as pd
 

@@ -40,7 +40,15 @@ class Means(tmle.Estimand):
         super().__post_init__()
 
     def prepare(self, data: pd.DataFrame) -> pd.DataFrame:
-        return data.assign(**{OBSERVED: data[self.outcome].notna()})
+        recorded = data[self.outcome].notna()
+        seen = set(tmle.levels(data[self.treatment][recorded]))
+        unseen = [level for level in tmle.levels(data[self.treatment]) if level not in seen]
+        if unseen and self.missing == "model":
+            raise ValueError(
+                f"Levels {unseen[:5]} of {self.treatment!r} have no recorded outcome, so nothing "
+                "can be learned of them. Remove those rows."
+            )
+        return data.assign(**{OBSERVED: recorded})
 
     def nuisances(self) -> Mapping[str, tmle.Nuisance]:
         on, where = [self.treatment, *self.covariates], None

@@ -9,6 +9,7 @@ import pandas as pd
 
 import tmle
 from tmle._estimands.means import Means
+from tmle._estimands.rules import apply_rule
 from tmle._types import Floats
 
 
@@ -24,7 +25,8 @@ class PolicyMean(Means):
 
     def prepare(self, data: pd.DataFrame) -> pd.DataFrame:
         levels = tmle.levels(data[self.treatment])
-        chosen = self.policy(pd.DataFrame({name: data[name] for name in self.covariates}))
+        history = pd.DataFrame({name: data[name] for name in self.covariates}, data.index)
+        chosen = apply_rule(self.policy, history)
         if not isinstance(chosen, pd.DataFrame | dict):
             chosen = {level: np.asarray(chosen) == level for level in levels}
         chances = np.zeros((len(data), len(levels)))

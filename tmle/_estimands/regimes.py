@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 import tmle
+from tmle._estimands.rules import apply_rule
 from tmle._types import Floats
 
 
@@ -44,6 +45,8 @@ class Regimes(tmle.Estimand):
                 f"With {len(self.treatments)} visits, `covariates` needs a list for each, and "
                 "`observed` and every regime an entry for each."
             )
+        if len(set(map(str, self._plans))) < len(self._plans):
+            raise ValueError(f"Two of the regimes {list(self._plans)} read alike. Rename one.")
 
     def prepare(self, data: pd.DataFrame) -> pd.DataFrame:
         data = data.copy()
@@ -53,12 +56,13 @@ class Regimes(tmle.Estimand):
             data[f"present {visit}"] = present
             # Cells after a drop-out count for nothing, but a learner must still predict the row.
             for column in (*self.covariates[visit], treatment):
-                data[column] = data[column].where(present, data[column][present].mode().iloc[0])
+                if len(commonest := data[column][present].mode()):
+                    data[column] = data[column].where(present, commonest.iloc[0])
             levels, stays = tmle.levels(data[treatment]), self._stays(data, visit, present)
             for regime, plan in self._plans.items():
                 given = {a: data[f"{regime}: {a}"] for a in self.treatments[:visit]}
                 history = data[self._history(visit)[:-1]].assign(**given)
-                chosen = plan[visit](history) if callable(plan[visit]) else plan[visit]
+                chosen = apply_rule(plan[visit], history)
                 chosen = np.broadcast_to(np.asarray(chosen, dtype=object), len(data))
                 codes = np.select([chosen == level for level in levels], range(len(levels)), -1)
                 if codes.min() < 0:
@@ -72,6 +76,11 @@ class Regimes(tmle.Estimand):
                 if not np.any(following[regime] & stays) and data[treatment].notna().all():
                     raise ValueError(f"Nobody follows {regime!r} through {treatment!r}. Drop it.")
             present = stays
+        if missing := int(np.sum(present & data[self.outcome].isna())):
+            raise ValueError(
+                f"Column {self.outcome!r} has {missing} missing values in rows that have not "
+                "dropped out. Mark them 0 in the last column of `observed`."
+            )
         return data.assign(**{f"present {len(self.treatments)}": present})
 
     def nuisances(self) -> Mapping[str, tmle.Nuisance]:
