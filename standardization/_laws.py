@@ -129,7 +129,8 @@ def continuous_law(
     centred *= np.sqrt(1 + 1 / np.maximum(independent - 1, 1))[providers]
     own = centred + (observed / counts)[providers]
 
-    excess = standardized**2 - np.mean(standardized**2)
+    # As in Levene's test: with long tails, sizes show unequal variances sooner than squares do.
+    excess = np.abs(standardized) - np.mean(np.abs(standardized))
     own_excess = np.bincount(providers, excess, len(counts)) / counts
     distinct = shrink(own_excess, excess.var() * inflation / counts, _DOUBT)[1]
     own_part = np.clip(
@@ -158,7 +159,7 @@ def continuous_law(
     blur = (scales * inflation) ** 2 / 12
     # Where variances differ, borrowing must not narrow a law below what its own terms show.
     shown = np.bincount(providers, centred**2, len(counts))
-    short = np.maximum(distinct * (shown - cumulants(0 * counts)[2] / inflation), unseen)
+    short = np.maximum((distinct > 0) * (shown - cumulants(0 * counts)[2] / inflation), unseen)
     return Law(np.maximum(normal + (short + counts * offsets**2) * inflation, blur), cumulants)
 
 

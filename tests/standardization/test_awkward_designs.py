@@ -73,3 +73,13 @@ def test_rows_of_weight_zero_add_no_volume():
     assert table.n.tolist() == [5, 100, 100, 100]
     assert table.observed[0] == pytest.approx(data.y[:20:4].sum())
     assert pd.isna(table.flag[0])
+
+
+def test_borrowing_never_narrows_a_provider_that_is_seen_to_vary_more():
+    generator = np.random.default_rng(0)
+    provider = np.arange(1_200) % 40
+    y = generator.standard_t(4, 1_200) * np.where(provider < 10, 3, 1)
+    data = pd.DataFrame({"provider": provider, "x": 0, "y": y})
+    profile = indirect(data, **COLUMNS, learners="mean")
+    errors = [profile.table("difference", inference=i).std_error for i in ("calibrated", "wald")]
+    assert (errors[0] > 0.95 * errors[1])[:10].all()
