@@ -92,7 +92,8 @@ if __name__ == "__main__":
         "÷ best learner": risks.ensemble / risks.drop(columns=["ensemble", "stacker"]).min(axis=1),
         "÷ stacker": risks.ensemble / risks.stacker,
     }
-    show(risks.map("{:.4g}".format).join(pd.DataFrame(ratios).round(3)), "Held-out squared error")
+    shown = risks.map("{:.4g}".format, na_action="ignore").join(pd.DataFrame(ratios).round(3))
+    show(shown, "Held-out squared error")
     print(f"\nMean ratio to the stacker: {ratios['÷ stacker'].mean():.3f}")
     sizes = [200] if settings.quick else [200, 10_000, 1_000_000]
     missed = run("truths", known_truth, [(t, rows) for rows in sizes for t in TRUTHS], settings)
