@@ -2,7 +2,7 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -35,6 +35,8 @@ class Profile(ABC):
         if missing not in ("refuse", "model"):
             raise ValueError(f"missing={missing!r}: use 'refuse' or 'model'.")
         self._data, self._options = as_frame(data).copy(deep=False), options
+        if not isinstance(covariates, Iterable):
+            raise ValueError(f"covariates={covariates!r}: list the patients' traits, or give [].")
         covariates = [covariates] if isinstance(covariates, str) else covariates
         gaps = missing == "model" and outcome in self._data and self._data[outcome].hasnans
         self._parameter = self._parameter_type(outcome, provider, covariates, gaps)

@@ -38,7 +38,13 @@ def known_matrix(
         if absent := [key for key in keys if key not in columns]:
             raise ValueError(f"Known({name!r}) has no column for levels {absent[:5]}. Add them.")
         values = values[[columns[key] for key in keys]]
-    matrix = np.array(values, dtype=float)
+    try:
+        matrix = np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"Known({name!r}) holds a {type(values).__name__} that is not all numbers. "
+            "Give a number, a vector, or a DataFrame with a column for each level."
+        ) from None
     matrix = np.full((len(index), 1), matrix) if matrix.ndim == 0 else np.c_[matrix]
     if len(matrix) != len(index) or matrix.shape[1] not in (1, len(levels or [None])):
         wanted = "one column" if levels is None else f"one column or {len(levels)}"

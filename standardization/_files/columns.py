@@ -80,7 +80,7 @@ class Column:
 
     def numbers(self, remedy: str = "") -> Floats:
         """Return a number for each row, NaN where it is missing."""
-        remedy = f"Correct or empty those cells, or check --decimal{remedy}."
+        remedy = f"Correct or empty those cells, remove a row of units, or check --decimal{remedy}."
         self.refuse(self.words, "a value that is not a number", remedy)
         self.refuse(np.isinf(self.parsed), "an infinite value", "Correct or empty those cells.")
         self._note_missing(np.isnan(self.parsed))

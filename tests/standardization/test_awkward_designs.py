@@ -83,3 +83,14 @@ def test_borrowing_never_narrows_a_provider_that_is_seen_to_vary_more():
     profile = indirect(data, **COLUMNS, learners="mean")
     errors = [profile.table("difference", inference=i).std_error for i in ("calibrated", "wald")]
     assert (errors[0] > 0.95 * errors[1])[:10].all()
+
+
+def test_no_covariates_are_spelt_as_an_empty_list():
+    data = stays(np.repeat([0, 1], 50), np.arange(100))
+    with pytest.raises(ValueError, match=r"covariates=None.*give \[\]"):
+        indirect(data, **COLUMNS | {"covariates": None})
+    with pytest.raises(ValueError, match=r"covariates=None.*give \[\]"):
+        tmle.ATE("y", "provider", None)
+    crude = data.groupby("provider").y.mean() - data.y.mean()
+    table = indirect(data, **COLUMNS | {"covariates": []}).table("difference")
+    np.testing.assert_allclose(table.estimate, crude, atol=0.02)

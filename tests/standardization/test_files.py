@@ -168,6 +168,7 @@ def test_a_missing_outcome_stays_missing(read_column):
     ("name", "cells", "options", "message"),
     [
         ("x", ["1", "two", "3"], {}, "1 of 3 rows, first 'two' in row 3.*--categorical"),
+        ("x", ["years", "70", "81"], {}, "'years' in row 2.*row of units"),
         ("x", ["1,234", "5"], {}, "--decimal"),
         ("x", ["1.234", "5"], {}, "--decimal"),
         ("x", ["1.5", "2,5"], {}, "'2,5' in row 3"),

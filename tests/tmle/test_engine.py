@@ -47,6 +47,8 @@ def test_bad_data_is_named(data, estimand, change, message):
         ({"learners": {"treatmnt": "glm"}}, "the nuisances are"),
         ({"learners": {"treatment": tmle.Known([0.5])}}, "Give 400 rows"),
         ({"learners": {"treatment": tmle.Known(1.5)}}, "not probabilities"),
+        ({"learners": {"treatment": tmle.Known({0: 0.4, 1: 0.6})}}, "dict that is not all numbers"),
+        ({"learners": {"treatment": tmle.Known("p")}}, "str that is not all numbers"),
         ({"learners": {"treatment": tmle.Known(np.full((400, 2), 0.4))}}, "do not sum to 1"),
         ({"learners": {"treatment": tmle.Known(pd.Series(0.5, range(399, -1, -1)))}}, "order"),
         ({"estimator": "aipw"}, "Unknown estimator"),

@@ -1,6 +1,6 @@
 """The mean outcome had everyone received each level of a treatment."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 
@@ -33,6 +33,8 @@ class Means(tmle.Estimand):
     missing: Literal["refuse", "model"] = "refuse"
 
     def __post_init__(self) -> None:
+        if not isinstance(self.covariates, Iterable):
+            raise ValueError(f"covariates={self.covariates!r}: list the columns, or give [].")
         if isinstance(self.covariates, str):
             object.__setattr__(self, "covariates", [self.covariates])
         if self.missing not in ("refuse", "model"):
