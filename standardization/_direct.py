@@ -11,12 +11,18 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from standardization._laws import Patients, binary_law, continuous_law
 from standardization._parameters import Direct
 from standardization._profile import Profile, with_status
-from standardization._random_effects import shrink
 from standardization._types import Floats, Inference
-from standardization._verdicts import NO_POSITIVITY, Measure, check_level, verdicts, wald_measure
+from standardization._verdicts.laws import Patients, binary_law, continuous_law
+from standardization._verdicts.random_effects import shrink
+from standardization._verdicts.table import (
+    NO_POSITIVITY,
+    Measure,
+    check_level,
+    verdicts,
+    wald_measure,
+)
 
 MOST_BOUNDED = 0.05
 MOST_UNREACHED = 0.10

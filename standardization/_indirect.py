@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 import tmle
-from standardization._laws import Patients, binary_law, continuous_law
 from standardization._parameters import WITH_PROVIDER, Expected, Observed
 from standardization._profile import Profile, with_status
 from standardization._types import Floats, Inference
-from standardization._verdicts import NO_PEERS, NO_RATIO, Measure, verdicts, wald_measure
+from standardization._verdicts.laws import Patients, binary_law, continuous_law
+from standardization._verdicts.table import NO_PEERS, NO_RATIO, Measure, verdicts, wald_measure
 
 MeasureName = Literal["ratio", "difference", "observed", "expected"]
 _LEAST_ELSEWHERE = 0.1  # its patients' chance of going elsewhere, over a typical patient's

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 import tmle
-from standardization._laws import Patients
 from standardization._parameters import RECORDED, ProviderParameter
 from standardization._types import Floats, Inference, Integers
-from standardization._verdicts import NO_OUTCOMES, Measure
+from standardization._verdicts.laws import Patients
+from standardization._verdicts.table import NO_OUTCOMES, Measure
 from superlearn import as_frame
 
 

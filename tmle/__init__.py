@@ -1,16 +1,16 @@
 """Targeted learning for any estimand: say what to estimate, and `estimate` does the rest."""
 
-from tmle._block import Block
-from tmle._cautions import BoundaryWarning
 from tmle._contract import check_estimand
+from tmle._data.inputs import levels
 from tmle._engine import estimate
-from tmle._estimand import Clever, Estimand
-from tmle._fit import Fit
-from tmle._fluctuation import TMLE
-from tmle._inference import Estimate, joint
-from tmle._inputs import levels
-from tmle._known import Known
-from tmle._nuisances import DensityRatio, Nuisance, Probability, Propensity, Regression
+from tmle._inference.estimate import Estimate, joint
+from tmle._inference.fit import Fit
+from tmle._interface.block import Block
+from tmle._interface.estimand import Clever, Estimand
+from tmle._interface.nuisances import DensityRatio, Nuisance, Probability, Propensity, Regression
+from tmle._learning.known import Known
+from tmle._targeting.cautions import BoundaryWarning
+from tmle._targeting.fluctuation import TMLE
 
 # isort: split
 # The estimands are written on the names above, as a user's would be.

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
-from tmle._cautions import BoundaryWarning
 from tmle._engine import estimate
-from tmle._estimand import Estimand
-from tmle._fit import Fit
-from tmle._fluctuation import TMLE
-from tmle._nuisances import Regression
+from tmle._inference.fit import Fit
+from tmle._interface.estimand import Estimand
+from tmle._interface.nuisances import Regression
+from tmle._targeting.cautions import BoundaryWarning
+from tmle._targeting.fluctuation import TMLE
 from tmle._types import Floats
 
 _MASS = "probability of the row"

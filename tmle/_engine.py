@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from superlearn import as_frame, make_folds
-from tmle._estimand import Estimand
-from tmle._estimators import choose_estimator, solve
-from tmle._fit import Fit
-from tmle._fluctuation import TMLE
-from tmle._inputs import OutcomeType
-from tmle._learning import Learning, choose_learners
-from tmle._sample import Sample
-from tmle._study import Study
+from tmle._data.inputs import OutcomeType
+from tmle._data.sample import Sample
+from tmle._data.study import Study
+from tmle._inference.fit import Fit
+from tmle._interface.estimand import Estimand
+from tmle._learning.learning import Learning, choose_learners
+from tmle._targeting.estimators import choose_estimator, solve
+from tmle._targeting.fluctuation import TMLE
 
 
 def estimate(

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import standardization
-from standardization import _command
-from standardization._command import main
+from standardization._command import run as _command
+from standardization._command.run import main
 
 USUAL = "stays.csv --outcome outcome --provider provider --covariates age severity --learners glm"
 COLUMNS = {"outcome": "outcome", "provider": "provider", "covariates": ["age", "severity"]}

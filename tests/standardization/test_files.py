@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from standardization._files import formats, layout, read_extract
+from standardization._command.files import formats, layout, read_extract
 
 TEXT = "unit,y,age,town\n007,1,61.5,Zürich\n012,0,70,Bern\n007,0,,Bern\n"
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pyreadstat
 import pytest
 
-from standardization._files import formats, layout, read_extract
+from standardization._command.files import formats, layout, read_extract
 
 TABLE = pd.DataFrame({"Unit": [12.0, 7.0, 12.0], "y": [1, 0, 0], "x": [1.234, np.nan, 0.0]})
 WRITERS = {

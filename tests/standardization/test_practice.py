@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from standardization import direct, indirect, simulate_providers
-from standardization._random_effects import (
+from standardization._verdicts.random_effects import (
     WINSORISED_MEAN_SQUARE,
     between_variance,
     winsorised_dispersion,

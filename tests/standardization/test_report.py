@@ -12,7 +12,7 @@ from sklearn.linear_model import LogisticRegression
 import standardization
 import tmle
 from standardization import write_report
-from standardization._saving import write_whole
+from standardization._report.saving import write_whole
 
 COLUMNS = {"outcome": "outcome", "provider": "provider", "covariates": ["age", "severity"]}
 NAMES = {"P01": "<script>", "P02": "</td><script>alert(1)</script>", "P03": "$x^$ & 病院\x0b"}

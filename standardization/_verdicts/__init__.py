@@ -1,0 +1,1 @@
+"""From estimates to verdicts: laws, tests and the table."""

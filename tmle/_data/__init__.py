@@ -1,0 +1,1 @@
+"""The data, checked: outcome type, weights and clusters."""

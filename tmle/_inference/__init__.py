@@ -1,0 +1,1 @@
+"""Estimates, their arithmetic, and diagnostics."""

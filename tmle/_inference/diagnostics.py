@@ -1,0 +1,123 @@
+"""Positivity and balance for a propensity model, gathered a block at a time."""
+
+from collections.abc import Hashable, Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from tmle._interface.block import State
+from tmle._types import Floats
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Overlap:
+    """One pass over the propensity `name`, among the rows that it learned from."""
+
+    def __init__(self, state: State, name: str | None) -> None:
+        self.state, self.study = state, state.study
+        names = list(self.study.propensities)
+        if not names or name not in (None, *names):
+            raise ValueError(f"No propensity {name!r} to examine. This estimand has {names}.")
+        self.name = name or names[0]
+        self.nuisance = self.study.propensities[self.name]
+        self.treatment = self.study.treatment(self.nuisance.target)
+        self.used = self.study.rows(self.nuisance.where)
+        self.codes = self.treatment.codes[self.used]
+        self.index = pd.Index(self.treatment.levels, name=self.nuisance.target, tupleize_cols=False)
+
+    def positivity(self) -> pd.DataFrame:
+        count = len(self.index)
+        low, high, bounded = np.ones(count), np.zeros(count), np.zeros(count)
+        own = np.ones(len(self.used))
+        for rows, raw, kept in self._blocks():
+            low = np.minimum(low, raw.min(axis=0, initial=1))
+            high = np.maximum(high, raw.max(axis=0, initial=0))
+            bounded += np.count_nonzero(raw != kept, axis=0)
+            own[rows] = self._own(rows, kept)
+        weights = (self.study.sample.weights / own)[self.used]
+        squares = np.maximum(self._by_level(weights**2), 1e-300)
+        columns = {
+            "n": np.bincount(self.codes, minlength=count),
+            "propensity_min": low,
+            "propensity_max": high,
+            "share_bounded": bounded / len(self.codes),
+            "effective_n": self._by_level(weights) ** 2 / squares,
+        }
+        return pd.DataFrame(columns, self.index)
+
+    def balance(self, population: Hashable | None) -> pd.DataFrame:
+        survey = self.study.sample.weights[self.used]
+        if population is not None and population not in self.treatment.levels:
+            raise ValueError(f"population={population!r}: use one of {self.treatment.levels[:10]}.")
+        place = None if population is None else self.treatment.levels.index(population)
+        ratios = np.ones(len(self.used))
+        for rows, _, kept in self._blocks():
+            ratios[rows] = (1 if place is None else kept[:, place]) / self._own(rows, kept)
+        reference = survey if place is None else survey * (self.codes == place)
+        tables = {}
+        for name, values in self._covariates():
+            present = ~np.isnan(values)
+            values = np.where(present, values, 0)
+            mean = np.average(values, weights=reference * present + 1e-300)
+            spread = np.sqrt(np.cov(values, aweights=survey * present + 1e-300, ddof=0)) or np.inf
+            table = {}
+            for when, weights in [("before", survey), ("after", survey * ratios[self.used])]:
+                totals = pd.Series(self._by_level(weights * present), self.index)
+                table[when] = (self._by_level(weights * values) / totals - mean) / spread
+            tables[name] = pd.DataFrame(table)
+        return pd.concat(tables, names=["covariate"])
+
+    def plot(self, ax: "Axes | None") -> "Axes":
+        import matplotlib.pyplot as plt
+
+        ax = ax or plt.subplots(figsize=(7, 4), layout="constrained")[1]
+        target, levels = self.nuisance.target, self.treatment.levels
+        if len(levels) == 2:
+            counts, edges = np.zeros((2, 40)), np.linspace(0, 1, 41)
+            for rows, raw, _ in self._blocks():
+                codes = self.treatment.codes[rows]
+                counts += np.histogram2d(codes, raw[:, 1], [[-0.5, 0.5, 1.5], list(edges)])[0]
+            for level, row, colour in zip(levels, counts, ["#0072B2", "#E69F00"], strict=True):
+                ax.stairs(row, edges, fill=True, alpha=0.55, color=colour, label=str(level))
+            legend = ax.legend(title=target)
+            texts = [*legend.get_texts(), legend.get_title()]
+            ax.set(xlabel=f"P({target} = {levels[1]} | covariates)", ylabel="Rows")
+        else:
+            table = self.positivity()
+            places = np.arange(len(table))
+            low = table["propensity_min"].clip(lower=1e-9)
+            ax.vlines(places, low, table["propensity_max"], color="#0072B2", label="range")
+            ax.plot(places, self.treatment.shares, ".", color="#D55E00", label="share of rows")
+            named = places[:: len(places) // 25 + 1]
+            ax.set_xticks(named, [str(levels[place]) for place in named], rotation=90)
+            ax.set(yscale="log", xlabel=target, ylabel="Propensity")
+            ax.legend()
+            texts = ax.get_xticklabels()
+        for text in (*texts, ax.xaxis.label):
+            text.set_parse_math(False)
+        return ax
+
+    def _blocks(self) -> Iterator[tuple[Any, Floats, Floats]]:
+        for block in self.state.blocks():
+            used = self.used[block.rows]
+            inside = slice(None) if used.all() else used
+            yield block.rows[inside], block.raw(self.name)[inside], block[self.name][inside]
+
+    def _own(self, rows: Any, propensities: Floats) -> Floats:
+        own = propensities[np.arange(len(rows)), self.treatment.codes[rows]]
+        return np.asarray(np.maximum(own, 1e-12))
+
+    def _by_level(self, values: Floats) -> Floats:
+        return np.bincount(self.codes, values, len(self.index)).astype(float)
+
+    def _covariates(self) -> Iterator[tuple[str, Floats]]:
+        for name in self.nuisance.on:
+            column = self.study.data[name][self.used]
+            if pd.api.types.is_numeric_dtype(column):
+                yield name, column.to_numpy(dtype=float, na_value=np.nan)
+            else:
+                for category in column.value_counts().index[:20]:
+                    yield f"{name} = {category}", np.array(column.isin([category]), dtype=float)

@@ -1,0 +1,156 @@
+"""What `estimate` returns: the estimates, and how they came about."""
+
+import html
+from collections.abc import Callable, Hashable, Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from superlearn import CrossFit
+from tmle._inference.diagnostics import Overlap
+from tmle._inference.estimate import Estimate, average
+from tmle._interface.block import Block
+from tmle._learning.learning import Learning
+from tmle._targeting.estimators import Solution
+from tmle._types import Floats, Integers
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Fit(Estimate):
+    """An `Estimate` of what the estimand reports. Indexing also finds the parameters behind it.
+
+    With repeated splits, `folds` and the diagnostics describe the first.
+
+    Attributes
+    ----------
+    estimand, estimator
+        What was estimated, and the estimator's name.
+    outcome
+        The outcome's `name`, `type` and `event`, as they were read.
+    folds, weights
+        Each row's fold, and its weight, scaled to mean 1.
+    scores
+        For each regression, the largest Σ H (Y − Q) / Σ |H| left, as a share of the target's range.
+    bounded
+        For each nuisance, the share of its predictions that were bounded.
+    missing_covariates
+        The number of missing values in each covariate that had any.
+    """
+
+    def __init__(self, solutions: list[Solution], learning: list[Learning], estimator: str) -> None:
+        study = solutions[0].state.study
+        self._parameters, self._learning = average(solutions), learning
+        reported = study.estimand.report(self._parameters)
+        super().__init__(reported._values, reported._labels, reported._gradients, reported._logged)
+        self.estimand, self.estimator, self.outcome = study.estimand, estimator, study.outcome
+        self.folds, self.weights = self._state.folds, study.sample.weights
+        self.scores = pd.DataFrame([s.scores for s in solutions], dtype=float).max()
+        self.bounded = pd.DataFrame([s.bounded for s in solutions], dtype=float).max()
+        covariates = dict.fromkeys(name for n in study.nuisances.values() for name in n.on)
+        missing = study.data[list(covariates)].isna().sum()
+        self.missing_covariates = missing[missing > 0]
+
+    def __getitem__(self, key: Any) -> Estimate:
+        try:
+            return super().__getitem__(key)
+        except KeyError:
+            return self._parameters[key]
+
+    def learners(self) -> pd.DataFrame:
+        """Return each learner's risk, weight, time and failure, by nuisance and fold."""
+        models = {name: p.model for name, p in self._state.predictions.items()}
+        tables = {name: m.summary() for name, m in models.items() if isinstance(m, CrossFit)}
+        return pd.concat(tables, names=["nuisance"]) if tables else pd.DataFrame()
+
+    def blocks(self) -> Iterator[Block]:
+        """Yield every row's final predictions, a `Block` at a time, for sums of your own."""
+        return self._state.blocks()
+
+    def predictions(self, name: str, *, raw: bool = False) -> pd.DataFrame:
+        """Return a nuisance for every row: bounded and targeted, or `raw` as it was learned."""
+        study = self._state.study
+        if name not in study.nuisances:
+            raise KeyError(f"No nuisance is named {name!r}. Use {list(study.nuisances)}.")
+        matrix = np.empty((0, 0))
+        for block in self.blocks():
+            values = block.raw(name) if raw else block[name]
+            if not matrix.size:
+                if study.sample.size * values.shape[1] > 2e8:
+                    raise MemoryError(f"{name!r} is too large to hold whole. Use blocks().")
+                matrix = np.empty((study.sample.size, values.shape[1]))
+            matrix[block.rows] = values
+        by = study.propensities[name].target if name in study.propensities else None
+        by = by or study.nuisances[name].varying
+        labels = study.parameters if by is None else study.treatment(by).levels
+        columns = labels if len(labels) == matrix.shape[1] > 1 else None
+        return pd.DataFrame(matrix, study.data.index, columns)
+
+    def variances(self, terms: Callable[[Block], Floats]) -> Floats:
+        """Return the variance of the weighted mean of each column of `terms(block)`.
+
+        The terms must have mean zero. They are summed within clusters, as influence functions are.
+        """
+        errors = self._sample.errors(self._blocks(), lambda rows: terms(self._state.block(rows)))
+        return np.asarray(sum(np.einsum("ij,ij->j", e, e).astype(float) for e in errors))
+
+    def design_effects(self, residuals: Floats, spreads: Floats, strata: Integers) -> Floats:
+        """Return the factor by which clustering inflates the variance of each stratum's total.
+
+        Each argument has a value for each row: a standardized residual, the standard deviation of
+        the row's term in the total, and a stratum code. One within-cluster correlation serves all.
+        """
+        return self._sample.design_effects(residuals, spreads, strata)
+
+    def positivity(self, name: str | None = None) -> pd.DataFrame:
+        """Return, by level, the raw propensity's range, the share bounded and the effective n."""
+        return Overlap(self._state, name).positivity()
+
+    def balance(self, name: str | None = None, *, population: Hashable = None) -> pd.DataFrame:
+        """Return each level's standardized difference from everyone, before and after weighting.
+
+        `population` names a level to weight towards, and compare with, in place of everyone.
+        """
+        return Overlap(self._state, name).balance(population)
+
+    def plot_overlap(self, name: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+        """Plot the raw propensity: histograms for two levels, and each level's range for more."""
+        return Overlap(self._state, name).plot(ax)
+
+    def __repr__(self) -> str:
+        return "\n".join([*self._heading(), "", super().__repr__(), "", *self._notes()])
+
+    def _repr_html_(self) -> str:
+        above, below = ("<br>".join(map(html.escape, t)) for t in (self._heading(), self._notes()))
+        table = self.table().to_html(float_format="{:.4g}".format, max_rows=30)
+        return f"<p><b>{above}</b></p>{table}<p>{below}</p>"
+
+    def _heading(self) -> list[str]:
+        sample, folds, repeats = self._sample, self.folds.max() + 1, len(self._learning)
+        facts = [
+            f"{sample.size:,} rows" + " (weighted)" * bool(np.ptp(self.weights) > 0),
+            *([] if sample.clusters is None else [f"{sample.count:,} clusters"]),
+            f"{folds} folds" if folds > 1 else "no cross-fitting",
+            *([f"{repeats} repeats"] if repeats > 1 else []),
+        ]
+        name = type(self.estimand).__name__
+        return [f"{name} of {self.outcome} by {self.estimator}", ", ".join(facts)]
+
+    def _notes(self) -> list[str]:
+        notes = [] if self.has_interval else [f"The {self.estimator} estimator has no interval."]
+        for name, predictions in self._state.predictions.items():
+            facts = ["not learned"]
+            if isinstance(predictions.model, CrossFit):
+                means = predictions.model.summary().groupby("learner", sort=False)
+                facts = [
+                    f"{learner} {row.weight:.2f} (risk {row.risk:.3g})"
+                    for learner, row in means[["weight", "risk"]].mean().iterrows()
+                ]
+            facts.append(f"{self.bounded[name]:.1%} bounded")
+            facts += [f"score {self.scores[name]:.1e}"] if name in self.scores else []
+            notes.append(f"{name}: {', '.join(facts)}")
+        if len(self.missing_covariates):
+            notes.append(f"Missing covariate values: {self.missing_covariates.to_dict()}")
+        return notes

@@ -1,0 +1,1 @@
+"""What an estimand is written on."""

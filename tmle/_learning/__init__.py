@@ -1,0 +1,1 @@
+"""Each nuisance cross-fitted, supplied or reused."""

@@ -1,0 +1,1 @@
+"""Fluctuations and the four estimators."""
