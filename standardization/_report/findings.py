@@ -22,6 +22,8 @@ class Findings:
     ) -> None:
         if not isinstance(profile, AnyProfile):
             raise TypeError(f"Give what indirect or direct returns, not {type(profile).__name__}.")
+        wording = ("highlight", "outcome_name", "provider_name", "patient_name")
+        options = {name: value for name, value in options.items() if name not in wording}
         self.profile, self.is_direct = profile, isinstance(profile, DirectProfile)
         if measure not in ((None,) if self.is_direct else (None, "ratio", "difference")):
             remedy = (

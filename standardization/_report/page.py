@@ -47,9 +47,13 @@ def write_report(
     disclose its patients' outcomes. `measure` and `options` are those of `plot_funnel`. `command`
     is shown as the way to repeat the run.
     """
+    write_whole(path, as_html(Findings(profile, measure, options), title=title, command=command))
+
+
+def as_html(findings: Findings, *, title: str | None = None, command: str | None = None) -> str:
     import jinja2
 
-    findings = Findings(profile, measure, options)
+    profile = findings.profile
     table, parameter = findings.table, profile._parameter
     figures = {"funnel": _figure(draw_funnel, findings, HEIGHT)}
     if findings.is_direct:
@@ -63,7 +67,7 @@ def write_report(
     environment.filters |= {"listed": listed, "percent": percent, "count": "{:,}".format}
     template = resources.files("standardization._report").joinpath("page.html").read_text("utf-8")
     columns = findings.columns()
-    page = environment.from_string(template).render(
+    return environment.from_string(template).render(
         title=title or f"Provider profile: {findings.subject} by {parameter.provider}",
         today=date.today().isoformat(),
         findings=findings,
@@ -81,7 +85,6 @@ def write_report(
         settings=_settings(findings),
         versions={"Python": platform.python_version()} | {p: _version(p) for p in _PACKAGES},
     )
-    write_whole(path, page)
 
 
 def _figure(draw: Callable[[Findings, Any], Any], findings: Findings, height: float) -> str:

@@ -1,0 +1,76 @@
+"""The small-cell rule: show no count from 1 to `suppress`, nor anything from which one follows."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+# One reason for all, since to say which count was small, or that none was, is to say too much.
+SUPPRESSED = "suppressed to protect small counts"
+
+
+def withhold(
+    table: pd.DataFrame, counts: pd.DataFrame, suppress: int | None, groups: Any = None
+) -> pd.DataFrame:
+    """Empty the rows of the providers that `hidden` names. Each keeps its label and gets a status.
+
+    The whole row goes, since a ratio times an expected total is the count.
+    """
+    if suppress is None:
+        return table
+    is_hidden = hidden(counts, suppress, groups)[counts.index.get_indexer(table.index)]
+    # Plain integers and truth values cannot be missing, and would turn into 25.0 or objects.
+    nullable = {"i": "Int64", "b": "boolean"}
+    types = {name: nullable.get(dtype.kind, dtype) for name, dtype in table.dtypes.items()}
+    emptied = table.astype(types).where(pd.Series(~is_hidden, table.index), axis=0)
+    return emptied.assign(status=np.where(is_hidden, SUPPRESSED, table.get("status", "ok")))
+
+
+def hidden(counts: pd.DataFrame, suppress: int, groups: Any = None) -> Any:
+    """Return whether each provider is hidden.
+
+    `counts` has a row for each provider. Its first column is the patients, and the others are
+    whatever else must not be small, such as events and non-events. Totals less the rows that are
+    shown give the hidden providers' pooled counts, and totals follow even from shares and expected
+    values. So more providers are hidden until the pool passes, in each of the `groups` and overall.
+    """
+    check_suppress(suppress)
+    cells = counts.to_numpy(dtype=float)
+    is_hidden = is_small(cells, suppress).any(axis=1)
+    codes = np.zeros(len(cells)) if groups is None else pd.Series(groups).factorize()[0]
+    for members in [*(codes == code for code in np.unique(codes)), np.full(len(cells), True)]:
+        while (lacking := exposed(cells[members & is_hidden], suppress)).any():
+            helpers = np.flatnonzero(members & ~is_hidden & (cells[:, lacking] > 0).any(axis=1))
+            if not len(helpers):
+                is_hidden |= members
+                break
+            is_hidden[helpers[np.argmin(cells[helpers, 0])]] = True
+    return is_hidden
+
+
+def exposed(cells: Any, suppress: int) -> Any:
+    """Return which counts the total of these hidden rows would give away.
+
+    Besides a small total, two extremes fix every row: one patient each, and `suppress` each.
+    """
+    totals, rows = cells.sum(axis=0), len(cells)
+    is_extreme = totals == rows * suppress
+    is_extreme[0] |= totals[0] == rows
+    return is_small(totals, suppress) | (is_extreme & (totals > 0))
+
+
+def is_small(counts: Any, suppress: int | None) -> Any:
+    return (counts > 0) & (counts <= (suppress or 0))
+
+
+def count_text(count: int, suppress: int | None) -> str:
+    """Return a count of patients as it may be written."""
+    return f"fewer than {(suppress or 0) + 1}" if is_small(count, suppress) else f"{count:,}"
+
+
+def check_suppress(suppress: Any) -> None:
+    if isinstance(suppress, bool) or not isinstance(suppress, Integral) or suppress < 0:
+        raise ValueError(
+            f"suppress={suppress!r}: give the largest count to hide, such as 10, or leave it out."
+        )
