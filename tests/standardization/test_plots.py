@@ -176,7 +176,5 @@ def test_users_text_is_never_mathematics(data):
 
 
 def test_drawing_libraries_load_only_when_used():
-    code = (
-        "import sys, standardization._command; print({'matplotlib', 'jinja2'} & {*sys.modules})"
-    )
+    code = "import sys, standardization._command; print({'matplotlib', 'jinja2'} & {*sys.modules})"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
