@@ -5,14 +5,18 @@ from superlearn._cross_fitting import CrossFit, cross_fit
 from superlearn._estimators import SuperLearnerClassifier, SuperLearnerRegressor
 from superlearn._features import as_frame
 from superlearn._folds import make_folds
+from superlearn._parallel import Workers
 from superlearn._stacking import LearnerWarning
+from superlearn._warnings import collect_warnings
 
 __all__ = [
     "CrossFit",
     "LearnerWarning",
     "SuperLearnerClassifier",
     "SuperLearnerRegressor",
+    "Workers",
     "as_frame",
+    "collect_warnings",
     "cross_fit",
     "ensemble_risk",
     "make_folds",

@@ -19,6 +19,7 @@ from superlearn._builtin.design import Design
 from superlearn._features import Features, as_frame
 from superlearn._problem import Problem
 from superlearn._types import Floats, Integers
+from superlearn._warnings import collect_warnings
 
 
 @dataclass(frozen=True)
@@ -108,11 +109,14 @@ def _fit_named(fit: Callable[[Training], Model], training: Training) -> FittedNa
         # Fitting in one orientation makes predictions mirror exactly when the event is swapped.
         centre, scale = 1.0, -1.0
         training = replace(training, target=1 - training.target)
-    with warnings.catch_warnings():
+    with collect_warnings() as caught:
+        model = fit(training)
+    for warning in caught:
         # An unfinished optimum is still a predictor, and held-out risk judges it.
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        warnings.filterwarnings("ignore", "The number of unique classes is greater")
-        return FittedNamed(fit(training), centre, scale)
+        is_about_classes = "number of unique classes" in str(warning.message)
+        if warning.category is not ConvergenceWarning and not is_about_classes:
+            warnings.warn(warning.message, stacklevel=2)
+    return FittedNamed(model, centre, scale)
 
 
 def _fit_estimator(learner: Any, training: Training, given: Any) -> FittedEstimator:

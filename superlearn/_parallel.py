@@ -1,47 +1,117 @@
 """All parallel work: flat lists of single-threaded tasks, run by joblib."""
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
-from functools import cache
+import logging
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import lru_cache
 from typing import Any, TypeVar
 
+from joblib import Parallel, delayed
 from joblib.parallel import effective_n_jobs, get_active_backend
-from sklearn.utils.parallel import Parallel, delayed
+from sklearn import config_context, get_config
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
+from superlearn._warnings import collect_warnings
+
 Result = TypeVar("Result")
-_controller = cache(ThreadpoolController)  # finding the thread pools takes milliseconds
-
-
-def one_thread() -> AbstractContextManager[Any]:
-    """Cap BLAS and OpenMP at one thread, so `n_jobs` is the whole budget and changes no digit."""
-    limit: AbstractContextManager[Any] = _controller().limit(limits=1)
-    return limit
+_SECONDS_BETWEEN_LOGS = 10
+_log = logging.getLogger("superlearn")
 
 
 class Workers:
-    """Runs tasks that all read the same large data."""
+    """Runs tasks that all read the same large data, on whichever joblib backend is active.
 
-    def __init__(self, shared: Any, n_jobs: int | None) -> None:
-        self.shared, self.n_jobs = shared, n_jobs
+    `shared` is sent once to each worker of a dask cluster; local processes map its large arrays
+    from one file. Tasks must not change it.
+
+    >>> list(Workers(10, n_jobs=None).map(pow, [(1,), (2,)]))
+    [10, 100]
+    """
+
+    def __init__(self, shared: Any, n_jobs: int | None = None) -> None:
+        self._shared, self._n_jobs = shared, n_jobs
         client = getattr(get_active_backend()[0], "client", None)
-        if client is not None and effective_n_jobs(n_jobs) > 1:
-            # On a dask cluster every worker gets one copy, so losing a worker loses no data.
-            (self.shared,) = client.scatter([shared], broadcast=True, hash=False)
+        self._is_scattered = client is not None and effective_n_jobs(n_jobs) > 1
+        if client is not None and self._is_scattered:
+            # Every worker gets a copy, so losing a worker loses no data.
+            (self._shared,) = client.scatter([shared], broadcast=True, hash=False)
 
-    def run(
-        self, function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]]
-    ) -> list[Result]:
-        """Return `function(shared, *task)` for each task, in order."""
-        calls = (delayed(_capped)(function, self.shared, *task) for task in tasks)
-        results = Parallel(n_jobs=self.n_jobs, return_as="generator", batch_size=1)(calls)
-        # The bar shows once work has taken two seconds, and only on a terminal.
-        return list(tqdm(results, "Fitting", len(tasks), leave=False, delay=2, disable=None))
+    def map(
+        self,
+        function: Callable[..., Result],
+        tasks: Sequence[tuple[Any, ...]],
+        *,
+        label: str = "Working",
+    ) -> Iterator[Result]:
+        """Yield `function(shared, *task)` for each task, in order, each run on one thread.
+
+        A task's warnings are raised again here. Progress goes under `label` to a bar, if there is
+        a terminal, and to the logger "superlearn".
+        """
+        streams = get_active_backend()[0].supports_return_generator
+        parallel = Parallel(
+            self._n_jobs, return_as="generator" if streams else "list", batch_size=1
+        )
+        # scikit-learn's own Parallel would carry its settings too, but it resets warning filters.
+        call = delayed(_run_task)
+        settings = (function, self._shared, self._is_scattered, get_config())
+        results = parallel(call(*settings, task) for task in tasks)
+        logged = time.monotonic()
+        bar = tqdm(results, label, len(tasks), leave=False, delay=2, disable=None)
+        for done, (result, raised) in enumerate(bar, 1):
+            for warning in raised:
+                warnings.warn(warning, stacklevel=2)
+            if time.monotonic() > logged + _SECONDS_BETWEEN_LOGS:
+                logged = time.monotonic()
+                _log.info("%s: %d of %d", label, done, len(tasks))
+            yield result
 
 
-def _capped(function: Callable[..., Result], shared: Any, *task: Any) -> Result:
-    # joblib runs tasks in this process when a cluster is down to one worker.
-    shared = shared.result() if hasattr(shared, "result") else shared
-    with one_thread():
-        return function(shared, *task)
+def _run_task(
+    function: Callable[..., Result],
+    shared: Any,
+    is_scattered: bool,
+    config: dict[str, Any],
+    task: tuple[Any, ...],
+) -> tuple[Result, list[Warning | str]]:
+    if is_scattered and type(shared).__name__ == "Future":
+        shared = shared.result()  # joblib runs tasks here when a cluster is down to one worker
+    with one_thread(), config_context(**config), collect_warnings() as caught:
+        result = function(shared, *task)
+    return result, [warning.message for warning in caught]
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(modules: int) -> tuple[Any, Any]:
+    """Finding the pools takes milliseconds, so look again only once more has been imported."""
+    pools = ThreadpoolController()
+    return pools.select(user_api="blas"), pools.select(user_api="openmp")
+
+
+class _BlasCap:
+    """BLAS has one limit for the whole process, so the last thread to finish restores it."""
+
+    lock, users, limits = threading.Lock(), 0, ExitStack()
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Cap BLAS and OpenMP at one thread, so `n_jobs` is the whole budget and changes no digit."""
+    with _BlasCap.lock:
+        blas, openmp = _thread_pools(len(sys.modules))
+        if not _BlasCap.users:
+            _BlasCap.limits.enter_context(blas.limit(limits=1))
+        _BlasCap.users += 1
+    try:
+        with openmp.limit(limits=1):
+            yield
+    finally:
+        with _BlasCap.lock:
+            _BlasCap.users -= 1
+            if not _BlasCap.users:
+                _BlasCap.limits.close()

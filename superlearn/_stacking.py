@@ -20,6 +20,7 @@ from superlearn._metalearners import solve_weights
 from superlearn._parallel import Workers, one_thread
 from superlearn._problem import Problem
 from superlearn._types import Floats, Integers
+from superlearn._warnings import collect_warnings
 
 Job = tuple[str, int]  # a learner's name and a split's number
 _MOST_SCORED_CELLS = 3_000_000  # rows × classes on which the weights are solved
@@ -195,7 +196,7 @@ class Stacker:
         return stack
 
     def _run(self, jobs: list[Job], keep: bool) -> dict[Job, Attempt]:
-        attempts = self.workers.run(_attempt, [(*job, keep) for job in jobs])
+        attempts = list(self.workers.map(_attempt, [(*job, keep) for job in jobs], label="Fitting"))
         for (name, _), attempt in zip(jobs, attempts, strict=True):
             dropped = [f"dropped after {attempt.error}"] if attempt.error else []
             self.messages[name] |= dict.fromkeys(dropped + attempt.messages)
@@ -213,8 +214,7 @@ def _attempt(work: Work, name: str, split: int, keep: bool) -> Attempt:
     problem, learner, (train, test) = work.problem, work.library[name], work.splits[split]
     attempt, start = Attempt(), time.perf_counter()
     # A worker's warnings never reach the parent, so they travel back with the result.
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with collect_warnings() as caught:
         try:
             model = fit_learner(learner, problem, train)
             predictions = np.empty((0, problem.outputs))
