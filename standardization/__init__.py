@@ -1,10 +1,19 @@
 """How each provider performs after case-mix adjustment, with intervals that hold."""
 
-from standardization._direct import DirectProfile, direct
-from standardization._indirect import IndirectProfile, indirect
-from standardization._report.page import write_report
-from standardization._report.plots import plot_against_glm, plot_funnel, plot_league, plot_overlap
-from standardization._simulate import simulate_providers
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from standardization._direct import DirectProfile, direct
+    from standardization._indirect import IndirectProfile, indirect
+    from standardization._report.page import write_report
+    from standardization._report.plots import (
+        plot_against_glm,
+        plot_funnel,
+        plot_league,
+        plot_overlap,
+    )
+    from standardization._simulate import simulate_providers
 
 __all__ = [
     "DirectProfile",
@@ -18,3 +27,17 @@ __all__ = [
     "simulate_providers",
     "write_report",
 ]
+
+_MODULES = ["_simulate", "_indirect", "_direct", "_report.plots", "_report.page"]
+
+if not TYPE_CHECKING:  # or a misspelt name would pass the type checker
+
+    def __getattr__(name: str) -> object:
+        """Import a name when it is first used, so that the command's --help need not wait."""
+        for module in _MODULES if name in __all__ else []:
+            if name in (members := vars(import_module(f"{__name__}.{module}"))):
+                return globals().setdefault(name, members[name])
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})
