@@ -48,6 +48,16 @@ class ProviderParameter(tmle.Estimand):
         """I / p."""
         return block.indicator(self.provider) / block.share(self.provider)
 
+    def outcomes(self, block: tmle.Block) -> Floats:
+        """Y, and zero where it is missing."""
+        return block.target(WITH_PROVIDER if WITH_PROVIDER in self.nuisances() else "outcome")
+
+    def recorded(self, block: tmle.Block) -> Floats:
+        """1[Y is recorded] / ρ, by which a recorded outcome stands in for unrecorded ones."""
+        if not self.has_missing:
+            return np.ones((len(block.rows), 1))
+        return self.over_recorded(block, block.column(RECORDED))
+
     def over_recorded(self, block: tmle.Block, values: Floats) -> Floats:
         return values / block["observed"] if self.has_missing else values
 

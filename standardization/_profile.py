@@ -3,7 +3,6 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -11,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 import tmle
-from standardization._parameters import RECORDED, ProviderParameter
-from standardization._types import Floats, Inference, Integers
-from standardization._verdicts.laws import Patients
-from standardization._verdicts.table import NO_OUTCOMES, Measure
+from standardization._inputs.design import refuse_providers_as_clusters, warn_of_provider_traits
+from standardization._parameters import ProviderParameter
+from standardization._types import Inference
+from standardization._verdicts.evidence import Evidence
+from standardization._verdicts.statuses import NO_OUTCOMES
 from superlearn import as_frame
 
 
@@ -40,8 +40,8 @@ class Profile(ABC):
         covariates = [covariates] if isinstance(covariates, str) else covariates
         gaps = missing == "model" and outcome in self._data and self._data[outcome].hasnans
         self._parameter = self._parameter_type(outcome, provider, covariates, gaps)
-        _warn_of_provider_traits(self._data, provider, covariates)
-        _refuse_providers_as_clusters(self._data, provider, options.get("cluster"))
+        warn_of_provider_traits(self._data, provider, covariates)
+        refuse_providers_as_clusters(self._data, provider, options.get("cluster"))
         self.fit = self._estimate(self._parameter, options)
         if self.fit.outcome.type != "binary" and self._data[outcome].nunique() == 1:
             raise ValueError(f"Outcome {outcome!r} has one value, so none differs. Check the data.")
@@ -52,10 +52,6 @@ class Profile(ABC):
     @abstractmethod
     def table(self) -> pd.DataFrame:
         """Return a row for each provider."""
-
-    def __getstate__(self) -> dict[str, Any]:
-        # Cached tests hold closures, and are quick to make again.
-        return {name: item for name, item in vars(self).items() if not isinstance(item, Measure)}
 
     def __repr__(self) -> str:
         shown = ["n", "estimate", "ci_low", "ci_high", "p_value", "flag", "status"]
@@ -89,20 +85,16 @@ class Profile(ABC):
             raise ValueError(f"inference={inference!r}: use 'calibrated' or 'wald'.")
         return inference == "calibrated" and self.fit.has_interval
 
-    def _own(self, block: tmle.Block, values: Floats) -> Floats:
-        """Pick each row's value at its own provider."""
-        columns = self._providers[block.rows] if values.shape[1] > 1 else 0
-        return np.asarray(values[np.arange(len(values)), columns])
-
-    def _recorded(self, block: tmle.Block) -> Floats:
-        """Weights by which a recorded outcome stands in for the like ones that are not."""
-        if not self._parameter.has_missing:
-            return np.ones(len(block.rows))
-        return block.column(RECORDED)[:, 0] / self._own(block, block["observed"])
-
-    def _patients(self, weights: Floats, outcomes: Floats, predictions: Floats) -> Patients:
-        is_binary = self.fit.outcome.type == "binary"
-        return Patients(self.fit, self._providers, weights, outcomes, predictions, is_binary)
+    @cached_property
+    def _evidence(self) -> Evidence:
+        return Evidence(
+            self.fit,
+            self._providers,
+            self._sizes,
+            family="binary" if self.fit.outcome.type == "binary" else "continuous",
+            possible=self._possible,
+            has_clusters=self._options.get("cluster") is not None,
+        )
 
     @cached_property
     def _without_outcomes(self) -> dict[str, Any]:
@@ -116,45 +108,3 @@ class Profile(ABC):
             return 0.0, 1.0
         least = self._data[self._parameter.outcome].astype(float).min()
         return 0.0 if least >= 0 else -np.inf, np.inf
-
-
-def with_status(measure: Measure, statuses: dict[str, Any]) -> Measure:
-    return replace(measure, statuses=statuses | measure.statuses)
-
-
-def _refuse_providers_as_clusters(data: pd.DataFrame, provider: str, cluster: str | None) -> None:
-    if cluster not in data or provider not in data or data[provider].is_unique:
-        return
-    if data[cluster].groupby(data[provider].factorize()[0]).nunique().max() == 1:
-        raise ValueError(
-            f"Each provider lies within one cluster of {cluster!r}, so its effect cannot be told "
-            "from chance. Name the column that identifies a patient, or give no cluster."
-        )
-
-
-def _warn_of_provider_traits(data: pd.DataFrame, provider: str, covariates: Sequence[str]) -> None:
-    if provider not in data or data[provider].is_unique:
-        return
-    providers = data[provider].factorize()[0]
-    for name in data.columns.intersection(list(covariates)).difference([provider], sort=False):
-        codes = data[name].factorize()[0]
-        values, owners = codes[codes >= 0], providers[codes >= 0]
-        if codes.max() < 1 or owners.min() < 0:
-            continue
-        if _determines(owners, values):
-            fault = "is constant within each provider and tells them apart"
-        elif 10 * codes.max() < len(values) and _determines(values, owners):
-            fault = "has each value at one provider only, as a ward would"
-        else:
-            continue
-        warnings.warn(
-            f"Covariate {name!r} {fault}. "
-            "Adjusting for it erases the differences being measured: leave it out.",
-            stacklevel=4,
-        )
-
-
-def _determines(keys: Integers, values: Integers) -> bool:
-    last = np.empty(keys.max() + 1, dtype=int)
-    last[keys] = values
-    return bool(np.all(last[keys] == values))

@@ -1,10 +1,17 @@
 """Variation between providers beyond chance: overdispersion and empirical-Bayes shrinkage."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from standardization._types import Floats
 
 WINSORISED_MEAN_SQUARE = 0.679  # of a standard normal, winsorised at its 10% and 90% points
+
+
+class Shrunk(NamedTuple):
+    deviations: Floats
+    reliabilities: Floats
 
 
 def winsorised_dispersion(deviations: Floats, variances: Floats) -> float:
@@ -26,16 +33,16 @@ def overdispersion_variance(deviations: Floats, variances: Floats) -> float:
     return between_variance(dispersion, variances)
 
 
-def shrink(deviations: Floats, variances: Floats, doubt: float = 0) -> tuple[Floats, Floats]:
+def shrink(deviations: Floats, variances: Floats, doubt: float = 0) -> Shrunk:
     """Return deviations shrunk towards zero, and their reliabilities τ² / (τ² + s²).
 
     The dispersion counts only in so far as it exceeds `doubt` of its own standard errors.
     """
     known = variances > 1e-150
     if not known.any():
-        return deviations, np.ones(len(deviations))
+        return Shrunk(deviations, np.ones(len(deviations)))
     squares = deviations[known] ** 2 / variances[known]
     dispersion = float(squares.mean() - doubt * np.sqrt(2 / len(squares)))
     between = between_variance(dispersion, variances[known])
     reliability = between / (between + variances)
-    return reliability * deviations, reliability
+    return Shrunk(reliability * deviations, reliability)

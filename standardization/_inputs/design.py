@@ -1,0 +1,47 @@
+"""Designs in which providers cannot be told apart from their patients."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from standardization._types import Integers
+
+
+def refuse_providers_as_clusters(data: pd.DataFrame, provider: str, cluster: str | None) -> None:
+    if cluster not in data or provider not in data or data[provider].is_unique:
+        return
+    if data[cluster].groupby(data[provider].factorize()[0]).nunique().max() == 1:
+        raise ValueError(
+            f"Each provider lies within one cluster of {cluster!r}, so its effect cannot be told "
+            "from chance. Name the column that identifies a patient, or give no cluster."
+        )
+
+
+def warn_of_provider_traits(data: pd.DataFrame, provider: str, covariates: Sequence[str]) -> None:
+    if provider not in data or data[provider].is_unique:
+        return
+    providers = data[provider].factorize()[0]
+    for name in data.columns.intersection(list(covariates)).difference([provider], sort=False):
+        codes = data[name].factorize()[0]
+        values, owners = codes[codes >= 0], providers[codes >= 0]
+        if codes.max() < 1 or owners.min() < 0:
+            continue
+        if _determines(owners, values):
+            fault = "is constant within each provider and tells them apart"
+        elif 10 * codes.max() < len(values) and _determines(values, owners):
+            fault = "has each value at one provider only, as a ward would"
+        else:
+            continue
+        warnings.warn(
+            f"Covariate {name!r} {fault}. "
+            "Adjusting for it erases the differences being measured: leave it out.",
+            stacklevel=4,
+        )
+
+
+def _determines(keys: Integers, values: Integers) -> bool:
+    last = np.empty(keys.max() + 1, dtype=int)
+    last[keys] = values
+    return bool(np.all(last[keys] == values))

@@ -1,0 +1,179 @@
+"""The calibrated tests of indirect standardization.
+
+Provider a's difference has the error Σ w (I − π)(Y − μ̃) / Σ w I. Its own patients enter with
+their own law, and all the others together as one normal term.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+import tmle
+from standardization._types import Floats
+from standardization._verdicts.continuous import continuous_law
+from standardization._verdicts.events import event_law
+from standardization._verdicts.evidence import Evidence
+from standardization._verdicts.measure import Fieller, Linear, Measure, wald_measure
+from standardization._verdicts.patients import Patients
+from standardization._verdicts.saddlepoint import Law
+from standardization._verdicts.statuses import NO_PEERS
+
+REFERENCES = {"ratio": 1.0, "difference": 0.0, "observed": None, "expected": None}
+LEAST_ELSEWHERE = 0.1  # its patients' chance of going elsewhere, over a typical patient's
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The patients, π at each one's own provider, and the variance that other providers' add."""
+
+    patients: Patients
+    propensities: Floats
+    others: Floats
+
+    @cached_property
+    def coefficients(self) -> Floats:
+        """c = w (1 − π) / Σ w, by which a patient's residual enters the provider's difference."""
+        return self.patients.shares * np.maximum(1 - self.propensities, 1e-3)
+
+
+@dataclass(frozen=True)
+class IndirectTests:
+    """Gives each measure its law. `estimates` holds the engine's estimate of each, by name."""
+
+    evidence: Evidence
+    estimates: dict[str, tmle.Estimate]
+
+    def values(self, name: str) -> Floats:
+        return np.asarray(self.estimates[name].value)
+
+    def wald(self, name: str) -> Measure:
+        return wald_measure(self.estimates[name].table(), REFERENCES[name])
+
+    def calibrated(self, name: str) -> Measure:
+        measure: Measure = getattr(self, name)
+        return measure
+
+    @cached_property
+    def terms(self) -> Terms:
+        evidence = self.evidence
+        rows = evidence.by_row(self._rows)
+        patients = evidence.patients(rows, rows["prediction"])
+        to_own_mean = len(patients.weights) / np.maximum(patients.total(patients.weights), 1e-9)
+        others = evidence.fit.variances(self._from_others) * to_own_mean**2
+        return Terms(patients, rows["propensity"], others)
+
+    def _rows(self, block: tmle.Block) -> dict[str, Floats]:
+        return self.evidence.outcome_rows(block) | {
+            "prediction": self.evidence.own(block, block["outcome"]),
+            "propensity": self.evidence.own(block, block["provider"]),
+        }
+
+    def _from_others(self, block: tmle.Block) -> Floats:
+        """(1 − I) π (Y − μ̃)"""
+        rows, propensity = self.evidence.outcome_rows(block), block["provider"]
+        residuals = rows["recorded"] * (rows["outcome"] - block.raw("outcome")[:, 0])
+        terms = propensity * residuals[:, None].astype(propensity.dtype)
+        terms[np.arange(len(terms)), self.evidence.providers[block.rows]] = 0
+        return terms
+
+    @cached_property
+    def difference(self) -> Measure:
+        terms, patients = self.terms, self.terms.patients
+        differences, expected = self.values("difference"), self.values("expected")
+        if patients.family == "continuous":
+            errors = terms.coefficients * patients.residuals
+            errors -= patients.shares * differences[patients.providers]
+            law = continuous_law(
+                patients, terms.coefficients, errors, differences, normal=terms.others
+            )
+        else:
+            law = event_law(patients, terms.coefficients, terms.others)
+        low, high = self.evidence.possible
+        possible, statuses = (low - expected, high - expected), {NO_PEERS: self._lacks_peers}
+        return Measure(differences, law, 0.0, possible=possible, statuses=statuses)
+
+    @cached_property
+    def ratio(self) -> Measure:
+        """The test of the difference, on the scale difference = (ratio − 1) × expected."""
+        expected = np.where(self.lacks_denominator, 1, self.values("expected"))
+        low, high = self.evidence.possible
+        # A count's own noise dwarfs that of its expected value.
+        is_continuous = self.evidence.family == "continuous"
+        return replace(
+            self.difference,
+            estimates=self.values("ratio"),
+            reference=1.0,
+            scale=Linear(1.0, expected),
+            possible=(low, high / expected),
+            fieller=self._fieller(expected) if is_continuous else None,
+        )
+
+    @cached_property
+    def observed(self) -> Measure:
+        patients, values = self.terms.patients, self.values("observed")
+        if patients.family == "continuous":
+            law, scale = _law_of_mean(patients, values)
+        else:
+            law, scale = event_law(patients, patients.shares), Linear(patients.mean(patients.risks))
+        return Measure(values, law, None, scale, self.evidence.possible)
+
+    @cached_property
+    def expected(self) -> Measure:
+        """A mean of μ̃ over its own patients, with the error π (Y − μ̃) from everyone."""
+        terms, patients, values = self.terms, self.terms.patients, self.values("expected")
+        from_own = patients.shares * terms.propensities * patients.residuals
+        predicted = replace(patients, outcomes=patients.predictions, family="continuous")
+        law, scale = _law_of_mean(predicted, values, from_own, terms.others)
+        if self.evidence.has_clusters:
+            # A patient seen both here and elsewhere ties the two terms together.
+            law = law.widened(np.maximum(self._wald_variances["expected"] - law.spread**2, 0))
+        return Measure(values, law, None, scale, self.evidence.possible)
+
+    @cached_property
+    def lacks_denominator(self) -> Any:
+        """Where the expected mean may be zero or negative, so that a ratio means nothing."""
+        expected, (low, high) = self.values("expected"), self.evidence.possible
+        if low == 0 or not self.evidence.fit.has_interval:
+            return expected <= 1e-9 * max(expected.max(), 0.01 * (high == 1))
+        patients = self.terms.patients
+        outcomes = patients.outcomes[patients.weights > 0]
+        centred_on_zero = outcomes.mean() <= 3 * outcomes.std() / np.sqrt(len(outcomes))
+        return (expected <= 2 * np.sqrt(self._wald_variances["expected"])) | centred_on_zero
+
+    @property
+    def _lacks_peers(self) -> Any:
+        patients = self.terms.patients
+        share = patients.total(patients.weights) / patients.weights.sum()
+        return patients.total(self.terms.coefficients) < LEAST_ELSEWHERE * (1 - share)
+
+    @cached_property
+    def _wald_variances(self) -> dict[str, Floats]:
+        names = ["observed", "expected", "difference"]
+        errors = tmle.joint({name: self.estimates[name] for name in names}).std_error
+        return dict(zip(names, np.split(np.asarray(errors) ** 2, len(names)), strict=True))
+
+    def _fieller(self, expected: Floats) -> Fieller:
+        """Each variance is the larger of Wald's and the calibrated law's."""
+        wald, difference = self._wald_variances, self.values("difference")
+        of_difference = self.difference.law.variance_at(difference)
+        of_expected = self.expected.std_errors(self.expected.estimates) ** 2
+        return Fieller(
+            difference,
+            expected,
+            difference_variance=np.maximum(wald["difference"], of_difference),
+            expected_variance=np.maximum(wald["expected"], of_expected),
+            covariance=(wald["observed"] - wald["expected"] - wald["difference"]) / 2,
+        )
+
+
+def _law_of_mean(
+    patients: Patients, means: Floats, further: Floats | float = 0.0, normal: Floats | float = 0.0
+) -> tuple[Law, Linear]:
+    """The law of each provider's mean outcome about everyone's, with any `further` errors."""
+    overall = float(np.average(patients.outcomes, weights=patients.weights))
+    patients = replace(patients, predictions=np.full(len(patients.outcomes), overall))
+    errors = patients.shares * (patients.outcomes - means[patients.providers]) + further
+    law = continuous_law(patients, patients.shares, errors, means - overall, normal=normal)
+    return law, Linear(overall)

@@ -1,0 +1,124 @@
+"""A measure: estimates, the law of a statistic, and the scale that leads from one to the other."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from standardization._types import Floats
+from standardization._verdicts.saddlepoint import Law, Test
+from standardization._verdicts.statuses import NO_INTERVAL, ZERO_ERROR
+
+MOST_RELATIVE_VARIANCE = 0.75  # of E at a limit: at 1, Fieller's interval would be unbounded
+
+
+class Scale(Protocol):
+    """An increasing map from a measure's values to its statistic, and back."""
+
+    def statistic(self, values: Floats) -> Floats: ...
+
+    def value(self, statistics: Floats) -> Floats: ...
+
+
+@dataclass(frozen=True)
+class Linear:
+    """statistic = (value − centre) × unit"""
+
+    centre: Floats | float = 0.0
+    unit: Floats | float = 1.0
+
+    def statistic(self, values: Floats) -> Floats:
+        return (values - self.centre) * self.unit
+
+    def value(self, statistics: Floats) -> Floats:
+        return self.centre + statistics / self.unit
+
+
+@dataclass(frozen=True)
+class Fieller:
+    """Carries a limit for the difference D over to the ratio, allowing for error in E.
+
+    The ratio is 1 + x, where D − xE is as many of its own standard errors from zero as the limit
+    is from D. At x = 0 the two tests are one, so they give the same flags.
+    """
+
+    difference: Floats
+    expected: Floats
+    difference_variance: Floats
+    expected_variance: Floats
+    covariance: Floats
+
+    def limit(self, of_difference: Floats, z: float) -> Floats:
+        """Solve (D − xE)² = q var(D − xE), with q = (limit − D)² / var(D)."""
+        q = (of_difference - self.difference) ** 2 / self.difference_variance
+        capped = np.minimum(q, MOST_RELATIVE_VARIANCE * self.expected**2 / self.expected_variance)
+        a = self.expected**2 - capped * self.expected_variance
+        b = self.difference * self.expected - np.sqrt(capped * q) * self.covariance
+        c = self.difference**2 - q * self.difference_variance
+        return np.asarray(1 + (b - np.sign(z) * np.sqrt(np.maximum(b**2 - a * c, 0))) / a)
+
+    @property
+    def std_errors(self) -> Floats:
+        """sd(D − xE) / E at the estimate."""
+        x = self.difference / self.expected
+        variance = (
+            self.difference_variance - 2 * x * self.covariance + x**2 * self.expected_variance
+        )
+        return np.asarray(np.sqrt(np.maximum(variance, 0)) / self.expected)
+
+
+@dataclass(frozen=True)
+class Measure:
+    """Estimates, with the law of a statistic that each is an increasing function of.
+
+    `reference` is None for a measure that only describes. `reference_variance` is what an estimated
+    reference adds to the statistic's. `statuses` marks providers, by the reason for care.
+    """
+
+    estimates: Floats
+    law: Law
+    reference: float | None
+    scale: Scale = field(default_factory=Linear)
+    possible: tuple[Any, Any] = (-np.inf, np.inf)
+    reference_variance: Floats | float = 0.0
+    fieller: Fieller | None = None
+    statuses: dict[str, Any] = field(default_factory=dict)
+
+    def with_statuses(self, statuses: dict[str, Any]) -> "Measure":
+        """Add statuses, which go before the present ones."""
+        return replace(self, statuses=statuses | self.statuses)
+
+    def std_errors(self, at: Floats) -> Floats:
+        """Return the estimates' standard errors if the true values were `at`."""
+        variance = self.law.variance_at(self.scale.statistic(at))
+        return np.asarray(np.sqrt(variance) * self.slope(at))
+
+    def limits(self, test: Test, z: float) -> tuple[Floats, Floats]:
+        """Return the lower and upper confidence limits, within the possible range."""
+
+        def limit(z: float) -> Floats:
+            statistic = test.confidence_limit(z)
+            fieller = self.fieller
+            value = self.scale.value(statistic) if fieller is None else fieller.limit(statistic, z)
+            return np.asarray(np.clip(value, *self.possible))
+
+        return limit(z), limit(-z)
+
+    def slope(self, at: Floats) -> Floats:
+        """Return d value / d statistic."""
+        statistic, step = self.scale.statistic(at), self.law.spread / 100
+        rise = self.scale.value(statistic + step) - self.scale.value(statistic - step)
+        return np.asarray(np.abs(rise) / (2 * step))
+
+
+def wald_measure(table: pd.DataFrame, reference: float | None) -> Measure:
+    """The paper's method: a normal law with the influence function's variance."""
+    estimates, errors = table["estimate"].to_numpy(), table["std_error"].to_numpy()
+    unknown = ~np.isfinite(errors)
+    # With no events the error is zero, up to what targeting leaves.
+    zero = errors <= 1e-6 * np.median(errors[~unknown]) if not unknown.all() else ~unknown
+    law = Law(np.where(unknown | zero, 1.0, errors**2))
+    centre = np.nan_to_num(estimates, posinf=0, neginf=0)  # far from zero, tilts lose precision
+    statuses = {NO_INTERVAL: unknown, ZERO_ERROR: zero}
+    return Measure(estimates, law, reference, Linear(centre), statuses=statuses)

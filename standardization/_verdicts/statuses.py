@@ -1,0 +1,12 @@
+"""What a row's `status` can say. Any status withholds the verdict, unless it is a caution."""
+
+OK = "ok"
+NO_INTERVAL = "no interval from this estimator"
+ZERO_ERROR = "standard error is zero"
+NO_OUTCOMES = "no recorded outcome"
+NO_RATIO = "expected may be zero or negative: use the difference"
+NO_PEERS = "no other provider sees such patients"
+NO_POSITIVITY = "positivity fails: use indirect"
+
+WITHOUT_INTERVAL = {NO_INTERVAL, ZERO_ERROR, NO_OUTCOMES, NO_RATIO, NO_PEERS}
+CAUTIONS: set[str] = set()  # the verdict stands, and any other status goes first
