@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 import tmle
+from standardization._checks import warn_of_suspect_data
 from standardization._inputs.design import refuse_providers_as_clusters, warn_of_provider_traits
 from standardization._parameters import ProviderParameter
 from standardization._types import Inference
@@ -40,6 +41,7 @@ class Profile(ABC):
         covariates = [covariates] if isinstance(covariates, str) else covariates
         gaps = missing == "model" and outcome in self._data and self._data[outcome].hasnans
         self._parameter = self._parameter_type(outcome, provider, covariates, gaps)
+        warn_of_suspect_data(self._data, outcome=outcome, provider=provider, covariates=covariates)
         warn_of_provider_traits(self._data, provider, covariates)
         refuse_providers_as_clusters(self._data, provider, options.get("cluster"))
         self.fit = self._estimate(self._parameter, options)

@@ -93,7 +93,9 @@ def continuous_law(
     least, most = (independent / (independent + n) for n in (MOST_BORROWED, LEAST_BORROWED))
     own_part = np.clip(distinct, least, most)
     owners = np.append(providers, np.repeat(np.arange(len(counts)), len(pool)))
-    chances = np.append((own_part / counts)[providers], np.outer(1 - own_part, pool_chances))
+    chances: Floats = np.append(
+        (own_part / counts)[providers], np.outer(1 - own_part, pool_chances)
+    )
     draws = Draws(owners, np.append(own, borrowed) * inflation[owners], chances, counts / inflation)
 
     # Where variances differ, borrowing must not narrow a law below what its own terms show.

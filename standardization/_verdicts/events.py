@@ -30,9 +30,8 @@ class Binomials:
         tilted = expit(logits)
         value = np.logaddexp(0, logits) + np.log1p(-self.risks) - shift * self.risks
         mean, variance = self.steps * (tilted - self.risks), self.steps**2 * tilted * (1 - tilted)
-        return Cumulants(
-            *(np.bincount(self.providers, self.trials * k) for k in (value, mean, variance))
-        )
+        totals = (np.bincount(self.providers, self.trials * k) for k in (value, mean, variance))
+        return Cumulants._make(totals)
 
 
 def event_law(patients: Patients, coefficients: Floats, normal: Floats | float = 0.0) -> Law:
