@@ -3,15 +3,16 @@
 from superlearn._assessment import ensemble_risk, plot_risk
 from superlearn._cross_fitting import CrossFit, cross_fit
 from superlearn._estimators import SuperLearnerClassifier, SuperLearnerRegressor
-from superlearn._features import as_frame
 from superlearn._folds import make_folds
 from superlearn._parallel import Workers
 from superlearn._stacking import LearnerWarning
+from superlearn._tables.columns import Reading, as_frame, read_column
 from superlearn._warnings import collect_warnings
 
 __all__ = [
     "CrossFit",
     "LearnerWarning",
+    "Reading",
     "SuperLearnerClassifier",
     "SuperLearnerRegressor",
     "Workers",
@@ -21,4 +22,5 @@ __all__ = [
     "ensemble_risk",
     "make_folds",
     "plot_risk",
+    "read_column",
 ]

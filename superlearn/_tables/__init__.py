@@ -1,0 +1,1 @@
+"""From a table as the user gave it to numbers, times and categories."""

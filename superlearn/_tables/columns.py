@@ -1,0 +1,223 @@
+"""The one place where a column is settled to hold numbers, times or categories."""
+
+import re
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from superlearn._tables import text
+from superlearn._types import Floats, Integers
+
+_NUMBER_LIKE = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+_IDENTIFIER_NAME = re.compile(r"(?i:(^|[\W_])(id|key|mrn|ssn|no|nbr|number)$|^id[\W_])|[a-z]I[Dd]$")
+_FEWEST_TO_IDENTIFY = 50  # rows; among fewer, measurements too are often all different
+_MOST_STRAYS = 3  # words among numbers or dates; with more, the column is likely codes
+_FEWEST_AROUND_STRAYS = 20  # distinct numbers or dates; fewer do no harm as categories
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What `read_column` made of a column.
+
+    Attributes
+    ----------
+    values
+        Numbers, datetime64, timedelta64 or a Categorical, with the column's index and name.
+    note
+        What was made of text, if it did not stay categories.
+    doubt
+        Why text that looks like numbers or dates stayed categories, and the remedy.
+    is_ambiguous
+        The doubt is whether the day or the month comes first.
+    day_first
+        The order in which dates written as text were read.
+    """
+
+    values: pd.Series
+    note: str | None = None
+    doubt: str | None = None
+    is_ambiguous: bool = False
+    day_first: bool | None = None
+
+    @property
+    def kind(self) -> Literal["number", "time", "category"]:
+        """Which of the three the column holds."""
+        if isinstance(self.values.dtype, pd.CategoricalDtype):
+            return "category"
+        return "time" if self.values.dtype.kind in "mM" else "number"
+
+    @property
+    def is_identifier(self) -> bool:
+        """Whether the values seem to name the rows rather than describe them."""
+        present = self.values.dropna()
+        rows = len(present)
+        if self.kind == "time" or rows < _FEWEST_TO_IDENTIFY:
+            return False
+        if self.kind == "category":
+            return present.nunique() > rows / 2
+        low, high = float(present.min()), float(present.max())
+        if not rows / 2 < high - low < np.inf or (present % 1 != 0).any():
+            return False
+        distinct = present.nunique()
+        if _IDENTIFIER_NAME.search(str(present.name)):
+            return distinct > rows / 2
+        # Measurements this close together would have 25 ties or more, by the birthday problem.
+        is_dense = high - low < rows**2 / 50
+        return distinct == rows and is_dense
+
+    def numbers(self) -> Floats:
+        """Return floats: times in seconds, categories as their codes, and NaN where missing."""
+        values = self.values
+        if self.kind == "category":
+            values = values.cat.codes.where(values.notna())
+        elif values.dtype.kind == "M":
+            values = (values - pd.Timestamp(0, unit="s", tz=values.dt.tz)).dt.total_seconds()
+        elif values.dtype.kind == "m":
+            values = values.dt.total_seconds()
+        return values.to_numpy(dtype=float, na_value=np.nan)
+
+
+def read_column(column: pd.Series, *, day_first: bool | None = None) -> Reading:
+    """Settle whether a column holds numbers, times or categories. Nothing warns or is refused.
+
+    Text that is all numbers or all dates is read as such. Codes ("00123", "I21.4"), bands ("40-64")
+    and any pandas Categorical are categories. The order of day and month is never guessed: it is
+    the only one that fits every value, or else `day_first`.
+
+    >>> reading = read_column(pd.Series(["31/01/2024", "01/02/2024"]))
+    >>> reading.kind, reading.note
+    ('time', 'text read as dates, day first')
+    >>> read_column(pd.Series(["00123", "00124"])).kind
+    'category'
+    """
+    column = _from_arrow(column)
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return Reading(column.dt.to_timestamp())
+    is_settled = types.is_numeric_dtype(column) or column.dtype.kind in "mM"
+    if is_settled or isinstance(column.dtype, pd.CategoricalDtype):
+        return Reading(column)
+    positions, distinct = factorize(column)
+    reading = _read_distinct(pd.Series(distinct, dtype=object), day_first)
+    values = reading.values.array.take(positions, allow_fill=True)
+    return replace(reading, values=pd.Series(values, column.index, name=column.name))
+
+
+def as_frame(table: Any) -> pd.DataFrame:
+    """Return a pandas, polars or pyarrow table, or a 2-D array, as a pandas DataFrame.
+
+    Polars and Arrow list unordered categories as they first appear, so those are sorted.
+    """
+    if type(table).__name__ == "LazyFrame":
+        raise ValueError("The table is a polars LazyFrame. Call .collect() on it first.")
+    if is_foreign := hasattr(table, "to_pandas"):
+        try:
+            table = table.to_pandas()
+        except ImportError as error:
+            raise ImportError("Polars tables are read through pyarrow: install pyarrow.") from error
+    frame = table if isinstance(table, pd.DataFrame) else pd.DataFrame(table)
+    for position, dtype in enumerate(frame.dtypes):
+        if _is_dictionary(dtype) or (is_foreign and isinstance(dtype, pd.CategoricalDtype)):
+            frame = frame.copy(deep=False)
+            frame.isetitem(position, _sorted(_from_arrow(frame.iloc[:, position])).array)
+    return frame
+
+
+def factorize(column: pd.Series) -> tuple[Integers, pd.Index]:
+    """Return each row's position among the distinct values (−1 if missing), and those values."""
+    try:
+        positions, labels = column.factorize()
+    except TypeError:  # unhashable cells, such as lists
+        positions, labels = column.map(str, na_action="ignore").factorize()
+    return positions, as_objects(list(labels))
+
+
+def as_objects(values: Any) -> pd.Index:
+    index: pd.Index = pd.Index(values, dtype=object, tupleize_cols=False)
+    return index
+
+
+def _is_dictionary(dtype: Any) -> bool:
+    return isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "index_type")
+
+
+def _sorted(column: pd.Series) -> pd.Series:
+    if column.cat.ordered:
+        return column
+    return column.cat.reorder_categories(column.cat.categories.sort_values())
+
+
+def _from_arrow(column: pd.Series) -> pd.Series:
+    if not isinstance(column.dtype, pd.ArrowDtype):
+        return column
+    import pyarrow  # type: ignore[import-untyped,unused-ignore]
+
+    plain: pd.Series = pyarrow.array(column).to_pandas().set_axis(column.index).rename(column.name)
+    return _sorted(plain) if _is_dictionary(column.dtype) else plain
+
+
+def _read_distinct(values: pd.Series, day_first: bool | None) -> Reading:
+    held = types.infer_dtype(values)
+    if held in _NUMBER_LIKE:
+        return Reading(values.astype(float))
+    if held in ("date", "datetime", "datetime64"):
+        return Reading(pd.to_datetime(values, utc=True).dt.tz_localize(None))
+    if held in ("timedelta", "timedelta64"):
+        return Reading(pd.to_timedelta(values))
+    if held == "period":
+        return Reading(pd.to_datetime(values.map(lambda period: period.start_time)))
+    texts = pd.Series([str(value).strip() for value in values], dtype=object)
+    reading = _read_text(texts[~texts.str.lower().isin(text.BLANKS)], day_first)
+    if reading.note:
+        return replace(reading, values=reading.values.reindex(values.index))
+    categories = pd.Categorical(values, as_objects(sorted(values, key=str)))
+    return replace(reading, values=pd.Series(categories))
+
+
+def _read_text(texts: pd.Series, day_first: bool | None) -> Reading:
+    """A reading with no note leaves the text as categories."""
+    for kind, fits in [("numbers", text.is_number), ("dates", text.is_date), ("", text.is_clock)]:
+        strays = list(islice((value for value in texts if not fits(value)), _MOST_STRAYS + 1))
+        if strays or texts.empty:
+            is_nearly = len(strays) <= _MOST_STRAYS and len(texts) > _FEWEST_AROUND_STRAYS
+            if (
+                kind
+                and is_nearly
+                and not text.are_codes(texts.drop(texts.index[texts.isin(strays)]))
+            ):
+                remedy = "If those mean missing, make them so"
+                return Reading(texts, doubt=f"holds {kind} but for {sorted(strays)}. {remedy}")
+        elif kind == "numbers":
+            return _read_numbers(texts)
+        elif kind == "dates":
+            return _read_dates(texts, day_first)
+        else:
+            return Reading(text.parse_clocks(texts), "text read as times of day")
+    return Reading(texts)
+
+
+def _read_numbers(texts: pd.Series) -> Reading:
+    parsed = text.parse_numbers(texts)
+    if parsed is None:
+        return Reading(texts)
+    numbers, has_bounds = parsed
+    return Reading(numbers, "text read as numbers" + has_bounds * ", open ends at their bounds")
+
+
+def _read_dates(texts: pd.Series, day_first: bool | None) -> Reading:
+    readings = text.parse_dates(texts)
+    if not readings:
+        doubt = "looks like dates, but not all are valid in one order of day and month. Mend them"
+        return Reading(texts, doubt=doubt if len(texts) > _FEWEST_AROUND_STRAYS else None)
+    if len(readings) == 1:
+        (day_first,) = readings
+    elif readings[True].equals(readings[False]):
+        return Reading(readings[True], "text read as dates", day_first=day_first)
+    elif day_first is None:
+        doubt = "holds dates that could be day first or month first. Write them as 2024-01-31"
+        return Reading(texts, doubt=doubt, is_ambiguous=True)
+    note = f"text read as dates, {'day' if day_first else 'month'} first"
+    return Reading(readings[day_first], note, day_first=day_first)
