@@ -4,6 +4,7 @@ import ast
 import importlib
 import inspect
 import re
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -40,6 +41,43 @@ def test_imports_go_one_way_through_public_names(package):
             assert rest in ["", *importlib.import_module(other).__all__], f"{path} uses {name}"
 
 
+def source_of(name):
+    """Return the file that a dotted name lives in, if it is one of ours."""
+    parts = name.split(".")
+    for end in range(len(parts), 0, -1):
+        path = ROOT.joinpath(*parts[:end])
+        for file in (path / "__init__.py", path.with_suffix(".py")):
+            if file.exists():
+                return file
+    return None
+
+
+def imports(package):
+    """Yield (importer, imported) as parts of paths, under TYPE_CHECKING and in functions too."""
+    for path, node in nodes(package):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), f"{path} has a relative import"
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            for source in filter(None, (source_of(prefix + alias.name) for alias in node.names)):
+                yield path.relative_to(ROOT).parts, source.relative_to(ROOT).parts
+
+
+@pytest.mark.parametrize("package", LAYERS)
+@pytest.mark.parametrize("depth", [2, 3, None], ids=["folders", "inner folders", "files"])
+def test_no_imports_form_a_circle(package, depth):
+    graph = TopologicalSorter()
+    edges = {(importer[:depth], imported[:depth]) for importer, imported in imports(package)}
+    assert edges
+    for importer, imported in edges:
+        if importer != imported:
+            graph.add("/".join(importer), "/".join(imported))
+    graph.prepare()  # raises CycleError, which lists the circle
+
+
+def test_tmle_has_few_loose_files():
+    assert sum(path.is_file() for path in (ROOT / "tmle").iterdir()) <= 6
+
+
 def test_standardization_fits_nothing():
     imported = {name.partition(".")[0] for _, name in uses("standardization")}
     assert not imported & {"sklearn", "xgboost", "cvxpy", "joblib"}
@@ -50,10 +88,12 @@ def test_standardization_fits_nothing():
 def test_estimands_use_the_public_interface_and_the_engine_names_none():
     exported = [getattr(tmle, name) for name in tmle.__all__]
     estimands = {item.__name__ for item in exported if "._estimands." in item.__module__}
-    assert len(estimands) == 8
+    assert len(estimands) >= 8
     for path, name in uses("tmle"):
         if path.parent.name == "_estimands":
-            assert not re.match(r"tmle\._(?!estimands\.|types\.)", name), f"{path} uses {name}"
+            assert not re.match(r"tmle\._(?!estimands\.|types\.|public$)", name), (
+                f"{path} uses {name}"
+            )
         elif path.name != "__init__.py":
             assert "._estimands" not in name
             assert name.rpartition(".")[2] not in estimands

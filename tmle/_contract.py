@@ -14,7 +14,7 @@ from tmle._inference.fit import Fit
 from tmle._interface.estimand import Estimand
 from tmle._interface.nuisances import Regression
 from tmle._targeting.cautions import BoundaryWarning
-from tmle._targeting.fluctuation import TMLE
+from tmle._targeting.estimators import TMLE
 from tmle._types import Floats
 
 _MASS = "probability of the row"

@@ -1,6 +1,5 @@
 """The entry point: check the data, draw folds, learn and target, and report."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +10,9 @@ from tmle._data.sample import Sample
 from tmle._data.study import Study
 from tmle._inference.fit import Fit
 from tmle._interface.estimand import Estimand
-from tmle._learning.learning import Learning, choose_learners
-from tmle._targeting.estimators import choose_estimator, solve
-from tmle._targeting.fluctuation import TMLE
+from tmle._learning.split import Split, choose_learners, draw_folds
+from tmle._targeting.estimators import TMLE, choose_estimator
+from tmle._targeting.solve import solve
 
 
 def estimate(
@@ -77,29 +76,28 @@ def estimate(
     if repeats < 1 or (repeats > 1 and (np.ndim(folds) > 0 or folds == 1)):
         raise ValueError("`repeats` must be at least 1, and more needs a count of folds above 1.")
     method = choose_estimator(estimator)
+
+    # 1. Check the data, and bind the estimand to them.
     sample = Sample(as_frame(data).copy(deep=False), weights, cluster)
     if reuse is not None:
         _check_reuse(reuse, sample, folds, repeats, short_stacking)
         sample = reuse._sample if list(sample.data) == list(reuse._sample.data) else sample
     study = Study(estimand, sample, outcome_type, event)
-    inherited = {} if reuse is None else reuse._learning[0].learners
-    chosen = choose_learners(learners, list(study.nuisances), inherited)
 
+    # 2. Split the rows into folds, once for each repeat.
+    inherited = {} if reuse is None else reuse._solution.split.learners
+    chosen = choose_learners(learners, list(study.nuisances), inherited)
     if reuse is not None:
-        learning = [
-            replace(earlier, learners=chosen, n_jobs=n_jobs, fitted=dict(earlier.fitted))
-            for earlier in reuse._learning
-        ]
+        splits = [solution.split.again(chosen, n_jobs) for solution in reuse._solutions]
     else:
-        strata = study.treatment(study.treatments[0]).codes if study.treatments else None
-        learning = []
-        for seed in np.random.default_rng(random_state).integers(2**31, size=repeats).tolist():
-            labels = make_folds(
-                sample.size, folds, strata=strata, groups=sample.clusters, random_state=seed
-            )
-            learning.append(Learning(chosen, labels, seed, n_jobs, short_stacking))
-    solutions = [solve(study, each, method, bound) for each in learning]
-    return Fit(solutions, learning, method.label)
+        seeds = np.random.default_rng(random_state).integers(2**31, size=repeats).tolist()
+        splits = [
+            Split(chosen, draw_folds(study, folds, seed), seed, n_jobs, short_stacking)
+            for seed in seeds
+        ]
+
+    # 3. On each split, learn the nuisances and target them. 4. Average over the splits.
+    return Fit([solve(study, split, method, bound) for split in splits])
 
 
 def _check_reuse(earlier: Fit, sample: Sample, folds: Any, repeats: int, short: bool) -> None:
@@ -111,8 +109,8 @@ def _check_reuse(earlier: Fit, sample: Sample, folds: Any, repeats: int, short: 
         same_folds = np.array_equal(make_folds(sample.size, folds), earlier.folds)
     else:
         same_folds = folds in (5, earlier.folds.max() + 1)
-    same_stacking = earlier._learning[0].short_stacking or not short
-    if not (same_folds and same_stacking and repeats in (1, len(earlier._learning))):
+    same_stacking = earlier._solution.split.short_stacking or not short
+    if not (same_folds and same_stacking and repeats in (1, len(earlier._solutions))):
         raise ValueError(
             "`reuse` keeps the earlier fit's folds, repeats and short_stacking, and others were "
             "asked for. Leave those out, or fit afresh."

@@ -66,9 +66,8 @@ def test_streamed_blocks_give_the_kept_result(monkeypatch):
         return [f(data, **COLUMNS, learners="glm").table() for f in (indirect, direct)]
 
     kept = tables()
-    for module in ("_predictions", "_estimators"):
-        monkeypatch.setattr(f"tmle.{module}.KEPT_CELLS", 0)
-    monkeypatch.setattr("tmle._data.sample.BLOCK_CELLS", 5_000)
+    monkeypatch.setattr("tmle._data.study.KEPT_CELLS", 0)
+    monkeypatch.setattr("tmle._data.blocks.BLOCK_CELLS", 5_000)
     for streamed, whole in zip(tables(), kept, strict=True):
         pd.testing.assert_frame_equal(streamed, whole, rtol=1e-6)
 

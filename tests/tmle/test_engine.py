@@ -107,7 +107,7 @@ def test_reuse_fits_nothing_and_changes_nothing(data, monkeypatch):
     att = tmle.ATT("y", "a", ["w"])
     fresh = tmle.estimate(att, data, learners="fast", estimator="one_step")
     earlier = tmle.estimate(ATE, data, learners="fast")
-    monkeypatch.setattr("tmle._learning.learning.cross_fit", None)
+    monkeypatch.setattr("tmle._learning.split.cross_fit", None)
     reused = tmle.estimate(att, data, estimator="one_step", reuse=earlier)
     pd.testing.assert_frame_equal(reused.table(), fresh.table())
     with pytest.raises(ValueError, match="differ in data"):

@@ -66,7 +66,7 @@ def test_a_change_of_units_carries_through_exactly(data):
 
 @pytest.mark.parametrize("estimand", [tmle.Means, tmle.ATE, tmle.ATT, tmle.RiskRatio])
 def test_copies_within_a_cluster_add_no_information(data, supplied, estimand, monkeypatch):
-    monkeypatch.setattr("tmle._data.sample.BLOCK_CELLS", 6)  # so that clusters span blocks
+    monkeypatch.setattr("tmle._data.blocks.BLOCK_CELLS", 6)  # so that clusters span blocks
     data = data[:60]
     copies = pd.concat([data.assign(patient=range(60))] * 5)
     once, five = supplied(data, estimand), supplied(copies, estimand, cluster="patient")

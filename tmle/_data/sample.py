@@ -1,20 +1,11 @@
-"""The sample: its rows, survey weights and clusters, and sums over them a block at a time."""
-
-from collections.abc import Callable, Iterator
-from functools import cache
-from typing import Any
+"""The sample: the user's table as independent units, with survey weights and clusters."""
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
-from threadpoolctl import ThreadpoolController
 
 from tmle._data.inputs import require_columns, require_complete, require_finite
 from tmle._types import Floats, Integers
-
-BLOCK_CELLS = 2**19  # rows × levels in one block: small enough to stay in the processor's cache
-KEPT_CELLS = 2 * 10**7  # a matrix up to this size is kept whole; a larger one is recomputed
-_thread_pools = cache(ThreadpoolController)
 
 
 class Sample:
@@ -50,36 +41,6 @@ class Sample:
         ):
             raise ValueError("The fits differ in data, weights or cluster. Give both the same.")
 
-    def blocks(self, folds: Integers, width: int) -> Iterator[Integers]:
-        """Yield row numbers, fold by fold and cluster by cluster."""
-        order, step = np.lexsort((self.units, folds)), max(BLOCK_CELLS // width, 1)
-        with _thread_pools().limit(limits=1):  # `n_jobs` is the whole budget
-            for start in range(0, self.size, step):
-                yield order[start : start + step]
-
-    def errors(
-        self, blocks: Iterator[Integers], influence: Callable[[Integers], Floats]
-    ) -> Iterator[Floats]:
-        """Yield each independent unit's share of the error: their cross-product is the covariance.
-
-        The influence function is summed within a cluster, and the variance divides by count − 1.
-        """
-        scale = np.sqrt(self.count / (self.count - 1)) / self.size
-        unfinished: tuple[Any, Floats] | None = None  # a cluster may run on into the next block
-        for rows in blocks:
-            terms, units = influence(rows), self.units[rows]
-            terms = terms * (scale * self.weights[rows, None]).astype(terms.dtype)
-            if self.clusters is None:
-                yield terms
-                continue
-            if unfinished is not None:
-                units, terms = np.append(unfinished[0], units), np.vstack([unfinished[1], terms])
-            totals = np.add.reduceat(terms, np.flatnonzero(np.diff(units, prepend=-1)))
-            unfinished = units[-1], totals[-1]
-            yield totals[:-1]
-        if unfinished is not None:
-            yield unfinished[1][None]
-
     def design_effects(self, residuals: Floats, spreads: Floats, strata: Integers) -> Floats:
         """Return the factor by which clustering inflates the variance of each stratum's total.
 
@@ -100,20 +61,6 @@ class Sample:
         correlation = np.clip(pairs(residuals * counted).sum() / chance, 0, 1) if chance else 0
         variances = np.maximum(np.bincount(strata, spreads**2), 1e-300)
         return np.asarray(1 + correlation * np.maximum(pairs(spreads), 0) / variances)
-
-
-def column_sums(weights: Floats, *factors: Floats) -> Floats:
-    """Return Σ weights × the product of `factors` for each column, with few temporary matrices."""
-    wide = [factor for factor in factors if factor.shape[1] > 1]
-    for factor in factors:
-        if factor.shape[1] == 1:
-            weights = weights * factor[:, 0]
-    if not wide:
-        return np.array([weights.sum()])
-    product = wide[0]
-    for factor in wide[1:]:
-        product = product * factor
-    return np.asarray(weights.astype(product.dtype) @ product, dtype=float)
 
 
 def _checked_weights(column: pd.Series) -> Floats:

@@ -13,6 +13,7 @@ from tmle._interface.estimand import Estimand
 from tmle._interface.nuisances import DensityRatio, Probability, Propensity, Regression
 from tmle._types import Floats, Integers
 
+KEPT_CELLS = 2 * 10**7  # a matrix up to this size is kept whole; a larger one is recomputed
 AnyNuisance = Regression | Propensity | Probability | DensityRatio
 
 
@@ -59,6 +60,10 @@ class Study:
         self.treatments += [n.varying for n in self.nuisances.values() if n.varying is not None]
         counts = [len(self.treatment(column).levels) for column in self.treatments]
         self.width = max([len(self.parameters), *counts])
+
+    def keeps(self, width: int) -> bool:
+        """Say whether a matrix with this many columns is small enough to keep for every row."""
+        return self.sample.size * width <= KEPT_CELLS
 
     def column(self, name: str, where: str | None = None) -> Floats:
         """Return a column as rows × 1, checked to be complete in `where` and zero elsewhere."""

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-import tmle
+import tmle._public as tmle
 from tmle._estimands.means import Means
 
 

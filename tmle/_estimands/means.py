@@ -6,7 +6,7 @@ from typing import Literal
 
 import pandas as pd
 
-import tmle
+import tmle._public as tmle
 from tmle._types import Floats
 
 OBSERVED = "outcome is observed"

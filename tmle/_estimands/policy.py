@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-import tmle
+import tmle._public as tmle
 from tmle._estimands.means import Means
 from tmle._estimands.rules import apply_rule
 from tmle._types import Floats

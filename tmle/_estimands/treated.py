@@ -2,7 +2,7 @@
 
 from typing import ClassVar
 
-import tmle
+import tmle._public as tmle
 from tmle._estimands.contrasts import TwoLevels
 from tmle._types import Floats
 

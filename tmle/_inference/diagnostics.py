@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from tmle._interface.block import State
+from tmle._targeting.solution import Solution
 from tmle._types import Floats
 
 if TYPE_CHECKING:
@@ -16,8 +16,8 @@ if TYPE_CHECKING:
 class Overlap:
     """One pass over the propensity `name`, among the rows that it learned from."""
 
-    def __init__(self, state: State, name: str | None) -> None:
-        self.state, self.study = state, state.study
+    def __init__(self, solution: Solution, name: str | None) -> None:
+        self.solution, self.study = solution, solution.study
         names = list(self.study.propensities)
         if not names or name not in (None, *names):
             raise ValueError(f"No propensity {name!r} to examine. This estimand has {names}.")
@@ -101,7 +101,7 @@ class Overlap:
         return ax
 
     def _blocks(self) -> Iterator[tuple[Any, Floats, Floats]]:
-        for block in self.state.blocks():
+        for block in map(self.solution.block, self.solution.blocks):
             used = self.used[block.rows]
             inside = slice(None) if used.all() else used
             yield block.rows[inside], block.raw(self.name)[inside], block[self.name][inside]

@@ -1,6 +1,7 @@
 """Estimates that carry their influence functions through arithmetic: the delta method."""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -8,8 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, stats
 
-from tmle._data.sample import KEPT_CELLS
-from tmle._targeting.estimators import Solution
+from tmle._data.blocks import Rule
+from tmle._data.study import KEPT_CELLS
+from tmle._targeting.solution import Solution
 from tmle._types import Floats, Integers
 
 Gradients = dict[Solution, sparse.csr_array]
@@ -31,9 +33,9 @@ class Estimate:
         self._values, self._labels, self._gradients = values, list(labels), gradients
         self._logged = np.broadcast_to(logged, values.shape)
         first, *others = gradients
-        self._state, self._sample = first.state, first.state.study.sample
+        self._solution, self._sample = first, first.study.sample
         for other in others:
-            self._sample.require_same(other.state.study.sample)
+            self._sample.require_same(other.study.sample)
         self.has_interval = all(solution.has_interval for solution in gradients)
 
     @property
@@ -79,9 +81,7 @@ class Estimate:
 
     def covariance(self) -> pd.DataFrame:
         """Return the covariance matrix of the estimates."""
-        matrix = np.zeros((len(self._values),) * 2)
-        for errors in self._errors():
-            matrix += errors.T @ errors
+        matrix = self._over_errors(lambda errors, _: errors.T @ errors, (len(self._values),) * 2)
         return pd.DataFrame(matrix, self._index, self._index)
 
     def draws(self, count: int | None = None, *, random_state: int = 0) -> Floats:
@@ -92,12 +92,14 @@ class Estimate:
             variances, axes = np.linalg.eigh(self.covariance().to_numpy())
             root = axes * np.sqrt(np.maximum(variances, 0)) @ axes.T
             return np.asarray(self._values + generator.normal(size=(count, width)) @ root)
-        # A multiplier bootstrap has the same distribution, and needs no covariance matrix.
-        noise = np.zeros((count, width), dtype=np.float32)
-        for errors in self._errors():
-            multipliers = generator.standard_normal((count, len(errors)), dtype=np.float32)
-            noise += multipliers @ errors.astype(np.float32)
-        return np.asarray(self._values + noise)
+
+        def multiplied(errors: Floats, place: int) -> Floats:
+            """A multiplier bootstrap has the same distribution, and needs no covariance matrix."""
+            source = np.random.default_rng([random_state, place])
+            multipliers = source.standard_normal((count, len(errors)), dtype=np.float32)
+            return multipliers @ errors.astype(np.float32)
+
+        return np.asarray(self._values + self._over_errors(multiplied, (count, width)))
 
     def influence(self) -> pd.DataFrame:
         """Return the influence function, rows × estimates, if it is small enough to hold."""
@@ -107,9 +109,7 @@ class Estimate:
                 f"The influence matrix would take {8 * cells / 1e9:.0f} GB. Select a few "
                 "estimates first, or use std_error, covariance() or draws(), which work in blocks."
             )
-        matrix = np.empty((self._sample.size, len(self._values)))
-        for rows in self._blocks():
-            matrix[rows] = self._influence(rows)
+        matrix = self._gather("rows").astype(float)
         return pd.DataFrame(matrix, self._sample.data.index, self._index)
 
     def log(self) -> "Estimate":
@@ -186,16 +186,18 @@ class Estimate:
 
     @cached_property
     def _std_errors(self) -> Floats:
-        return np.asarray(np.sqrt(sum(np.einsum("ij,ij->j", e, e) for e in self._errors())))
+        return np.asarray(np.sqrt(self._over_errors("variance", self._values.shape)))
 
-    def _blocks(self) -> Iterator[Integers]:
-        width = max(self._state.study.width, len(self._values))
-        return self._sample.blocks(self._state.folds, width)
+    def _over_errors(self, rule: Rule, shape: tuple[int, ...]) -> Floats:
+        return self._gather(rule) if self.has_interval else np.full(shape, np.nan)
 
-    def _errors(self) -> Iterator[Floats]:
-        if not self.has_interval:
-            return iter([np.full((1, len(self._values)), np.nan)])
-        return self._sample.errors(self._blocks(), self._influence)
+    def _gather(self, rule: Rule) -> Floats:
+        """Make one pass over the influence function."""
+        blocks = self._solution.blocks
+        blocks = replace(blocks, width=max(blocks.width, len(self._values)))
+        return np.asarray(
+            blocks.gather(lambda rows: {"D": self._influence(rows)}, {"D": rule})["D"]
+        )
 
     def _influence(self, rows: Integers) -> Floats:
         parts = [s.influence(rows) @ gradient.T for s, gradient in self._gradients.items()]
@@ -229,7 +231,7 @@ def joint(estimates: Mapping[Any, Estimate]) -> Estimate:
 
 def average(solutions: Sequence[Solution]) -> Estimate:
     """Average the parameters, and with them the influence functions, over repeated splits."""
-    labels = solutions[0].state.study.parameters
+    labels = solutions[0].study.parameters
     share = sparse.eye_array(len(labels), format="csr") / len(solutions)
     values = np.mean([solution.values for solution in solutions], axis=0)
     return Estimate(values, labels, dict.fromkeys(solutions, share))

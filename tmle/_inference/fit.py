@@ -1,7 +1,7 @@
 """What `estimate` returns: the estimates, and how they came about."""
 
 import html
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,8 +11,7 @@ from superlearn import CrossFit
 from tmle._inference.diagnostics import Overlap
 from tmle._inference.estimate import Estimate, average
 from tmle._interface.block import Block
-from tmle._learning.learning import Learning
-from tmle._targeting.estimators import Solution
+from tmle._targeting.solution import Solution
 from tmle._types import Floats, Integers
 
 if TYPE_CHECKING:
@@ -40,13 +39,14 @@ class Fit(Estimate):
         The number of missing values in each covariate that had any.
     """
 
-    def __init__(self, solutions: list[Solution], learning: list[Learning], estimator: str) -> None:
-        study = solutions[0].state.study
-        self._parameters, self._learning = average(solutions), learning
+    def __init__(self, solutions: list[Solution]) -> None:
+        study = solutions[0].study
+        self._parameters, self._solutions = average(solutions), solutions
         reported = study.estimand.report(self._parameters)
         super().__init__(reported._values, reported._labels, reported._gradients, reported._logged)
-        self.estimand, self.estimator, self.outcome = study.estimand, estimator, study.outcome
-        self.folds, self.weights = self._state.folds, study.sample.weights
+        self.estimand, self.outcome = study.estimand, study.outcome
+        self.estimator = solutions[0].estimator.label
+        self.folds, self.weights = solutions[0].split.folds, study.sample.weights
         self.scores = pd.DataFrame([s.scores for s in solutions], dtype=float).max()
         self.bounded = pd.DataFrame([s.bounded for s in solutions], dtype=float).max()
         covariates = dict.fromkeys(name for n in study.nuisances.values() for name in n.on)
@@ -61,17 +61,29 @@ class Fit(Estimate):
 
     def learners(self) -> pd.DataFrame:
         """Return each learner's risk, weight, time and failure, by nuisance and fold."""
-        models = {name: p.model for name, p in self._state.predictions.items()}
+        models = {name: p.model for name, p in self._solution.predictions.items()}
         tables = {name: m.summary() for name, m in models.items() if isinstance(m, CrossFit)}
         return pd.concat(tables, names=["nuisance"]) if tables else pd.DataFrame()
 
     def blocks(self) -> Iterator[Block]:
         """Yield every row's final predictions, a `Block` at a time, for sums of your own."""
-        return self._state.blocks()
+        return map(self._solution.block, self._solution.blocks)
+
+    def gather(
+        self, function: Callable[[Block], Mapping[str, Any]], how: Mapping[str, str] | None = None
+    ) -> dict[str, Any]:
+        """Make one pass over the blocks, on the fit's workers, and merge what `function` returns.
+
+        `function` may run in another process, so it must have no side effects. It returns a dict of
+        arrays, each of which is added up over the blocks unless `how` gives its key another rule:
+        "min", "max", "rows" (an entry for each row, put in the data's order), or "variance"
+        (rows × columns of terms, as for `variances`).
+        """
+        return self._solution.gather(function, how)
 
     def predictions(self, name: str, *, raw: bool = False) -> pd.DataFrame:
         """Return a nuisance for every row: bounded and targeted, or `raw` as it was learned."""
-        study = self._state.study
+        study = self._solution.study
         if name not in study.nuisances:
             raise KeyError(f"No nuisance is named {name!r}. Use {list(study.nuisances)}.")
         matrix = np.empty((0, 0))
@@ -93,8 +105,9 @@ class Fit(Estimate):
 
         The terms must have mean zero. They are summed within clusters, as influence functions are.
         """
-        errors = self._sample.errors(self._blocks(), lambda rows: terms(self._state.block(rows)))
-        return np.asarray(sum(np.einsum("ij,ij->j", e, e).astype(float) for e in errors))
+        # In this process, since `terms` may have side effects.
+        sums = self._solution.gather(lambda b: {"D": terms(b)}, {"D": "variance"}, parallel=False)
+        return np.asarray(sums["D"])
 
     def design_effects(self, residuals: Floats, spreads: Floats, strata: Integers) -> Floats:
         """Return the factor by which clustering inflates the variance of each stratum's total.
@@ -106,18 +119,18 @@ class Fit(Estimate):
 
     def positivity(self, name: str | None = None) -> pd.DataFrame:
         """Return, by level, the raw propensity's range, the share bounded and the effective n."""
-        return Overlap(self._state, name).positivity()
+        return Overlap(self._solution, name).positivity()
 
     def balance(self, name: str | None = None, *, population: Hashable = None) -> pd.DataFrame:
         """Return each level's standardized difference from everyone, before and after weighting.
 
         `population` names a level to weight towards, and compare with, in place of everyone.
         """
-        return Overlap(self._state, name).balance(population)
+        return Overlap(self._solution, name).balance(population)
 
     def plot_overlap(self, name: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """Plot the raw propensity: histograms for two levels, and each level's range for more."""
-        return Overlap(self._state, name).plot(ax)
+        return Overlap(self._solution, name).plot(ax)
 
     def __repr__(self) -> str:
         return "\n".join([*self._heading(), "", super().__repr__(), "", *self._notes()])
@@ -128,7 +141,7 @@ class Fit(Estimate):
         return f"<p><b>{above}</b></p>{table}<p>{below}</p>"
 
     def _heading(self) -> list[str]:
-        sample, folds, repeats = self._sample, self.folds.max() + 1, len(self._learning)
+        sample, folds, repeats = self._sample, self.folds.max() + 1, len(self._solutions)
         facts = [
             f"{sample.size:,} rows" + " (weighted)" * bool(np.ptp(self.weights) > 0),
             *([] if sample.clusters is None else [f"{sample.count:,} clusters"]),
@@ -140,7 +153,7 @@ class Fit(Estimate):
 
     def _notes(self) -> list[str]:
         notes = [] if self.has_interval else [f"The {self.estimator} estimator has no interval."]
-        for name, predictions in self._state.predictions.items():
+        for name, predictions in self._solution.predictions.items():
             facts = ["not learned"]
             if isinstance(predictions.model, CrossFit):
                 means = predictions.model.summary().groupby("learner", sort=False)

@@ -3,17 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from tmle._interface.block import Block
+from tmle._interface.nuisances import Nuisance
 from tmle._types import Floats
-
-if TYPE_CHECKING:
-    from tmle._inference.estimate import Estimate
-    from tmle._interface.block import Block
-    from tmle._interface.nuisances import Nuisance
 
 
 @dataclass(frozen=True)
@@ -67,7 +64,7 @@ class Estimand(ABC):
         return data
 
     @abstractmethod
-    def nuisances(self) -> Mapping[str, "Nuisance"]:
+    def nuisances(self) -> Mapping[str, Nuisance]:
         """Name what must be learned, in the order of fitting and targeting.
 
         The text before a colon is the nuisance's role: "outcome:2" takes the "outcome" learners.
@@ -77,20 +74,20 @@ class Estimand(ABC):
         """Label the columns of `plug_in` and `influence`."""
         return [type(self).__name__]
 
-    def clever_covariate(self, block: "Block", name: str) -> Clever:
+    def clever_covariate(self, block: Block, name: str) -> Clever:
         """Return what multiplies the residual of regression `name` in the influence function."""
         raise NotImplementedError(f"Define {type(self).__name__}.clever_covariate for {name!r}.")
 
     @abstractmethod
-    def plug_in(self, block: "Block") -> Floats:
+    def plug_in(self, block: Block) -> Floats:
         """Return rows × parameters, whose mean over the rows is the plug-in estimate."""
 
     @abstractmethod
-    def influence(self, block: "Block", value: Floats) -> Floats:
+    def influence(self, block: Block, value: Floats) -> Floats:
         """Return the efficient influence function at the parameters' `value`: rows × parameters."""
 
-    def report(self, parameters: "Estimate") -> "Estimate":
-        """Derive what the table shows, such as a contrast, from the parameters."""
+    def report(self, parameters: Any) -> Any:
+        """Derive what the table shows, such as a contrast, from the parameters' `Estimate`."""
         return parameters
 
 

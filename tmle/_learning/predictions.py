@@ -1,21 +1,25 @@
 """A learned nuisance's predictions for any block of rows, before and after bounding."""
 
+from typing import Any
+from weakref import WeakKeyDictionary
+
 import numpy as np
 import pandas as pd
 
 from superlearn import CrossFit
-from tmle._data.sample import KEPT_CELLS
 from tmle._data.study import Study
 from tmle._interface.nuisances import DensityRatio, Probability, Propensity
-from tmle._learning.learning import Learned
 from tmle._types import Floats, Integers
+
+# Estimands that share a cross-fit share its predictions.
+_KEPT: WeakKeyDictionary[Any, dict[str | None, Floats]] = WeakKeyDictionary()
 
 
 class Predictions:
     """Small predictions are made once and kept. Large ones are made again for each block."""
 
-    def __init__(self, study: Study, name: str, learned: Learned, bound: float) -> None:
-        self.study, self.nuisance, self.model = study, study.nuisances[name], learned.model
+    def __init__(self, study: Study, name: str, model: CrossFit | Floats, bound: float) -> None:
+        self.study, self.nuisance, self.model = study, study.nuisances[name], model
         nuisance, bound = self.nuisance, max(bound, 1e-12)
         by = nuisance.target if isinstance(nuisance, Propensity) else nuisance.varying
         self.width = 1 if by is None else len(study.treatment(by).levels)
@@ -30,14 +34,14 @@ class Predictions:
             events = study.column(nuisance.target, nuisance.where)[study.rows(nuisance.where)]
             self.floor = max(bound * float(events.mean()), 1e-12)
         # Predictions at altered settings belong to this estimand alone.
-        self._kept = {} if nuisance.at or nuisance.views else learned.kept
+        shared = isinstance(model, CrossFit) and not (nuisance.at or nuisance.views)
+        self._kept = _KEPT.setdefault(model, {}) if shared else {}
 
     def raw(self, rows: Integers, view: str | None) -> Floats:
-        size = self.study.sample.size
-        if size * self.width > KEPT_CELLS:
+        if not self.study.keeps(self.width):
             return self._predict(rows, view)
         if view not in self._kept:
-            self._kept[view] = self._predict(np.arange(size), view)
+            self._kept[view] = self._predict(np.arange(self.study.sample.size), view)
         return self._kept[view][rows]
 
     def bound(self, raw: Floats) -> Floats:

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from tmle._data.sample import column_sums
+from tmle._interface.block import Block
 from tmle._types import Floats
 
 _FEWEST_ROWS = 3
@@ -15,11 +15,11 @@ class BoundaryWarning(UserWarning):
     """The data behind an estimate are too few or sit at a limit, so its interval is too narrow."""
 
 
-def support_sums(weights: Floats, covariate: Floats, target: Floats) -> Floats:
+def support_sums(block: Block, inside: list[Floats], covariate: Floats, target: Floats) -> Floats:
     """Return Σ |H|, Σ H² and Σ |H| Y over a block, for a target scaled to [0, 1]."""
     size = covariate if covariate.min() >= 0 else np.abs(covariate)
-    sums = [(weights, size), (weights**2, size, size), (weights, size, target)]
-    return np.array(np.broadcast_arrays(*(column_sums(*factors) for factors in sums)))
+    sums = [(size,), (block.weights[:, None], size, size), (size, target)]
+    return np.array(np.broadcast_arrays(*(block.total(*inside, *factors) for factors in sums)))
 
 
 def warn_of_limits(support: dict[str, Floats], bounded: dict[str, float]) -> None:

@@ -1,14 +1,14 @@
-"""Learning one nuisance: what the Super Learner is asked, and when an earlier fit is reused."""
+"""A split into folds: what the Super Learner is asked on it, and when a fit is reused."""
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from superlearn import CrossFit, cross_fit
+from superlearn import CrossFit, cross_fit, make_folds
 from tmle._data.study import Study
 from tmle._interface.nuisances import DensityRatio, Probability, Propensity
 from tmle._learning.known import Known, known_matrix
@@ -37,31 +37,35 @@ def choose_learners(
     return chosen
 
 
-@dataclass(frozen=True)
-class Learned:
-    """A cross-fit or supplied values, with the predictions so far, which a later fit may reuse."""
-
-    model: CrossFit | Floats
-    learners: Any = None
-    kept: dict[str | None, Floats] = field(default_factory=dict)
+def draw_folds(study: Study, folds: Any, seed: int) -> Integers:
+    """Return each row's fold: clusters stay whole, and the first treatment is spread evenly."""
+    sample = study.sample
+    strata = study.treatment(study.treatments[0]).codes if study.treatments else None
+    return make_folds(sample.size, folds, strata=strata, groups=sample.clusters, random_state=seed)
 
 
-@dataclass
-class Learning:
-    """Fits nuisances on one set of folds. `fitted` holds the fits so far, by their inputs."""
+@dataclass(eq=False)
+class Split:
+    """One draw of folds, and how to learn on them. `fitted` holds the fits so far, by their inputs.
+
+    A later fit to the same data may reuse the split, and with it whatever was learned.
+    """
 
     learners: dict[str, Any]
     folds: Integers
     seed: int
     n_jobs: int | None
     short_stacking: bool
-    fitted: dict[str, Learned] = field(default_factory=dict)
+    fitted: dict[str, tuple[Any, CrossFit]] = field(default_factory=dict)
 
-    def learn(self, study: Study, name: str, target: Floats | None = None) -> Learned:
+    def again(self, learners: dict[str, Any], n_jobs: int | None) -> "Split":
+        return replace(self, learners=learners, n_jobs=n_jobs, fitted=dict(self.fitted))
+
+    def learn(self, study: Study, name: str, target: Floats | None = None) -> CrossFit | Floats:
         """Fit a nuisance unless it is known or already fitted. A sequential one needs `target`."""
         nuisance, learners = study.nuisances[name], self.learners[name]
         if isinstance(learners, Known):
-            return Learned(_supplied(study, name, learners))
+            return _supplied(study, name, learners)
         table, folds = study.predictors(nuisance.on, {}), self.folds
         weights, groups = study.sample.weights * study.rows(nuisance.where), study.sample.clusters
         if isinstance(nuisance, DensityRatio):
@@ -79,7 +83,7 @@ class Learning:
         hashes = pd.util.hash_pandas_object(table, index=False).to_numpy()
         digest = hashlib.sha256(b"".join(a.tobytes() for a in (hashes, target, weights)))
         key = str((digest.hexdigest(), list(table), type(nuisance), target_type, nuisance.varying))
-        if key not in self.fitted or self.fitted[key].learners != learners:
+        if key not in self.fitted or self.fitted[key][0] != learners:
             try:
                 model = cross_fit(
                     table,
@@ -97,8 +101,8 @@ class Learning:
             except ValueError as error:
                 hint = f"To give this nuisance its own learners, pass learners={{{name!r}: ...}}."
                 raise ValueError(f"While learning {name!r}: {error} {hint}") from error
-            self.fitted[key] = Learned(model, learners)
-        return self.fitted[key]
+            self.fitted[key] = learners, model
+        return self.fitted[key][1]
 
 
 def _target_type(study: Study, name: str) -> TargetType:

@@ -1,0 +1,132 @@
+"""Passes over the rows: a map over blocks and a sum, so that rows × levels need never exist."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cache
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from superlearn import Workers
+from tmle._data.sample import Sample
+from tmle._types import Floats, Integers
+
+BLOCK_CELLS = 2**19  # rows × levels in one block: small enough to stay in the processor's cache
+CHUNK_CELLS = 2**26  # in one worker's task: enough work to be worth sending
+_MOST_CHUNKS = 64
+_thread_pools = cache(ThreadpoolController)
+
+OfRows = Callable[[Integers], Mapping[str, Any]]
+# A rule is a name, or a function that turns the errors of some units, and their place in the
+# order, into something to add up.
+Rule = str | Callable[[Floats, int], Floats]
+_MERGES: dict[str, Any] = {"sum": np.add, "min": np.minimum, "max": np.maximum}
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """A sample's rows, cut into blocks for arrays of `width` columns.
+
+    `order` runs fold by fold and cluster by cluster. Blocks, and the chunks of them that go to a
+    worker, depend on the data alone, so no result depends on the number of workers.
+    """
+
+    sample: Sample
+    order: Integers
+    width: int
+    n_jobs: int | None
+
+    def __iter__(self) -> Iterator[Integers]:
+        with _thread_pools().limit(limits=1):  # `n_jobs` is the whole budget
+            for start, stop in self._cuts(0, len(self.order)):
+                yield self.order[start:stop]
+
+    def gather(
+        self, function: OfRows, how: Mapping[str, Rule], *, parallel: bool = True
+    ) -> dict[str, Any]:
+        """Merge `function(rows)` over the blocks, each key as `how` says; by default, add."""
+        for key, rule in how.items():
+            if not (callable(rule) or rule in (*_MERGES, "rows", "variance")):
+                raise ValueError(f"how[{key!r}]={rule!r}: use sum, min, max, rows or variance.")
+        job, chunks = (self, function, how), self._chunks()
+        if len(chunks) > 1:
+            workers = Workers(job, self.n_jobs if parallel else 1)
+            parts = workers.map(_gather_chunk, chunks, label="Passing over the rows")
+        else:
+            with _thread_pools().limit(limits=1):
+                parts = iter([_gather_chunk(job, *chunks[0])])
+        totals: dict[str, Any] = {}
+        for (start, stop), part in zip(chunks, parts, strict=True):
+            for key, values in part.items():
+                if how.get(key) != "rows":
+                    _merge(totals, key, values, how)
+                    continue
+                if key not in totals:
+                    totals[key] = np.empty((len(self.order), *values.shape[1:]), values.dtype)
+                totals[key][self.order[start:stop]] = values
+        return totals
+
+    def _cuts(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
+        return pairwise([*range(start, stop, max(BLOCK_CELLS // self.width, 1)), stop])
+
+    def _chunks(self) -> list[tuple[int, int]]:
+        size = len(self.order)
+        count = int(np.clip(size * self.width // CHUNK_CELLS, 1, _MOST_CHUNKS))
+        edges = np.arange(count + 1) * size // count
+        if count > 1 and self.sample.clusters is not None:  # no cluster is split between workers
+            starts = np.flatnonzero(
+                np.diff(self.sample.clusters[self.order], prepend=-1, append=-1)
+            )
+            edges = starts[np.searchsorted(starts, edges)]
+        return list(pairwise(np.unique(edges).tolist()))
+
+    def _errors(
+        self, terms: Floats, start: int, stop: int, carried: Floats | None
+    ) -> tuple[Floats, Floats | None]:
+        """Return each independent unit's share of the error: their cross-product is the covariance.
+
+        Terms are summed within a cluster, and the variance divides by count − 1. The sum of a
+        cluster that runs on into the next block is returned apart, to be `carried` there.
+        """
+        sample, rows, terms = self.sample, self.order[start:stop], np.asarray(terms)
+        scale = np.sqrt(sample.count / (sample.count - 1)) / sample.size
+        terms = terms * (scale * sample.weights[rows, None]).astype(terms.dtype)
+        if sample.clusters is None:
+            return terms, None
+        units = sample.clusters[rows]
+        totals = np.add.reduceat(terms, np.flatnonzero(np.diff(units, prepend=-1)))
+        if carried is not None:
+            totals[0] += carried
+        if stop < sample.size and sample.clusters[self.order[stop]] == units[-1]:
+            return totals[:-1], totals[-1]
+        return totals, None
+
+
+def _gather_chunk(
+    job: tuple[Blocks, OfRows, Mapping[str, Rule]], first: int, last: int
+) -> dict[str, Any]:
+    blocks, function, how = job
+    totals: dict[str, Any] = {}
+    by_row: dict[str, list[Any]] = {}
+    carried: dict[str, Floats | None] = {}
+    for start, stop in blocks._cuts(first, last):
+        for key, values in function(blocks.order[start:stop]).items():
+            rule = how.get(key, "sum")
+            if rule == "rows":
+                by_row.setdefault(key, []).append(np.array(values))  # a view would pin its matrix
+                continue
+            if rule == "variance" or callable(rule):
+                errors, carried[key] = blocks._errors(values, start, stop, carried.get(key))
+                values = (
+                    rule(errors, start) if callable(rule) else np.einsum("ij,ij->j", *[errors] * 2)
+                )
+            _merge(totals, key, values, how)
+    return totals | {key: np.concatenate(parts) for key, parts in by_row.items()}
+
+
+def _merge(totals: dict[str, Any], key: str, values: Any, how: Mapping[str, Rule]) -> None:
+    values = np.asarray(values, dtype=float)  # single precision would drift over many blocks
+    merge = _MERGES.get(str(how.get(key)), np.add)
+    totals[key] = merge(totals[key], values) if key in totals else values

@@ -1,0 +1,33 @@
+"""Every public name but the estimands, which are written on these alone, as a user's would be."""
+
+from tmle._contract import check_estimand
+from tmle._data.inputs import levels
+from tmle._engine import estimate
+from tmle._inference.estimate import Estimate, joint
+from tmle._inference.fit import Fit
+from tmle._interface.block import Block
+from tmle._interface.estimand import Clever, Estimand
+from tmle._interface.nuisances import DensityRatio, Nuisance, Probability, Propensity, Regression
+from tmle._learning.known import Known
+from tmle._targeting.cautions import BoundaryWarning
+from tmle._targeting.estimators import TMLE
+
+__all__ = [
+    "TMLE",
+    "Block",
+    "BoundaryWarning",
+    "Clever",
+    "DensityRatio",
+    "Estimand",
+    "Estimate",
+    "Fit",
+    "Known",
+    "Nuisance",
+    "Probability",
+    "Propensity",
+    "Regression",
+    "check_estimand",
+    "estimate",
+    "joint",
+    "levels",
+]
