@@ -59,7 +59,7 @@ class DirectProfile(Profile):
             overdispersion=overdispersion,
             shrinkage=shrinkage,
         )
-        return table.assign(**tests.positivity)
+        return table.assign(**tests.positivity, **self._follow_up_columns)
 
     def compare(self, baseline: Hashable, *, level: float = 0.95) -> pd.DataFrame:
         """Return each other provider's rate minus that of `baseline`, with its interval and test.

@@ -7,11 +7,13 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from standardization._inputs.kinds import given
 from standardization._parameters import Expected, Observed
 from standardization._profile import Profile
 from standardization._types import Inference
 from standardization._verdicts.indirect import REFERENCES, IndirectTests
 from standardization._verdicts.statuses import NO_RATIO
+from standardization._verdicts.suppression import withhold
 from standardization._verdicts.table import verdicts
 
 MeasureName = Literal["ratio", "difference", "observed", "expected"]
@@ -32,6 +34,7 @@ class IndirectProfile(Profile):
         fdr: bool = False,
         overdispersion: bool = False,
         shrinkage: bool = False,
+        suppress: int | None = None,
     ) -> pd.DataFrame:
         """Return a row for each provider, with `observed` and `expected` totals.
 
@@ -50,6 +53,8 @@ class IndirectProfile(Profile):
             Widen the test by the variation between providers that chance does not explain.
         shrinkage
             Add empirical-Bayes `shrunken` estimates and each provider's `reliability`.
+        suppress
+            Empty the rows from which a count of patients or events from 1 to this would follow.
         """
         if measure not in REFERENCES:
             raise ValueError(f"Unknown measure {measure!r}. Use one of {list(REFERENCES)}.")
@@ -67,7 +72,11 @@ class IndirectProfile(Profile):
             overdispersion=overdispersion,
             shrinkage=shrinkage,
         )
-        return table.assign(**{n: tests.values(n) * table["n"] for n in ("observed", "expected")})
+        columns = self._follow_up_columns
+        size = columns.get("exposure", table["n"])
+        totals = {name: size * tests.values(name) for name in ("observed", "expected")}
+        table = table.assign(**totals, own_share=tests.own_shares, **columns)
+        return withhold(table, self._counts, suppress)
 
     @cached_property
     def _tests(self) -> IndirectTests:
@@ -90,6 +99,12 @@ def indirect(
     provider: str,
     covariates: Sequence[str],
     missing: Literal["refuse", "model"] = "refuse",
+    time: str | None = None,
+    horizon: float | None = None,
+    censored: Any = 0,
+    exposure: str | None = None,
+    trials: str | None = None,
+    frequency: str | None = None,
     **options: Any,
 ) -> IndirectProfile:
     """Compare each provider's outcomes with what its patients could expect from providers at large.
@@ -97,6 +112,20 @@ def indirect(
     `options` are those of `tmle.estimate`. The nuisances are "outcome" and "provider", and
     "observed" if missing outcomes are modelled. The results must not be used to rank providers.
 
+    Parameters
+    ----------
+    time, horizon, censored
+        Compare risks by the `horizon`. The outcome is the status at `time`: `censored`, the
+        `event`, or any other value for a competing event.
+    exposure
+        Compare rates. The outcome counts the events in this column's person-time.
+    trials
+        The outcome counts the events among this column's number of patients.
+    frequency
+        The row stands for this column's number of patients, all alike.
+
+    Examples
+    --------
     >>> from standardization import simulate_providers
     >>> data, truth = simulate_providers(providers=4, patients=600)
     >>> profile = indirect(
@@ -105,4 +134,6 @@ def indirect(
     >>> profile.table("ratio").index.tolist()
     ['P1', 'P2', 'P3', 'P4']
     """
+    options |= given(time=time, horizon=horizon, censored=censored)
+    options |= given(exposure=exposure, trials=trials, frequency=frequency)
     return IndirectProfile(data, outcome, provider, covariates, missing, options)

@@ -3,6 +3,7 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -12,11 +13,13 @@ import pandas as pd
 import tmle
 from standardization._checks import warn_of_suspect_data
 from standardization._inputs.design import refuse_providers_as_clusters, warn_of_provider_traits
+from standardization._inputs.kinds import Kind
+from standardization._inputs.totals import warn_of_totals
 from standardization._parameters import ProviderParameter
 from standardization._types import Inference
 from standardization._verdicts.evidence import Evidence
 from standardization._verdicts.statuses import NO_OUTCOMES
-from superlearn import as_frame
+from superlearn import as_frame, collect_warnings
 
 
 class Profile(ABC):
@@ -35,17 +38,25 @@ class Profile(ABC):
     ) -> None:
         if missing not in ("refuse", "model"):
             raise ValueError(f"missing={missing!r}: use 'refuse' or 'model'.")
-        self._data, self._options = as_frame(data).copy(deep=False), options
         if not isinstance(covariates, Iterable):
             raise ValueError(f"covariates={covariates!r}: list the patients' traits, or give [].")
-        covariates = [covariates] if isinstance(covariates, str) else covariates
-        gaps = missing == "model" and outcome in self._data and self._data[outcome].hasnans
+        covariates = [covariates] if isinstance(covariates, str) else list(covariates)
+        # The profile owns its data. From pandas 3 on, a shallow copy is enough for that.
+        data, self._kind = as_frame(data).copy(deep=pd.__version__ < "3"), Kind.of(options)
+        if not self._kind.columns:
+            warn_of_totals(data, outcome, provider, covariates, options.get("weights"))
+        data, options = self._kind.patients(data, outcome, provider, covariates, options)
+        self._data, self._options = data, options
+        plain = outcome if self._kind.is_plain else None
+        warn_of_suspect_data(data, outcome=plain, provider=provider, covariates=covariates)
+        warn_of_provider_traits(data, provider, covariates)
+        refuse_providers_as_clusters(data, provider, options.get("cluster"))
+
+        gaps = missing == "model" and outcome in data and data[outcome].hasnans
         self._parameter = self._parameter_type(outcome, provider, covariates, gaps)
-        warn_of_suspect_data(self._data, outcome=outcome, provider=provider, covariates=covariates)
-        warn_of_provider_traits(self._data, provider, covariates)
-        refuse_providers_as_clusters(self._data, provider, options.get("cluster"))
         self.fit = self._estimate(self._parameter, options)
-        if self.fit.outcome.type != "binary" and self._data[outcome].nunique() == 1:
+        self._kind = replace(self._kind, outcome_type=self.fit.outcome.type)
+        if self._kind.name == "continuous" and data[outcome].nunique() == 1:
             raise ValueError(f"Outcome {outcome!r} has one value, so none differs. Check the data.")
         self._providers, labels = self._data[provider].factorize(sort=True)
         index = pd.Index(labels.tolist(), name=provider, tupleize_cols=False)
@@ -61,10 +72,14 @@ class Profile(ABC):
         return f"{type(self).__name__} of {self.fit.outcome}\n{table}"
 
     def _estimate(self, parameter: ProviderParameter, options: dict[str, Any]) -> tmle.Fit:
-        with warnings.catch_warnings():
+        data, options = self._kind.for_engine(self._data, parameter.outcome, options)
+        with collect_warnings() as caught:
+            fit = tmle.estimate(parameter, data, **options)
+        for warning in caught:
             # A provider with no events is ordinary here, and its row allows for it.
-            warnings.simplefilter("ignore", tmle.BoundaryWarning)
-            return tmle.estimate(parameter, self._data, **options)
+            if not issubclass(warning.category, tmle.BoundaryWarning):
+                warnings.warn(warning.message, stacklevel=4)
+        return fit
 
     def _by_glm(self) -> Self:
         """Return the usual analysis: a main-terms regression with an intercept for each provider.
@@ -74,12 +89,11 @@ class Profile(ABC):
         parameter = self._parameter
         learners = {"outcome": "glm", "provider": "mean"}
         learners |= {"observed": "mean"} if parameter.has_missing else {}
-        kept = ("weights", "cluster", "event", "outcome_type", "n_jobs")
-        options = {name: value for name, value in self._options.items() if name in kept}
+        dropped = ("estimator", "repeats", "short_stacking", "reuse", "bound")
+        options = {name: value for name, value in self._options.items() if name not in dropped}
         options |= {"learners": learners, "folds": 1}
         columns = parameter.outcome, parameter.provider, parameter.covariates
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # each was given for the first fit
+        with collect_warnings():  # each was given for the first fit
             return type(self)(self._data, *columns, "model", options)
 
     def _is_calibrated(self, inference: Inference) -> bool:
@@ -93,20 +107,40 @@ class Profile(ABC):
             self.fit,
             self._providers,
             self._sizes,
-            family="binary" if self.fit.outcome.type == "binary" else "continuous",
-            possible=self._possible,
+            self._kind.family,
+            self._possible,
+            exposures=self._kind.exposures(self._data),
             has_clusters=self._options.get("cluster") is not None,
         )
 
     @cached_property
+    def _counts(self) -> pd.DataFrame:
+        """Each provider's raw counts, among the rows that have weight."""
+        used, providers = self.fit.weights > 0, self._providers
+        by_row = self._kind.counts(self._data, self.fit)
+        if (cluster := self._options.get("cluster")) is not None:
+            pairs = self._data[cluster].factorize()[0] * len(self._sizes) + providers
+            by_row["clusters"] = ~pd.Index(np.where(used, pairs, -1)).duplicated()
+        totals = {name: np.bincount(providers, used * values) for name, values in by_row.items()}
+        return pd.DataFrame(totals, self._sizes.index).astype(int)
+
+    @property
+    def _follow_up_columns(self) -> dict[str, Any]:
+        """What a table adds for this kind of outcome."""
+        if self._kind.name == "rate":
+            times = self._evidence.exposures * (self.fit.weights > 0)
+            return {"exposure": np.bincount(self._providers, times)}
+        return {}
+
+    @property
     def _without_outcomes(self) -> dict[str, Any]:
-        recorded = self._data[self._parameter.outcome].notna().to_numpy() * self.fit.weights
-        return {NO_OUTCOMES: np.bincount(self._providers, recorded) == 0}
+        return {NO_OUTCOMES: self._counts.get("recorded", self._sizes).to_numpy() == 0}
 
     @cached_property
     def _possible(self) -> tuple[float, float]:
-        """The range of a mean of this outcome."""
-        if self.fit.outcome.type != "continuous":
-            return 0.0, 1.0
-        least = self._data[self._parameter.outcome].astype(float).min()
-        return 0.0 if least >= 0 else -np.inf, np.inf
+        return self._kind.possible(self._data[self._parameter.outcome])
+
+    def _predicted(self) -> pd.DataFrame:
+        """Return each row's `outcome`, its `prediction` as learned, `weight` and raw `events`."""
+        events = self._kind.counts(self._data, self.fit).get("events", np.nan)
+        return self._evidence.predicted().assign(patients=1, events=1.0 * events)

@@ -12,6 +12,7 @@ from scipy.special import ndtr
 
 from standardization._types import Floats, Integers
 from standardization._verdicts.patients import Patients
+from standardization._verdicts.pooling import Pools
 from standardization._verdicts.random_effects import shrink
 from standardization._verdicts.saddlepoint import Cumulants, Law
 
@@ -19,6 +20,7 @@ from standardization._verdicts.saddlepoint import Cumulants, Law
 # providers' variances are seen to differ.
 LEAST_BORROWED, MOST_BORROWED = 8, 200
 DOUBT = 2  # standard errors: providers count as alike until they are seen not to be
+POINT_WIDTH = 0.1  # of a term's standard deviation: points this close are pooled, for speed
 BLUR = 1 / 12  # of a term's variance: lets a mean lie beyond the points, as it may if they are few
 
 
@@ -96,7 +98,11 @@ def continuous_law(
     chances: Floats = np.append(
         (own_part / counts)[providers], np.outer(1 - own_part, pool_chances)
     )
-    draws = Draws(owners, np.append(own, borrowed) * inflation[owners], chances, counts / inflation)
+    points = np.append(own, borrowed)
+    pools = Pools.of(owners, points / (POINT_WIDTH * scales[owners]))
+    pooled = np.maximum(pools.total(chances), 1e-300)
+    points = pools.total(chances * points) / pooled * inflation[pools.providers]
+    draws = Draws(pools.providers, points, pooled, counts / inflation)
 
     # Where variances differ, borrowing must not narrow a law below what its own terms show.
     shown = np.bincount(providers, centred**2, len(counts))

@@ -18,27 +18,13 @@ from standardization._types import Floats
 from standardization._verdicts.continuous import continuous_law
 from standardization._verdicts.events import event_law
 from standardization._verdicts.evidence import Evidence
-from standardization._verdicts.measure import Linear, Measure, Scale, wald_measure
+from standardization._verdicts.exact import Events
+from standardization._verdicts.measure import Linear, Measure, Scale, shift_scale, wald_measure
 from standardization._verdicts.patients import Patients
 from standardization._verdicts.positivity import lacks_positivity, positivity_table
 from standardization._verdicts.random_effects import shrink
 
 _MEDIAN_DRAWS = 300
-
-
-@dataclass(frozen=True)
-class Odds:
-    """statistic = the risk among its own patients − `own`, where everyone's odds are `factor` times
-    theirs."""
-
-    own: Floats
-    factor: Floats
-
-    def statistic(self, values: Floats) -> Floats:
-        return _scale_odds(values, 1 / self.factor) - self.own
-
-    def value(self, statistics: Floats) -> Floats:
-        return _scale_odds(statistics + self.own, self.factor)
 
 
 @dataclass(frozen=True)
@@ -124,11 +110,11 @@ class DirectTests:
             law = continuous_law(patients, shares, shares * centred, deviations, unseen=unseen)
         else:
             overall = float(np.average(patients.risks, weights=self.evidence.fit.weights))
-            own = np.clip(patients.mean(patients.risks), 1e-9, 1 - 1e-9)
-            scale = Odds(own, overall / (1 - overall) * (1 - own) / own)
+            scale = shift_scale(patients, overall)
             law = event_law(patients, shares, unseen * patients.inflation(shares))
         law = law.widened(self._population.sampling)
-        return Measure(self.rates, law, overall, scale, self.evidence.possible)
+        possible, events = self.evidence.possible, Events.of(patients)
+        return Measure(self.rates, law, overall, scale, possible, events=events)
 
     @cached_property
     def against_median(self) -> Measure:
@@ -185,8 +171,3 @@ class DirectTests:
         calibrated = np.maximum(self._null_variances, self.calibrated.std_errors(self.rates) ** 2)
         added = np.maximum(calibrated - np.asarray(self.evidence.fit.std_error) ** 2, 0)
         return np.where(self.lacks_positivity | (self.patients.counts == 0), np.nan, added)
-
-
-def _scale_odds(rates: Floats, factor: Floats) -> Floats:
-    inside = np.clip(rates, 0, 1)
-    return np.asarray(factor * inside / (1 - inside + factor * inside) + rates - inside)

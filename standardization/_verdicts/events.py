@@ -1,20 +1,23 @@
 """The sampling law of a weighted count of each provider's events."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import expit, logit
 
 from standardization._types import Floats, Integers
 from standardization._verdicts.patients import Patients
+from standardization._verdicts.pooling import Pools
 from standardization._verdicts.saddlepoint import Cumulants, Law
 
 MID_P_BLUR = 1 / 6  # of a squared step: with this variance added, r* gives the mid-p of a count
+LOGIT_WIDTH, LOG_STEP_WIDTH = 0.5, 0.3  # patients this much alike are pooled, for speed
 
 
 @dataclass(frozen=True)
 class Binomials:
-    """Σ step × (events − trials × risk) over each provider's binomial terms.
+    """Σ step × (events − trials × risk) over each provider's binomial counts.
 
     K(t) = Σ trials × [log(1 − risk + risk e^(t step)) − t step risk]
     """
@@ -26,19 +29,67 @@ class Binomials:
 
     def __call__(self, tilt: Floats) -> Cumulants:
         shift = tilt[self.providers] * self.steps
-        logits = logit(self.risks) + shift
+        logits = self._logits + shift
         tilted = expit(logits)
         value = np.logaddexp(0, logits) + np.log1p(-self.risks) - shift * self.risks
         mean, variance = self.steps * (tilted - self.risks), self.steps**2 * tilted * (1 - tilted)
         totals = (np.bincount(self.providers, self.trials * k) for k in (value, mean, variance))
         return Cumulants._make(totals)
 
+    @cached_property
+    def _logits(self) -> Floats:
+        return np.asarray(logit(self.risks))
+
+
+@dataclass(frozen=True)
+class Poissons:
+    """Σ step × (events − mean) over each provider's Poisson counts.
+
+    K(t) = Σ mean × (e^(t step) − 1 − t step)
+    """
+
+    providers: Integers
+    means: Floats
+    steps: Floats
+
+    def __call__(self, tilt: Floats) -> Cumulants:
+        shift = np.minimum(tilt[self.providers] * self.steps, 100)  # so that nothing overflows
+        rise = np.expm1(shift)
+        terms = rise - shift, self.steps * rise, self.steps**2 * (rise + 1)
+        return Cumulants._make(np.bincount(self.providers, self.means * k) for k in terms)
+
 
 def event_law(patients: Patients, coefficients: Floats, normal: Floats | float = 0.0) -> Law:
-    """The law of Σ c (Y − risk), exactly, plus a normal term of this variance."""
+    """The law of Σ c (Y − risk), plus a normal term of this variance."""
     # Correlated stays count as fewer, larger steps.
     inflation = patients.inflation(coefficients)[patients.providers]
-    steps = coefficients * inflation
+    steps = np.maximum(coefficients * patients.per_exposure * inflation, 1e-100)
+    own = (_poissons if patients.is_rate else _binomials)(patients, coefficients, steps)
     blur = MID_P_BLUR * patients.total(steps**2) / np.maximum(patients.counts, 1)
-    own = Binomials(patients.providers, 1 / inflation, patients.risks, steps)
     return Law(np.maximum(normal, blur + 1e-100), own, counts_events=True)
+
+
+def _binomials(patients: Patients, coefficients: Floats, steps: Floats) -> Binomials:
+    """Each pool of like patients is one binomial, with the range, mean and variance of its sum."""
+    risks, coefficients = patients.risks, np.maximum(coefficients, 1e-100)
+    pools = Pools.of(patients.providers, logit(risks) / LOGIT_WIDTH, np.log(steps) / LOG_STEP_WIDTH)
+    span = pools.total(coefficients)
+    risk = pools.total(coefficients * risks) / span
+    step = pools.total(coefficients * steps * risks * (1 - risks)) / (span * risk * (1 - risk))
+    return Binomials(pools.providers, span / step, risk, step)
+
+
+def _poissons(patients: Patients, coefficients: Floats, steps: Floats) -> Poissons:
+    """A count of dispersion d is single events, with the share (d − 1)/(2d − 1) in bursts of 2d.
+
+    That gives the mean, variance and skewness of a negative binomial, whose own K has a pole.
+    Each pool of like steps is one Poisson count, with the mean and variance of its sum.
+    """
+    d, means = patients.dispersions, np.maximum(coefficients, 1e-100) * patients.risks
+    in_bursts = (d - 1) / (2 * d - 1)
+    means = np.maximum(np.append(means * (1 - in_bursts), means * in_bursts), 1e-150)
+    steps = np.append(steps, 2 * d * steps)
+    pools = Pools.of(np.tile(patients.providers, 2), np.log(steps) / LOG_STEP_WIDTH)
+    mean = pools.total(means)
+    step = pools.total(means * steps) / mean
+    return Poissons(pools.providers, mean / step, step)

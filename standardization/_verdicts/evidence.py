@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol, cast
 
-import numpy as np
 import pandas as pd
 
 import tmle
@@ -29,7 +29,8 @@ class Evidence:
     """What both standardizations test with.
 
     `providers` is each row's position in `sizes`, the providers' numbers of patients. `family`
-    chooses the law, and `possible` is the range of a mean of the outcome.
+    chooses the law, and `possible` is the range of a mean of the outcome. `exposures` is
+    each row's person-time T if the outcome is a rate Y/T, and otherwise 1.
     """
 
     fit: tmle.Fit
@@ -37,6 +38,7 @@ class Evidence:
     sizes: pd.Series
     family: Family
     possible: tuple[float, float]
+    exposures: Floats
     has_clusters: bool
 
     @property
@@ -45,31 +47,47 @@ class Evidence:
 
     def own(self, block: tmle.Block, values: Floats) -> Floats:
         """Pick each row's value at its own provider."""
-        columns = self.providers[block.rows] if values.shape[1] > 1 else 0
-        return np.asarray(values[np.arange(len(values)), columns])
+        return block.own(values, self.parameter.provider)[:, 0]
 
     def by_row(self, read: Callable[[tmle.Block], Mapping[str, Floats]]) -> dict[str, Floats]:
         """Return the vectors that `read` gives for a block, for all rows."""
-        vectors: dict[str, Floats] = {}
-        for block in self.fit.blocks():
-            for name, values in read(block).items():
-                if name not in vectors:
-                    vectors[name] = np.empty(len(self.providers))
-                vectors[name][block.rows] = values
-        return vectors
+        names = read(next(iter(self.fit.blocks())))
+        return self.fit.gather(read, dict.fromkeys(names, "rows"))
 
     def outcome_rows(self, block: tmle.Block) -> dict[str, Floats]:
-        """Return what `patients` needs to know of a block's outcomes."""
-        return {
-            "outcome": self.parameter.outcomes(block)[:, 0],
-            "recorded": self.own(block, self.parameter.recorded(block)),
-        }
+        return outcome_rows(self.parameter, block)
+
+    def predicted(self) -> pd.DataFrame:
+        """Return each row's outcome, its prediction as learned, and its weight."""
+        how = dict.fromkeys(["outcome", "prediction", "weight"], "rows")
+        return pd.DataFrame(self.fit.gather(partial(_predicted, self.parameter), how))
 
     def patients(
         self, rows: Mapping[str, Floats], predictions: Floats, weights: Floats | float = 1.0
     ) -> Patients:
         """Return the patients, from `outcome_rows` and any `weights` besides the survey's."""
         weights = self.fit.weights * rows["recorded"] * weights
+        outcomes, predictions = rows["outcome"].astype(float), predictions.astype(float)
         return Patients(
-            self.fit, self.providers, weights, rows["outcome"], predictions, self.family
+            self.fit, self.providers, weights, outcomes, predictions, self.family, self.exposures
         )
+
+
+OUTCOME_ROWS = dict.fromkeys(["outcome", "recorded"], "rows")  # how `gather` is to merge them
+
+
+def outcome_rows(parameter: Parameter, block: tmle.Block) -> dict[str, Floats]:
+    """Return what `Evidence.patients` needs to know of a block's outcomes."""
+    return {
+        "outcome": parameter.outcomes(block)[:, 0],
+        "recorded": block.own(parameter.recorded(block), parameter.provider)[:, 0],
+    }
+
+
+def _predicted(parameter: Parameter, block: tmle.Block) -> dict[str, Floats]:
+    rows = outcome_rows(parameter, block)
+    return {
+        "outcome": rows["outcome"],
+        "prediction": block.own(block.raw("outcome"), parameter.provider)[:, 0],
+        "weight": block.weights * rows["recorded"],
+    }

@@ -5,7 +5,7 @@ their own law, and all the others together as one normal term.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,8 @@ import tmle
 from standardization._types import Floats
 from standardization._verdicts.continuous import continuous_law
 from standardization._verdicts.events import event_law
-from standardization._verdicts.evidence import Evidence
+from standardization._verdicts.evidence import OUTCOME_ROWS, Evidence, Parameter, outcome_rows
+from standardization._verdicts.exact import Events
 from standardization._verdicts.measure import Fieller, Linear, Measure, wald_measure
 from standardization._verdicts.patients import Patients
 from standardization._verdicts.saddlepoint import Law
@@ -58,25 +59,18 @@ class IndirectTests:
     @cached_property
     def terms(self) -> Terms:
         evidence = self.evidence
-        rows = evidence.by_row(self._rows)
-        patients = evidence.patients(rows, rows["prediction"])
+        how = OUTCOME_ROWS | {"prediction": "rows", "propensity": "rows", "others": "variance"}
+        found = evidence.fit.gather(partial(_block_terms, evidence.parameter), how)
+        patients = evidence.patients(found, found["prediction"])
         to_own_mean = len(patients.weights) / np.maximum(patients.total(patients.weights), 1e-9)
-        others = evidence.fit.variances(self._from_others) * to_own_mean**2
-        return Terms(patients, rows["propensity"], others)
+        return Terms(patients, found["propensity"], found["others"] * to_own_mean**2)
 
-    def _rows(self, block: tmle.Block) -> dict[str, Floats]:
-        return self.evidence.outcome_rows(block) | {
-            "prediction": self.evidence.own(block, block["outcome"]),
-            "propensity": self.evidence.own(block, block["provider"]),
-        }
-
-    def _from_others(self, block: tmle.Block) -> Floats:
-        """(1 − I) π (Y − μ̃)"""
-        rows, propensity = self.evidence.outcome_rows(block), block["provider"]
-        residuals = rows["recorded"] * (rows["outcome"] - block.raw("outcome")[:, 0])
-        terms = propensity * residuals[:, None].astype(propensity.dtype)
-        terms[np.arange(len(terms)), self.evidence.providers[block.rows]] = 0
-        return terms
+    @property
+    def own_shares(self) -> Floats:
+        """The mean π of each provider's patients: its own part in what they could expect."""
+        providers, weights = self.evidence.providers, self.evidence.fit.weights
+        own = np.bincount(providers, weights * self.terms.propensities)
+        return np.asarray(own / np.bincount(providers, weights))
 
     @cached_property
     def difference(self) -> Measure:
@@ -92,7 +86,8 @@ class IndirectTests:
             law = event_law(patients, terms.coefficients, terms.others)
         low, high = self.evidence.possible
         possible, statuses = (low - expected, high - expected), {NO_PEERS: self._lacks_peers}
-        return Measure(differences, law, 0.0, possible=possible, statuses=statuses)
+        events = Events.of(patients, terms.others)
+        return Measure(differences, law, 0.0, possible=possible, events=events, statuses=statuses)
 
     @cached_property
     def ratio(self) -> Measure:
@@ -108,6 +103,7 @@ class IndirectTests:
             scale=Linear(1.0, expected),
             possible=(low, high / expected),
             fieller=self._fieller(expected) if is_continuous else None,
+            events=Events.of(self.terms.patients),
         )
 
     @cached_property
@@ -117,7 +113,7 @@ class IndirectTests:
             law, scale = _law_of_mean(patients, values)
         else:
             law, scale = event_law(patients, patients.shares), Linear(patients.mean(patients.risks))
-        return Measure(values, law, None, scale, self.evidence.possible)
+        return Measure(values, law, None, scale, self.evidence.possible, events=Events.of(patients))
 
     @cached_property
     def expected(self) -> Measure:
@@ -166,6 +162,19 @@ class IndirectTests:
             expected_variance=np.maximum(wald["expected"], of_expected),
             covariance=(wald["observed"] - wald["expected"] - wald["difference"]) / 2,
         )
+
+
+def _block_terms(parameter: Parameter, block: tmle.Block) -> dict[str, Floats]:
+    """All that the tests need from rows × providers. `others` is (1 − I) π (Y − μ̃)."""
+    rows, propensity = outcome_rows(parameter, block), block["provider"]
+    residuals = rows["recorded"] * (rows["outcome"] - block.raw("outcome")[:, 0])
+    others = propensity * residuals[:, None].astype(propensity.dtype)
+    others[np.arange(len(others)), block.codes(parameter.provider)] = 0
+    return rows | {
+        "prediction": block.own(block["outcome"], parameter.provider)[:, 0],
+        "propensity": block.own(propensity, parameter.provider)[:, 0],
+        "others": others,
+    }
 
 
 def _law_of_mean(

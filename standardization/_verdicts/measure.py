@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from standardization._types import Floats
+from standardization._verdicts.exact import Events, lowest_rate, lowest_risk
+from standardization._verdicts.patients import Patients
 from standardization._verdicts.saddlepoint import Law, Test
 from standardization._verdicts.statuses import NO_INTERVAL, ZERO_ERROR
 
@@ -33,6 +35,36 @@ class Linear:
 
     def value(self, statistics: Floats) -> Floats:
         return self.centre + statistics / self.unit
+
+
+@dataclass(frozen=True)
+class Odds:
+    """statistic = risk − `own`, where the value's odds are `factor` times those of the risk."""
+
+    own: Floats
+    factor: Floats
+
+    def statistic(self, values: Floats) -> Floats:
+        return _scale_odds(values, 1 / self.factor) - self.own
+
+    def value(self, statistics: Floats) -> Floats:
+        return _scale_odds(statistics + self.own, self.factor)
+
+
+def shift_scale(patients: Patients, overall: Floats | float) -> Scale:
+    """Lead from a population's risk or rate, `overall` at the null, to that of its own patients.
+
+    The two keep their odds ratio, or their rate ratio, as a provider's effect grows.
+    """
+    own = np.maximum(patients.mean(patients.risks), 1e-9 * overall)
+    if patients.is_rate:
+        return Linear(overall, own / overall)
+    return Odds(own, overall / (1 - overall) * (1 - own) / own)
+
+
+def _scale_odds(rates: Floats, factor: Floats) -> Floats:
+    inside = np.clip(rates, 0, 1)
+    return np.asarray(factor * inside / (1 - inside + factor * inside) + rates - inside)
 
 
 @dataclass(frozen=True)
@@ -74,6 +106,7 @@ class Measure:
 
     `reference` is None for a measure that only describes. `reference_variance` is what an estimated
     reference adds to the statistic's. `statuses` marks providers, by the reason for care.
+    `events` keeps the limits of a risk or rate off the ends of the `possible` range.
     """
 
     estimates: Floats
@@ -83,6 +116,7 @@ class Measure:
     possible: tuple[Any, Any] = (-np.inf, np.inf)
     reference_variance: Floats | float = 0.0
     fieller: Fieller | None = None
+    events: Events | None = None
     statuses: dict[str, Any] = field(default_factory=dict)
 
     def with_statuses(self, statuses: dict[str, Any]) -> "Measure":
@@ -104,6 +138,26 @@ class Measure:
             return np.asarray(np.clip(value, *self.possible))
 
         return limit(z), limit(-z)
+
+    def exact_limits(self, null: Floats, variances: Floats, tail: float) -> tuple[Floats, Floats]:
+        """Return the mid-p limits of a plain count with this estimate, which no limit may pass.
+
+        A normal term has no end, so the law alone could take a limit to zero in spite of an event.
+        The count's size is no larger than the estimate's `variances` at the `null` imply.
+        """
+        lowest, highest = (np.broadcast_to(end, null.shape) for end in self.possible)
+        events, variances = self.events, np.maximum(variances, 1e-100)
+        if events is None:
+            return lowest, highest
+        above, null = np.nan_to_num(self.estimates) - lowest, null - lowest
+        if events.is_rate:
+            exposures = np.minimum(events.sizes / self.slope(null + lowest), null / variances)
+            return lowest + events.had_event * lowest_rate(above, exposures, tail), highest
+        span = highest - lowest
+        risks, sizes = above / span, np.minimum(events.sizes, null * (span - null) / variances)
+        # Each end matters only in its own half: beyond it, the law knows the skewness better.
+        low, high = (np.minimum(lowest_risk(p, sizes, tail), 0.5) for p in (risks, 1 - risks))
+        return lowest + span * low * events.had_event, highest - span * high * events.had_survivor
 
     def slope(self, at: Floats) -> Floats:
         """Return d value / d statistic."""

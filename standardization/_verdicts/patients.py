@@ -2,23 +2,25 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 import tmle
 from standardization._types import Floats, Integers
+from standardization._verdicts.variance import dispersions, fitted_spreads
 
-Family = Literal["binary", "continuous"]
+Family = Literal["binary", "continuous", "rate"]
 
 LEAST_RISK = 0.02  # of the overall rate
-BAND_ROWS, MOST_BANDS = 100, 10  # the spread is estimated within bands of the prediction
-LEAST_SPREAD = 0.25  # of the average spread
 
 
 @dataclass(frozen=True)
 class Patients:
-    """Vectors with a value for each row. `weights` is zero where the outcome is missing."""
+    """Vectors with a value for each row. `weights` is zero where the outcome is missing.
+
+    For a rate, `outcomes` are events over `exposures`, and `weights` include the exposures.
+    """
 
     fit: tmle.Fit
     providers: Integers
@@ -26,6 +28,7 @@ class Patients:
     outcomes: Floats
     predictions: Floats
     family: Family
+    exposures: Floats
 
     @cached_property
     def shares(self) -> Floats:
@@ -44,31 +47,45 @@ class Patients:
     def risks(self) -> Floats:
         """Predictions kept off 0 and 1, lest one overconfident prediction make a flag."""
         rate = np.average(self.outcomes, weights=self.weights)
-        half_an_event = 0.5 / len(self.outcomes)
+        half_an_event = 0.5 / self.exposures.sum()
         low, high = np.maximum([LEAST_RISK * rate, LEAST_RISK * (1 - rate)], half_an_event)
-        return np.asarray(np.clip(self.predictions, low, 1 - high))
+        return np.asarray(np.clip(self.predictions, low, None if self.is_rate else 1 - high))
+
+    @property
+    def is_rate(self) -> bool:
+        return self.family == "rate"
+
+    @cached_property
+    def per_exposure(self) -> Floats:
+        """1/T, which is what one event adds to a row's outcome."""
+        return 1 / np.where(self.exposures > 0, self.exposures, 1)
+
+    @cached_property
+    def dispersions(self) -> Floats:
+        """A count's variance over its mean: above 1 where events recur in the same patients."""
+        if not self.is_rate:
+            return np.ones(1)
+        used = self.weights > 0
+        events, means = (used * self.exposures * each for each in (self.outcomes, self.risks))
+        return dispersions(self.providers, events, means)
 
     @cached_property
     def spreads(self) -> Floats:
         """The outcome's standard deviation at each row's prediction."""
         if self.family == "binary":
             return np.sqrt(self.risks * (1 - self.risks))
-        used = self.weights > 0
-        predictions, sizes = self.predictions[used], np.abs(self.residuals[used])
-        count = np.clip(used.sum() // BAND_ROWS, 1, MOST_BANDS)
-        bands = np.array_split(np.argsort(predictions), count)
-        centres, typical = np.array([(predictions[b].mean(), sizes[b].mean()) for b in bands]).T
-        if np.ptp(centres) <= 1e-9 * sizes.mean():
-            typical[:] = sizes.mean()
-        typical = np.maximum(typical, LEAST_SPREAD * sizes.mean())
-        shape = np.interp(self.predictions, centres, typical) + 1e-100
-        return np.asarray(shape * np.sqrt(np.mean((sizes / shape[used]) ** 2)) + 1e-100)
+        if self.is_rate:
+            return np.sqrt(self.dispersions * self.risks * self.per_exposure)
+        return fitted_spreads(self.predictions, self.residuals, self.weights > 0)
 
     def total(self, values: Floats) -> Floats:
         return np.asarray(np.bincount(self.providers, values), dtype=float)
 
     def mean(self, values: Floats) -> Floats:
         return self.total(self.shares * values)
+
+    def any(self, holds: Any) -> Any:
+        return self.mean(holds) > 0
 
     def inflation(self, coefficients: Floats) -> Floats:
         """The factor by which repeated patients inflate each provider's variance."""

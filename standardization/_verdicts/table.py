@@ -40,7 +40,7 @@ def verdicts(
 
     estimates = np.where(np.isfinite(measure.estimates), measure.estimates, 0)
     null = estimates if measure.reference is None else np.full(len(sizes), measure.reference)
-    law, null_errors = measure.law, measure.std_errors(null)
+    law, null_errors, between = measure.law, measure.std_errors(null), 0.0
     if overdispersion and judged.any():
         between = overdispersion_variance((estimates - null)[judged], null_errors[judged] ** 2)
         law = law.widened(between / measure.slope(null) ** 2)
@@ -63,13 +63,11 @@ def verdicts(
     z = float(stats.norm.isf(alpha / 2))
     low, high = measure.limits(test, z)
     if np.any(measure.reference_variance):
-        # Doubt about the reference is no doubt about the provider's own value, so its interval
-        # stretches only as far as is needed to agree with the flag.
-        own_low, own_high = measure.limits(Test(law, *statistics), z)
-        low = np.where(judged & (low <= null), np.minimum(own_low, null), np.maximum(own_low, low))
-        high = np.where(
-            judged & (high >= null), np.maximum(own_high, null), np.minimum(own_high, high)
-        )
+        # Doubt about the reference is no doubt about the provider's own value.
+        own = measure.limits(Test(law, *statistics), z)
+        low, high = _narrowed(low, high, *own, np.where(judged, null, estimates))
+    variances = (null_errors**2 + between) * (measure.reference is not None)
+    low, high = _narrowed(low, high, *measure.exact_limits(null, variances, alpha / 2), null)
     flags = np.select([test.z > z, test.z < -z], ["higher", "lower"], "as expected")
     fieller = measure.fieller
     columns = {
@@ -91,6 +89,15 @@ def verdicts(
         table.loc[statuses[reason], ["std_error", "ci_low", "ci_high"]] = np.nan
     table.loc[status == ZERO_ERROR, "std_error"] = 0.0
     return table
+
+
+def _narrowed(
+    low: Floats, high: Floats, least: Floats, most: Floats, null: Floats
+) -> tuple[Floats, Floats]:
+    """Bring an interval within `least` and `most`, but never past a `null` that it holds."""
+    least = np.where(low <= null, np.minimum(least, null), least)
+    most = np.where(high >= null, np.maximum(most, null), most)
+    return np.fmax(low, least), np.fmin(high, most)
 
 
 def _first_status(statuses: dict[str, Any]) -> Any:
