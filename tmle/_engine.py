@@ -1,5 +1,6 @@
 """The entry point: check the data, draw folds, learn and target, and report."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -97,7 +98,10 @@ def estimate(
         ]
 
     # 3. On each split, learn the nuisances and target them. 4. Average over the splits.
-    return Fit([solve(study, split, method, bound) for split in splits])
+    solutions = [solve(study, split, method, bound) for split in splits]
+    options: dict[str, Any] = {"estimator": estimator, "weights": weights, "cluster": cluster}
+    options |= {"bound": bound, "outcome_type": outcome_type, "event": event, "n_jobs": n_jobs}
+    return Fit(solutions, refit=partial(estimate, data=sample.data, **options))
 
 
 def _check_reuse(earlier: Fit, sample: Sample, folds: Any, repeats: int, short: bool) -> None:

@@ -8,6 +8,7 @@ from tmle._inference.fit import Fit
 from tmle._interface.block import Block
 from tmle._interface.estimand import Clever, Estimand
 from tmle._interface.nuisances import DensityRatio, Nuisance, Probability, Propensity, Regression
+from tmle._interface.representer import Representer
 from tmle._learning.known import Known
 from tmle._targeting.cautions import BoundaryWarning
 from tmle._targeting.estimators import TMLE
@@ -26,6 +27,7 @@ __all__ = [
     "Probability",
     "Propensity",
     "Regression",
+    "Representer",
     "check_estimand",
     "estimate",
     "joint",

@@ -39,13 +39,15 @@ class RiskRatio(TwoLevels):
     """E[Y(1)] / E[Y(0)], with its interval on the log scale. Arguments are those of `Means`."""
 
     def contrast(self, treated: tmle.Estimate, control: tmle.Estimate) -> tmle.Estimate:
-        return (treated.log() - control.log()).exp()
+        if min(treated.value, control.value) < 0:
+            raise ValueError(f"A mean of {self.outcome!r} is not positive, so no ratio. Use ATE.")
+        return (treated / control).log().exp()
 
 
 class OddsRatio(TwoLevels):
     """The marginal odds ratio, with its interval on the log scale. Arguments as for `Means`."""
 
     def contrast(self, treated: tmle.Estimate, control: tmle.Estimate) -> tmle.Estimate:
-        if not (0 < treated.value < 1 and 0 < control.value < 1):
+        if not (0 <= treated.value <= 1 and 0 <= control.value <= 1):
             raise ValueError(f"Odds need means of {self.outcome!r} inside (0, 1). Use ATE.")
-        return ((treated / (1 - treated)).log() - (control / (1 - control)).log()).exp()
+        return treated / control * (1 - control) / (1 - treated)

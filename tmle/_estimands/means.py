@@ -68,6 +68,9 @@ class Means(tmle.Estimand):
     def parameters(self, data: pd.DataFrame) -> Sequence[Hashable]:
         return tmle.levels(data[self.treatment])
 
+    def parameter_range(self, data: pd.DataFrame) -> tuple[float, float]:
+        return outcome_range(data[self.outcome])
+
     def clever_covariate(self, block: tmle.Block, name: str) -> tmle.Clever:
         chance = block["treatment"]
         if self.missing == "model":
@@ -80,3 +83,17 @@ class Means(tmle.Estimand):
     def influence(self, block: tmle.Block, value: Floats) -> Floats:
         clever = self.clever_covariate(block, "outcome").observed
         return clever * block.residual("outcome") + block["outcome"] - value
+
+    def representer(self, block: tmle.Block) -> tmle.Representer:
+        """α = I / π, and M(α) = 1 / π."""
+        clever = self.clever_covariate(block, "outcome")
+        residual = block.own(block.residual("outcome"), self.treatment)
+        weights = clever.observed * block.column(OBSERVED)
+        return tmle.Representer(weights, clever.values, residual)
+
+
+def outcome_range(outcome: pd.Series) -> tuple[float, float]:
+    """Return the least and greatest values that a mean of the outcome can take."""
+    if outcome.dropna().isin([0, 1]).all():
+        return 0, 1
+    return float(outcome.min()), float(outcome.max())

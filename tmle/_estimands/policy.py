@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import tmle._public as tmle
-from tmle._estimands.means import Means
+from tmle._estimands.means import Means, outcome_range
 from tmle._estimands.rules import apply_rule
 from tmle._types import Floats
 
@@ -44,6 +44,9 @@ class PolicyMean(Means):
     def parameters(self, data: pd.DataFrame) -> Sequence[Hashable]:
         return ["policy"]
 
+    def parameter_range(self, data: pd.DataFrame) -> tuple[float, float]:
+        return outcome_range(data[self.outcome])
+
     def clever_covariate(self, block: tmle.Block, name: str) -> tmle.Clever:
         everyone = super().clever_covariate(block, name)
         return tmle.Clever(self._chances(block) * everyone.values, everyone.where)
@@ -54,6 +57,12 @@ class PolicyMean(Means):
     def influence(self, block: tmle.Block, value: Floats) -> Floats:
         terms = self.clever_covariate(block, "outcome").observed * block.residual("outcome")
         return _across_levels(terms) + self.plug_in(block) - value
+
+    def representer(self, block: tmle.Block) -> tmle.Representer:
+        """α = g(A | W) / π(A, W), and M(α) = Σ g² / π."""
+        levels = super().representer(block)
+        functional = _across_levels(self._chances(block) * levels.functional)
+        return tmle.Representer(_across_levels(levels.weights), functional, levels.residual)
 
     def _chances(self, block: tmle.Block) -> Floats:
         return np.hstack([block.column(f"policy {k}") for k in range(block["outcome"].shape[1])])

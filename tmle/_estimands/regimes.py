@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 import tmle._public as tmle
+from tmle._estimands.means import outcome_range
 from tmle._estimands.rules import apply_rule
 from tmle._types import Floats
 
@@ -104,6 +105,9 @@ class Regimes(tmle.Estimand):
 
     def parameters(self, data: pd.DataFrame) -> Sequence[Hashable]:
         return list(self._plans)
+
+    def parameter_range(self, data: pd.DataFrame) -> tuple[float, float]:
+        return outcome_range(data[self.outcome])
 
     def clever_covariate(self, block: tmle.Block, name: str) -> tmle.Clever:
         regime, _, visits = name.removeprefix("outcome:").rpartition(":")

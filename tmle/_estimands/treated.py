@@ -1,9 +1,13 @@
 """Effects among those who received one of the two levels."""
 
+from dataclasses import replace
 from typing import ClassVar
+
+import pandas as pd
 
 import tmle._public as tmle
 from tmle._estimands.contrasts import TwoLevels
+from tmle._estimands.means import outcome_range
 from tmle._types import Floats
 
 
@@ -17,6 +21,9 @@ class WithinLevel(TwoLevels):
         tilt = (block["treatment"] / block.share(self.treatment))[:, [self.population]]
         return tmle.Clever(tilt * everyone.values, everyone.where)
 
+    def parameter_range(self, data: pd.DataFrame) -> tuple[float, float]:
+        return outcome_range(data[self.outcome])
+
     def plug_in(self, block: tmle.Block) -> Floats:
         return self._members(block) * block["outcome"]
 
@@ -24,6 +31,11 @@ class WithinLevel(TwoLevels):
         clever = self.clever_covariate(block, "outcome").observed
         spread = self._members(block) * (block["outcome"] - value)
         return clever * block.residual("outcome") + spread
+
+    def representer(self, block: tmle.Block) -> tmle.Representer:
+        """M(α) averages α over the level's own rows, so it gains the factor I / p."""
+        everyone, members = super().representer(block), self._members(block)
+        return replace(everyone, functional=members * everyone.functional, members=members)
 
     def _members(self, block: tmle.Block) -> Floats:
         scaled = block.indicator(self.treatment) / block.share(self.treatment)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from superlearn import read_column
 from tmle._targeting.solution import Solution
 from tmle._types import Floats
 
@@ -115,9 +116,9 @@ class Overlap:
 
     def _covariates(self) -> Iterator[tuple[str, Floats]]:
         for name in self.nuisance.on:
-            column = self.study.data[name][self.used]
-            if pd.api.types.is_numeric_dtype(column):
-                yield name, column.to_numpy(dtype=float, na_value=np.nan)
-            else:
-                for category in column.value_counts().index[:20]:
-                    yield f"{name} = {category}", np.array(column.isin([category]), dtype=float)
+            reading = read_column(self.study.data[name][self.used])
+            if reading.kind != "category":
+                yield name, reading.numbers()
+                continue
+            for category in reading.values.value_counts().index[:20]:
+                yield f"{name} = {category}", np.array(reading.values.isin([category]), dtype=float)

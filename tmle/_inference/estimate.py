@@ -1,6 +1,6 @@
 """Estimates that carry their influence functions through arithmetic: the delta method."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -10,30 +10,41 @@ import pandas as pd
 from scipy import sparse, stats
 
 from tmle._data.blocks import Rule
+from tmle._data.sample import Sample
 from tmle._data.study import KEPT_CELLS
+from tmle._inference import few_events, printing, sensitivity
+from tmle._inference.intervals import Intervals
+from tmle._inference.traits import Traits, traits_after
 from tmle._targeting.solution import Solution
 from tmle._types import Floats, Integers
 
-Gradients = dict[Solution, sparse.csr_array]
+# Derivatives with respect to the values of each `Solution`, or of its `Moments`.
+Gradients = dict[Any, sparse.csr_array]
 
 
 class Estimate:
     """One estimate or several, with the joint influence function.
 
     Index by label. `+ - * / **`, `log()` and `exp()` work element by element, with numbers or with
-    any other estimate from the same data. The interval of an `exp()` is formed on the log scale.
-    `has_interval` is False where the estimator has no valid standard error.
+    any other estimate from the same data. The interval of an `exp()`, or of a ratio of risks, is
+    formed on the log scale. `has_interval` is False where the estimator has no valid
+    standard error.
     """
 
     __array_ufunc__ = None  # so that a numpy number on the left defers to the methods here
 
     def __init__(
-        self, values: Floats, labels: Sequence[Hashable], gradients: Gradients, logged: Any = False
+        self,
+        values: Floats,
+        labels: Sequence[Hashable],
+        gradients: Gradients,
+        traits: Sequence[Traits] = (),
     ) -> None:
         self._values, self._labels, self._gradients = values, list(labels), gradients
-        self._logged = np.broadcast_to(logged, values.shape)
+        self._traits = list(traits) or [Traits(linear=False)] * len(values)
         first, *others = gradients
-        self._solution, self._sample = first, first.study.sample
+        self._solution: Solution = first
+        self._sample: Sample = self._solution.study.sample
         for other in others:
             self._sample.require_same(other.study.sample)
         self.has_interval = all(solution.has_interval for solution in gradients)
@@ -45,39 +56,71 @@ class Estimate:
 
     @property
     def std_error(self) -> Any:
-        """The Wald standard error, shaped like `value`; NaN if the estimator has no valid one."""
-        return self._labelled(self._std_errors)
+        """The standard error, shaped like `value`; NaN if the estimator has no valid one.
+
+        It is Wald's, or half the width of a 68% interval where an arm has no events.
+        """
+        errors = self._std_errors.copy()
+        for row, draws in self._simulated.items():
+            low, high = few_events.simulated_limits(draws, 2 * stats.norm.sf(1)).tolist()
+            errors[row] = (high - low) / 2
+        return self._labelled(errors)
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """Return the lower and upper confidence limits, each shaped like `value`."""
         table = self.table(level=level)
         return self._labelled(table["ci_low"]), self._labelled(table["ci_high"])
 
-    def table(self, level: float = 0.95, *, simultaneous: bool = False) -> pd.DataFrame:
+    def table(
+        self, level: float = 0.95, *, simultaneous: bool = False, null: Any = None
+    ) -> pd.DataFrame:
         """Return estimate, std_error, ci_low, ci_high and p_value, a row for each estimate.
 
-        The null value is 0, or 1 for an `exp()`. With clusters, quantiles are Student's on one
-        fewer than their number. `simultaneous` makes the limits and p-values hold for all rows.
+        The p-value tests `null`: by default 0, or 1 for a ratio. A risk has the Clopper–Pearson
+        interval at its effective size. With clusters, quantiles are Student's on one fewer than
+        their number. `simultaneous` makes the limits and p-values hold for all rows.
         """
         if not 0 < level < 1:
             raise ValueError(f"level={level} must lie between 0 and 1, such as 0.95.")
-        logged, values = self._logged, self._values
-        law = stats.norm if self._sample.clusters is None else stats.t(self._sample.count - 1)
-        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            centres = np.where(logged, np.log(values), values)
-            errors = np.where(logged, self._std_errors / values, self._std_errors)
-            p_values = 2 * law.sf(np.abs(centres / errors))
-            alpha = 1 - level
-            if simultaneous and self.has_interval and len(values) > 1:
-                largest = np.nanmax(np.abs(self.draws() - values) / self._std_errors, axis=1)
-                smallest = np.sort(2 * stats.norm.sf(largest))
-                alpha = min(alpha, float(np.quantile(smallest, alpha)))
-                adjusted = np.searchsorted(smallest, p_values) / len(smallest)
-                p_values = np.clip(adjusted, p_values, len(values) * p_values)
-            limits = centres + law.isf(alpha / 2) * errors * [[-1], [1]]
-            low, high = np.where(logged, np.exp(limits), limits)
-        columns = {"estimate": values, "std_error": self._std_errors, "ci_low": low}
+        values, errors, alpha = self._values, self._std_errors, 1 - level
+        intervals = Intervals(values, errors, self._traits, self._simulated, self._law)
+        p_values = intervals.p_values(self._nulls(null))
+        if simultaneous and self.has_interval and len(values) > 1:
+            with np.errstate(invalid="ignore"):
+                scores = np.abs(self.draws() - values) / np.where(errors > 0, errors, np.inf)
+            smallest = np.sort(2 * stats.norm.sf(np.nan_to_num(scores).max(axis=1)))
+            alpha = min(alpha, float(np.quantile(smallest, alpha)))
+            adjusted = np.searchsorted(smallest, p_values) / len(smallest)
+            p_values = np.clip(adjusted, p_values, len(values) * p_values)
+        low, high = intervals.limits(alpha)
+        columns = {"estimate": values, "std_error": np.ravel(self.std_error), "ci_low": low}
         return pd.DataFrame(columns | {"ci_high": high, "p_value": p_values}, self._index)
+
+    def sensitivity(
+        self, *, outcome_share: float, treatment_share: float, level: float = 0.95, null: Any = None
+    ) -> pd.DataFrame:
+        """Return how far an unmeasured confounder of this strength could move each estimate.
+
+        It explains `outcome_share` of the outcome's residual variance, and `treatment_share` of the
+        weights' second moment. The columns are bound_low and bound_high; their one-sided limits at
+        `level`, ci_low and ci_high; and the equal shares at which a bound, or its limit, reaches
+        `null`: robustness_value and robustness_value_ci.
+        """
+        if not 0.5 < level < 1:
+            raise ValueError(f"level={level} must lie between 0.5 and 1, such as 0.95.")
+        c, scale = sensitivity.strength(outcome_share, treatment_share), self.bias_scale()
+        sensitivity.warn_of_huge_weights(scale._gradients)
+        errors = joint({"θ": self, "S": scale, "sum": self + scale})._std_errors.reshape(3, -1)
+        columns = sensitivity.bounds(
+            self._values, scale._values, errors, c, self._law.ppf(level), self._nulls(null)
+        )
+        return pd.DataFrame(columns, self._index)
+
+    def bias_scale(self) -> "Estimate":
+        """Return S = √(σ² ν²): a confounder of strength c biases an estimate by at most c S."""
+        scales = [(sigma2 * nu2) ** 0.5 for sigma2, nu2 in self._moments]
+        total = sum(scales[1:], start=scales[0])
+        return Estimate(total._values, self._labels, total._gradients)
 
     def covariance(self) -> pd.DataFrame:
         """Return the covariance matrix of the estimates."""
@@ -114,40 +157,35 @@ class Estimate:
 
     def log(self) -> "Estimate":
         """Return the natural logarithm."""
-        if np.any(self._values <= 0):
+        at_limit = np.array([each.formula is not None for each in self._traits])
+        if np.any((self._values < 0) | ((self._values == 0) & ~at_limit)):
             raise ValueError("An estimate is not positive, so it has no log. Use a difference.")
-        return _chain(np.log(self._values), (self, 1 / self._values))
+        return _chain(np.log, self)
 
     def exp(self) -> "Estimate":
         """Return the exponential, whose interval is the exponential of this one."""
-        return _chain(np.exp(self._values), (self, np.exp(self._values)), logged=True)
+        return _chain(np.exp, self)
 
     def __add__(self, other: Any) -> "Estimate":
-        return _chain(self._values + self._operand(other), (self, 1), (other, 1))
+        return _chain(np.add, self, self._operand(other))
 
     def __mul__(self, other: Any) -> "Estimate":
-        return _chain(
-            self._values * self._operand(other), (self, self._operand(other)), (other, self._values)
-        )
+        return _chain(np.multiply, self, self._operand(other))
 
     def __pow__(self, power: float) -> "Estimate":
-        return _chain(self._values**power, (self, power * self._values ** (power - 1.0)))
+        return _chain(np.power, self, np.asarray(power, dtype=float))
 
     def __neg__(self) -> "Estimate":
         return self * -1
 
     def __sub__(self, other: Any) -> "Estimate":
-        return _chain(self._values - self._operand(other), (self, 1), (other, -1))
+        return _chain(np.subtract, self, self._operand(other))
 
     def __rsub__(self, other: Any) -> "Estimate":
-        return _chain(self._operand(other) - self._values, (self, -1))
+        return _chain(np.subtract, self._operand(other), self)
 
     def __truediv__(self, other: Any) -> "Estimate":
-        with np.errstate(divide="ignore", invalid="ignore"):
-            ratio = self._values / self._operand(other)
-            return _chain(
-                ratio, (self, 1 / self._operand(other)), (other, -ratio / self._operand(other))
-            )
+        return _chain(np.divide, self, self._operand(other))
 
     def __rtruediv__(self, other: Any) -> "Estimate":
         return (self**-1.0).__mul__(other)
@@ -159,26 +197,39 @@ class Estimate:
         places = {label: place for place, label in enumerate(self._labels)}
         if absent := [label for label in keys if label not in places]:
             raise KeyError(f"No estimate is labelled {absent[0]!r}. Use {self._labels[:10]}.")
-        chosen = [places[label] for label in keys]
-        gradients = {solution: matrix[chosen] for solution, matrix in self._gradients.items()}
-        return Estimate(self._values[chosen], keys, gradients, self._logged[chosen])
+        return self._take([places[label] for label in keys])
 
     def __iter__(self) -> Iterator[Hashable]:
         return iter(self._labels)
 
     def __repr__(self) -> str:
-        return self.table().to_string(float_format="{:.4g}".format, max_rows=30)
+        return printing.as_printed(self.table(), self._traits).to_string(
+            max_rows=printing.MOST_ROWS
+        )
 
     @property
     def _index(self) -> pd.Index:
         return pd.Index(self._labels, name="parameter", tupleize_cols=False)
 
-    def _operand(self, other: Any) -> Floats:
+    @property
+    def _law(self) -> Any:
+        return stats.norm if self._sample.clusters is None else stats.t(self._sample.count - 1)
+
+    def _take(self, rows: list[int]) -> "Estimate":
+        gradients = {solution: matrix[rows] for solution, matrix in self._gradients.items()}
+        labels, traits = [self._labels[row] for row in rows], [self._traits[row] for row in rows]
+        return Estimate(self._values[rows], labels, gradients, traits)
+
+    def _nulls(self, null: Any) -> Floats:
+        nulls = [each.null for each in self._traits] if null is None else self._operand(null)
+        return np.broadcast_to(np.asarray(nulls, dtype=float), self._values.shape)
+
+    def _operand(self, other: Any) -> Any:
         if isinstance(other, pd.Series):
             if len(other) != len(self._labels) or set(other.index) != set(self._labels):
                 raise ValueError(f"The Series must be indexed by the labels {self._labels[:10]}.")
             other = list(map(other.to_dict().get, self._labels))
-        return other._values if isinstance(other, Estimate) else np.asarray(other, dtype=float)
+        return other if isinstance(other, Estimate) else np.asarray(other, dtype=float)
 
     def _labelled(self, values: Any) -> Any:
         values = np.array(values)
@@ -187,6 +238,49 @@ class Estimate:
     @cached_property
     def _std_errors(self) -> Floats:
         return np.asarray(np.sqrt(self._over_errors("variance", self._values.shape)))
+
+    @cached_property
+    def _simulated(self) -> dict[int, Floats]:
+        """Draws of each estimate that rests on a mean at its limit, by position."""
+        formulas = {row: t.formula for row, t in enumerate(self._traits) if t.formula is not None}
+        leaves = dict.fromkeys(leaf for f in formulas.values() for leaf in few_events.leaves(f))
+        if not (leaves and self.has_interval):
+            return {}
+        count = int(np.clip(200_000 // len(leaves), 1_000, 20_000))
+        generator, regular = (
+            np.random.default_rng(1),
+            [e for e in leaves if isinstance(e, Estimate)],
+        )
+        draws = {e: e.draws(generator.random(count)) for e in leaves if not isinstance(e, Estimate)}
+        if regular:
+            together = joint(dict(enumerate(regular)))
+            facts = (
+                together.draws(count).T,
+                together._values,
+                together._std_errors,
+                together._traits,
+            )
+            draws |= dict(zip(regular, map(few_events.on_own_scale, *facts), strict=True))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return {row: few_events.evaluate(formula, draws) for row, formula in formulas.items()}
+
+    @cached_property
+    def _moments(self) -> list[tuple["Estimate", "Estimate"]]:
+        """σ² and ν² of the part that each solution adds. The parts' bounds add up."""
+        if not all(each.linear for each in self._traits):
+            raise ValueError(
+                "This estimate is not linear in the means, and the bound holds only for those that "
+                "are. Bound the difference, or each mean, as in (fit[1] - fit[0]).sensitivity()."
+            )
+        parts = []
+        for solution, slopes in self._gradients.items():
+            moments = sensitivity.Moments(solution)
+            sigma2, nu2 = (
+                Estimate(matrix @ moments.values, self._labels, {moments: matrix})
+                for matrix in moments.combining(slopes)
+            )
+            parts.append((sigma2, nu2))
+        return parts
 
     def _over_errors(self, rule: Rule, shape: tuple[int, ...]) -> Floats:
         return self._gather(rule) if self.has_interval else np.full(shape, np.nan)
@@ -226,29 +320,53 @@ def joint(estimates: Mapping[Any, Estimate]) -> Estimate:
         ]
         gradients[solution] = sparse.vstack(stacked, format="csr")
     values = np.concatenate([part._values for part in parts])
-    return Estimate(values, labels, gradients, np.concatenate([part._logged for part in parts]))
+    return Estimate(values, labels, gradients, [t for part in parts for t in part._traits])
 
 
-def average(solutions: Sequence[Solution]) -> Estimate:
-    """Average the parameters, and with them the influence functions, over repeated splits."""
-    labels = solutions[0].study.parameters
-    share = sparse.eye_array(len(labels), format="csr") / len(solutions)
-    values = np.mean([solution.values for solution in solutions], axis=0)
-    return Estimate(values, labels, dict.fromkeys(solutions, share))
+_DERIVATIVES: dict[np.ufunc, Callable[..., tuple[Any, ...]]] = {
+    np.add: lambda a, b: (1, 1),
+    np.subtract: lambda a, b: (1, -1),
+    np.multiply: lambda a, b: (b, a),
+    np.divide: lambda a, b: (1 / b, -a / b**2),
+    np.power: lambda a, b: (b * a ** (b - 1), None),
+    np.log: lambda a: (1 / a,),
+    np.exp: lambda a: (np.exp(a),),
+}
 
 
-def _chain(values: Floats, *slopes: tuple[Any, Any], logged: bool = False) -> Estimate:
-    """Apply the chain rule, given each operand with the derivative with respect to it."""
-    operands = [(operand, slope) for operand, slope in slopes if isinstance(operand, Estimate)]
-    several = [operand._labels for operand, _ in operands if len(operand._labels) > 1]
+def _chain(operation: np.ufunc, *operands: Estimate | Floats) -> Estimate:
+    """Apply an operation to estimates and numbers, and the chain rule to their gradients."""
+    several = [e._labels for e in operands if isinstance(e, Estimate) and len(e._labels) > 1]
     if several and several[0] != several[-1]:
         raise ValueError("The estimates have different labels. Select matching ones first.")
+    arguments = [e._values if isinstance(e, Estimate) else e for e in operands]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        values, slopes = operation(*arguments), _DERIVATIVES[operation](*arguments)
     labels = several[0] if several else ["estimate"] if len(values) == 1 else range(len(values))
+    traits = [_traits_of_row(operation, operands, row) for row in range(len(values))]
+    at_limit = np.array([each.formula is not None for each in traits])
     gradients: Gradients = {}
-    for operand, slope in operands:
-        scale = sparse.diags_array(np.broadcast_to(slope, values.shape).astype(float))
-        repeated = np.arange(len(values)) % len(operand._values)
-        for solution, gradient in operand._gradients.items():
-            term = (scale @ gradient[repeated]).tocsr()
-            gradients[solution] = gradients[solution] + term if solution in gradients else term
-    return Estimate(values, labels, gradients, logged)
+    for operand, slope in zip(operands, slopes, strict=True):
+        if isinstance(operand, Estimate):
+            # At a limit a slope may be infinite, and the interval does not use it.
+            scale = sparse.diags_array(np.where(at_limit & ~np.isfinite(slope), 0.0, slope))
+            repeated = np.arange(len(values)) % len(operand._values)
+            for solution, gradient in operand._gradients.items():
+                term = (scale @ gradient[repeated]).tocsr()
+                gradients[solution] = gradients[solution] + term if solution in gradients else term
+    return Estimate(values, labels, gradients, traits)
+
+
+def _traits_of_row(operation: np.ufunc, operands: Sequence[Any], row: int) -> Traits:
+    known = [
+        e._traits[row % len(e._traits)] if isinstance(e, Estimate) else float(e.flat[row % e.size])
+        for e in operands
+    ]
+    traits = traits_after(operation, *known)
+    if not any(isinstance(each, Traits) and each.formula for each in known):
+        return traits
+    parts = [
+        each.formula or e._take([row % len(e._traits)]) if isinstance(each, Traits) else each
+        for e, each in zip(operands, known, strict=True)
+    ]
+    return traits._replace(formula=few_events.Formula(operation, tuple(parts)))

@@ -1,16 +1,22 @@
 """What `estimate` returns: the estimates, and how they came about."""
 
 import html
+import textwrap
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from superlearn import CrossFit
+from tmle._inference import benchmarks, printing
 from tmle._inference.diagnostics import Overlap
-from tmle._inference.estimate import Estimate, average
+from tmle._inference.estimate import Estimate
+from tmle._inference.few_events import find_limits
+from tmle._inference.traits import Traits
 from tmle._interface.block import Block
+from tmle._learning.known import Known
 from tmle._targeting.solution import Solution
 from tmle._types import Floats, Integers
 
@@ -39,11 +45,11 @@ class Fit(Estimate):
         The number of missing values in each covariate that had any.
     """
 
-    def __init__(self, solutions: list[Solution]) -> None:
+    def __init__(self, solutions: list[Solution], refit: Callable[..., "Fit"]) -> None:
         study = solutions[0].study
-        self._parameters, self._solutions = average(solutions), solutions
+        self._parameters, self._solutions, self._refit = _average(solutions), solutions, refit
         reported = study.estimand.report(self._parameters)
-        super().__init__(reported._values, reported._labels, reported._gradients, reported._logged)
+        super().__init__(reported._values, reported._labels, reported._gradients, reported._traits)
         self.estimand, self.outcome = study.estimand, study.outcome
         self.estimator = solutions[0].estimator.label
         self.folds, self.weights = solutions[0].split.folds, study.sample.weights
@@ -117,6 +123,31 @@ class Fit(Estimate):
         """
         return self._sample.design_effects(residuals, spreads, strata)
 
+    def benchmark(self, covariates: Any = None) -> pd.DataFrame:
+        """Return the shares, for `sensitivity`, of a confounder as strong as a measured covariate.
+
+        `covariates` is a list of names, or {label: names} to take some together; by default, each
+        in turn. The models are fitted again without each, on the same folds. The columns are
+
+            outcome_share = (σ²_without − σ²) / σ²
+            treatment_share = (ν² − ν²_without) / ν²_without
+
+        both kept in [0, 1], and the `change` in the estimate on leaving the covariate out.
+        """
+        groups, long = (
+            benchmarks.groups_to_omit(self._solution.study, covariates),
+            self._strengths(),
+        )
+        if any(isinstance(learners, Known) for learners in self._solution.split.learners.values()):
+            raise ValueError(
+                "A Known nuisance cannot be fitted without a covariate. Give learners."
+            )
+        tables = {}
+        for label, columns in groups.items():
+            short = self._refit(benchmarks.without(self.estimand, columns), reuse=self)
+            tables[label] = benchmarks.shares(long, short._strengths(), self._index)
+        return pd.concat(tables, names=["covariate"])
+
     def positivity(self, name: str | None = None) -> pd.DataFrame:
         """Return, by level, the raw propensity's range, the share bounded and the effective n."""
         return Overlap(self._solution, name).positivity()
@@ -133,37 +164,41 @@ class Fit(Estimate):
         return Overlap(self._solution, name).plot(ax)
 
     def __repr__(self) -> str:
-        return "\n".join([*self._heading(), "", super().__repr__(), "", *self._notes()])
+        above = printing.heading(self._solution, len(self._solutions))
+        below = [textwrap.fill(note, 100, subsequent_indent="    ") for note in self._notes()]
+        return "\n".join([*above, "", super().__repr__(), "", *below])
 
     def _repr_html_(self) -> str:
-        above, below = ("<br>".join(map(html.escape, t)) for t in (self._heading(), self._notes()))
-        table = self.table().to_html(float_format="{:.4g}".format, max_rows=30)
+        lines = printing.heading(self._solution, len(self._solutions)), self._notes()
+        above, below = ("<br>".join(map(html.escape, each)) for each in lines)
+        table = printing.as_printed(self.table(), self._traits).to_html(max_rows=printing.MOST_ROWS)
         return f"<p><b>{above}</b></p>{table}<p>{below}</p>"
-
-    def _heading(self) -> list[str]:
-        sample, folds, repeats = self._sample, self.folds.max() + 1, len(self._solutions)
-        facts = [
-            f"{sample.size:,} rows" + " (weighted)" * bool(np.ptp(self.weights) > 0),
-            *([] if sample.clusters is None else [f"{sample.count:,} clusters"]),
-            f"{folds} folds" if folds > 1 else "no cross-fitting",
-            *([f"{repeats} repeats"] if repeats > 1 else []),
-        ]
-        name = type(self.estimand).__name__
-        return [f"{name} of {self.outcome} by {self.estimator}", ", ".join(facts)]
 
     def _notes(self) -> list[str]:
         notes = [] if self.has_interval else [f"The {self.estimator} estimator has no interval."]
-        for name, predictions in self._solution.predictions.items():
-            facts = ["not learned"]
-            if isinstance(predictions.model, CrossFit):
-                means = predictions.model.summary().groupby("learner", sort=False)
-                facts = [
-                    f"{learner} {row.weight:.2f} (risk {row.risk:.3g})"
-                    for learner, row in means[["weight", "risk"]].mean().iterrows()
-                ]
-            facts.append(f"{self.bounded[name]:.1%} bounded")
-            facts += [f"score {self.scores[name]:.1e}"] if name in self.scores else []
-            notes.append(f"{name}: {', '.join(facts)}")
+        notes += printing.nuisance_lines(self._solution, self.bounded, self.scores)
         if len(self.missing_covariates):
             notes.append(f"Missing covariate values: {self.missing_covariates.to_dict()}")
         return notes
+
+    def _strengths(self) -> list[Floats]:
+        """Return θ, and σ² and ν² up to factors that a refit shares."""
+        parts = np.array([[sigma2._values, nu2._values] for sigma2, nu2 in self._moments])
+        return [self._values, *(parts * (parts[:, [1]] > 0)).sum(axis=0)]
+
+
+def _average(solutions: list[Solution]) -> Estimate:
+    """Average the parameters, and with them the influence functions, over repeated splits."""
+    study = solutions[0].study
+    share = sparse.eye_array(len(study.parameters), format="csr") / len(solutions)
+    values = np.mean([solution.values for solution in solutions], axis=0)
+    traits = [Traits()] * len(values)
+    if (limits := study.estimand.parameter_range(study.data)) is not None:
+        found = find_limits(solutions[0], *limits)
+        top = 1.0 if tuple(limits) == (0, 1) else None
+        traits = [Traits("mean", top=top, formula=at_limit) for at_limit in found]
+        # What is left of the distance to a limit comes from the bounds on the predictions.
+        values = np.array(
+            [at.limit if at else v for at, v in zip(found, values, strict=True)], float
+        )
+    return Estimate(values, study.parameters, dict.fromkeys(solutions, share), traits)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from tmle._interface.block import Block
 from tmle._interface.nuisances import Nuisance
+from tmle._interface.representer import Representer
 from tmle._types import Floats
 
 
@@ -54,6 +55,14 @@ class Estimand(ABC):
 
     outcome: str
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        """What held for a parent's parameter is not taken to hold for a new formula."""
+        super().__init_subclass__(**options)
+        inherited = super(cls, cls).plug_in  # type: ignore[misc]
+        if "plug_in" in vars(cls) and not getattr(inherited, "__isabstractmethod__", False):
+            for name in {"parameter_range", "representer"} - vars(cls).keys():
+                setattr(cls, name, getattr(Estimand, name))
+
     def __post_init__(self) -> None:
         """Turn lists into tuples, and dicts into tuples of pairs, so that nothing can change."""
         for name, value in list(vars(self).items()):
@@ -74,6 +83,13 @@ class Estimand(ABC):
         """Label the columns of `plug_in` and `influence`."""
         return [type(self).__name__]
 
+    def parameter_range(self, data: pd.DataFrame) -> tuple[float, float] | None:
+        """If the parameters are means, return the range of what they average: (0, 1) for risks.
+
+        Intervals then respect it, and stay valid for an arm that has no events.
+        """
+        return None
+
     def clever_covariate(self, block: Block, name: str) -> Clever:
         """Return what multiplies the residual of regression `name` in the influence function."""
         raise NotImplementedError(f"Define {type(self).__name__}.clever_covariate for {name!r}.")
@@ -85,6 +101,13 @@ class Estimand(ABC):
     @abstractmethod
     def influence(self, block: Block, value: Floats) -> Floats:
         """Return the efficient influence function at the parameters' `value`: rows × parameters."""
+
+    def representer(self, block: Block) -> Representer:
+        """Return the weights that `sensitivity` needs, for parameters linear in one regression."""
+        raise NotImplementedError(
+            f"{type(self).__name__}.representer is not defined, so confounding cannot be bounded. "
+            "Means, ATE, ATT, ATC and PolicyMean have one."
+        )
 
     def report(self, parameters: Any) -> Any:
         """Derive what the table shows, such as a contrast, from the parameters' `Estimate`."""

@@ -1,0 +1,71 @@
+"""Estimates and their nuisances as text: a screenful, whatever the number of visits."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from superlearn import CrossFit
+from tmle._inference.traits import Traits
+from tmle._targeting.solution import Solution
+
+MOST_ROWS = 30
+
+
+def as_printed(table: pd.DataFrame, traits: Sequence[Traits]) -> pd.DataFrame:
+    """Return the table as text. A plain mean gets no p-value: nobody supposed it to be zero."""
+    printed = table.map(_number).assign(p_value=table["p_value"].map(_p_value))
+    tested = np.array([each.kind != "mean" for each in traits])
+    printed["p_value"] = printed["p_value"].where(tested, "")
+    return printed if tested.any() else printed.drop(columns="p_value")
+
+
+def heading(solution: Solution, repeats: int) -> list[str]:
+    study, sample, folds = solution.study, solution.study.sample, solution.split.folds.max() + 1
+    facts = [
+        f"{sample.size:,} rows" + " (weighted)" * bool(np.ptp(sample.weights) > 0),
+        *([] if sample.clusters is None else [f"{sample.count:,} clusters"]),
+        f"{folds} folds" if folds > 1 else "no cross-fitting",
+        *([f"{repeats} repeats"] if repeats > 1 else []),
+    ]
+    name = type(study.estimand).__name__
+    return [f"{name} of {study.outcome} by {solution.estimator.label}", ", ".join(facts)]
+
+
+def nuisance_lines(solution: Solution, bounded: pd.Series, scores: pd.Series) -> Iterator[str]:
+    """Yield a line for each role: its learners' mean weights, and the worst of its diagnostics."""
+    roles: dict[str, list[str]] = {}
+    for name in solution.predictions:
+        roles.setdefault(name.partition(":")[0], []).append(name)
+    for role, names in roles.items():
+        several = len(names) > 1
+        facts = [_learners([solution.predictions[name].model for name in names])]
+        share = bounded[names].max()
+        facts.append(f"{'up to ' if several and share else ''}{share:.1%} bounded")
+        if targeted := [name for name in names if name in scores]:
+            largest = scores[targeted].max()
+            facts.append("score solved" if largest < 1e-8 else f"score {largest:.0e}")
+        label = f"{role} ({len(names)} models)" if several else names[0]
+        yield f"{label}: {'; '.join(facts)}"
+
+
+def _learners(models: Sequence[object]) -> str:
+    summaries = [model.summary() for model in models if isinstance(model, CrossFit)]
+    if not summaries:
+        return "not learned"
+    means = pd.concat(summaries).groupby("learner").agg({"weight": "sum", "risk": "mean"})
+    weights = (means["weight"] / means["weight"].sum()).sort_values(ascending=False, kind="stable")
+    # Risks of different targets cannot be averaged.
+    risks: Any = means["risk"].map(" (risk {:.3g})".format) if len(models) == 1 else {}
+    return ", ".join(
+        f"{name} {w:.2f}{risks.get(name, '')}" for name, w in weights.items() if w >= 0.005
+    )
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}".replace("nan", "NaN")
+
+
+def _p_value(value: float) -> str:
+    return "<0.0001" if value < 1e-4 else f"{value:.2g}".replace("nan", "NaN")

@@ -1,0 +1,134 @@
+"""How far unmeasured confounding could move an estimate.
+
+The bound is that of Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis. For a parameter with the
+weights α, the regression Q and the functional M,
+
+    bias ≤ c S        S = √(σ² ν²)        σ² = E[(Y − Q)²]        ν² = E[2 M(α) − α²]
+    c = √(outcome_share × treatment_share / (1 − treatment_share))
+"""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from tmle._interface.block import Block
+from tmle._targeting.solution import Solution
+from tmle._types import Floats, Integers
+
+# E[M(α)] and E[α²] both equal ν² when α is right. A few huge weights can drive 2 M(α) − α² to zero
+# or below, which would make the estimate look immune. Under this share of M(α), M(α) stands in.
+_LEAST_SHARE = 0.5
+
+
+class Moments:
+    """σ² (one, or one for each parameter) and each ν², with their influence functions."""
+
+    def __init__(self, solution: Solution) -> None:
+        self.solution, self.study, self.blocks = solution, solution.study, solution.blocks
+        self.has_interval, study = solution.has_interval, solution.study
+        sums = solution.gather(self._sums, {"overlap": "max"})
+        variance, functional, squares = (sums[key] / study.sample.size for key in ("σ²", "M", "α²"))
+        self.overlapping = bool(sums["overlap"] > 1)
+        count = len(study.parameters)
+        if len(squares) != count or not {len(variance), len(functional)} <= {1, count}:
+            raise ValueError(
+                f"{type(study.estimand).__name__}.representer must give rows × parameters, a "
+                f"column for each of {count}. Only `functional` and `residual` may have one."
+            )
+        self.corrected = 2 * functional - squares > _LEAST_SHARE * functional
+        self._sigma2 = variance
+        self._nu2 = np.where(self.corrected, 2 * functional - squares, functional)
+        self.values = np.concatenate([self._sigma2, self._nu2])
+
+    def influence(self, rows: Integers) -> Floats:
+        """D_σ = (Y − Q)² − σ², and D_ν = 2 M(α) − α² − ν² − 2 ν² (I / p − 1)."""
+        terms = self.study.estimand.representer(self.solution.block(rows))
+        squares = np.asarray(terms.weights * terms.weights)
+        of_nu2 = terms.functional + self.corrected * (terms.functional - squares)
+        if terms.members is not None:
+            of_nu2 = of_nu2 - 2 * self._nu2 * (np.asarray(terms.members) - 1)
+        return np.hstack([np.asarray(terms.residual) ** 2 - self._sigma2, of_nu2 - self._nu2])
+
+    def combining(self, slopes: sparse.csr_array) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """Return the matrices that take `values` to σ² and ν² of the contrasts Σ slope × parameter.
+
+        Weights that share no row have no cross terms, so ν² = Σ slope² ν².
+        """
+        used = (slopes != 0).astype(float)
+        if self.overlapping and used.sum(axis=1).max() > 1:
+            raise ValueError(
+                "These parameters weight the same rows, so the bound of their contrast does not "
+                "follow from theirs. Bound each alone, or make the contrast a parameter."
+            )
+        if len(self._sigma2) == 1:
+            used = sparse.csr_array(np.ones((slopes.shape[0], 1)))
+        return (
+            sparse.hstack([used, 0 * slopes], format="csr"),
+            sparse.hstack([0 * used, slopes.power(2)], format="csr"),
+        )
+
+    def _sums(self, block: Block) -> dict[str, Any]:
+        terms = self.study.estimand.representer(block)
+        return {
+            "σ²": block.total(terms.residual, terms.residual),
+            "M": block.total(terms.functional),
+            "α²": block.total(terms.weights, terms.weights),
+            "overlap": np.count_nonzero(terms.weights, axis=1).max(),
+        }
+
+
+def warn_of_huge_weights(gradients: Mapping[Moments, sparse.csr_array]) -> None:
+    for moments, slopes in gradients.items():
+        if np.any(abs(slopes)[:, -len(moments.corrected) :] @ ~moments.corrected):
+            warnings.warn(
+                "A few rows have huge weights, so ν² is the mean of M(α) alone, and the bound "
+                "relies on the propensity being right. See positivity().",
+                stacklevel=3,
+            )
+            return
+
+
+def strength(outcome_share: float, treatment_share: float) -> float:
+    """Return c."""
+    if not (0 <= outcome_share <= 1 and 0 <= treatment_share < 1):
+        raise ValueError(
+            f"The shares {outcome_share} and {treatment_share} must be at least 0 and below 1. "
+            "Write 3% as 0.03."
+        )
+    return float(np.sqrt(outcome_share * treatment_share / (1 - treatment_share)))
+
+
+def bounds(
+    values: Floats, scales: Floats, errors: Floats, c: float, quantile: float, nulls: Floats
+) -> dict[str, Floats]:
+    """Return the columns of the table. `errors` holds the standard errors of θ, S and θ + S."""
+    of_value, of_scale, of_sum = errors**2
+    covariance = (of_sum - of_value - of_scale) / 2
+    shifts = np.array([[-c], [c]])
+    low, high = values + shifts * scales
+    variances = of_value + 2 * shifts * covariance + shifts**2 * of_scale
+    margins = quantile * np.sqrt(np.maximum(variances, 0))
+
+    # The limit reaches the null where (distance − c S)² = quantile² × variance, a quadratic in c.
+    distance, side = np.abs(values - nulls), np.sign(values - nulls)
+    square = scales**2 - quantile**2 * of_scale
+    half_slope = distance * scales - quantile**2 * side * covariance
+    constant = distance**2 - quantile**2 * of_value
+    with np.errstate(divide="ignore", invalid="ignore"):
+        root = constant / (half_slope + np.sqrt(np.maximum(half_slope**2 - square * constant, 0)))
+        return {
+            "bound_low": low,
+            "bound_high": high,
+            "ci_low": low - margins[0],
+            "ci_high": high + margins[1],
+            "robustness_value": _equal_shares(distance / scales),
+            "robustness_value_ci": _equal_shares(np.where(constant <= 0, 0, root)),
+        }
+
+
+def _equal_shares(c: Floats) -> Floats:
+    """Solve c² = r² / (1 − r): r = (√(c⁴ + 4 c²) − c²) / 2, in a form that holds as c → ∞."""
+    return np.asarray(2 / (1 + np.sqrt(1 + 4 / c**2)))
