@@ -9,7 +9,8 @@ from sklearn.base import clone
 from superlearn._cross_fitting import cross_fit
 from superlearn._estimators import BaseSuperLearner
 from superlearn._folds import make_splits
-from superlearn._stacking import risk, scored_rows
+from superlearn._stack import risk
+from superlearn._stacking import scored_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from superlearn._features import as_frame
 from superlearn._folds import Split, make_folds, splits_of
 from superlearn._learners import Fitted
 from superlearn._library import make_library
 from superlearn._metalearners import check_metalearner
 from superlearn._parallel import one_thread
 from superlearn._problem import Problem, make_problem
-from superlearn._stacking import Stack, Stacker
+from superlearn._stack import Stack
+from superlearn._stacking import Stacker, weighing_rows
+from superlearn._tables.columns import as_frame
 from superlearn._types import Floats, Integers, TargetType
 
 
@@ -25,13 +26,19 @@ class CrossFit:
     def __init__(self, problem: Problem, folds: Integers, stacks: list[Stack]) -> None:
         self.folds = folds
         self._problem, self._stacks = problem, stacks
-        summaries = {fold: stack.summary(problem) for fold, stack in enumerate(stacks)}
+        summaries = {
+            fold: stack.summary(problem).assign(**stack.yardsticks(problem))
+            for fold, stack in enumerate(stacks)
+        }
         self._summary = pd.concat(summaries, names=["fold"])
         for stack in stacks:
             stack.held_out = {}  # large, and now summarised
 
     def summary(self) -> pd.DataFrame:
-        """Return each learner's risk, standard error, weight, time and failure, by fold."""
+        """Return each learner's risk, standard error, weight, time and failure, by fold.
+
+        `ensemble_risk` and `mean_risk` are those of the weighted mix and of the plain mean.
+        """
         return self._summary.copy()
 
     def predict(self, X: Any = None, *, rows: Any = None) -> Floats:
@@ -39,25 +46,32 @@ class CrossFit:
 
         `X` is an altered copy of the training table, row for row. `rows` picks a block.
         """
+        outputs = self._problem.outputs
         if X is None:
             features = self._problem.features
-            return self._by_fold(rows, lambda part, _, model: model.predict(features, part))
+            return self._by_fold(
+                rows, outputs, lambda part, _, model: model.predict(features, part)
+            )
         frame = as_frame(X)
         rows = np.arange(len(frame)) if rows is None else rows
         given = X[rows] if isinstance(X, np.ndarray) else frame.iloc[rows]
         altered = self._problem.features.schema.encode(given)
-        return self._by_fold(rows, lambda _, places, model: model.predict(altered, places))
+        return self._by_fold(rows, outputs, lambda _, places, model: model.predict(altered, places))
 
     def predict_each(self, *, rows: Any = None) -> Floats:
         """Return rows × levels: the prediction with the `varying` column set to each level."""
         if self._problem.varying is None:
             raise ValueError("predict_each needs a column: pass `varying=` to cross_fit.")
-        return self._by_fold(rows, lambda part, _, model: model.predict_each(self._problem, part))
+        problem, width = self._problem, len(self._problem.levels)
+        return self._by_fold(rows, width, lambda part, _, model: model.predict_each(problem, part))
 
     def _by_fold(
-        self, rows: Any, predict: Callable[[Integers, Integers, Fitted], Floats]
+        self, rows: Any, width: int, predict: Callable[[Integers, Integers, Fitted], Floats]
     ) -> Floats:
         rows = np.arange(len(self.folds)) if rows is None else np.asarray(rows)
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        if not len(rows):
+            return np.empty((0, width))
         folds = self.folds[rows]
         places = {k: np.flatnonzero(folds == k) for k in np.unique(folds)}
         with one_thread():
@@ -67,8 +81,8 @@ class CrossFit:
             ]
         if len(parts) == 1:
             return parts[0]
-        width = max(part.shape[1] for part in parts)
-        result = np.empty((len(rows), width), dtype=np.result_type(*parts))
+        widest = max(parts, key=lambda part: part.shape[1])
+        result = np.empty((len(rows), widest.shape[1]), dtype=widest.dtype)
         for inside, part in zip(places.values(), parts, strict=True):
             result[inside] = part
         return result
@@ -95,6 +109,7 @@ def cross_fit(
     ----------
     X, y
         A table, and numbers: "binary" and "multiclass" targets are coded 0, 1, 2 and so on.
+        A "rate" is events / time, with the time as `sample_weight`.
     folds
         A count or a label for each row. With one fold, predictions are in-sample.
     short_stacking
@@ -117,23 +132,30 @@ def cross_fit(
     labels = make_folds(
         len(problem.target), folds, strata=problem.strata, groups=groups, random_state=problem.seed
     )
+    problem = problem.owning_its_table(
+        is_needed=any(hasattr(one, "fit") for one in library.values())
+    )
     outer = splits_of(labels)
     if len(outer) > 1 and (short_stacking or len(library) == 1):
         return CrossFit(
             problem, labels, Stacker(problem, library, outer, [], metalearner, n_jobs).short()
         )
     training = [train if len(outer) > 1 else test for train, test in outer]
-    splits, used = _shared_splits(labels) if len(outer) > 2 else _own_splits(problem, training)
+    weighs = weighing_rows(problem)
+    if len(outer) > 2:
+        splits, used = _shared_splits(labels, np.flatnonzero(weighs))
+    else:
+        splits, used = _own_splits(problem, [rows[weighs[rows]] for rows in training])
     stacker = Stacker(problem, library, splits, training, metalearner, n_jobs)
     return CrossFit(problem, labels, stacker.nested(used))
 
 
-def _shared_splits(folds: Integers) -> tuple[list[Split], list[list[int]]]:
+def _shared_splits(folds: Integers, rows: Integers) -> tuple[list[Split], list[list[int]]]:
     """The fit that leaves out folds j and k is an inner fit for both of them."""
     count = int(folds.max()) + 1
     pairs = list(combinations(range(count), 2))
-    left_out = [np.isin(folds, pair) for pair in pairs]
-    splits: list[Split] = [(np.flatnonzero(~out), np.flatnonzero(out)) for out in left_out]
+    left_out = [np.isin(folds[rows], pair) for pair in pairs]
+    splits: list[Split] = [(rows[~out], rows[out]) for out in left_out]
     return splits, [[i for i, pair in enumerate(pairs) if k in pair] for k in range(count)]
 
 

@@ -7,13 +7,13 @@ import pandas as pd
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
-from superlearn._features import as_frame
 from superlearn._folds import make_splits
 from superlearn._library import make_library
 from superlearn._metalearners import check_metalearner
 from superlearn._parallel import one_thread
 from superlearn._problem import Problem, make_problem
 from superlearn._stacking import Stacker
+from superlearn._tables.columns import as_frame
 from superlearn._types import Floats, TargetType
 
 
@@ -57,9 +57,10 @@ class BaseSuperLearner(BaseEstimator):  # type: ignore[misc]
         frames = {n: pd.DataFrame(p, stack.scored, columns) for n, p in stack.held_out.items()}
         held_out = pd.concat(frames, axis=1).sort_index(kind="stable")
         self.cv_predictions_ = held_out.droplevel(1, axis=1) if columns is None else held_out
-        self._schema, self._stack = problem.features.schema, stack
-        missing = np.isnan(problem.features.codes).sum(axis=0)
-        self.missing_ = pd.Series(missing, list(self._schema.categories)).loc[missing > 0]
+        self._schema, self._stack, self._outputs = problem.features.schema, stack, problem.outputs
+        gaps = np.isnan(problem.features.codes).sum(axis=0)
+        missing = pd.Series(gaps, list(self._schema.columns)).reindex(self._schema.names)
+        self.missing_ = missing[missing > 0]
         stack.held_out = {}
         return self
 
@@ -88,11 +89,14 @@ class BaseSuperLearner(BaseEstimator):  # type: ignore[misc]
         check_is_fitted(self)
         named = hasattr(self, "feature_names_in_")
         if not (named and _is_table(X)):
-            X = np.asarray(X) if _is_table(X) else X
-            X = validate_data(self, X, dtype=None, ensure_all_finite=False, reset=False)
+            X = np.asarray(as_frame(X)) if _is_table(X) else X
+            checks = {"dtype": None, "ensure_all_finite": False, "ensure_min_samples": 0}
+            X = validate_data(self, X, reset=False, **checks)
             X = pd.DataFrame(X, columns=self.feature_names_in_) if named else X
         features = self._schema.encode(X)
         rows = np.arange(len(features.codes))
+        if not len(rows):
+            return np.empty((0, self._outputs))
         with one_thread():
             return np.array(self._stack.predict(lambda model: model.predict(features, rows)))
 
@@ -106,7 +110,8 @@ class BaseSuperLearner(BaseEstimator):  # type: ignore[misc]
 
 
 def _is_table(X: Any) -> bool:
-    return isinstance(X, pd.DataFrame) or (hasattr(X, "to_pandas") and len(X.shape) == 2)
+    is_lazy = type(X).__name__ == "LazyFrame"  # for `as_frame` to name the remedy
+    return isinstance(X, pd.DataFrame) or is_lazy or (hasattr(X, "to_pandas") and len(X.shape) == 2)
 
 
 class SuperLearnerRegressor(RegressorMixin, BaseSuperLearner):  # type: ignore[misc]
@@ -124,6 +129,7 @@ class SuperLearnerRegressor(RegressorMixin, BaseSuperLearner):  # type: ignore[m
         A number of folds, a scikit-learn splitter, or (train, test) pairs.
     target_type
         "fractional" keeps predictions of a proportion within [0, 1], by logistic learners.
+        "rate" is for events / time, with the time as `sample_weight`, by Poisson learners.
     n_jobs
         Workers, each of one thread. Results do not depend on it.
     random_state
@@ -154,7 +160,7 @@ class SuperLearnerRegressor(RegressorMixin, BaseSuperLearner):  # type: ignore[m
         *,
         metalearner: Any = "nnls",
         cv: Any = 5,
-        target_type: Literal["continuous", "fractional"] = "continuous",
+        target_type: Literal["continuous", "fractional", "rate"] = "continuous",
         n_jobs: int | None = None,
         random_state: Any = None,
     ) -> None:
@@ -168,8 +174,10 @@ class SuperLearnerRegressor(RegressorMixin, BaseSuperLearner):  # type: ignore[m
         return self._predict(X)[:, 0]
 
     def _code_target(self, y: Any) -> tuple[Any, TargetType]:
-        if self.target_type not in ("continuous", "fractional"):
-            raise ValueError(f"target_type={self.target_type!r}: use 'continuous' or 'fractional'.")
+        if self.target_type not in ("continuous", "fractional", "rate"):
+            raise ValueError(
+                f"target_type={self.target_type!r}: use 'continuous', 'fractional' or 'rate'."
+            )
         return y, self.target_type
 
 

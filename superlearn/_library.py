@@ -9,27 +9,34 @@ import numpy as np
 from sklearn.base import is_classifier
 from sklearn.pipeline import Pipeline
 
-from superlearn._builtin import adapters, boosting, linear
-from superlearn._builtin.base import fit_mean
+from superlearn._builtin import adapters, boosting, linear, softmax
+from superlearn._builtin.base import WIDE_ABOVE, fit_mean
 from superlearn._builtin.discriminant import fit_discriminant
-from superlearn._builtin.effects import fit_on_effects
+from superlearn._builtin.effects import fit_on_effects, fit_on_ordered_levels
 from superlearn._builtin.forest import fit_forest
+from superlearn._foreign import gives_probabilities
 from superlearn._problem import Problem
 
 NAMED = {
     "mean": fit_mean,
     "glm": linear.fit_glm,
-    "elastic_net": adapters.fit_elastic_net,
+    "elastic_net": partial(fit_on_effects, adapters.fit_elastic_net),
     "splines": linear.fit_splines,
     "interactions": linear.fit_interactions,
-    "knn": adapters.fit_knn,
-    "forest": fit_forest,
-    "xgboost": boosting.fit_xgboost,
-    "quick_xgboost": boosting.fit_quick_xgboost,
-    "effects_forest": partial(fit_on_effects, fit_forest),
-    # Each round is paid for again at every level that it predicts.
-    "effects_xgboost": partial(fit_on_effects, boosting.fit_brisk_xgboost),
-    "discriminant": fit_discriminant,
+    "knn": partial(fit_on_effects, adapters.fit_knn),
+    "forest": partial(fit_on_effects, fit_forest),
+    "xgboost": partial(fit_on_effects, boosting.fit_xgboost),
+    "quick_xgboost": partial(fit_on_effects, boosting.fit_quick_xgboost),
+    "effects_forest": partial(fit_on_ordered_levels, fit_forest),
+    "effects_xgboost": partial(fit_on_ordered_levels, boosting.fit_brisk_xgboost),
+    "discriminant": partial(fit_on_effects, fit_discriminant),
+}
+_MULTICLASS = NAMED | {
+    "glm": partial(fit_on_effects, softmax.fit_multinomial),
+    "splines": partial(fit_on_effects, softmax.fit_multinomial_splines),
+    "interactions": partial(
+        fit_on_effects, partial(softmax.fit_multinomial_splines, products=True)
+    ),
 }
 PRESETS = ("default", "fast")
 
@@ -44,6 +51,7 @@ def make_library(learners: Any, problem: Problem) -> dict[str, Any]:
         learners = [learners]
     if not learners:
         raise ValueError("`learners` is empty. Give a preset such as 'default', or a learner.")
+    named = _MULTICLASS if problem.target_type == "multiclass" else NAMED
     library, seen = {}, Counter[str]()
     for entry in learners:
         entries: list[Any] = _preset(entry, problem) if _is_among(entry, PRESETS) else [entry]
@@ -52,7 +60,7 @@ def make_library(learners: Any, problem: Problem) -> dict[str, Any]:
             _check_suits(name, learner, problem)
             seen[name] += 1
             unique = name if seen[name] == 1 else f"{name}_{seen[name]}"
-            library[unique] = NAMED[learner] if isinstance(learner, str) else learner
+            library[unique] = named[learner] if isinstance(learner, str) else learner
     return library
 
 
@@ -62,7 +70,7 @@ def _preset(preset: str, problem: Problem) -> list[str]:
         if fast or problem.outputs > 200 or rows * problem.outputs > 20_000_000:
             return ["mean", "discriminant"]
         return ["mean", "discriminant", *(["glm"] if problem.outputs <= 20 else []), "forest"]
-    if rows * problem.width > 20_000_000 and problem.width > linear.ABSORB_ABOVE:
+    if rows * problem.width > 20_000_000 and problem.width > WIDE_ABOVE:
         return ["mean", "glm"] if fast else ["mean", "glm", "interactions"]
     if fast:
         return ["mean", "glm", "quick_xgboost"]
@@ -100,12 +108,12 @@ def _check_suits(name: str, learner: Any, problem: Problem) -> None:
                 f"Unknown learner {learner!r}. Use a preset {PRESETS}, one of {list(NAMED)}, "
                 "or an instance of a scikit-learn estimator."
             )
-        if is_classifier(learner) and not hasattr(learner, "predict_proba"):
+        if is_classifier(learner) and not gives_probabilities(learner):
             raise ValueError(
                 f"Learner {name!r} gives no probabilities (it has no predict_proba). "
                 "Wrap it in CalibratedClassifierCV."
             )
-        if target_type == ("continuous" if is_classifier(learner) else "multiclass"):
+        if target_type in (("continuous", "rate") if is_classifier(learner) else ("multiclass",)):
             needed = "regressor" if is_classifier(learner) else "classifier"
             raise ValueError(f"Learner {name!r} cannot fit a {target_type} target. Use a {needed}.")
     elif learner == "discriminant" and problem.strata is None:

@@ -4,12 +4,14 @@ Each takes predictions (rows × outputs × learners), the target (rows × output
 """
 
 from collections.abc import Callable
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import LinearConstraint, minimize
 
-from superlearn._types import Floats, TargetType
+from superlearn._builtin.base import target_matrix
+from superlearn._types import Floats, Integers, TargetType
 
 Metalearner = Callable[[Floats, Floats, Floats], Floats]
 
@@ -55,6 +57,24 @@ def log_loss(predictions: Floats, target: Floats, weights: Floats) -> Floats:
     return np.asarray(minimize(loss, start, jac=True, bounds=bounds, options=options).x)
 
 
+def _poisson_loss(predictions: Floats, target: Floats, weights: Floats) -> Floats:
+    """`log_loss` for a rate: the mixture of highest Poisson likelihood."""
+    unit = np.average(target[:, 0], weights=weights) or 1.0
+    rates, mass = np.maximum(predictions[:, 0] / unit, 1e-12), weights / weights.sum()
+    observed, count = target[:, 0] / unit, rates.shape[1]
+
+    def loss(mix: Floats) -> tuple[float, Floats]:
+        mixed = rates @ mix
+        return mass @ (mixed - observed * np.log(mixed)), mass * (1 - observed / mixed) @ rates
+
+    simplex = {
+        "bounds": [(1e-12, 1)] * count,
+        "constraints": LinearConstraint(np.ones(count), 1, 1),
+    }
+    start = np.full(count, 1 / count)
+    return np.asarray(minimize(loss, start, jac=True, method="SLSQP", tol=1e-12, **simplex).x)
+
+
 def discrete(predictions: Floats, target: Floats, weights: Floats) -> Floats:
     """All the weight on the learner of lowest risk."""
     risks = weights @ np.sum((predictions - target[:, :, None]) ** 2, axis=1)
@@ -68,15 +88,30 @@ def check_metalearner(metalearner: Any, target_type: TargetType) -> None:
     if not callable(metalearner) and not (isinstance(metalearner, str) and metalearner in _NAMED):
         raise ValueError(f"Unknown metalearner {metalearner!r}. Use {list(_NAMED)} or a function.")
     if metalearner == "log_loss" and target_type == "continuous":
-        raise ValueError("log_loss is for probabilities. Use 'nnls' for a continuous target.")
+        raise ValueError(
+            "log_loss is for probabilities and rates. Use 'nnls' for a continuous target."
+        )
 
 
-def solve_weights(metalearner: Any, predictions: Floats, target: Floats, weights: Floats) -> Floats:
+def solve_weights(
+    metalearner: Any,
+    held_out: list[Floats],
+    truth: Floats,
+    weights: Floats,
+    target_type: TargetType,
+) -> Floats:
     """Return weights that sum to one, with a solver's ±1e-8 set to the zeros that they mean."""
-    count = predictions.shape[2]
+    count, outputs = len(held_out), held_out[0].shape[1]
     if count == 1:
         return np.ones(1)
-    if isinstance(metalearner, str):
+    if outputs > 1 and metalearner in ("nnls", "discrete"):
+        predictions = _root_of_class_errors(held_out, truth.astype(int), weights)[:, None]
+        target, weights = np.zeros((count, 1)), np.ones(count)
+    else:
+        predictions, target = np.stack(held_out, axis=2), target_matrix(truth, outputs)
+    if metalearner == "log_loss" and target_type == "rate":
+        mix = _poisson_loss(predictions, target, weights)
+    elif isinstance(metalearner, str):
         mix = _NAMED[metalearner](predictions, target, weights)
     else:
         if target.shape[1] == 1:
@@ -95,6 +130,17 @@ def _root(columns: Floats, weights: Floats) -> Floats:
     """Reduce the problem to learners × learners, so that its cost ignores the rows."""
     flat = (columns * np.sqrt(weights)[:, None, None]).reshape(-1, columns.shape[2])
     return np.asarray(np.linalg.qr(flat, mode="r"))
+
+
+def _root_of_class_errors(held_out: list[Floats], classes: Integers, weights: Floats) -> Floats:
+    """The same for the learners' errors over many classes, with no rows × classes × learners."""
+    own = [chances[np.arange(len(classes)), classes].astype(float) for chances in held_out]
+    products = np.empty((len(held_out),) * 2)
+    for j, k in combinations_with_replacement(range(len(held_out)), 2):
+        inner = np.einsum("ia,ia->i", held_out[j], held_out[k])
+        products[j, k] = products[k, j] = weights @ (inner - own[j] - own[k] + 1)
+    sizes, axes = np.linalg.eigh(products)
+    return np.asarray(np.sqrt(np.maximum(sizes, 0))[:, None] * axes.T)
 
 
 def _least_squares(matrix: Floats, target: Floats, total: Floats | None) -> Floats:

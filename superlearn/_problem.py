@@ -1,7 +1,7 @@
 """One prediction problem, checked: features, target, row weights and groups."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -9,14 +9,18 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import check_random_state
 
-from superlearn._features import Features, Schema, as_frame
 from superlearn._folds import label_codes
+from superlearn._tables.columns import Reading
+from superlearn._tables.features import Features, read_table
 from superlearn._types import Floats, Integers, TargetType
 
 
 @dataclass(frozen=True)
 class Problem:
-    """`outputs` counts prediction columns. `varying` is the column that `predict_each` varies."""
+    """`outputs` counts prediction columns. `varying` is the column that `predict_each` varies.
+
+    `remarks` says what was made of text, for the user to hear if a named learner is to read it.
+    """
 
     features: Features
     target: Floats
@@ -27,6 +31,8 @@ class Problem:
     seed: int
     varying: Hashable | None
     levels: list[Any]
+    level_codes: Floats
+    remarks: list[str]
 
     @property
     def strata(self) -> Integers | None:
@@ -36,6 +42,15 @@ class Problem:
     def width(self) -> int:
         """How many numbers will be predicted for each row."""
         return max(self.outputs, len(self.levels))
+
+    def owning_its_table(self, is_needed: bool) -> "Problem":
+        """Copy the table as given, for later predictions; or drop a large one that none reads."""
+        given = self.features.given
+        if not is_needed and self.features.codes.dtype == np.float32:
+            given = None
+        elif isinstance(given, np.ndarray):  # a DataFrame was copied as its columns were picked
+            given = given.copy()
+        return replace(self, features=replace(self.features, given=given))
 
 
 def make_problem(
@@ -47,7 +62,7 @@ def make_problem(
     random_state: Any,
     varying: Hashable | None = None,
 ) -> Problem:
-    features = Schema.of(table).encode(table)
+    features, readings = read_table(table, varying)
     rows = len(features.codes)
     if features.codes.shape[1] == 0:
         raise ValueError("X has no columns. Give at least one feature.")
@@ -55,10 +70,12 @@ def make_problem(
     outputs = int(target.max()) + 1 if target_type == "multiclass" else 1
     if target_type == "multiclass" and outputs < 3:
         raise ValueError("A multiclass target needs three classes or more. Use 'binary' for two.")
-    levels = []
+    levels, level_codes = pd.Series([]), np.empty(0)
     if varying is not None:
-        categories = features.schema.categories[varying]
-        levels = list(np.unique(as_frame(table)[varying]) if categories is None else categories)
+        values = readings[varying].values
+        is_category = readings[varying].kind == "category"
+        levels = pd.Series(values.cat.categories if is_category else np.unique(values))
+        level_codes = features.schema.columns[varying].encode(levels)
     if not isinstance(random_state, Integral):
         random_state = check_random_state(random_state).randint(2**31 - 1)
     return Problem(
@@ -70,8 +87,17 @@ def make_problem(
         outputs,
         int(random_state),
         varying,
-        levels,
+        list(levels),
+        level_codes,
+        [remark for reading in readings.values() for remark in _remarks(reading)],
     )
+
+
+def _remarks(reading: Reading) -> list[str]:
+    name = reading.values.name
+    if reading.note:
+        return [f"Column {name!r}: {reading.note}. If it holds codes, make it a Categorical."]
+    return [f"Column {name!r} was read as categories: it {reading.doubt}."] if reading.doubt else []
 
 
 def _checked_target(values: Any, rows: int, target_type: TargetType) -> Floats:
@@ -87,6 +113,7 @@ def _checked_target(values: Any, rows: int, target_type: TargetType) -> Floats:
     rules = {
         "continuous": (np.isfinite(target), "finite"),
         "fractional": (share, "between 0 and 1"),
+        "rate": (target >= 0, "zero or more"),
         "binary": (share & whole, "0 or 1"),
         "multiclass": (whole & (target >= 0), "a class code: 0, 1, 2 and so on"),
     }

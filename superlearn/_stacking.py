@@ -5,114 +5,62 @@ Several stacks can be built from one pool of splits, which is how nested folds s
 
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from itertools import product
 from typing import Any
 
 import numpy as np
-import pandas as pd
+from numpy.typing import NDArray
 
-from superlearn._builtin.base import target_matrix
+from superlearn._builtin.base import Training
 from superlearn._folds import Split
-from superlearn._learners import Fitted, fit_learner
-from superlearn._metalearners import solve_weights
-from superlearn._parallel import Workers, one_thread
+from superlearn._learners import fit_learner, make_training
+from superlearn._parallel import Workers
 from superlearn._problem import Problem
-from superlearn._types import Floats, Integers
+from superlearn._stack import Attempt, Stack
+from superlearn._types import Integers
 from superlearn._warnings import collect_warnings
 
 Job = tuple[str, int]  # a learner's name and a split's number
 _MOST_SCORED_CELLS = 3_000_000  # rows × classes on which the weights are solved
+# Enough to tell learners apart: rows in all, rows for each category or class, and events.
+_ENOUGH_ROWS, _ENOUGH_FOR_A_LEVEL, _ENOUGH_EVENTS = 100_000, 40, 5_000
 
 
 class LearnerWarning(UserWarning):
     """A learner failed and was dropped, or had something to report."""
 
 
-@dataclass
-class Attempt:
-    """What came of fitting one learner on one split."""
-
-    predictions: Floats | None = None
-    model: Fitted | None = None
-    seconds: float = 0.0
-    error: str | None = None
-    messages: list[str] = field(default_factory=list)
-
-
-@dataclass
-class Stack:
-    """One ensemble. `held_out` has predictions for the `scored` rows, by working learner."""
-
-    names: list[str]
-    scored: Integers
-    held_out: dict[str, Floats] = field(default_factory=dict)
-    weights: dict[str, float] = field(default_factory=dict)
-    models: dict[str, Fitted] = field(default_factory=dict)
-    failures: dict[str, str] = field(default_factory=dict)
-    seconds: dict[str, float] = field(default_factory=dict)
-
-    def predict(self, predict: Callable[[Fitted], Floats]) -> Floats:
-        """Mix what `predict` gets from each model."""
-        if len(self.models) == 1:
-            return predict(*self.models.values())
-        parts = [(self.weights[name], predict(model)) for name, model in self.models.items()]
-        # A constant arrives broadcast. Adding its one row last, in place, saves two matrices.
-        parts.sort(key=lambda part: part[1].size * bool(part[1].strides[0]), reverse=True)
-        total = parts[0][0] * parts[0][1]
-        for weight, values in parts[1:]:
-            total += weight * (values if values.strides[0] else values[:1])
-        return total
-
-    def record(self, name: str, attempts: Sequence[Attempt]) -> bool:
-        """Note the time and any failure; say whether the learner worked."""
-        self.seconds[name] = self.seconds.get(name, 0) + sum(a.seconds for a in attempts)
-        if error := next((a.error for a in attempts if a.error), None):
-            self.failures[name] = error
-            self.held_out.pop(name, None)
-        return error is None
-
-    def weigh(self, problem: Problem, metalearner: Any) -> None:
-        if not self.held_out:
-            causes = "; ".join(f"{name}: {cause}" for name, cause in self.failures.items())
-            raise ValueError(f"Every learner failed. Mend one, or add 'mean'. {causes}")
-        truth = target_matrix(problem.target[self.scored], problem.outputs)
-        weights = problem.weights[self.scored]
-        if not weights.any():
-            raise ValueError("No held-out row has a positive weight. Use other folds.")
-        with one_thread():
-            predictions = np.stack(list(self.held_out.values()), axis=2)
-            mix = solve_weights(metalearner, predictions, truth, weights / weights.mean())
-        self.weights = {n: float(w) for n, w in zip(self.held_out, mix, strict=True) if w > 0}
-
-    def summary(self, problem: Problem) -> pd.DataFrame:
-        risks = {name: risk(problem, self.scored, p) for name, p in self.held_out.items()}
-        table = pd.DataFrame(risks, index=["risk", "std_error"]).T.reindex(self.names)
-        table["weight"] = [self.weights.get(name, 0.0) for name in self.names]
-        table["seconds"] = [self.seconds[name] for name in self.names]
-        table["failure"] = [self.failures.get(name, "") for name in self.names]
-        return table.rename_axis("learner")
-
-
-def risk(problem: Problem, rows: Integers, predictions: Floats) -> tuple[float, float]:
-    """Return the mean squared error and its standard error, which allows for groups."""
-    errors = predictions - target_matrix(problem.target[rows], problem.outputs)
-    losses, weights = np.sum(errors**2, axis=1), problem.weights[rows]
-    mean = np.average(losses, weights=weights)
-    units = rows if problem.groups is None else problem.groups[rows]
-    totals = np.bincount(units, weights * (losses - mean)) / weights.sum()
-    count = np.count_nonzero(np.bincount(units, weights))
-    return float(mean), float(np.sqrt(totals @ totals * count / max(count - 1, 1)))
-
-
-def scored_rows(problem: Problem) -> np.ndarray[Any, np.dtype[np.bool]]:
+def scored_rows(problem: Problem) -> NDArray[np.bool]:
     """Mark every row, or a sample if rows × classes is large: a few weights need no more."""
+    enough = len(problem.target) if problem.outputs == 1 else _MOST_SCORED_CELLS / problem.outputs
+    return _sample(problem, enough)
+
+
+def weighing_rows(problem: Problem) -> NDArray[np.bool]:
+    """Mark the rows for the inner fits, which only choose weights: all, or enough of very many."""
+    levels = problem.features.schema.sizes.sum() + problem.outputs
+    enough = max(_ENOUGH_ROWS, _ENOUGH_FOR_A_LEVEL * int(levels))
+    has_weight = problem.weights > 0
+    informative = np.count_nonzero(has_weight)
+    if problem.outputs == 1:
+        target = problem.target[has_weight]
+        events = min(np.count_nonzero(target), np.count_nonzero(target != 1))
+    else:
+        events = informative
+    # Doubling, rather than scaling, keeps the sample from hanging on any one row's target.
+    rows, size = len(has_weight), enough
+    while size < rows and (
+        informative * size < enough * rows or events * size < _ENOUGH_EVENTS * rows
+    ):
+        size *= 2
+    return _sample(problem, size)
+
+
+def _sample(problem: Problem, size: float) -> NDArray[np.bool]:
+    """Mark about `size` rows. A smaller sample lies within a larger."""
     rows = len(problem.target)
-    if problem.outputs == 1 or rows * problem.outputs <= _MOST_SCORED_CELLS:
-        return np.ones(rows, dtype=bool)
-    draws = np.random.default_rng(problem.seed).random(rows)
-    return np.asarray(draws < _MOST_SCORED_CELLS / problem.outputs / rows)
+    return np.asarray(np.random.default_rng(problem.seed).random(rows) < size / rows)
 
 
 @dataclass(frozen=True)
@@ -122,6 +70,18 @@ class Work:
     problem: Problem
     library: dict[str, Any]
     splits: list[Split]
+    latest: dict[int, Training] = field(default_factory=dict)
+
+    def training(self, split: int) -> Training:
+        """The latest is kept, so that the learners of one split share their design and effects."""
+        training = self.latest.get(split)
+        if training is None:
+            self.latest.clear()
+            training = self.latest[split] = make_training(self.problem, self.splits[split][0])
+        return training
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Work, (self.problem, self.library, self.splits)
 
 
 class Stacker:
@@ -146,6 +106,9 @@ class Stacker:
         tried = [(rows, rows[:20]) for rows in refits]  # a few predictions show that a refit works
         self.workers = Workers(Work(problem, library, [*self.splits, *tried]), n_jobs)
         self.messages: dict[str, dict[str, None]] = {name: {} for name in library}
+        if any(not hasattr(learner, "fit") for learner in library.values()):
+            for remark in problem.remarks:
+                warnings.warn(remark, LearnerWarning, stacklevel=3)
 
     def nested(self, weighed_by: Sequence[Sequence[int]]) -> list[Stack]:
         """Build a stack for each refit, given the numbers of the splits that weigh it."""
@@ -159,8 +122,7 @@ class Stacker:
             for name in stack.weights
             if name not in stack.models
         }:
-            slowest_first = sorted(due, key=lambda job: -due[job].seconds[job[0]])
-            for (name, number), refit in self._run(slowest_first, keep=True).items():
+            for (name, number), refit in self._run(list(due), keep=True).items():
                 stack = due[name, number]
                 if stack.record(name, [refit]) and refit.model:
                     stack.models[name] = refit.model
@@ -182,8 +144,7 @@ class Stacker:
         ]
 
     def _cross_validate(self, keep: bool) -> dict[Job, Attempt]:
-        # Libraries tend to end with their slowest learners, and those should start first.
-        return self._run(list(product(reversed(self.names), range(len(self.splits)))), keep)
+        return self._run([(name, k) for k in range(len(self.splits)) for name in self.names], keep)
 
     def _weighed(self, attempts: dict[Job, Attempt], rows: Integers, used: Sequence[int]) -> Stack:
         inside = {k: np.isin(self.splits[k][1], rows, kind="table") for k in used}
@@ -211,12 +172,12 @@ class Stacker:
 
 
 def _attempt(work: Work, name: str, split: int, keep: bool) -> Attempt:
-    problem, learner, (train, test) = work.problem, work.library[name], work.splits[split]
+    problem, learner, test = work.problem, work.library[name], work.splits[split][1]
     attempt, start = Attempt(), time.perf_counter()
     # A worker's warnings never reach the parent, so they travel back with the result.
     with collect_warnings() as caught:
         try:
-            model = fit_learner(learner, problem, train)
+            model = fit_learner(learner, work.training(split), problem.features)
             predictions = np.empty((0, problem.outputs))
             if len(test):
                 predictions = np.asarray(model.predict(problem.features, test))

@@ -7,4 +7,4 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.floating[Any]]
 Integers = NDArray[np.integer[Any]]
-TargetType = Literal["continuous", "fractional", "binary", "multiclass"]
+TargetType = Literal["continuous", "fractional", "rate", "binary", "multiclass"]

@@ -1,26 +1,40 @@
 """What every named learner is given, and what it gives back."""
 
-from dataclasses import dataclass, replace
-from typing import Protocol
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-from superlearn._folds import make_folds
+from superlearn._folds import Split, make_folds, splits_of
 from superlearn._types import Floats, Integers, TargetType
+
+WIDE_ABOVE = 20  # categories; a column with more gets shrunken effects in place of indicators
+_CHUNK = 8_192  # rows whose expanded matrix fits in the processor's cache
+Derived = TypeVar("Derived")
 
 
 @dataclass(frozen=True)
 class Training:
-    """The rows of one fit. Weights are positive with mean 1; classes are coded from 0."""
+    """The rows of one fit. All fits share `table`, and each reads its own `rows` of it.
 
-    codes: Floats
+    `sizes` counts each column's categories (0 for numbers), `flags` marks numbers that are 0 or 1,
+    and `varying` is the column to be predicted at each level. Weights are positive with mean 1.
+    """
+
+    table: Floats
     sizes: Integers
+    flags: NDArray[np.bool]
+    varying: int | None
+    rows: Integers
     target: Floats
     weights: Floats
     groups: Integers | None
     target_type: TargetType
     outputs: int
     seed: int
+    _derived: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @property
     def is_multiclass(self) -> bool:
@@ -30,38 +44,74 @@ class Training:
     def is_continuous(self) -> bool:
         return self.target_type == "continuous"
 
-    def take(self, rows: Integers) -> "Training":
-        weights = self.weights[rows]
+    @property
+    def wide(self) -> list[int]:
+        return [int(column) for column in np.flatnonzero(self.sizes > WIDE_ABOVE)]
+
+    def codes(self, part: slice | Integers = slice(None)) -> Floats:
+        return self.table.take(self.rows[part], axis=0)
+
+    def levels(self, column: int) -> Integers:
+        return levels_of(self.table[self.rows, column], self.sizes[column])
+
+    def shared(self, derive: Callable[["Training"], Derived]) -> Derived:
+        """Return `derive(self)`, computed once for all the learners that train on these rows."""
+        if derive not in self._derived:
+            self._derived[derive] = derive(self)
+        derived: Derived = self._derived[derive]
+        return derived
+
+    def take(self, part: Integers) -> "Training":
+        weights = self.weights[part]
         return replace(
             self,
-            codes=self.codes[rows],
-            target=self.target[rows],
+            rows=self.rows[part],
+            target=self.target[part],
             weights=weights / weights.mean(),
-            groups=None if self.groups is None else self.groups[rows],
+            groups=None if self.groups is None else self.groups[part],
         )
+
+    def sample(self, count: int) -> Integers:
+        """Return the positions of at most `count` rows, drawn at random."""
+        if len(self.rows) <= count:
+            return np.arange(len(self.rows))
+        return np.sort(np.random.default_rng(self.seed).choice(len(self.rows), count, False))
 
     def at_most(self, count: int) -> "Training":
         """Return a random sample of the rows, for learners that would gain little from more."""
-        if len(self.target) <= count:
-            return self
-        generator = np.random.default_rng(self.seed)
-        return self.take(np.sort(generator.choice(len(self.target), count, replace=False)))
+        return self if len(self.rows) <= count else self.take(self.sample(count))
 
-    def tuning_splits(self) -> list[tuple[Integers, Integers]]:
-        """Return up to five splits that keep groups whole; none if there is one group."""
-        units = len(self.target) if self.groups is None else len(np.unique(self.groups))
-        if units < 2:
-            return []
-        count = min(5, units)
-        folds = make_folds(len(self.target), count, groups=self.groups, random_state=self.seed)
-        return [(np.flatnonzero(folds != k), np.flatnonzero(folds == k)) for k in range(count)]
+    def tuning_folds(self) -> Integers:
+        """Return each row's fold among up to five that keep groups whole."""
+        if self.groups is None:
+            return np.random.default_rng(self.seed).permutation(len(self.rows)) % 5
+        count = min(5, np.count_nonzero(np.bincount(self.groups)))
+        return make_folds(len(self.rows), int(count), groups=self.groups, random_state=self.seed)
+
+    def tuning_splits(self) -> list[Split]:
+        """Return the splits of those folds; none if there is one group."""
+        folds = self.shared(Training.tuning_folds)
+        return splits_of(folds) if folds.any() else []
 
 
 class Model(Protocol):
-    """A fitted learner. It may also offer `predict_each(codes, column)`: see `LinearModel`."""
+    """A fitted learner. It may also offer `predict_each`: see the function of that name."""
 
     def predict(self, codes: Floats) -> Floats:
         """Return rows × outputs: one column, or one for each of three or more classes."""
+
+
+def predict_each(model: Model, codes: Floats, column: int, values: Floats) -> Floats:
+    """Return rows × values: the predictions with `column` set to each value in turn."""
+    if hasattr(model, "predict_each"):
+        at_once: Floats | None = model.predict_each(codes, column, values)
+        if at_once is not None:  # the model has a shortcut for this column
+            return at_once
+    codes, parts = codes.copy(), []
+    for value in values:
+        codes[:, column] = value
+        parts.append(model.predict(codes))
+    return np.hstack(parts)
 
 
 @dataclass(frozen=True)
@@ -73,7 +123,7 @@ class Constant:
     def predict(self, codes: Floats) -> Floats:
         return np.broadcast_to(self.value, (len(codes), len(self.value)))
 
-    def predict_each(self, codes: Floats, column: int) -> Floats:
+    def predict_each(self, codes: Floats, column: int, values: Floats) -> Floats:
         return self.predict(codes)
 
 
@@ -81,8 +131,28 @@ def fit_mean(training: Training) -> Constant:
     """The weighted mean, or the share of each class."""
     if not training.is_multiclass:
         return Constant(np.array([np.average(training.target, weights=training.weights)]))
-    totals = np.bincount(training.target.astype(int), training.weights, training.outputs)
+    totals = class_totals(training)
     return Constant((totals / totals.sum()).astype(precision(training.outputs)))
+
+
+def class_totals(training: Training) -> Floats:
+    return np.bincount(training.target.astype(int), training.weights, max(training.outputs, 2))
+
+
+def levels_of(codes: Floats, size: Any) -> Integers:
+    """Number a column's categories, with a missing value as one more."""
+    return np.where(np.isnan(codes), size, codes).astype(np.int32)
+
+
+def chunks(rows: int) -> Iterator[slice]:
+    return (slice(start, start + _CHUNK) for start in range(0, rows, _CHUNK))
+
+
+def in_chunks(predict: Callable[[Floats], Floats], codes: Floats) -> Floats:
+    """Predict a chunk at a time, so that an expanded matrix of all rows never exists."""
+    if len(codes) <= _CHUNK:
+        return predict(codes)
+    return np.concatenate([predict(codes[part]) for part in chunks(len(codes))])
 
 
 def precision(columns: int) -> type[np.floating]:

@@ -4,25 +4,39 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import xgboost
 
 from superlearn._builtin.base import Training
+from superlearn._builtin.families import Family, family_of
+from superlearn._builtin.leaves import Leaves
 from superlearn._types import Floats
+
+_OBJECTIVES = {"continuous": "reg:squarederror", "rate": "count:poisson"}
+_FEW_ROWS = 5_000  # below this, small steps and sampled columns cost little and lower the variance
+_MANY_ROWS = 50_000  # from here on, a refit with the tuning rows is not worth twice the time
+_MOST_ROWS = 500_000
+_FEWEST_LEVELS, _FEWEST_ROWS = 8, 2_000  # to be worth reading the trees for `predict_each`
 
 
 @dataclass(frozen=True)
 class Boosted:
-    """xgboost takes missing values and categories as they are."""
+    """xgboost takes missing values and categories as they are. `leaves` serves `predict_each`."""
 
-    booster: xgboost.Booster
+    booster: Any
+    family: Family
+    intercept: float
+    leaves: Leaves | None
 
     def predict(self, codes: Floats) -> Floats:
         return np.asarray(self.booster.inplace_predict(codes), dtype=float).reshape(len(codes), -1)
 
+    def predict_each(self, codes: Floats, column: int, values: Floats) -> Floats | None:
+        if self.leaves is None or len(values) < _FEWEST_LEVELS:
+            return None
+        return self.family.mean(self.intercept + self.leaves.sum_each(codes, column, values))
+
 
 def fit_xgboost(training: Training) -> Boosted:
-    """With few rows, small steps and sampled columns cost little and lower the variance."""
-    if len(training.target) >= 5_000:
+    if len(training.rows) >= _FEW_ROWS:
         return fit_brisk_xgboost(training)
     columns = 0.5 if len(training.sizes) > 3 else 1.0
     gentle = {"learning_rate": 0.1, "colsample_bynode": columns, "max_cat_to_onehot": 100}
@@ -30,12 +44,13 @@ def fit_xgboost(training: Training) -> Boosted:
 
 
 def fit_brisk_xgboost(training: Training) -> Boosted:
-    return _boost(training, {"learning_rate": 0.2}, most_rounds=250)
+    return _boost(training.at_most(_MOST_ROWS), {"learning_rate": 0.2}, most_rounds=250)
 
 
 def fit_quick_xgboost(training: Training) -> Boosted:
     """Few, large steps on a sample of the rows."""
-    return _boost(training.at_most(50_000), {"learning_rate": 0.3, "max_bin": 64}, most_rounds=50)
+    steps = {"learning_rate": 0.3, "max_bin": 64}
+    return _boost(training.at_most(_MANY_ROWS), steps, most_rounds=50)
 
 
 def _boost(
@@ -46,28 +61,35 @@ def _boost(
     stretch: float = 1.0,
 ) -> Boosted:
     """Find the best number of rounds on a fifth of the rows, then fit `stretch` times it on all."""
-    rows = len(training.target)
+    import xgboost  # only when used: it needs an OpenMP library that a Mac may lack
+
+    rows, family = len(training.rows), family_of(training.target_type)
+    # xgboost's own estimate of the mean is refused when a tuning fold has no event.
+    mean = float(np.average(training.target, weights=training.weights))
+    mean = float(np.clip(mean, 1e-6, 1 - 1e-6)) if family.name == "binomial" else mean
     settings: dict[str, Any] = steps | {
-        "objective": "reg:squarederror" if training.is_continuous else "binary:logistic",
-        "max_depth": 3 if rows < 2_000 else 5 if rows < 50_000 else 6,
+        "objective": _OBJECTIVES.get(training.target_type, "binary:logistic"),
+        "max_depth": 3 if rows < 2_000 else 5 if rows < _MANY_ROWS else 6,
         "min_child_weight": 3 if training.is_continuous else 1,
         "nthread": 1,
         "seed": training.seed,
     }
     if training.is_multiclass:
         settings |= {"objective": "multi:softprob", "num_class": training.outputs}
+    else:
+        settings["base_score"] = mean
 
-    def matrix(part: Training) -> xgboost.DMatrix:
+    def matrix(part: Training) -> Any:
         return xgboost.DMatrix(
-            part.codes,
+            part.codes(),
             part.target,
-            weight=part.weights,
+            weight=part.weights if np.ptp(part.weights) else None,
             feature_types=["c" if size else "q" for size in part.sizes],
             enable_categorical=True,
             nthread=1,
         )
 
-    rounds = 10
+    rounds, booster = 10, None
     for train, test in training.tuning_splits()[:1]:
         trial = xgboost.train(
             settings,
@@ -78,4 +100,10 @@ def _boost(
             verbose_eval=False,
         )
         rounds = int(stretch * (trial.best_iteration + 1))
-    return Boosted(xgboost.train(settings, matrix(training), rounds))
+        booster = trial[:rounds] if rows >= _MANY_ROWS else None
+    if booster is None:
+        booster = xgboost.train(settings, matrix(training), rounds)
+    booster.set_param("nthread", 1)
+    if training.is_multiclass or rows < _FEWEST_ROWS:
+        return Boosted(booster, family, 0.0, None)
+    return Boosted(booster, family, float(family.link(np.array(mean))), Leaves(booster))

@@ -1,87 +1,98 @@
 """Preprocessing learned inside a fold: impute with an indicator, expand categories, scale."""
 
-from collections.abc import Callable
-from itertools import combinations
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from superlearn._builtin.base import Training
-from superlearn._types import Floats, Integers
+from superlearn._builtin.base import Training, chunks
+from superlearn._types import Floats
 
-MOST_INDICATORS = 100  # for one column; rarer categories join the commonest as the baseline
+Basis = Callable[[Floats], Floats]
+_MOST_DOUBLE_CELLS = 1_000_000  # a larger matrix is single precision, for twice the speed
 
 
 class Design:
-    """Turns codes into a complete, standardized matrix, leaving out the column `without`."""
+    """Turns codes into a complete, standardized matrix, leaving out the columns `without`.
 
-    def __init__(self, training: Training, without: int | None = None) -> None:
-        codes, weights = training.codes, training.weights
-        missing = np.isnan(codes)
-        varies = np.fmax.reduce(codes) > np.fmin.reduce(codes)
-        used = np.arange(codes.shape[1]) != without
-        self.numeric = np.flatnonzero(used & varies & (training.sizes == 0))
-        self.gappy = np.flatnonzero(used & missing.any(axis=0) & ~missing.all(axis=0))
-        self.indicators = {
-            column: _common_categories(codes[:, column], weights)[1 : MOST_INDICATORS + 1]
-            for column in np.flatnonzero(used & (training.sizes > 0))
-        }
-        matrix = self._expand(codes)
-        absent = np.isnan(matrix)
-        matrix[absent] = 0
-        present = weights.sum() - weights @ absent if absent.any() else weights.sum()
-        self.centre = weights @ matrix / present
-        matrix -= self.centre
-        matrix[absent] = 0
-        self.scale = np.sqrt(np.einsum("i,ij,ij->j", weights, matrix, matrix) / weights.sum())
+    Its columns are the numbers that vary, an indicator for each of those with missing values, and
+    one for every category but the commonest. `is_indicator` marks those that were 0 or 1, for which
+    `centre` is the share of ones.
+    """
+
+    def __init__(self, training: Training, without: Sequence[int] = ()) -> None:
+        numbers = np.flatnonzero(training.sizes == 0)
+        mean, variance, missing = (moment[numbers] for moment in training.shared(_moments))
+        varies, has_gaps = variance > 0, (missing > 0) & (missing < 1)
+        self.numeric, self.gappy = numbers[varies], numbers[has_gaps]
+        self.marks_present = missing[has_gaps] > 0.5  # an indicator marks the rarer state
+        shares = [np.minimum(missing, 1 - missing)[has_gaps]]
+        self.indicators = {}
+        for column in np.setdiff1d(np.flatnonzero(training.sizes), without):
+            totals = np.bincount(training.levels(column), training.weights)
+            kept = np.argsort(-totals, kind="stable")[1 : np.count_nonzero(totals)]
+            self.indicators[column] = kept, training.sizes[column]
+            shares.append(totals[kept] / totals.sum())
+        share = np.concatenate(shares)
+        self.centre = np.append(mean[varies], share)
+        self.scale = np.sqrt(np.append(variance[varies], share * (1 - share)))
+        self.is_indicator = np.append(training.flags[self.numeric], np.ones(len(share), bool))
 
     def __call__(self, codes: Floats) -> Floats:
-        matrix = self._expand(codes)
-        matrix -= self.centre
-        matrix /= self.scale
+        parts = [codes.take(self.numeric, axis=1)]
+        if len(self.gappy):
+            parts.append(np.isnan(codes[:, self.gappy]) != self.marks_present)
+        for column, (kept, size) in self.indicators.items():
+            parts.append(np.nan_to_num(codes[:, [column]], nan=size) == kept)
+        matrix = np.hstack(parts, dtype=codes.dtype) if len(parts) > 1 else parts[0]
+        matrix -= self.centre.astype(codes.dtype)
+        matrix /= self.scale.astype(codes.dtype)
         matrix[np.isnan(matrix)] = 0
         return matrix
 
-    def _expand(self, codes: Floats) -> Floats:
-        parts = [codes.take(self.numeric, axis=1), np.isnan(codes[:, self.gappy])]
-        parts += [codes[:, [column]] == kept for column, kept in self.indicators.items()]
-        return np.hstack(parts, dtype=float)
+
+def narrow_design(training: Training) -> Design:
+    """The design of every column but the wide ones."""
+    return Design(training, training.wide)
 
 
-class Expansion:
-    """A design with curves added: hinges for each numeric column and, if asked, products.
-
-    `terms` numbers the columns that share a penalty; 0 marks the unpenalized ones.
-    """
-
-    def __init__(self, design: Design, training: Training, products: bool) -> None:
-        self.design = design
-        matrix = design(training.at_most(20_000).codes)
-        self.low, self.high = matrix.min(axis=0), matrix.max(axis=0)
-        curved = [j for j in range(len(design.numeric)) if len(np.unique(matrix[:, j])) > 3]
-        count = int(np.clip(min(len(matrix) // 25, 150 // max(len(curved), 1)), 2, 12))
-        quantiles = np.arange(1, count + 1) / (count + 1)
-        self.knots = {j: np.unique(np.quantile(matrix[:, j], quantiles)) for j in curved}
-        pairs = list(combinations(range(min(matrix.shape[1], 20)), 2)) if products else []
-        self.pairs = np.array(pairs, dtype=int).reshape(-1, 2)
-        widths = [matrix.shape[1], *map(len, self.knots.values()), *[1] * len(pairs)]
-        self.terms: Integers = np.repeat(np.arange(len(widths)), widths)
-
-    def __call__(self, codes: Floats) -> Floats:
-        # Curves are held level beyond the range that they were fitted on.
-        matrix = np.clip(self.design(codes), self.low, self.high)
-        hinges = [np.abs(matrix[:, [j]] - knots) for j, knots in self.knots.items()]
-        products = matrix[:, self.pairs[:, 0]] * matrix[:, self.pairs[:, 1]]
-        return np.hstack([matrix, *hinges, products])
+def model_matrix(training: Training, basis: Basis, cells_a_row: int = 0) -> Floats:
+    """Return a column of ones and the basis. The work on a row sets the precision."""
+    rows, width = len(training.rows), 1 + basis(training.codes(slice(1))).shape[1]
+    is_large = rows * max(width, cells_a_row) > _MOST_DOUBLE_CELLS
+    matrix = np.empty((rows, width), dtype=np.float32 if is_large else np.float64)
+    matrix[:, 0] = 1
+    for part in chunks(rows):
+        matrix[part, 1:] = basis(training.codes(part))
+    return matrix
 
 
-def in_chunks(predict: Callable[[Floats], Floats], codes: Floats) -> Floats:
-    """Predict a chunk at a time, so that an expanded matrix of all rows never exists."""
-    if len(codes) <= 10_000:
-        return predict(codes)
-    return np.concatenate([predict(codes[i : i + 10_000]) for i in range(0, len(codes), 10_000)])
+def gram(matrix: Floats, weights: Floats) -> Floats:
+    """Return XᵀWX. Chunks are summed in double precision, so rounding does not build up."""
+    total, roots = np.zeros((matrix.shape[1],) * 2), np.sqrt(weights).astype(matrix.dtype)
+    for part in chunks(len(matrix)):
+        rooted = matrix[part] * roots[part, None]
+        total += rooted.T @ rooted
+    return total
 
 
-def _common_categories(column: Floats, weights: Floats) -> Integers:
-    present = ~np.isnan(column)
-    totals = np.bincount(column[present].astype(int), weights[present])
-    return np.argsort(-totals, kind="stable")[: np.count_nonzero(totals)]
+def _moments(training: Training) -> tuple[Floats, Floats, Floats]:
+    """Return each column's mean and variance where it is present, and the share that is missing."""
+    # Deviations from a typical value keep the digits that a large mean would take.
+    first = np.sort(training.codes(slice(101)), axis=0)
+    middle = np.count_nonzero(~np.isnan(first), axis=0) // 2
+    typical = np.nan_to_num(first[middle, np.arange(first.shape[1])])
+    present, absent, sums, squares = np.zeros((4, len(typical)))
+    for part in chunks(len(training.rows)):
+        deviations = training.codes(part) - typical
+        weights = training.weights[part].astype(deviations.dtype)
+        if (gaps := np.isnan(deviations)).any():
+            deviations[gaps] = 0
+            present, absent = present + weights @ ~gaps, absent + weights @ gaps
+        else:
+            present += weights.sum()
+        sums += weights @ deviations
+        squares += weights @ deviations**2
+    shift, square = np.array([sums, squares]) / np.maximum(present, 1e-300)
+    variance = square - shift**2
+    variance[variance < 1_000 * np.finfo(first.dtype).eps * square] = 0  # no more than rounding
+    return typical + shift, variance, absent / (present + absent)

@@ -1,59 +1,67 @@
 """Linear discriminant analysis with shrunken class means: the learner for thousands of classes."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import sparse
-from scipy.special import softmax
 
-from superlearn._builtin.base import Training, precision
-from superlearn._builtin.design import Design
+from superlearn._builtin.base import Training, class_totals, precision
+from superlearn._builtin.design import Design, gram, model_matrix
+from superlearn._builtin.softmax import NEVER, Softmax
 from superlearn._types import Floats
 
-
-@dataclass(frozen=True)
-class Discriminant:
-    """A softmax of linear scores. The last row of `coefficients` holds the intercepts."""
-
-    design: Design
-    coefficients: Floats
-
-    def predict(self, codes: Floats) -> Floats:
-        matrix = np.ones((len(codes), len(self.coefficients)), dtype=self.coefficients.dtype)
-        matrix[:, :-1] = self.design(codes)
-        scores = matrix @ self.coefficients
-        with np.errstate(over="ignore", invalid="ignore"):
-            totals = np.exp(scores, out=scores) @ np.ones(scores.shape[1], dtype=scores.dtype)
-        scores *= 1 / np.clip(totals, 1e-20, 1e20)[:, None]
-        # The usual guard against overflow costs two passes, so only the rows that need it get it.
-        if (extreme := ~((totals > 1e-20) & (totals < 1e20))).any():
-            scores[extreme] = softmax(matrix[extreme] @ self.coefficients, axis=1)
-        return scores[:, 1:] if scores.shape[1] == 2 else scores
+# An indicator is rare below either limit. Under a normal law it would lie over seven standard
+# deviations out, and a few rows that share it would rule out every other class.
+_RARE_SHARE, _RARE_ROWS = 0.02, 20
 
 
-def fit_discriminant(training: Training) -> Discriminant:
-    """Shrink each class mean by its reliability, along each axis on which the classes differ."""
-    design = Design(training)
-    matrix, weights = design(training.codes), training.weights
-    rows, count = len(matrix), max(training.outputs, 2)
-    members = sparse.csr_array(
-        (weights, (training.target.astype(int), np.arange(rows))), shape=(count, rows)
+def fit_discriminant(training: Training) -> Softmax:
+    """Bayes's rule, with a normal law for most columns and a Bernoulli law for rare indicators."""
+    design, mass = training.shared(Design), class_totals(training)
+    matrix, rows = model_matrix(training, design), len(training.rows)
+    entries = (
+        training.weights.astype(matrix.dtype),
+        training.target.astype(int),
+        np.arange(rows + 1),
     )
-    mass = members.sum(axis=1)
-    seen = mass > 0
-    means = (members @ matrix) / np.where(seen, mass, 1)[:, None]
-    between = means.T * mass @ means
-    matrix *= np.sqrt(weights)[:, None]
-    within = (matrix.T @ matrix - between) / max(rows - seen.sum(), 1)
+    sums = sparse.csc_array(entries, shape=(len(mass), rows)) @ matrix
+    means = sums[:, 1:] / np.where(mass > 0, mass, 1)[:, None]
+    total = gram(matrix, training.weights)[1:, 1:]
 
-    variances, axes = np.linalg.eigh(within)
+    is_rare = design.is_indicator & (design.centre < max(_RARE_SHARE, _RARE_ROWS / rows))
+    common, rare = np.flatnonzero(~is_rare), np.flatnonzero(is_rare)
+    coefficients = np.empty((matrix.shape[1], len(mass)))
+    normal, coefficients[1 + common] = _normal(
+        means[:, common], total[np.ix_(common, common)], mass
+    )
+    bernoulli, coefficients[1 + rare] = _bernoulli(
+        means[:, rare], design.centre[rare], design.scale[rare], mass
+    )
+    priors = np.log(np.maximum(mass, 1e-300) / rows)
+    coefficients[0] = np.where(mass > 0, priors + normal + bernoulli, NEVER)
+    return Softmax(design, coefficients.astype(precision(len(mass))))
+
+
+def _normal(means: Floats, total: Floats, mass: Floats) -> tuple[Floats, Floats]:
+    """Return intercepts and slopes, each class mean shrunk by its reliability on each axis."""
+    rows, classes = mass.sum(), np.count_nonzero(mass)
+    between = means.T * mass @ means
+    variances, axes = np.linalg.eigh((total - between) / max(rows - classes, 1))
     whiten = axes / np.sqrt(np.maximum(variances, 0) + 1e-3)
     spread, axes = np.linalg.eigh(whiten.T @ between @ whiten)
-    signal = np.maximum(spread - (seen.sum() - 1), 0) / rows  # less what noise alone would give
+    signal = np.maximum(spread - (classes - 1), 0) / rows  # less what noise alone would give
     reliability = np.outer(mass, signal) / (np.outer(mass, signal) + 1)
     centres = means @ whiten @ axes * reliability
+    return -np.sum(centres**2, axis=1) / 2, whiten @ axes @ centres.T
 
-    priors = np.where(seen, np.log(np.maximum(mass, 1e-300) / rows), -1e30)
-    intercepts = priors - np.sum(centres**2, axis=1) / 2
-    coefficients = np.vstack([whiten @ axes @ centres.T, intercepts])
-    return Discriminant(design, coefficients.astype(precision(count)))
+
+def _bernoulli(means: Floats, share: Floats, scale: Floats, mass: Floats) -> tuple[Floats, Floats]:
+    """Return intercepts and slopes, each class's share of ones shrunk toward the overall share.
+
+    The prior's strength comes from the excess of χ² over its degrees of freedom, and is at least
+    one row with the indicator.
+    """
+    excess = np.maximum(mass @ means**2 - (np.count_nonzero(mass) - 1), 1e-9)
+    strength = np.maximum(mass.sum() / excess, 1 / share)
+    shares = share + scale * means * mass[:, None] / (mass[:, None] + strength)
+    zero = np.log1p(-shares)
+    log_odds = np.log(shares) - zero - np.log(share / (1 - share))
+    return zero.sum(axis=1) + log_odds @ share, (log_odds * scale).T

@@ -1,8 +1,9 @@
-"""Trees on a column of many categories, each category replaced by its fitted effect.
+"""Any learner on columns of many categories: each category is replaced by its fitted effects.
 
-Trees that split on the categories themselves regroup them at every node, on ever fewer rows.
-Ordering them once, on all the rows, lets like categories share what is known about regions where
-one of them has no rows.
+Trees that split on the categories themselves regroup them at every node, on ever fewer rows, and
+indicators for thousands of them do not fit in memory. Effects are estimated once, from every row.
+A training row is given the effects that the other tuning folds estimate, or else the learner would
+see the row's own target in them, and trust a rare category far too much.
 """
 
 from collections.abc import Callable
@@ -10,35 +11,142 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from superlearn._builtin.base import Model, Training
-from superlearn._builtin.linear import category_effects
+from superlearn._builtin.base import Model, Training, fit_mean, levels_of, predict_each
+from superlearn._builtin.class_effects import class_axes, tuning_rows, with_counts
+from superlearn._builtin.families import family_of
+from superlearn._builtin.linear import solve_curves, solve_main_terms
+from superlearn._builtin.ridge import Solution
 from superlearn._types import Floats
+
+_MOST_ROWS = 1_000_000  # that the learner gets; the effects come from all
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """Replaces columns by their categories' effects, which follow the other columns."""
+
+    effects: dict[int, Floats]  # by column: categories × effects, the last row for a missing one
+
+    def __call__(self, codes: Floats) -> Floats:
+        parts = [
+            effects[levels_of(codes[:, column], len(effects) - 1)]
+            for column, effects in self.effects.items()
+        ]
+        return np.hstack([np.delete(codes, list(self.effects), axis=1), *parts], dtype=codes.dtype)
+
+    def position(self, column: int, width: int) -> int:
+        """Return where a column is after encoding, if each encoded column has one effect."""
+        return [*(j for j in range(width) if j not in self.effects), *self.effects].index(column)
 
 
 @dataclass(frozen=True)
 class OnEffects:
-    """A model that sees `column` as each category's effect; the last effect is for missing."""
+    """A model behind an encoding."""
 
     model: Model
-    column: int
-    effects: Floats
+    encoding: Encoding
 
     def predict(self, codes: Floats) -> Floats:
-        return self.model.predict(_encode(codes, self.column, self.effects))
+        return self.model.predict(self.encoding(codes))
+
+    def predict_each(self, codes: Floats, column: int, values: Floats) -> Floats | None:
+        if any(effects.shape[1] != 1 for effects in self.encoding.effects.values()):
+            return None
+        if column in self.encoding.effects:
+            values = self.encoding.effects[column][values.astype(int), 0]
+        position = self.encoding.position(column, codes.shape[1])
+        return predict_each(self.model, self.encoding(codes), position, values)
 
 
 def fit_on_effects(fit: Callable[[Training], Model], training: Training) -> Model:
-    """Encode the column of most categories, then fit."""
-    if training.is_multiclass or training.sizes.max() < 3:
+    """Encode every wide column, then fit."""
+    if not training.wide:
         return fit(training)
-    column = int(training.sizes.argmax())
-    effects = category_effects(training, column)
-    sizes = np.where(np.arange(len(training.sizes)) == column, 0, training.sizes)
-    encoded = replace(training, codes=_encode(training.codes, column, effects), sizes=sizes)
-    return OnEffects(fit(encoded), column, effects)
+    encoding, encoded = training.shared(encode_wide)
+    model = fit(encoded) if len(encoded.sizes) else fit_mean(encoded)
+    if not training.is_multiclass:
+        return OnEffects(model, encoding)
+    tuning = encoded.sample(tuning_rows(training.outputs))
+    rows, fitted = training.sample(_MOST_ROWS)[tuning], model.predict(encoded.codes(tuning))
+    return with_counts(OnEffects(model, encoding), training, rows, fitted)
 
 
-def _encode(codes: Floats, column: int, effects: Floats) -> Floats:
-    codes = codes.copy()
-    codes[:, column] = effects[np.nan_to_num(codes[:, column], nan=-1).astype(int)]
-    return codes
+def fit_on_ordered_levels(fit: Callable[[Training], Model], training: Training) -> Model:
+    """Also encode the varying column (or the widest), by its effects in a model with curves.
+
+    Like levels then share what is known about regions where one of them has no rows.
+    """
+    column = int(training.sizes.argmax()) if training.varying is None else training.varying
+    if training.is_multiclass or training.sizes[column] < 3:
+        return fit_on_effects(fit, training)
+    _, solution = solve_curves(training, sorted({*training.wide, column}), products=False)
+    effects = {j: _regression_effects(training, solution, j) for j in solution.effects}
+    if column == training.varying:  # these effects are the point of the fit, so trees must see them
+        effects[column] = effects[column][0], effects[column][0][training.levels(column)]
+    encoding, encoded = _encode(training, effects)
+    return OnEffects(fit(encoded), encoding)
+
+
+def encode_wide(training: Training) -> tuple[Encoding, Training]:
+    """Return the encoding of the wide columns, and the training rows under it."""
+    if not training.is_multiclass:
+        solution = training.shared(solve_main_terms)
+        effects = {j: _regression_effects(training, solution, j) for j in training.wide}
+        return _encode(training, effects)
+    effects = {}
+    for column in training.wide:
+        scores, penalties = class_axes(training, column)
+        values = scores[training.target.astype(int)]
+        effects[column] = _shrunken_means(training, column, values, training.weights, penalties)
+    return _encode(training, effects)
+
+
+def _regression_effects(
+    training: Training, solution: Solution, column: int
+) -> tuple[Floats, Floats]:
+    """A ridge effect is the shrunken mean of its rows' working residuals, plus itself."""
+    family = family_of(training.target_type)
+    mean = family.mean(solution.linear)
+    variance = np.maximum(family.variance(mean), 1e-6)
+    partial = (
+        solution.effects[column][training.levels(column)] + (training.target - mean) / variance
+    )
+    penalty = np.array([solution.penalties[column]])
+    return _shrunken_means(training, column, partial[:, None], training.weights * variance, penalty)
+
+
+def _shrunken_means(
+    training: Training, column: int, values: Floats, weights: Floats, penalties: Floats
+) -> tuple[Floats, Floats]:
+    """Return Σ w v / (Σ w + λ) for each category, and for each row the same without its fold."""
+    levels, folds = training.levels(column), training.shared(Training.tuning_folds)
+    shape = training.sizes[column] + 1, folds.max() + 1
+    cells = np.ravel_multi_index((levels, folds), shape)
+
+    def by_cell(terms: Floats) -> Floats:
+        return np.bincount(cells, terms, shape[0] * shape[1]).reshape(*shape, 1)
+
+    mass = by_cell(weights)
+    sums = np.concatenate([mass[..., :0], *(by_cell(weights * v) for v in values.T)], axis=2)
+    all_mass, all_sums = mass.sum(axis=1, keepdims=True), sums.sum(axis=1, keepdims=True)
+    others = (all_sums - sums) / (all_mass - mass + penalties)
+    return (all_sums / (all_mass + penalties))[:, 0], others.astype(np.float32)[levels, folds]
+
+
+def _encode(
+    training: Training, effects: dict[int, tuple[Floats, Floats]]
+) -> tuple[Encoding, Training]:
+    chosen, columns = training.sample(_MOST_ROWS), list(effects)
+    # Trees take values within 1e-7 for equal, and heavily shrunken effects are smaller than that.
+    units = {j: np.abs(final).max(axis=0) + 1e-30 for j, (final, _) in effects.items()}
+    by_row = np.hstack([effects[j][1][chosen] / units[j] for j in columns])
+    kept, added = np.delete(training.codes(chosen), columns, axis=1), by_row.shape[1]
+    encoded = replace(
+        training.take(chosen),
+        table=np.hstack([kept, by_row], dtype=kept.dtype),
+        sizes=np.pad(np.delete(training.sizes, columns), (0, added)),
+        flags=np.pad(np.delete(training.flags, columns), (0, added)),
+        varying=None,
+        rows=np.arange(len(chosen)),
+    )
+    return Encoding({j: effects[j][0] / units[j] for j in columns}), encoded

@@ -12,11 +12,12 @@ from scipy.stats import chi2
 from sklearn import config_context
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
-from superlearn._builtin.base import Model, Training, fit_mean
-from superlearn._builtin.design import Design, in_chunks
+from superlearn._builtin.base import Model, Training, fit_mean, in_chunks
+from superlearn._builtin.design import Design
 from superlearn._types import Floats, Integers
 
 _TREES = 40
+_MOST_ROWS = 200_000  # of which a tree takes a tenth
 
 
 @dataclass(frozen=True)
@@ -41,12 +42,13 @@ class Forest:
 
 def fit_forest(training: Training) -> Model:
     """Grow each tree on half the rows. A probability needs larger leaves than a mean does."""
-    design = Design(training)
-    matrix = design(training.codes).astype(np.float32)
+    training = training.at_most(_MOST_ROWS)
+    design = training.shared(Design)
+    matrix = design(training.codes()).astype(np.float32)
     rows, columns = matrix.shape
     if columns == 0:
         return fit_mean(training)
-    drawn = min((rows + 1) // 2, max(1_000, rows // 10), 20_000)
+    drawn = min((rows + 1) // 2, max(1_000, rows // 10))
     leaf = 2 if training.is_continuous else max(drawn**0.5 / 3, min(training.outputs, drawn / 20))
     if training.is_multiclass:
         matrix = _coarsened(matrix)

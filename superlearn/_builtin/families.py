@@ -1,0 +1,59 @@
+"""The losses: squared error, logistic and Poisson, each with its canonical link."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit, logit
+
+from superlearn._types import Floats, TargetType
+
+_LARGEST_LOG = 40.0  # e⁴⁰ squared is finite in single precision
+
+
+@dataclass(frozen=True)
+class Family:
+    """The loss of a linear predictor η is cumulant(η) − y η.
+
+    The cumulant's derivative is the mean, and its second derivative the variance.
+    """
+
+    name: str
+    link: Callable[[Floats], Floats]
+    cumulant: Callable[[Floats], Floats]
+    mean: Callable[[Floats], Floats]
+    variance: Callable[[Floats], Floats]  # of the mean
+
+    def outer_mean(self, rows: Floats, columns: Floats) -> Floats:
+        """Return mean(row + column) for every pair, with no exponential taken for each cell."""
+        if self.name == "gaussian":
+            return np.add.outer(rows, columns)
+        if self.name == "poisson":
+            return np.outer(_exp(rows), _exp(columns))
+        left = np.column_stack([_exp(-rows), np.ones_like(rows)])
+        inverse: Floats = left @ np.vstack([_exp(-columns), np.ones_like(columns)])
+        return np.divide(1, inverse, out=inverse)
+
+
+def family_of(target_type: TargetType) -> Family:
+    if target_type == "continuous":
+        return Family("gaussian", np.asarray, _half_square, np.asarray, np.ones_like)
+    if target_type == "rate":
+        return Family("poisson", np.log, _exp, _exp, np.asarray)
+    return Family("binomial", logit, _softplus, expit, _bernoulli_variance)
+
+
+def _exp(linear: Floats) -> Floats:
+    return np.exp(np.clip(linear, -_LARGEST_LOG, _LARGEST_LOG))
+
+
+def _half_square(linear: Floats) -> Floats:
+    return linear**2 / 2
+
+
+def _softplus(linear: Floats) -> Floats:
+    return np.maximum(linear, 0) + np.log1p(_exp(-np.abs(linear)))
+
+
+def _bernoulli_variance(mean: Floats) -> Floats:
+    return mean * (1 - mean)

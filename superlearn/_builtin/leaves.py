@@ -1,0 +1,99 @@
+"""Boosted trees at every level of one column, in one walk.
+
+A leaf is a box: conditions on the varying column, and conditions on the others. So the sum of the
+trees is (rows × leaves: does the row meet the others?) @ (leaves × levels: the leaf's value where
+the level meets its own). Asking xgboost once for each level takes several times as long.
+"""
+
+import json
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from superlearn._types import Floats, Integers
+
+Booleans = NDArray[np.bool]
+_MOST_CELLS = 2_000_000  # nodes × rows, walked at once
+
+
+@dataclass(frozen=True)
+class _Nodes:
+    """The nodes of all trees, numbered through. A leaf's value is held as its threshold."""
+
+    roots: Integers
+    left: Integers  # −1 at a leaf
+    right: Integers
+    feature: Integers
+    threshold: Floats
+    missing_goes_left: Booleans
+    right_categories: dict[int, list[int]]
+
+    def goes_left(self, nodes: Integers, values: Floats) -> Booleans:
+        """`values` is nodes × cases: the value of each node's feature."""
+        left = values < self.threshold[nodes, None]
+        for place in np.flatnonzero(np.isin(nodes, list(self.right_categories))):
+            left[place] = ~np.isin(values[place], self.right_categories[nodes[place]])
+        if (missing := np.isnan(values)).any():
+            left = np.where(missing, self.missing_goes_left[nodes, None], left)
+        return left
+
+    def reached(self, columns: Floats, obeyed: Booleans) -> Booleans:
+        """Return leaves × cases: where each case can end, heeding only the features `obeyed`."""
+        reach = np.ones((len(self.left), columns.shape[1]), dtype=bool)
+        nodes = self.roots
+        while len(nodes := nodes[self.left[nodes] >= 0]):
+            here, is_free = reach[nodes], ~obeyed[self.feature[nodes]]
+            left = self.goes_left(nodes, columns[self.feature[nodes]])
+            right = ~left
+            left[is_free] = right[is_free] = True
+            reach[self.left[nodes]], reach[self.right[nodes]] = here & left, here & right
+            nodes = np.append(self.left[nodes], self.right[nodes])
+        return np.asarray(reach[self.left < 0])
+
+
+@dataclass(frozen=True)
+class Leaves:
+    """A booster's trees, which are read when first needed."""
+
+    booster: Any
+
+    def sum_each(self, codes: Floats, column: int, values: Floats) -> Floats:
+        """Return rows × values: the sum of the trees with `column` set to each value."""
+        nodes, is_varying = self._nodes, np.arange(codes.shape[1]) == column
+        levels = np.tile(values.astype(np.float32), (codes.shape[1], 1))
+        by_level = nodes.reached(levels, is_varying) * nodes.threshold[nodes.left < 0, None]
+        by_level = by_level.astype(float)
+        step = max(_MOST_CELLS // len(nodes.left), 1)
+        parts = []
+        for start in range(0, len(codes), step):
+            columns = np.ascontiguousarray(codes[start : start + step].T, dtype=np.float32)
+            parts.append(nodes.reached(columns, ~is_varying).astype(float).T @ by_level)
+        return np.concatenate(parts)
+
+    @cached_property
+    def _nodes(self) -> _Nodes:
+        model = json.loads(self.booster.save_raw("json"))
+        trees = model["learner"]["gradient_booster"]["model"]["trees"]
+        sizes = [len(tree["left_children"]) for tree in trees]
+        roots = np.cumsum([0, *sizes[:-1]])
+
+        def joined(key: str) -> Any:
+            return np.concatenate([tree[key] for tree in trees])
+
+        left, right = (
+            np.where(joined(key) < 0, -1, joined(key) + np.repeat(roots, sizes))
+            for key in ("left_children", "right_children")
+        )
+        categories = {
+            root + node: tree["categories"][start : start + count]
+            for root, tree in zip(roots, trees, strict=True)
+            for node, start, count in zip(
+                *(tree[f"categories_{key}"] for key in ("nodes", "segments", "sizes")), strict=True
+            )
+        }
+        thresholds = joined("split_conditions").astype(np.float32)
+        features, missing = joined("split_indices"), joined("default_left").astype(bool)
+        return _Nodes(roots, left, right, features, thresholds, missing, categories)

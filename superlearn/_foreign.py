@@ -1,0 +1,200 @@
+"""Fitting the user's own scikit-learn estimator: its table, weights, seeds and inner splits."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from inspect import Parameter, signature
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn import config_context
+from sklearn.base import clone, is_classifier
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import has_fit_parameter
+
+from superlearn._builtin.base import Training
+from superlearn._builtin.design import Design
+from superlearn._builtin.effects import Encoding, encode_wide
+from superlearn._problem import Problem
+from superlearn._tables.columns import as_frame
+from superlearn._tables.features import Features
+from superlearn._types import Floats, Integers, TargetType
+
+_MOST_INDICATOR_CELLS = 50_000_000
+
+
+@dataclass(frozen=True)
+class FittedEstimator:
+    """The user's estimator. `steps` turn codes into a matrix, if it refused the given columns."""
+
+    estimator: Any
+    steps: list[Design | Encoding]
+    outputs: int
+    target_type: TargetType
+
+    def predict(self, features: Features, rows: Integers) -> Floats:
+        table = features.codes[rows] if self.steps else features.given_rows(rows)
+        for step in self.steps:
+            table = step(table)
+        values = self._outputs(table)
+        if self.target_type == "continuous" or not np.isfinite(values).all():
+            return values
+        highest, possible = (np.inf, "[0, ∞)") if self.target_type == "rate" else (1, "[0, 1]")
+        if values.min() < 0 or values.max() > highest:
+            warnings.warn(f"predictions outside {possible} were moved into it", stacklevel=2)
+        return np.clip(values, 0, highest)
+
+    def predict_each(self, problem: Problem, rows: Integers) -> Floats:
+        levels = zip(problem.levels, problem.level_codes, strict=True)
+        tables = (problem.features.assign(rows, problem.varying, *level) for level in levels)
+        return np.hstack([self.predict(table, np.arange(len(rows))) for table in tables])
+
+    def _outputs(self, table: Any) -> Floats:
+        if not isinstance(self.estimator, _Relabelled):
+            return np.array(self.estimator.predict(table), dtype=float).reshape(len(table), 1)
+        probabilities = np.zeros((len(table), max(self.outputs, 2)))
+        probabilities[:, self.estimator.classes_] = self.estimator.predict_proba(table)
+        return probabilities[:, -self.outputs :]
+
+
+class _Relabelled:
+    """A classifier fitted to consecutive labels, as xgboost needs, under the original codes."""
+
+    def __init__(self, classifier: Any, present: Integers) -> None:
+        self.predict_proba = classifier.predict_proba
+        self.classes_ = present[np.asarray(classifier.classes_, dtype=int)]
+
+
+def fit_estimator(learner: Any, training: Training, given: Any) -> FittedEstimator:
+    """Offer the columns as given and, if they are refused, as a complete matrix of numbers."""
+    try:
+        estimator = _fit_clone(learner, training, given)
+        return FittedEstimator(estimator, [], training.outputs, training.target_type)
+    except Exception as refusal:
+        frame = as_frame(given)
+        has_awkward_names = any(set(str(name)) & set("[]<") for name in frame.columns)
+        is_numeric = all(dtype.kind in "biuf" for dtype in frame.dtypes)
+        if is_numeric and not has_awkward_names and not frame.isna().any(axis=None):
+            raise
+        steps: list[Design | Encoding] = []
+        if len(training.rows) * training.sizes[training.wide].sum() > _MOST_INDICATOR_CELLS:
+            warnings.warn("categories too many for indicators were given as effects", stacklevel=2)
+            encoding, training = training.shared(encode_wide)
+            steps.append(encoding)
+        steps.append(training.shared(Design))
+        try:
+            estimator = _fit_clone(learner, training, steps[-1](training.codes()))
+        except Exception:
+            raise refusal from None
+        return FittedEstimator(estimator, steps, training.outputs, training.target_type)
+
+
+def gives_probabilities(classifier: Any) -> bool:
+    """A stacker has no `predict_proba` until it is fitted, if it is to choose its final model."""
+    if isinstance(classifier, Pipeline):
+        return gives_probabilities(classifier[-1])
+    if getattr(classifier, "final_estimator", True) is None or hasattr(classifier, "predict_proba"):
+        return True
+    inner = getattr(classifier, "estimator", None)
+    passes_on = inner is not None and hasattr(type(classifier), "predict_proba")
+    return passes_on and gives_probabilities(inner)
+
+
+def _fit_clone(learner: Any, training: Training, table: Any) -> Any:
+    rows: Integers = np.arange(len(table))
+    target: Any = training.target
+    weights = training.weights
+    if is_classifier(learner):
+        rows, labels, weights = _as_classes(target, weights)
+        present, target = np.unique(labels, return_inverse=True)
+
+    def fit(part: Any, **arguments: Floats) -> Any:
+        chosen, estimator = rows[part], clone(learner)
+        is_whole = np.array_equal(chosen, np.arange(len(table)))
+        given = table.iloc if isinstance(table, pd.DataFrame) else table
+        estimator.set_params(**_seeds_and_splits(estimator, training.take(chosen)))
+        with config_context(enable_metadata_routing=False):
+            estimator.fit(table if is_whole else given[chosen], target[part], **arguments)
+        return _Relabelled(estimator, present) if is_classifier(learner) else estimator
+
+    if np.ptp(weights) == 0:
+        return fit(slice(None))
+    return _fit_weighted(fit, _weight_arguments(learner), weights, training.seed)
+
+
+def _fit_weighted(fit: Callable[..., Any], names: list[str], weights: Floats, seed: int) -> Any:
+    if names:
+        try:
+            return fit(slice(None), **dict.fromkeys(names, weights))
+        except (TypeError, ValueError) as error:
+            # A wrapper's `**params` does not promise that it passes weights on: only trying tells.
+            if "sample_weight" not in str(error) and "metadata_routing" not in str(error):
+                raise
+    drawn = np.random.default_rng(seed).choice(
+        len(weights), len(weights), p=weights / weights.sum()
+    )
+    estimator = fit(drawn)
+    warnings.warn("it takes no sample_weight, so rows were resampled by weight", stacklevel=2)
+    return estimator
+
+
+def _as_classes(target: Floats, weights: Floats) -> tuple[Integers, Integers, Floats]:
+    """Return rows, labels and weights for a classifier: a fraction is part event, part not."""
+    if np.all(target == np.round(target)):
+        return np.arange(len(target)), target.astype(int), weights
+    parts = np.concatenate([weights * (1 - target), weights * target])
+    kept = np.flatnonzero(parts > 0)
+    return kept % len(target), kept // len(target), parts[kept]
+
+
+def _weight_arguments(estimator: Any) -> list[str]:
+    """Return the arguments of `fit` that carry weights to the final model and the steps before."""
+    if isinstance(estimator, Pipeline):
+        if not _weight_arguments(estimator[-1]):
+            return []
+        steps = [(name, step) for name, step in estimator.steps if hasattr(step, "fit")]
+        return [f"{name}__{inner}" for name, step in steps for inner in _weight_arguments(step)]
+    if has_fit_parameter(estimator, "sample_weight"):
+        return ["sample_weight"]
+    parameters = signature(estimator.fit).parameters.values()
+    if not any(parameter.kind is Parameter.VAR_KEYWORD for parameter in parameters):
+        return []
+    if isinstance(getattr(estimator, "estimators", None), list):  # a vote or a stack
+        return ["sample_weight"]
+    inners = (getattr(estimator, name, None) for name in ("estimator", "regressor"))
+    return next((_weight_arguments(inner) for inner in inners if inner is not None), [])
+
+
+def _seeds_and_splits(estimator: Any, training: Training) -> dict[str, Any]:
+    """Seed whatever is unseeded, and keep groups whole in the estimator's own tuning."""
+    parameters = estimator.get_params()
+
+    def named(name: str) -> list[str]:
+        return [key for key in parameters if key.rpartition("__")[2] == name]
+
+    settings: dict[str, Any] = {
+        key: training.seed for key in named("random_state") if parameters[key] is None
+    }
+    if training.groups is None:
+        return settings
+    for key in named("cv"):
+        path = key.split("__")[:-1]
+        wrappers = [
+            parameters.get("__".join(path[:depth]), estimator) for depth in range(len(path))
+        ]
+        # Row numbers mean nothing beneath a wrapper that hands on only some of the rows.
+        if not any(map(_picks_rows, wrappers)):
+            settings[key] = training.tuning_splits()
+        elif not any(hasattr(wrapper, "cv") for wrapper in wrappers):
+            warnings.warn(
+                f"its inner `{key}` sees a sample of the rows, so it cannot keep groups whole",
+                stacklevel=2,
+            )
+    return settings
+
+
+def _picks_rows(wrapper: Any) -> bool:
+    keeps_rows = {"Pipeline", "ColumnTransformer", "FeatureUnion", "TransformedTargetRegressor"}
+    keeps_rows |= {"VotingClassifier", "VotingRegressor", "OneVsRestClassifier", "SelectFromModel"}
+    return not any(kind.__name__ in keeps_rows for kind in type(wrapper).__mro__)

@@ -1,0 +1,157 @@
+"""A table of features, both as the user gave it and as one matrix of numbers.
+
+The matrix never sees the target: categories become codes and missing values stay NaN. So it is made
+once for all folds, while imputing and scaling are left to each learner inside its fold. Its columns
+and codes are in an order of their own, so that the order in the user's table changes nothing.
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.stats import rankdata
+
+from superlearn._tables.columns import Reading, as_frame, as_objects, factorize, read_column
+from superlearn._types import Floats, Integers
+
+_MOST_DOUBLE_CELLS = 5_000_000  # a larger matrix is single precision, for half the time and memory
+_GLANCE = 500  # rows that give a column its origin and its place
+
+
+@dataclass(frozen=True)
+class Column:
+    """How one column is coded: by its place among `categories`, or as (number − origin) / step.
+
+    A flag has two values, and the rarer is coded 1.
+    """
+
+    categories: pd.Index | None = None
+    origin: float = 0.0
+    step: float = 1.0
+    is_flag: bool = False
+    day_first: bool | None = None
+
+    @classmethod
+    def of(cls, reading: Reading, is_single: bool) -> "Column":
+        if reading.kind == "category":
+            return cls(as_objects(sorted(reading.values.dropna().unique(), key=str)))
+        numbers = _finite(reading)
+        numbers = numbers[~np.isnan(numbers)]
+        if not len(numbers):
+            return cls()
+        low, high = numbers.min(), numbers.max()
+        lows, highs = np.count_nonzero(numbers == low), np.count_nonzero(numbers == high)
+        if lows + highs == len(numbers):
+            common, rare = (low, high) if lows >= highs else (high, low)
+            return cls(None, common, rare - common, True, reading.day_first)
+        # Single precision would lose the differences between large numbers, such as dates.
+        origin = float(np.median(_glance(numbers))) if is_single else 0.0
+        return cls(origin=origin, day_first=reading.day_first)
+
+    def encode(self, column: pd.Series) -> Floats:
+        if self.categories is not None:
+            positions, labels = factorize(column)
+            known = np.append(self.categories.get_indexer(labels), -1)[positions]
+            return np.where(known < 0, np.nan, known)  # a new category counts as missing
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            column = column.astype(object)
+        reading = read_column(column, day_first=self.day_first)
+        if reading.kind == "category":
+            try:  # a few rows of text can look like codes or blanks
+                reading = Reading(column.astype(object).fillna(np.nan).astype(float))
+            except (TypeError, ValueError) as error:
+                raise ValueError(
+                    f"Column {column.name!r} held numbers or dates in fit but does not now "
+                    f"({reading.doubt or error}). Convert it."
+                ) from error
+        return (_finite(reading) - self.origin) / self.step
+
+
+@dataclass(frozen=True)
+class Schema:
+    """The columns seen in training: `names` in the user's order, `columns` in the matrix's."""
+
+    names: list[Hashable]
+    columns: dict[Hashable, Column]
+    dtype: type[np.floating]
+
+    @property
+    def sizes(self) -> Integers:
+        """The number of categories in each column of the matrix; 0 for a column of numbers."""
+        lists = (column.categories for column in self.columns.values())
+        return np.array([0 if found is None else len(found) for found in lists], dtype=int)
+
+    def position(self, name: Hashable) -> int:
+        return list(self.columns).index(name)
+
+    def encode(self, table: Any) -> "Features":
+        frame = as_frame(table)
+        absent = [name for name in self.names if name not in frame.columns]
+        if absent:
+            raise ValueError(f"Columns {absent} were seen in fit but are absent now. Add them.")
+        frame = frame[self.names]
+        codes = np.empty(frame.shape, dtype=self.dtype)
+        for position, (name, column) in enumerate(self.columns.items()):
+            codes[:, position] = column.encode(frame[name])
+        return Features(table if isinstance(table, np.ndarray) else frame, codes, self)
+
+
+@dataclass(frozen=True)
+class Features:
+    """`given` goes to the user's estimators, `codes` (rows × columns) to the named learners."""
+
+    given: Any
+    codes: Floats
+    schema: Schema
+
+    def given_rows(self, rows: Integers) -> Any:
+        return self.given[rows] if isinstance(self.given, np.ndarray) else self.given.iloc[rows]
+
+    def assign(self, rows: Integers, name: Hashable, value: Any, code: float) -> "Features":
+        """Return these rows with one column set to a single value, whose code is given."""
+        frame = as_frame(self.given_rows(rows)).copy(deep=False)
+        frame[name] = pd.Series([value], dtype=frame[name].dtype).array.repeat(len(rows))
+        codes = self.codes[rows]
+        codes[:, self.schema.position(name)] = code
+        return Features(frame, codes, self.schema)
+
+
+def read_table(table: Any, varying: Hashable | None) -> tuple[Features, dict[Hashable, Reading]]:
+    """Settle each column's type and code it. Text in the `varying` column stays labels."""
+    frame = as_frame(table)
+    if frame.columns.has_duplicates:
+        repeated = list(frame.columns[frame.columns.duplicated()])
+        raise ValueError(f"Columns {repeated} appear more than once. Rename or drop them.")
+    is_single = frame.size > _MOST_DOUBLE_CELLS
+    readings = {name: read_column(column) for name, column in frame.items()}
+    if varying is not None and readings[varying].note:
+        readings[varying] = Reading(frame[varying].astype("category"))
+    columns = {name: Column.of(reading, is_single) for name, reading in readings.items()}
+    if varying is not None and readings[varying].kind == "category":  # unused levels too
+        labels = readings[varying].values.cat.categories
+        columns[varying] = Column(as_objects(sorted(labels, key=str)))
+
+    def place(name: Hashable) -> tuple[list[float], str]:
+        # By the pattern of the values, since an array's columns have no names to go by.
+        codes = columns[name].encode(readings[name].values.iloc[_glance(np.arange(len(frame)))])
+        return rankdata(np.nan_to_num(codes, nan=np.inf)).tolist(), str(name)
+
+    ordered = {name: columns[name] for name in sorted(columns, key=place)}
+    schema = Schema(list(frame.columns), ordered, np.float32 if is_single else np.float64)
+    return schema.encode(table if isinstance(table, np.ndarray) else frame), readings
+
+
+def _glance(values: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:
+    return values[:: max(len(values) // _GLANCE, 1)]
+
+
+def _finite(reading: Reading) -> Floats:
+    numbers = reading.numbers()
+    if infinite := np.count_nonzero(np.isinf(numbers)):
+        raise ValueError(
+            f"Column {reading.values.name!r} has {infinite} infinite values. "
+            "Replace them with NaN or with finite numbers."
+        )
+    return numbers
