@@ -1,5 +1,6 @@
 """Names that may be two spellings of one."""
 
+import html
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
@@ -34,7 +35,7 @@ def alike(labels: Iterable[Any]) -> list[tuple[Any, Any]]:
 
 
 def _words(label: Any, letters: dict[int, str]) -> list[str]:
-    text = str(label)
+    text = html.unescape(re.sub(r"</?[a-z]+>|\x1b\[[\d;]*m", "", str(label)))  # pasted markup
     with suppress(UnicodeError):  # UTF-8 that was once read as Windows text: MÃ¼nster
         text = text.encode("cp1252").decode()
     text = unicodedata.normalize("NFKD", text.casefold().translate(letters))

@@ -12,6 +12,10 @@ from standardization._checks.spellings import alike
 _SHOWN = 10  # pairs of spellings
 
 
+class SuspectDataWarning(UserWarning):
+    """A column may not hold what it seems to."""
+
+
 def warn_of_suspect_data(
     data: pd.DataFrame, *, outcome: str | None, provider: str, covariates: Sequence[str]
 ) -> None:
@@ -27,7 +31,7 @@ def warn_of_suspect_data(
         if isinstance(name, str) and name in columns:
             messages += _of_covariate(columns[name])
     for message in messages:
-        warnings.warn(message, stacklevel=4)
+        warnings.warn(message, SuspectDataWarning, stacklevel=4)
 
 
 def _of_provider(column: pd.Series) -> Iterator[str]:

@@ -1,5 +1,31 @@
 """`profile-providers`: its flags, its file readers, and the run."""
 
-from standardization._command.run import main
+import shlex
+import sys
+from collections.abc import Sequence
+
+from standardization._command.flags import PROGRAM, parse
+from standardization._command.terminal import Terminal
 
 __all__ = ["main"]
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    terminal = Terminal()
+    try:
+        with terminal.listening():
+            flags = parse(arguments)
+            from standardization._command.run import run  # takes seconds, so it comes second
+
+            run(flags, shlex.join([PROGRAM, *arguments]), terminal)
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        terminal.abandon_stdout()
+        return 141
+    except (ValueError, OSError, MemoryError, RuntimeError) as error:
+        terminal.report(error)
+        return 2
+    return 0

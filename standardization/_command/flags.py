@@ -1,20 +1,31 @@
-"""The command's flags, and the checks that need no data."""
+"""The command's flags, and the checks that need neither data nor a slow import."""
 
 import argparse
+import difflib
+import math
 import os
+import re
 import tempfile
+import warnings
 from collections.abc import Sequence
+from functools import partial
+from itertools import takewhile
 from pathlib import Path
-from typing import NoReturn
-
-import numpy as np
-
-from superlearn import cross_fit
+from typing import Any, NoReturn
 
 PROGRAM = "profile-providers"
 _EXAMPLE = f"""example:
   {PROGRAM} stays.csv --outcome died --provider hospital \\
       --covariates age sex severity --csv ratios.csv --report report.html"""
+_NEEDS = [
+    ("--time", "--horizon"),
+    ("--horizon", "--time"),
+    ("--censored", "--time"),
+    ("--groups", "--direct"),
+    ("--exclude", "--all-covariates"),
+    ("--outcome-share", "--provider-share"),
+    ("--provider-share", "--outcome-share"),
+]
 
 
 class _Parser(argparse.ArgumentParser):
@@ -22,21 +33,59 @@ class _Parser(argparse.ArgumentParser):
         raise ValueError(f"{message}. See {PROGRAM} --help.")
 
 
+class _Once(argparse.Action):
+    """Stores a value, and objects if it replaces another."""
+
+    def __call__(self, _: Any, flags: argparse.Namespace, value: Any, flag: Any = None) -> None:
+        earlier = flags.given.setdefault(self.dest, value)
+        said = f"{flag} is given twice, as {earlier!r} and {value!r}"
+        if earlier != value and self.required:
+            raise ValueError(f"{said}. Name one column, and run once for each.")
+        if earlier != value:  # a script may override its own defaults
+            warnings.warn(f"{said}. The last is used.", stacklevel=2)
+        setattr(flags, self.dest, value)
+
+
 def parse(arguments: Sequence[str]) -> argparse.Namespace:
     """Return the flags, or raise a ValueError that says what is wrong with them."""
-    flags = _parser().parse_args(arguments)
+    parser = _parser()
+    _refuse_unknown(arguments, re.findall(r"--[a-z-]+", parser.format_help()))
+    flags = parser.parse_args(arguments, argparse.Namespace(given={}))
+    if not flags.covariates and not flags.all_covariates:
+        parser.error("name the covariates with --covariates, or give --all-covariates")
+    for flag, needed in _NEEDS:
+        if _is_given(flags, flag) and not _is_given(flags, needed):
+            raise ValueError(f"{flag} goes with {needed}. Add that, or leave it out.")
     if not 0 < flags.level < 1:
         raise ValueError(f"--level {flags.level:g} must lie between 0 and 1, such as 0.95.")
-    if flags.min_volume < 0 or flags.seed < 0:
-        raise ValueError("--min-volume and --seed cannot be negative.")
+    for name in "min_volume", "seed", "suppress":
+        if (getattr(flags, name) or 0) < 0:
+            raise ValueError(f"--{name.replace('_', '-')} cannot be negative.")
+    if flags.horizon is not None and not 0 < flags.horizon < math.inf:
+        raise ValueError("--horizon must be above 0, in the units of --time.")
+    for share in flags.outcome_share, flags.provider_share:
+        if share is not None and not 0 <= share < 1:
+            raise ValueError(f"A share of {share:g} must lie between 0 and 1, such as 0.03.")
     if flags.jobs == 0:
         raise ValueError("--jobs cannot be 0. Give a number of workers, or -1 for one a core.")
     _check_outputs(flags)
-    flags.learners = flags.learners or ["default"]
-    # With nothing to learn this returns at once, having checked the names.
-    nothing = np.zeros(4)
-    cross_fit(nothing[:, None], nothing, target_type="binary", learners=flags.learners, folds=2)
+    flags.learners = " ".join(flags.learners or ["default"]).replace(",", " ").split()
     return flags
+
+
+def _refuse_unknown(arguments: Sequence[str], known: Sequence[str]) -> None:
+    """Done before argparse, which would first complain that the right spelling is absent."""
+    for argument in takewhile("--".__ne__, arguments):
+        flag = argument.partition("=")[0]
+        if re.fullmatch(r"--[\w-]+", flag) and flag not in known and "--help" not in arguments:
+            close = difflib.get_close_matches(flag, known, n=1, cutoff=0.7)
+            remedy = f"Did you mean {close[0]}?" if close else f"See {PROGRAM} --help."
+            raise ValueError(f"There is no flag {flag}. {remedy}")
+
+
+def _is_given(flags: argparse.Namespace, flag: str) -> bool:
+    value = getattr(flags, flag[2:].replace("-", "_"))
+    return value is not None and value is not False and value != []
 
 
 def _check_outputs(flags: argparse.Namespace) -> None:
@@ -73,38 +122,85 @@ def _parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    add = parser.add_argument_group("data").add_argument
-    add("file", metavar="FILE", help="a row a patient: CSV, TSV, Excel, Parquet, Stata or SAS")
-    add("--outcome", required=True, metavar="COLUMN", help="two values, or any numbers")
-    add("--provider", required=True, metavar="COLUMN", help="the provider's name or code")
-    add("--covariates", required=True, nargs="+", action="extend", metavar="COLUMN",
-        help="patients' traits before care began")  # fmt: skip
-    add("--categorical", nargs="+", action="extend", default=[], metavar="COLUMN",
-        help="covariates whose numbers are codes")  # fmt: skip
-    add("--event", metavar="VALUE", help="the outcome's value that counts, unless it is 1 or true")
-    add("--cluster", metavar="COLUMN", help="marks related rows, such as one patient's stays")
-    add("--weights", metavar="COLUMN", help="survey weights")
-    add("--missing", choices=["refuse", "model"], default="refuse",
-        help="what to do about missing outcomes (default: refuse)")  # fmt: skip
-    add("--encoding", metavar="NAME", help="of a text file, if it cannot be told: cp1252, say")
-    add("--decimal", metavar="MARK", help="the decimal mark, . or , if it cannot be told")
-    add("--sheet", metavar="NAME", help="the sheet of an Excel workbook")
+    parser.register("action", None, _Once)
+    _add_columns(parser.add_argument_group("columns"))
+    _add_outcome(parser.add_argument_group("kinds of outcome"))
+    _add_reading(parser.add_argument_group("reading the file"))
+    _add_analysis(parser.add_argument_group("analysis"))
+    _add_output(parser.add_argument_group("output"))
+    return parser
 
-    group = parser.add_argument_group("analysis")
+
+# fmt: off
+def _add_columns(group: Any) -> None:
+    add = partial(group.add_argument, metavar="COLUMN")
+    add_many = partial(add, nargs="+", action="extend", default=[])
+    add("file", metavar="FILE", help="CSV, Excel, Parquet, Stata, SPSS or SAS; may be compressed")
+    add("--outcome", required=True, help="an event, a status, a count or any numbers")
+    add("--provider", required=True, help="the provider's name or code")
+    add_many("--covariates", help="patients' traits before care began")
+    group.add_argument("--all-covariates", action="store_true",
+        help="every other column, but for identifiers and the provider's own traits")
+    add_many("--exclude", help="columns that --all-covariates leaves out")
+    add_many("--categorical", help="covariates whose numbers are codes")
+    add("--cluster", help="marks related rows, such as one patient's stays")
+    add("--weights", help="survey weights")
+    add("--frequency", help="how many patients the row stands for")
+
+
+def _add_outcome(group: Any) -> None:
+    add = group.add_argument
+    add("--event", metavar="VALUE", action="append", default=[],
+        help="the outcome's value that counts, unless it is 1, yes or true; may be repeated")
+    add("--missing", choices=["refuse", "model"], default="refuse",
+        help="what to do about missing outcomes (default: refuse)")
+    add_one = partial(group.add_mutually_exclusive_group().add_argument, metavar="COLUMN")
+    add_one("--trials", help="the outcome counts events among this many patients")
+    add_one("--exposure", help="the outcome counts events in this much time")
+    add_one("--time", help="the outcome is a status after this much follow-up")
+    add("--horizon", type=float, metavar="TIME", help="compare the risks by this time")
+    add("--censored", metavar="VALUE", help="the status of a patient lost from view (default: 0)")
+
+
+def _add_reading(group: Any) -> None:
+    add = group.add_argument
+    add_many = partial(add, nargs="+", action="extend", default=[])
+    add_many("--where", metavar="COLUMN=VALUE", help="keep these rows; also != < <= > >=")
+    add_many("--na-values", metavar="VALUE", help="values that mean missing, or COLUMN=VALUE")
+    add("--encoding", metavar="NAME", help="of a text file, if it is told wrongly: cp1252, say")
+    add("--decimal", metavar="MARK", help="the decimal mark, . or , if it cannot be told")
+    add("--date-order", choices=["day-first", "month-first"], help="if it cannot be told")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+
+
+def _add_analysis(group: Any) -> None:
     add = group.add_mutually_exclusive_group().add_argument
     add("--direct", action="store_true", help="rates on one population, which may be ranked")
     add("--difference", action="store_true", help="observed minus expected, in place of the ratio")
     add = group.add_argument
+    add("--groups", metavar="COLUMN", help="with --direct: compare within these groups, or auto")
     add("--learners", nargs="+", action="extend", metavar="NAME",
-        help="a preset, default or fast, or names such as glm splines forest xgboost")  # fmt: skip
+        help="a preset, default or fast, or names such as glm splines forest xgboost")
+    add("--no-balancing", action="store_true", help="skip the step that balances case mix")
     add("--level", type=float, default=0.95, help="of intervals and flags (default: 0.95)")
     add("--min-volume", type=int, default=1, metavar="N", help="no verdict below N patients")
     add("--overdispersion", action="store_true", help="allow for providers' ordinary variation")
     add("--fdr", action="store_true", help="hold the false discovery rate at 1 - level")
+    add("--outcome-share", type=float, metavar="SHARE",
+        help="sensitivity: how much of the outcome an unmeasured trait explains, such as 0.03")
+    add("--provider-share", type=float, metavar="SHARE", help="and how much of who goes where")
     add("--seed", type=int, default=0, metavar="N", help="for folds and learners (default: 0)")
     add("--jobs", type=int, metavar="N", help="workers, or -1 for one a core (default: 1)")
 
-    add = parser.add_argument_group("output").add_argument
+
+def _add_output(group: Any) -> None:
+    add = group.add_argument
     add("--csv", metavar="FILE", help="write the full table")
     add("--report", metavar="FILE", help="write a self-contained HTML report")
-    return parser
+    add("--suppress", type=int, metavar="N", help="give away no count from 1 to N, such as 10")
+    add("--title", metavar="TEXT", help="of the report")
+    add("--highlight", metavar="PROVIDER", help="one provider to point out")
+    add("--outcome-name", metavar="WORDS", help="such as deaths, or 'length of stay'")
+    add("--provider-name", metavar="WORD", help="such as hospital")
+    add("--patient-name", metavar="WORD", help="such as resident")
+# fmt: on

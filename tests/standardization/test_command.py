@@ -1,5 +1,6 @@
 import io
 import os
+import subprocess
 import sys
 from pathlib import Path
 
@@ -8,8 +9,8 @@ import pandas as pd
 import pytest
 
 import standardization
+from standardization._command import main
 from standardization._command import run as _command
-from standardization._command.run import main
 
 USUAL = "stays.csv --outcome outcome --provider provider --covariates age severity --learners glm"
 COLUMNS = {"outcome": "outcome", "provider": "provider", "covariates": ["age", "severity"]}
@@ -107,7 +108,14 @@ def test_a_warning_is_one_plain_line(data, capsys):
         ("--jobs 0", "--jobs"),
         ("--seed -1", "--seed"),
         ("--direct --difference", "not allowed with"),
-        ("--colour", "--colour"),
+        ("--colour", "no flag --colour"),
+        ("--na-value 9", "Did you mean --na-values?"),
+        ("--outcome emergency", "--outcome is given twice, as 'outcome' and 'emergency'"),
+        ("--time age", "--time goes with --horizon"),
+        ("--groups auto", "--groups goes with --direct"),
+        ("--trials age --exposure age", "not allowed with"),
+        ("--outcome-share 3 --provider-share 0.1", "between 0 and 1"),
+        ("--suppress -1", "--suppress cannot be negative"),
         ("--covariates height", "height"),
         ("--csv stays.csv", "same file as the input"),
         ("--csv soft.csv", "same file as the input"),
@@ -127,6 +135,32 @@ def test_a_mistake_gets_one_line_before_any_work(data, capsys, monkeypatch, flag
     assert cause in line
     assert not out
     assert sorted(os.listdir()) == ["hard.csv", "soft.csv", "stays.csv"]
+
+
+@pytest.mark.parametrize("flag", ["--help", "--outcom"])
+def test_help_and_a_mistyped_flag_wait_for_no_library(flag):
+    code = (
+        "import atexit, sys; from standardization._command import main; "
+        "atexit.register(lambda: print({'numpy', 'pandas', 'superlearn'} & {*sys.modules})); main()"
+    )
+    root = Path(standardization.__file__).parents[1]
+    done = subprocess.run([sys.executable, "-c", code, flag], capture_output=True, cwd=root)
+    assert b"--outcome" in done.stdout + done.stderr
+    assert done.stdout.splitlines()[-1] == b"set()"
+
+
+def test_each_faulty_column_gets_its_line(data, capsys):
+    assert run("", data.assign(age=["old", *data["age"][1:]], severity=np.nan)) == 2
+    age, severity = capsys.readouterr().err.splitlines()
+    assert age.startswith("profile-providers: error: Column 'age'")
+    assert severity.startswith("profile-providers: error: Column 'severity'")
+
+
+def test_an_option_given_twice_is_mentioned(data, capsys):
+    assert run("--level 0.9 --level 0.99") == 0
+    out, err = capsys.readouterr()
+    assert "Warning: --level is given twice" in err
+    assert "99% low" in out
 
 
 def test_an_absent_file_is_named(data, capsys):

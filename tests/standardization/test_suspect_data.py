@@ -50,6 +50,7 @@ def test_suspect_numbers_are_named(name, values, message):
         ("MÃ¼nster", "Münster"),
         ("NORTH ", "North"),
         ("007", "7"),
+        ("<b>North</b>&nbsp;", "North"),
         ("Guy's & St Thomas'", "Guy's and St Thomas'"),
         ("Mercy General", "Mercy Genral"),
         ("Mercy General", "Mercy Genreal"),

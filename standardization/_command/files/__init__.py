@@ -1,5 +1,6 @@
-"""Read an analyst's file into typed columns, or refuse it in one line that names the cause."""
+"""Read an analyst's file into typed columns, or refuse it with the cause and the remedy."""
 
 from standardization._command.files.extract import Extract, read_extract
+from standardization._command.files.request import Request
 
-__all__ = ["Extract", "read_extract"]
+__all__ = ["Extract", "Request", "read_extract"]

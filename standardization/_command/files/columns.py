@@ -1,7 +1,8 @@
-"""Read a column of cells as numbers or as labels, working on its distinct values."""
+"""Read a column of cells as numbers, times or labels, working on its distinct values."""
 
 import math
 import re
+import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from decimal import Decimal
@@ -11,65 +12,113 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from standardization._command.files.layout import ENCODING_REMEDY, Cells, fold, is_undecoded, tidy
-from standardization._types import Floats
+from standardization._command.files import spelling
+from standardization._command.files.encodings import ENCODING_REMEDY
+from standardization._command.files.layout import Cells
+from standardization._command.files.request import Request
+from standardization._command.files.spelling import MISSING, MISSING_NUMBER, fold, tidy
+from standardization._types import Floats, Integers
+from superlearn import Reading, read_column
 
-MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "(null)", "\\n", "."}
-# These can be real labels (a test that is "+" or "-"), but never numbers.
-MISSING_NUMBER = MISSING | {"missing", "?", "-", "--"}
-MISSING_NUMBER |= {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"}  # SAS and Stata
-
-_PLAIN = re.compile(r"-?\d+(\.\d+)?")
 _EXPONENT = re.compile(r"\d([.,]\d+)?[eE]\+\d+")
-_NUMBER = {  # by decimal mark; groups of two are the Indian lakh and crore
-    mark: re.compile(
-        rf"[-+]?((\d+|[1-9]\d{{0,2}}([{group}' ]\d{{3}})+|[1-9]\d?([{group}]\d\d)+[{group}]\d{{3}})"
-        rf"([{mark}]\d*)?|[{mark}]\d+)([eE][-+]?\d+)?"
-    )
-    for mark, group in (".,", ",.")
-}
-
-
-def parse_number(value: str | float, mark: str) -> float:
-    """Return the number that a cell holds, or NaN if it holds anything else."""
-    if isinstance(value, float) or (mark == "." and _PLAIN.fullmatch(value)):
-        return float(value)
-    text = tidy(value)
-    if not _NUMBER[mark].fullmatch(text):
-        return math.nan
-    return float(re.sub("[,' ]" if mark == "." else "[.' ]", "", text).replace(",", "."))
+_DAY_FIRST = {None: None, "day-first": True, "month-first": False}
 
 
 class Column:
-    """A column as its distinct `values` (text or floats), and a code for each row."""
+    """A column as its distinct `values` (text or floats), and a code for each row.
 
-    def __init__(self, cells: Cells, name: str, decimal: str | None, notes: list[str]) -> None:
-        self.name, self._cells, self._decimal, self._notes = name, cells, decimal, notes
-        raw = cells.load(cells.positions[name])
-        self.stored_as_categories = isinstance(raw.dtype, pd.CategoricalDtype)
-        self.codes, distinct = raw.factorize()
-        self.values = [v if type(v) is str else _text_or_float(v) for v in distinct.tolist()]
-        if (self.codes < 0).any():  # -1 points to the last value
-            self.values.append("")
-        if is_undecoded("".join(v for v in self.values if type(v) is str and not v.isascii())):
-            undecoded = [is_undecoded(str(value)) for value in self.values]
-            self.refuse(undecoded, "text that could not be decoded", ENCODING_REMEDY)
+    Numbers and times that the file stores as such are used as they are, from `stored`, so that
+    ten million of them never become Python objects.
+    """
+
+    def __init__(self, cells: Cells, name: str, request: Request) -> None:
+        self.name, self.request, self._cells = name, request, cells
+        self.stored = cells.load(cells.positions[name])
+        labels = cells.value_labels.get(cells.positions[name], {})
+        self.value_labels = {_text_or_float(code): tidy(text) for code, text in labels.items()}
+        self.declared_missing = np.zeros(len(self.stored), dtype=bool)
+
+    def __len__(self) -> int:
+        return len(self.stored)
+
+    @property
+    def holds_numbers(self) -> bool:
+        return self.stored.dtype.kind in "iuf"
+
+    @cached_property
+    def _distinct(self) -> tuple[Integers, list[str | float]]:
+        codes, distinct = self.stored.factorize()
+        values = [v if type(v) is str else _text_or_float(v) for v in distinct.tolist()]
+        if (codes < 0).any():
+            codes[codes < 0] = len(values)
+            values.append("")
+        foreign = [v for v in values if type(v) is str and not v.isascii()]
+        if spelling.is_undecoded("".join(foreign)):
+            undecoded = np.array([spelling.is_undecoded(str(value)) for value in values])
+            self.refuse_rows(undecoded[codes], "text that could not be decoded", ENCODING_REMEDY)
+        return codes, values
+
+    @property
+    def codes(self) -> Integers:
+        return self._distinct[0]
+
+    @property
+    def values(self) -> list[str | float]:
+        return self._distinct[1]
+
+    def note(self, text: str) -> None:
+        self.request.notes.append(f"{self.name}: {text}")
 
     def refuse(self, faulty: Any, fault: str, remedy: str) -> None:
         """Raise if any of the distinct values is `faulty`."""
-        at = np.flatnonzero(np.asarray(faulty)[self.codes])
-        if len(at):
-            value = str(self.values[self.codes[at[0]]])[:40]
-            raise ValueError(
-                f"Column {self.name!r} has {fault} in {len(at):,} of {len(self.codes):,} rows, "
-                f"first {value!r} in row {self._cells.rows[at[0]]}. {remedy}"
-            )
+        if np.any(faulty):
+            self.refuse_rows(np.asarray(faulty)[self.codes], fault, remedy)
+
+    def refuse_rows(self, faulty: Any, fault: str, remedy: str) -> None:
+        if len(at := np.flatnonzero(faulty)):
+            cell = self.stored.iloc[at[0]]
+            value = "" if pd.isna(cell) else str(_text_or_float(cell))[:40]
+            row = self._cells.rows[at[0]]
+            exact = f" in {len(at):,} of {len(self):,} rows, first {value!r} in row {row}"
+            place = self.request.counted(exact, f", first in row {row}")
+            raise ValueError(f"Column {self.name!r} has {fault}{place}. {remedy}")
+
+    def matching(self, text: str) -> Any:
+        """Return which rows hold a value that was typed in a flag: its code, or its label."""
+        number, word = spelling.typed_number(text), fold(text)
+        if self.holds_numbers and not self.value_labels:
+            if word in MISSING:
+                return self.stored.isna().to_numpy()
+            exact = int(word) if re.fullmatch(r"-?\d+", word) else number
+            return (self.stored == exact).to_numpy(dtype=bool, na_value=False)
+        if math.isnan(number):
+            hits = np.zeros(len(self.values), dtype=bool)
+            for i in np.flatnonzero(np.isnan(self.parsed)):
+                found = fold(self.values[i]).removesuffix(" 00:00:00")
+                hits[i] = found == word or (not word and found in MISSING)
+        else:  # 12.0 is 12, but as a code 012 is not, nor is 1.10 1.1
+            hits = self.parsed == number
+            texts = {i: fold(self.values[i]) for i in np.flatnonzero(hits)}
+            if word in texts.values():
+                for i, found in texts.items():
+                    is_code = number % 1 or spelling.is_padded(found) or spelling.is_padded(word)
+                    hits[i] = found == word or not is_code
+        if self.value_labels:
+            hits |= [fold(self._labelled(value)) == word for value in self.values]
+        return hits[self.codes]
+
+    def blank(self, rows: Any) -> None:
+        """Make these rows missing."""
+        exact = self.stored.convert_dtypes() if self.stored.dtype.kind in "iub" else self.stored
+        self.stored = exact.mask(rows)
+        self.declared_missing |= rows
+        for cached in "_distinct", "parsed", "words", "reading":
+            vars(self).pop(cached, None)
 
     @cached_property
     def parsed(self) -> Floats:
         """Each distinct value as a number, or NaN."""
-        mark = self._decimal or self._decimal_mark()
-        return np.array([parse_number(value, mark) for value in self.values])
+        return self._parse(self.values)
 
     @cached_property
     def words(self) -> Any:
@@ -78,48 +127,134 @@ class Column:
         words[words] = [fold(self.values[i]) not in MISSING_NUMBER for i in np.flatnonzero(words)]
         return words
 
-    def numbers(self, remedy: str = "") -> Floats:
-        """Return a number for each row, NaN where it is missing."""
-        remedy = f"Correct or empty those cells, remove a row of units, or check --decimal{remedy}."
-        self.refuse(self.words, "a value that is not a number", remedy)
-        self.refuse(np.isinf(self.parsed), "an infinite value", "Correct or empty those cells.")
-        self._note_missing(np.isnan(self.parsed))
-        return self.parsed.take(self.codes)
+    @property
+    def is_labelled(self) -> bool:
+        """Whether the file gives every value a label, as Stata and SPSS do for categories."""
+        return bool(self.value_labels) and all(v in self.value_labels for v in self.values if v)
+
+    @cached_property
+    def reading(self) -> Reading:
+        """What the library makes of the distinct values, once the file's spellings are undone."""
+        values, parsed, words = self.values, self.parsed, self.words
+        if words.any() and (found := spelling.without_unit(values)):
+            bare = self._parse(found[0])
+            if not np.isnan(bare[words]).any():
+                return Reading(pd.Series(bare), f"text read as numbers, all in {found[1]!r}")
+        texts = [
+            (tidy(value) if is_word else None)
+            if math.isnan(number)
+            else (value if spelling.is_plain(value) else repr(number).removesuffix(".0"))
+            for value, number, is_word in zip(values, parsed.tolist(), words, strict=True)
+        ]
+        texts = [None if text in ("inf", "-inf") else text for text in texts]  # refused later
+        day_first = _DAY_FIRST[self.request.date_order]
+        return read_column(pd.Series(texts, dtype=object), day_first=day_first)
+
+    def numbers(self, remedy: str = "") -> Any:
+        """Return a number for each row, NaN where it is missing, in as small a type as holds it."""
+        numbers: Any
+        if self.holds_numbers or self.stored.dtype.kind == "b":
+            numbers = self.stored.to_numpy()
+            if numbers.dtype.kind == "O":  # integers or truth values with gaps
+                numbers = self.stored.to_numpy(dtype=float, na_value=np.nan)
+        else:
+            parsed = self.parsed
+            if self.words.any() and self._words_are_amounts():
+                parsed = np.where(self.words, self.reading.numbers(), parsed)
+                self.note(f"{self.reading.note}{self.request.counted(f': {self.examples()}')}")
+            else:
+                self.refuse(
+                    self.words,
+                    "a value that is not a number",
+                    "Correct those cells, declare them with --na-values, remove a row of units, "
+                    f"or check --decimal{remedy}.",
+                )
+            self.note_missing(np.isnan(parsed))
+            numbers = parsed.take(self.codes)
+        self.refuse_rows(np.isinf(numbers), "an infinite value", "Correct or empty those cells.")
+        return _compact(numbers)
+
+    def _words_are_amounts(self) -> bool:
+        """Whether every word is like "90+" or "70 kg": not "none", nor 2.5 among decimal commas."""
+        if self.reading.kind != "number" or np.isnan(self.reading.numbers()[self.words]).any():
+            return False
+        words = (self.values[i] for i in np.flatnonzero(self.words))
+        return all(math.isnan(spelling.parse_number(word, ".")) for word in words)
+
+    def times(self) -> pd.Series | None:
+        """Return a time for each row, or None if the column holds something else."""
+        if self.stored.dtype.kind in "mM":
+            return self.stored
+        if self.holds_numbers or self.words.sum() <= np.isfinite(self.parsed).sum():
+            return None
+        if self.reading.is_ambiguous:
+            remedy = "Add --date-order day-first or --date-order month-first."
+            self.refuse(self.words, "dates that could be day first or month first", remedy)
+        if self.reading.doubt:
+            raise ValueError(
+                f"Column {self.name!r} {self.reading.doubt}, or declare them with --na-values. "
+                f"If they are categories, add --categorical {self.name!r}."
+            )
+        if self.reading.kind != "time":
+            return None
+        self.note(str(self.reading.note))
+        self.note_missing(~self.words)
+        return self.reading.values.take(self.codes).reset_index(drop=True)
 
     def labels(self, *, identifiers: bool = False) -> pd.Categorical:
         """Return a label for each row. Spellings that differ by case or spaces become one."""
-        texts = [tidy(value) for value in self.values]
+        texts = [tidy(self._labelled(value)) for value in self.values]
         absent = [text.casefold() in MISSING for text in texts]
         present = [text for text, gap in zip(texts, absent, strict=True) if not gap]
         if all(re.fullmatch(r"-?\d+([.,]00?)?", text) for text in present):
             texts = [re.sub(r"[.,]00?$", "", text) for text in texts]  # 12.0 is the code 12
         elif identifiers and "NA" in texts:  # among names, though not among numbers, it is one
             absent = [gap and text != "NA" for text, gap in zip(texts, absent, strict=True)]
-            self._notes.append(f"{self.name}: 'NA' is read as a name, not as missing")
+            self.note("'NA' is read as a name, not as missing")
         if identifiers:
             self._require_distinct(texts, absent)
-        self._note_missing(absent)
+        self.note_missing(absent)
 
-        counts = np.bincount(self.codes % len(texts), minlength=len(texts))
         spellings = defaultdict(list)
-        for i in np.argsort(-counts, kind="stable"):  # the commonest spelling names the label
+        for i in np.argsort(-np.bincount(self.codes), kind="stable"):  # the commonest is the name
             if not absent[i]:
-                spellings[texts[i].casefold()].append(i)
+                spellings[re.sub(r"(?<=[^\W\d])\.$", "", fold(texts[i]))].append(i)
         if merged := [group for group in spellings.values() if len(group) > 1]:
-            shown = "; ".join(" = ".join(repr(self.values[i]) for i in g[:3]) for g in merged[:3])
-            self._notes.append(
-                f"{self.name}: read as one label: {shown}{'; ...' * (len(merged) > 3)}"
-            )
+            shown = "; ".join(" = ".join(repr(self.values[i]) for i in g[:3]) for g in merged[:5])
+            said = f"read as one label: {shown}{'; ...' * (len(merged) > 5)}"
+            if identifiers and any(len({texts[i] for i in group}) > 1 for group in merged):
+                warnings.warn(f"{self.name}: {said}. If they differ, rename one.", stacklevel=2)
+            else:
+                self.note(said)
         groups = sorted(spellings.values(), key=lambda group: texts[group[0]])
-        codes = np.full(len(texts), -1)
+        codes = np.full(len(texts), -1, dtype=np.int32)
         for code, group in enumerate(groups):
             codes[group] = code
         names = pd.Index([texts[group[0]] for group in groups])
         return pd.Categorical.from_codes(codes[self.codes], names)
 
+    def examples(self) -> str:
+        """Return some of the words."""
+        return listed([tidy(self.values[i]) for i in np.flatnonzero(self.words)[:4]], 3)
+
+    def note_missing(self, absent: Any) -> None:
+        if spelt := sorted({tidy(self.values[i]) for i in np.flatnonzero(absent)} - {""}):
+            self.note(f"read as missing: {listed(spelt, 10)}")
+
+    def _labelled(self, value: str | float) -> str | float:
+        if value not in self.value_labels:
+            return value
+        # Two hospitals can share a name, so their codes must go on telling them apart.
+        return self.value_labels[value] + f" ({value})" * self._labels_repeat
+
+    @cached_property
+    def _labels_repeat(self) -> bool:
+        return len(set(map(fold, self.value_labels.values()))) < len(self.value_labels)
+
     def _require_distinct(self, texts: Sequence[str], absent: Sequence[bool]) -> None:
         """Refuse codes that may or may not be the same: a wrong merge changes a verdict."""
-        self.refuse(absent, "no value", "Fill them in, or remove those rows.")
+        remedy = f"Fill them in, or leave those rows out with --where '{self.name}!='."
+        self.refuse(absent, "no value", remedy)
         rounded = [
             abs(value) >= 1e15 if isinstance(value, float) else bool(_EXPONENT.fullmatch(value))
             for value in self.values
@@ -128,20 +263,22 @@ class Column:
         first: dict[str, str] = {}
         for text in texts:
             key = text.lstrip("0") if text.isdecimal() else text.casefold()
-            if (other := first.setdefault(key, text)) != text:
+            other = first.setdefault(key, text)
+            # Case can tell two codes apart, but not two names.
+            if other != text and not re.search(r"(^|\W)[^\W\d]{4,}(\W|$)", text):
                 remedy = "Spell them alike if they are the same, or rename one."
                 self.refuse([t == text for t in texts], f"another spelling of {other!r}", remedy)
 
-    def _note_missing(self, absent: Any) -> None:
-        if spelt := sorted({tidy(self.values[i]) for i in np.flatnonzero(absent)} - {""}):
-            self._notes.append(f"{self.name}: read as missing: {', '.join(map(repr, spelt))}")
+    def _parse(self, values: Sequence[str | float]) -> Floats:
+        mark = self.request.decimal or self._decimal_mark(values)
+        return np.array([spelling.parse_number(value, mark) for value in values])
 
-    def _decimal_mark(self) -> str:
+    def _decimal_mark(self, values: Sequence[str | float]) -> str:
         """Return the mark shown by the first value that can be read in only one way."""
-        unclear = np.zeros(len(self.values), dtype=bool)
-        for i, value in enumerate(self.values):
+        unclear = np.zeros(len(values), dtype=bool)
+        for i, value in enumerate(values):
             if isinstance(value, str) and ("." in value or "," in value):
-                marks = [mark for mark in ".," if not math.isnan(parse_number(value, mark))]
+                marks = [m for m in ".," if not math.isnan(spelling.parse_number(value, m))]
                 if len(marks) == 1:
                     return marks[0]
                 # Where commas separate the fields, a point is a decimal point.
@@ -151,7 +288,28 @@ class Column:
         return "."
 
 
+def listed(labels: Sequence[str], most: int = 5) -> str:
+    return ", ".join(repr(label[:40]) for label in labels[:most]) + " and more" * (
+        len(labels) > most
+    )
+
+
+def _compact(numbers: Any) -> Any:
+    """Return whole numbers in the smallest type that holds them exactly."""
+    low, high = np.fmin.reduce(numbers), np.fmax.reduce(numbers)
+    if not -(2**24) < low <= high < 2**24:
+        return numbers
+    if numbers.dtype.kind == "f":
+        if np.any(numbers > np.floor(numbers)):
+            return numbers
+        if np.isnan(numbers).any():
+            return numbers.astype(np.float32, copy=False)
+    return numbers.astype(np.min_scalar_type(-max(-int(low), int(high) + 1)), copy=False)
+
+
 def _text_or_float(value: Any) -> str | float:
+    if isinstance(value, Decimal) and value == value.to_integral_value():
+        return str(int(value))
     if isinstance(value, float | Decimal):
         number = float(value)
         return str(int(number)) if number.is_integer() and abs(number) < 1e15 else number

@@ -2,25 +2,29 @@
 
 import difflib
 import re
-import unicodedata
+from array import array
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-MOST_ROWS = 2_000_000
+from standardization._command.files.encodings import ENCODING_REMEDY
+from standardization._command.files.request import Request, attempt_all, loosely, split
+from standardization._command.files.spelling import fold, is_undecoded, tidy
+from standardization._command.progress import Ticker
+
+MOST_ROWS = 20_000_000  # twice a national year of hospital stays
+MOST_BYTES = 10_000_000_000
 HEADER_WITHIN = 100  # rows from the top
 
 Row = Sequence[Any]  # text, but for a workbook's fractional numbers
 
 _TOTAL = re.compile(r"(grand |sub-?)?(totals?|totaa?le?|sum|summe|gesamt|mean|average)[\W\d]*")
-_PLAIN_TYPE = str.maketrans("‘’“”‐‑–—−", "''\"\"-----", "\0\x1a\u200b\ufeff")
-_UNDECODED = re.compile("[\udc80-\udcff]")
-ENCODING_REMEDY = "Name the encoding, as in --encoding cp1252 (Western European Windows)."
 
 
 @dataclass(frozen=True)
@@ -29,22 +33,9 @@ class Cells:
 
     positions: dict[str, int]
     load: Callable[[int], pd.Series]
-    rows: Sequence[int]  # numbered as a spreadsheet would show them
-    notes: list[str] = field(default_factory=list)
+    rows: Any  # each row's number, as a spreadsheet would show it
     comma_separated: bool = False
-
-
-def tidy(cell: Any) -> str:
-    """Return a cell as text, without stray spaces, invisible marks or typographic quotes."""
-    return " ".join(unicodedata.normalize("NFC", str(cell).translate(_PLAIN_TYPE)).split())
-
-
-def fold(cell: Any) -> str:
-    return tidy(cell).casefold()
-
-
-def is_undecoded(text: str) -> bool:
-    return bool(_UNDECODED.search(text))
+    value_labels: Mapping[int, Mapping[Any, str]] = field(default_factory=dict)  # by position
 
 
 def require_few_rows(count: int) -> None:
@@ -55,55 +46,89 @@ def require_few_rows(count: int) -> None:
         )
 
 
-def match_names(header: Row, names: Sequence[str]) -> dict[str, int]:
-    """Return each name's position. An exact match beats one that ignores case and spaces."""
-    positions = {}
-    for name in names:
-        found = [i for i, cell in enumerate(header) if cell == name]
-        found = found or [i for i, cell in enumerate(header) if fold(cell) == fold(name)]
+def require_small(size: int, what: str, limit: int | None = None) -> None:
+    if size > (limit := limit or MOST_BYTES):
+        raise ValueError(
+            f"The {what} is over the limit of {limit / 1e6:,.0f} MB. "
+            "Save only the columns you need, as CSV or Parquet."
+        )
+
+
+def match_names(header: Row, request: Request) -> dict[str, int]:
+    """Return each wanted name's position. An exact match beats one that ignores case and spaces."""
+    positions: dict[str, int] = {}
+
+    def search(name: str) -> list[int]:
+        for key in str, fold, loosely:
+            if found := [i for i, cell in enumerate(header) if key(cell) == key(name)]:
+                break
+        return found
+
+    def match(name: str) -> None:
+        found = search(name)
         if len(found) > 1:
             raise ValueError(f"The file has {len(found)} columns named {name!r}. Rename them.")
         if not found:
-            known = {fold(cell): tidy(cell)[:40] for cell in header if tidy(cell)}
-            remedy = f"Its columns appear to be {list(known.values())[:20]}."
-            if close := difflib.get_close_matches(fold(name), known, n=1):
-                remedy = f"Did you mean {known[close[0]]!r}?"
-            if is_undecoded("".join(known)):
-                remedy = f"Its header could not be decoded. {ENCODING_REMEDY}"
-            raise ValueError(f"The file has no column {name!r}. {remedy}")
+            raise ValueError(f"The file has no column {name!r}. {_remedy(header, name)}")
         positions[name] = found[0]
+
+    single = {*request.roles.values(), *(condition.column for condition in request.conditions)}
+    names = [[name] if name in single or search(name) else split(name) for name in request.names]
+    attempt_all(partial(match, name) for name in chain.from_iterable(names))
+    if request.all_covariates:
+        taken = set(positions.values())
+        others = [tidy(cell) for i, cell in enumerate(header) if i not in taken]
+        attempt_all(partial(match, name) for name in others if name)
     return positions
 
 
-def find_header(rows: Iterable[Row], names: Sequence[str]) -> tuple[int, int, int]:
-    """Return the likeliest header's count of wanted names, count of cells, and row number."""
-    wanted, best = set(map(fold, names)), (0, 0, 0)
+def _remedy(header: Row, name: str) -> str:
+    known = {fold(cell): tidy(cell)[:40] for cell in header if tidy(cell)}
+    if is_undecoded("".join(known)):
+        return f"Its header could not be decoded. {ENCODING_REMEDY}"
+    if "," in name and all(fold(part) in known for part in split(name)):
+        return "Name one column there, and run once for each."
+    if close := difflib.get_close_matches(fold(name), known, n=1):
+        return f"Did you mean {known[close[0]]!r}?"
+    return f"Its columns appear to be {list(known.values())[:20]}."
+
+
+def find_header(rows: Iterable[Row], request: Request) -> tuple[int, int, int]:
+    """Return the likeliest header's count of absent names (negated), count of cells, and row."""
+    best = (-len(request.names), 0, 0)
     for number, row in enumerate(islice(rows, HEADER_WITHIN), start=1):
-        cells = [text for text in map(fold, row) if text]
-        found = len(wanted.intersection(cells))
-        if (found, len(cells)) > best[:2] and best[0] < len(wanted):
-            best = found, len(cells), number
+        cells = [text for text in map(loosely, row) if text]
+        absent = sum(
+            loosely(name) not in cells and not set(map(loosely, split(name))) <= set(cells)
+            for name in request.names
+        )
+        best = max(best, (-absent, len(cells), number), key=lambda score: score[:2])
+        if not absent:
+            break
     return best
 
 
-def collect(rows: Iterator[Row], start: int, names: Sequence[str], *, grid: bool) -> Cells:
-    """Gather the columns under the header in row `start`. The first name is the provider's.
+def collect(rows: Iterator[Row], start: int, request: Request, *, grid: bool) -> Cells:
+    """Gather the columns under the header in row `start`.
 
     In a `grid` (a workbook) a cell cannot slip into the next column, so rows may be ragged.
     """
     if not start:
         raise ValueError("The file is empty. Export it again.")
     *titles, header = islice(rows, start)
-    positions = match_names(header, names)
+    positions = match_names(header, request)
+    provider = positions[request.provider]
     skipped: dict[str, list[int]] = defaultdict(list)
     if titles:
         skipped["above the header"] = list(range(1, start))
-    numbers: list[int] = []
+    body = _without_units(enumerate(rows, start + 1), provider, skipped)
+    patients = _patients(body, header, provider, skipped, grid)
+    numbers, ticker = array("i"), Ticker()
     blocks: dict[int, list[Row]] = {position: [] for position in positions.values()}
-    patients = _patients(enumerate(rows, start + 1), header, positions[names[0]], skipped, grid)
     while block := list(islice(patients, 500)):
-        numbers += [number for number, _ in block]
+        numbers.extend(number for number, _ in block)
         require_few_rows(len(numbers))
+        ticker.tick("Still reading" + request.counted(f", at row {numbers[-1]:,}"))
         columns = list(zip(*(row for _, row in block), strict=False))
         for position, kept in blocks.items():
             # One string for a block takes a fraction of the memory of one for each cell.
@@ -113,12 +138,30 @@ def collect(rows: Iterator[Row], start: int, names: Sequence[str], *, grid: bool
         parts = (part.split("\0") if isinstance(part, str) else part for part in blocks[position])
         return pd.Series(np.fromiter(chain.from_iterable(parts), object), dtype=object)
 
-    notes = [
-        f"Skipped {len(at):,} row{'s' * (len(at) > 1)} {kind}: "
-        f"{', '.join(map(str, at[:5]))}{', ...' * (len(at) > 5)}"
-        for kind, at in skipped.items()
-    ]
-    return Cells(positions, load, numbers, notes)
+    for kind, at in skipped.items():
+        shown = f"{', '.join(map(str, at[:5]))}{', ...' * (len(at) > 5)}"
+        exact = f"Skipped {len(at):,} row{'s' * (len(at) > 1)} {kind}: {shown}"
+        request.notes.append(request.counted(exact, f"Skipped rows {kind}"))
+    return Cells(positions, load, np.asarray(numbers))
+
+
+def _without_units(
+    rows: Iterator[tuple[int, Row]], provider: int, skipped: dict[str, list[int]]
+) -> Iterator[tuple[int, Row]]:
+    """Skip a first row that names no provider, and has words only where the next has digits."""
+    top = list(islice(rows, 2))
+    if len(top) == 2:
+        (number, first), (_, second) = top
+        pairs = enumerate(zip(map(tidy, first), map(tidy, second), strict=False))
+        filled = {i: pair for i, pair in pairs if pair[0].strip("-")}
+        is_unit = [
+            not re.match(r"\W*\d", above) and re.match(r"\W*\d", below)
+            for above, below in filled.values()
+        ]
+        if filled and provider not in filled and all(is_unit):
+            skipped["of units"].append(number)
+            del top[0]
+    return chain(top, rows)
 
 
 def _patients(
@@ -150,10 +193,10 @@ def _patients(
                 footer[filled[0]] = number
                 skipped["of totals or remarks below the table"].append(number)
                 continue
-            for text, at in footer.items():
+            for at in footer.values():
                 raise ValueError(
-                    f"Row {at} ({text[:40]!r}) looks like a total or a remark, but the table goes "
-                    f"on in row {number}. Keep one row for each patient, and delete the others."
+                    f"Row {at} looks like a total or a remark, but the table goes on below it. "
+                    "Keep one row for each patient, and delete the others."
                 )
             if not width and len(row) >= named and not any(map(tidy, row[len(header) :])):
                 width = len(row)

@@ -1,0 +1,80 @@
+"""How a cell may be spelt: as a label, as a number, or as missing."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "(null)", "\\n", "."}
+# These can be real labels (a test that is "+" or "-"), but never numbers.
+MISSING_NUMBER = MISSING | {"missing", "?", "-", "--", "#null!"}
+MISSING_NUMBER |= {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"}  # SAS and Stata
+
+_PLAIN_TYPE = str.maketrans("‘’“”‐‑–—−", "''\"\"-----", "\0\x1a\u200b\ufeff")
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
+_UNDECODED = re.compile("[\udc80-\udcff]")
+_PLAIN = re.compile(r"-?\d+(\.\d+)?", re.ASCII)
+_NUMBER = {  # by decimal mark; groups of two are the Indian lakh and crore
+    mark: re.compile(
+        rf"[-+]?((\d+|[1-9]\d{{0,2}}([{group}' ]\d{{3}})+|[1-9]\d?([{group}]\d\d)+[{group}]\d{{3}})"
+        rf"([{mark}]\d*)?|[{mark}]\d+)([eE][-+]?\d+)?"
+    )
+    for mark, group in (".,", ",.")
+}
+# A unit is set off by a space, or well known: "4B" is a ward.
+_WITH_UNIT = re.compile(
+    r"([$€£¥] ?)?(-?\d(?:[\d.,' ]*\d)?)( ?(?:[%$€£¥]|kg|lbs?|cm|mm|mg|ml|yrs?)| [^\W\d][\w/²]*)?"
+)
+
+
+def tidy(cell: Any) -> str:
+    """Return a cell as text, without stray spaces, invisible marks or typographic quotes."""
+    return " ".join(unicodedata.normalize("NFC", str(cell).translate(_PLAIN_TYPE)).split())
+
+
+def fold(cell: Any) -> str:
+    """Return what two spellings of one word have in common."""
+    return tidy(cell).translate(_FULL_WIDTH).casefold()
+
+
+def is_undecoded(text: str) -> bool:
+    return bool(_UNDECODED.search(text))
+
+
+def is_padded(value: str | float) -> bool:
+    return isinstance(value, str) and value[:1] == "0" and value[1:2].isdecimal()
+
+
+def is_plain(value: str | float) -> bool:
+    return isinstance(value, str) and bool(_PLAIN.fullmatch(value))
+
+
+def parse_number(value: str | float, mark: str) -> float:
+    """Return the number that a cell holds, or NaN if it holds anything else."""
+    if isinstance(value, float) or (mark == "." and _PLAIN.fullmatch(value)):
+        return float(value)
+    # Accountants write negatives as (3) or 3.00-, but 90- may mean 90 and over.
+    text = re.sub(r"^\((.*)\)$|^(.*[.,]\d+)-$", r"-\1\2", fold(value))
+    if not _NUMBER[mark].fullmatch(text):
+        return math.nan
+    return float(re.sub("[,' ]" if mark == "." else "[.' ]", "", text).replace(",", "."))
+
+
+def typed_number(text: str) -> float:
+    """Return the number in a flag's value, whichever decimal mark it has, or NaN."""
+    return parse_number(str(text).replace(",", "."), ".")
+
+
+def without_unit(values: Sequence[str | float]) -> tuple[list[str | float], str] | None:
+    """Return the values less the one unit that they share, and that unit, if there is one."""
+    bare, units = list(values), set()
+    for i, value in enumerate(values):
+        if isinstance(value, str) and fold(value) not in MISSING_NUMBER:
+            if not (match := _WITH_UNIT.fullmatch(tidy(value))):
+                return None
+            bare[i] = match[2]
+            units.add(f"{match[1] or ''}{match[3] or ''}".strip())
+    units.discard("")
+    plurals = {f"{unit}s" for unit in units}
+    return (bare, max(units, key=len)) if len(units - plurals) == 1 else None
