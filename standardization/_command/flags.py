@@ -203,4 +203,5 @@ def _add_output(group: Any) -> None:
     add("--outcome-name", metavar="WORDS", help="such as deaths, or 'length of stay'")
     add("--provider-name", metavar="WORD", help="such as hospital")
     add("--patient-name", metavar="WORD", help="such as resident")
+    add("--time-unit", metavar="WORD", help="of --time or --exposure, such as day")
 # fmt: on

@@ -24,7 +24,8 @@ from superlearn import cross_fit
 
 _FIT_FLAGS = "missing learners cluster weights trials frequency exposure time horizon groups"
 _TABLE_FLAGS = "level min_volume overdispersion fdr suppress"
-_WORDING_FLAGS = "highlight outcome_name provider_name patient_name outcome_share provider_share"
+_WORDING_FLAGS = "highlight outcome_name provider_name patient_name time_unit"
+_SENSITIVITY_FLAGS = "outcome_share provider_share"
 _SLOW_BYTES = 20_000_000  # a smaller file is read before anyone could wonder
 
 
@@ -40,7 +41,8 @@ def run(flags: argparse.Namespace, command: str, terminal: Terminal) -> None:
     terminal.tell("Testing each provider")
     options = _given(flags, _TABLE_FLAGS)
     measure: Comparison | None = "difference" if flags.difference else None
-    findings = Findings(profile, measure, options | _given(flags, _WORDING_FLAGS))
+    extras = _given(flags, _WORDING_FLAGS) | _given(flags, _SENSITIVITY_FLAGS)
+    findings = Findings(profile, measure, options | extras)
     table = findings.table
     if findings.lacks_ratio and not flags.difference:
         terminal.tell(

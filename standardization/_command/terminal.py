@@ -2,14 +2,19 @@
 
 import contextlib
 import logging
+import math
 import os
 import re
 import sys
+import threading
+import time
 import warnings
 from collections.abc import Iterator
 from typing import Any, TextIO
 
 from standardization._command.flags import PROGRAM
+
+LONGEST_SILENCE = 30.0  # seconds; after this, a log shows that the command is still at work
 
 # The library's keywords that are flags too, with a value if one follows.
 _KEYWORD = re.compile(
@@ -24,6 +29,7 @@ class Terminal:
 
     def __init__(self) -> None:
         self._said: set[str] = set()
+        self._started = self._spoke = time.monotonic()
         self._is_library = False
         self._hides_numbers = False
         self._countless: type[Warning] | tuple[()] = ()
@@ -47,12 +53,17 @@ class Terminal:
                 stack.callback(logger.removeHandler, handler)
                 logger.setLevel(logging.INFO)
                 logger.addHandler(handler)
+            finished = threading.Event()
+            stack.callback(finished.set)
+            threading.Thread(target=self._break_silences, args=[finished], daemon=True).start()
             yield
 
     def show(self, text: str) -> None:
+        self._spoke = math.inf  # a pager that holds up the table is no silence
         _write(text, sys.stdout)
 
     def tell(self, text: str) -> None:
+        self._spoke = time.monotonic()
         with contextlib.suppress(BrokenPipeError):  # nobody reads this, but the files matter
             _write(text, sys.stderr)
 
@@ -66,6 +77,15 @@ class Terminal:
         """Python flushes stdout again as it exits, and would complain then of a closed pipe."""
         with contextlib.suppress(OSError):
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+    def _break_silences(self, finished: threading.Event) -> None:
+        while not finished.wait(LONGEST_SILENCE / 10):
+            if time.monotonic() - self._spoke > LONGEST_SILENCE:
+                from tqdm import tqdm
+
+                minutes, seconds = divmod(int(time.monotonic() - self._started), 60)
+                with tqdm.external_write_mode(sys.stderr):  # moves any bar out of the way
+                    self.tell(f"Still working, after {minutes}:{seconds:02}")
 
     def _warn(self, message: Warning | str, *_: Any, **__: Any) -> None:
         if (text := self._reworded(str(message), message)) not in self._said:

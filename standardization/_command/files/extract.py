@@ -16,7 +16,6 @@ from standardization._command.files.layout import Cells
 from standardization._command.files.outcomes import read_outcome
 from standardization._command.files.request import Request, attempt_all, split
 from standardization._command.files.selection import MissingValues, select_rows
-from standardization._command.progress import Ticker
 
 _AMOUNTS = {  # what each role that is a number refuses
     "weights": "a missing or negative weight",
@@ -100,7 +99,7 @@ class _Typing:
 
     def __init__(self, cells: Cells, request: Request) -> None:
         self._cells, self._request = cells, request
-        self._missing, self._ticker = MissingValues(cells, request), Ticker()
+        self._missing = MissingValues(cells, request)
         self._columns: dict[str, Any] = {}
         self._covariates: list[str] = []
         self._event: str | None = None
@@ -137,7 +136,6 @@ class _Typing:
         return {positions[name]: name for name in parts}
 
     def _column(self, name: str, *, is_amount: bool) -> Column:
-        self._ticker.tick(f"Still reading, at column {name}")
         column = Column(self._cells, name, self._request)
         self._missing.blank(column, is_amount=is_amount)
         return column

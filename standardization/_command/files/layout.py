@@ -16,7 +16,6 @@ import pandas as pd
 from standardization._command.files.encodings import ENCODING_REMEDY
 from standardization._command.files.request import Request, attempt_all, loosely, split
 from standardization._command.files.spelling import fold, is_undecoded, tidy
-from standardization._command.progress import Ticker
 
 MOST_ROWS = 20_000_000  # twice a national year of hospital stays
 MOST_BYTES = 10_000_000_000
@@ -123,12 +122,11 @@ def collect(rows: Iterator[Row], start: int, request: Request, *, grid: bool) ->
         skipped["above the header"] = list(range(1, start))
     body = _without_units(enumerate(rows, start + 1), provider, skipped)
     patients = _patients(body, header, provider, skipped, grid)
-    numbers, ticker = array("i"), Ticker()
+    numbers = array("i")
     blocks: dict[int, list[Row]] = {position: [] for position in positions.values()}
     while block := list(islice(patients, 500)):
         numbers.extend(number for number, _ in block)
         require_few_rows(len(numbers))
-        ticker.tick("Still reading" + request.counted(f", at row {numbers[-1]:,}"))
         columns = list(zip(*(row for _, row in block), strict=False))
         for position, kept in blocks.items():
             # One string for a block takes a fraction of the memory of one for each cell.
