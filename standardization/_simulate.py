@@ -1,6 +1,6 @@
 """Made-up patients and providers with known true values, for trying the library."""
 
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -8,12 +8,16 @@ from scipy.special import expit, softmax
 
 from standardization._types import Floats
 
+OutcomeType = Literal["binary", "continuous", "trials", "frequency", "exposure", "time"]
+_COVARIATES = ["age", "severity", "emergency"]
+
 
 def simulate_providers(
     *,
     providers: int = 20,
     patients: int = 4_000,
-    outcome_type: Literal["binary", "continuous"] = "binary",
+    outcome_type: OutcomeType = "binary",
+    horizon: float = 1.0,
     effect_sd: float = 0.3,
     random_state: int | None = 0,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -21,14 +25,21 @@ def simulate_providers(
 
     The data have `provider`, `outcome` and the covariates `age`, `severity` and `emergency`.
     Providers differ in size and case mix. `effect_sd` is the spread of their true effects, on the
-    logit scale for a binary outcome; at 0 no provider differs.
+    logit scale for a binary outcome and the log scale for a rate or hazard; at 0 none differs.
+
+    The last four outcome types add a column of their own name, for the keyword of that name.
+    "trials" and "frequency" tabulate the binary data. "exposure" counts events that recur in frail
+    patients. With "time" the outcome is 0 (censored), 1 (the event) or 2 (a competing event), and
+    the truth is the risk by the `horizon`. Follow-up differs by provider and by patient.
 
     >>> data, truth = simulate_providers(providers=3, patients=100)
     >>> list(truth.columns)
     ['direct', 'observed', 'expected', 'difference', 'ratio']
     """
-    if outcome_type not in ("binary", "continuous"):
-        raise ValueError(f"outcome_type={outcome_type!r}: use 'binary' or 'continuous'.")
+    if outcome_type not in get_args(OutcomeType):
+        raise ValueError(f"outcome_type={outcome_type!r}: use one of {get_args(OutcomeType)}.")
+    if not horizon > 0:
+        raise ValueError(f"horizon={horizon!r}: give a positive time.")
     if not 2 <= providers <= patients:
         raise ValueError("Ask for at least two providers, and at least as many patients.")
     generator = np.random.default_rng(random_state)
@@ -42,21 +53,44 @@ def simulate_providers(
     propensity = softmax(sizes + np.column_stack([age, severity, emergency]) @ tastes, axis=1)
     risk = 0.5 * age + 0.15 * age**2 + 0.4 * severity + 0.7 * emergency * (severity > 0)
     linear = risk[:, None] + effects
-    means = expit(linear - 1.8) if outcome_type == "binary" else 6 + linear
     joint = frequency[:, None] * propensity
-
-    kind, provider = np.divmod(generator.choice(joint.size, patients, p=joint.ravel()), providers)
-    mean = means[kind, provider]
-    outcome = generator.binomial(1, mean) if outcome_type == "binary" else generator.normal(mean)
+    cell = np.divmod(generator.choice(joint.size, patients, p=joint.ravel()), providers)
     labels = pd.Index([f"P{k + 1:0{len(str(providers))}}" for k in range(providers)])
-    data = pd.DataFrame(kinds[kind], columns=["age", "severity", "emergency"])
-    data = data.assign(provider=labels[provider], outcome=outcome)
+    data = pd.DataFrame(kinds[cell[0]], columns=_COVARIATES).assign(provider=labels[cell[1]])
 
-    def among_own(values: Floats) -> Floats:
-        return np.asarray(np.sum(joint * values, axis=0) / joint.sum(axis=0))
+    if outcome_type == "continuous":
+        means = 6 + linear
+        data["outcome"] = generator.normal(means[cell])
+    elif outcome_type == "exposure":
+        means = np.exp(linear - 1.5)
+        stays = np.exp(generator.uniform(-1, 1, providers) - 0.2 * severity[:, None])
+        times, frailty = generator.gamma(2, 0.5, (2, patients))
+        data["outcome"] = generator.poisson((means * stays)[cell] * times * frailty)
+        data["exposure"], joint = stays[cell] * times, joint * stays
+    elif outcome_type == "time":
+        hazards = np.exp(linear - 2)
+        competing = np.broadcast_to(0.08 * np.exp(0.5 * age[:, None]), hazards.shape)
+        censoring = np.exp(generator.uniform(-2.5, 0, providers) + 0.2 * severity[:, None])
+        ends = generator.exponential([1 / each[cell] for each in (censoring, hazards, competing)])
+        data["outcome"], data["time"] = ends.argmin(axis=0), ends.min(axis=0)
+        means = hazards / (hazards + competing) * -np.expm1(-(hazards + competing) * horizon)
+    else:
+        means = expit(linear - 1.8)
+        data["outcome"] = generator.binomial(1, means[cell])
 
-    observed = among_own(means)
-    expected = among_own(np.sum(propensity * means, axis=1, keepdims=True))
-    truth = pd.DataFrame({"direct": frequency @ means, "observed": observed, "expected": expected})
-    truth = truth.assign(difference=observed - expected, ratio=observed / expected)
-    return data, truth.set_axis(labels.rename("provider")).iloc[np.unique(provider)]
+    if outcome_type == "trials":
+        by_cell = data.groupby([*_COVARIATES, "provider"])["outcome"]
+        data = by_cell.agg(outcome="sum", trials="size").reset_index()
+    elif outcome_type == "frequency":
+        data = data.groupby(list(data)).size().reset_index(name="frequency")
+    truth = _truth(joint / joint.sum(), means).set_axis(labels.rename("provider"))
+    return data, truth.iloc[np.unique(cell[1])]
+
+
+def _truth(joint: Floats, means: Floats) -> pd.DataFrame:
+    """Return the measures, given each kind of patient's mass and mean outcome at each provider."""
+    everyone, own = joint.sum(axis=1), joint / joint.sum(axis=0)
+    observed = np.sum(own * means, axis=0)
+    expected = (np.sum(joint * means, axis=1) / everyone) @ own
+    truth = pd.DataFrame({"direct": everyone @ means, "observed": observed, "expected": expected})
+    return truth.assign(difference=observed - expected, ratio=observed / expected)
