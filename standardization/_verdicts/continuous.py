@@ -6,9 +6,9 @@ provider's terms are drawn from a mixture of its own and of everyone's, rescaled
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
 
 from standardization._types import Floats, Integers
 from standardization._verdicts.patients import Patients
@@ -16,12 +16,16 @@ from standardization._verdicts.pooling import Pools
 from standardization._verdicts.random_effects import shrink
 from standardization._verdicts.saddlepoint import Cumulants, Law
 
-# The pooled residuals weigh as much as this many of a provider's own: the fewer, the more that
-# providers' variances are seen to differ.
-LEAST_BORROWED, MOST_BORROWED = 8, 200
+BORROWED = 200  # everyone's residuals weigh at most as much as this many of a provider's own
 DOUBT = 2  # standard errors: providers count as alike until they are seen not to be
 POINT_WIDTH = 0.1  # of a term's standard deviation: points this close are pooled, for speed
 BLUR = 1 / 12  # of a term's variance: lets a mean lie beyond the points, as it may if they are few
+
+
+class Points(NamedTuple):
+    providers: Integers
+    points: Floats
+    chances: Floats
 
 
 @dataclass(frozen=True)
@@ -77,48 +81,53 @@ def continuous_law(
     modelled = patients.total((coefficients * patients.spreads) ** 2) + 1e-200
     scales = np.sqrt(modelled / counts)  # of one term
 
-    # Its own points: the terms, centred and corrected as a sample variance is.
-    offsets = patients.total(terms * used) / counts
-    bessel = np.sqrt(1 + 1 / np.maximum(independent - 1, 1))
-    centred = (terms[used] - offsets[providers]) * bessel[providers]
+    # Its own points: the terms, centred on what was observed.
+    centred = terms[used] - (patients.total(terms * used) / counts)[providers]
+    centred *= bessel(independent)[providers]
     own = centred + (observed / counts)[providers]
 
     # The borrowed points: everyone's terms, at its scale and centred where it probably is.
-    within = _within_providers(patients, coefficients, modelled * inflation)
-    standardized = within[used] / scales[providers]
-    pool, pool_chances = _summarise(standardized)
-    centres = shrink(observed, modelled * inflation, DOUBT).deviations
-    borrowed = scales[:, None] * pool + (centres / counts)[:, None]
+    effects = probable(patients.mean(patients.residuals), modelled * inflation)
+    noise = coefficients * (patients.residuals - effects[patients.providers])
+    standardized = noise[used] / scales[providers]
+    common = _pooled(np.zeros_like(providers), standardized, np.ones(len(providers)), np.ones(1))
+    centres = probable(observed, modelled * inflation) / counts
+    borrowed = centres[:, None] + scales[:, None] * (common.points - standardized.mean())
 
     # The mixture.
-    distinct = _distinctness(standardized, providers, counts, inflation)
-    least, most = (independent / (independent + n) for n in (MOST_BORROWED, LEAST_BORROWED))
-    own_part = np.clip(distinct, least, most)
-    owners = np.append(providers, np.repeat(np.arange(len(counts)), len(pool)))
-    chances: Floats = np.append(
-        (own_part / counts)[providers], np.outer(1 - own_part, pool_chances)
-    )
-    points = np.append(own, borrowed)
-    pools = Pools.of(owners, points / (POINT_WIDTH * scales[owners]))
-    pooled = np.maximum(pools.total(chances), 1e-300)
-    points = pools.total(chances * points) / pooled * inflation[pools.providers]
-    draws = Draws(pools.providers, points, pooled, counts / inflation)
+    distinct = distinctness(standardized, providers, counts, inflation)
+    own_part = np.maximum(distinct, independent / (independent + BORROWED))
+    owners = np.append(providers, np.repeat(np.arange(len(counts)), len(common.points)))
+    borrowed_chances = np.outer(1 - own_part, common.chances / len(providers))
+    chances = np.append((own_part / counts)[providers], borrowed_chances)
+    mixture = _pooled(owners, np.append(own, borrowed), chances, scales)
 
-    # Where variances differ, borrowing must not narrow a law below what its own terms show.
+    # Correlated stays count as fewer, larger terms.
+    points = mixture.points * inflation[mixture.providers]
+    draws = Draws(mixture.providers, points, mixture.chances, counts / inflation)
+
     shown = np.bincount(providers, centred**2, len(counts))
-    mixed = draws(np.zeros(len(counts))).variance / inflation
-    shortfall = np.maximum(np.where(distinct > 0, shown - mixed, 0), unseen)
-    normal = normal + (shortfall + counts * offsets**2) * inflation
+    missed = shortfall(shown, draws(np.zeros(len(counts))).variance / inflation, distinct)
+    normal = normal + np.maximum(missed, unseen) * inflation
     return Law(np.maximum(normal, BLUR * (scales * inflation) ** 2), draws)
 
 
-def _within_providers(patients: Patients, coefficients: Floats, variances: Floats) -> Floats:
-    """Return c × the residual less its provider's probable effect, which is not noise."""
-    effects = shrink(patients.mean(patients.residuals), variances, DOUBT).deviations
-    return coefficients * (patients.residuals - effects[patients.providers])
+def bessel(counts: Floats) -> Floats:
+    """√(n / (n − 1)), since terms centred on their own mean spread too little."""
+    return np.sqrt(1 + 1 / np.maximum(counts - 1, 1))
 
 
-def _distinctness(
+def probable(effects: Floats, variances: Floats) -> Floats:
+    """The part of each provider's apparent effect that is not noise."""
+    return shrink(effects, variances, DOUBT).deviations
+
+
+def shortfall(shown: Floats, mixed: Floats, distinct: Floats) -> Floats:
+    """Where variances differ, borrowing must not narrow a law below what its own terms show."""
+    return np.where(distinct > 0, np.maximum(shown - mixed, 0), 0)
+
+
+def distinctness(
     standardized: Floats, providers: Integers, counts: Floats, inflation: Floats
 ) -> Floats:
     """Return the reliability of each provider's own spread: zero unless spreads are seen to differ.
@@ -130,9 +139,8 @@ def _distinctness(
     return shrink(own_excess, excess.var() * inflation / counts, DOUBT).reliabilities
 
 
-def _summarise(values: Floats) -> tuple[Floats, Floats]:
-    """Reduce values to a few centred points and their chances, finest in the tails."""
-    edges = np.unique(np.round(ndtr(np.linspace(-4.2, 4.2, 57)) * len(values)).astype(int))
-    starts = np.unique(np.append(0, edges[edges < len(values)]))
-    sizes = np.diff(starts, append=len(values))
-    return np.add.reduceat(np.sort(values), starts) / sizes - values.mean(), sizes / len(values)
+def _pooled(providers: Integers, points: Floats, chances: Any, scales: Floats) -> Points:
+    """Replace a provider's nearby points by their mean."""
+    pools = Pools.of(providers, points / (POINT_WIDTH * scales[providers]))
+    totals = np.maximum(pools.total(chances), 1e-300)
+    return Points(pools.providers, pools.total(chances * points) / totals, totals)

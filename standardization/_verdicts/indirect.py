@@ -27,11 +27,15 @@ LEAST_ELSEWHERE = 0.1  # its patients' chance of going elsewhere, over a typical
 
 @dataclass(frozen=True)
 class Terms:
-    """The patients, π at each one's own provider, and the variance that other providers' add."""
+    """The patients, π at each one's own provider, and the variance that other providers' add.
+
+    With clusters, `wald` is the Wald variance of the expected mean.
+    """
 
     patients: Patients
     propensities: Floats
     others: Floats
+    wald: Floats | None
 
     @cached_property
     def coefficients(self) -> Floats:
@@ -59,11 +63,14 @@ class IndirectTests:
     @cached_property
     def terms(self) -> Terms:
         evidence = self.evidence
-        how = OUTCOME_ROWS | {"prediction": "rows", "propensity": "rows", "others": "variance"}
-        found = evidence.fit.gather(partial(_block_terms, evidence.parameter), how)
+        expected = self.values("expected") if evidence.has_clusters else None
+        how = OUTCOME_ROWS | {"prediction": "rows", "propensity": "rows"}
+        how |= {"others": "variance", "wald": "variance"}
+        found = evidence.fit.gather(partial(_block_terms, evidence.parameter, expected), how)
         patients = evidence.patients(found, found["prediction"])
         to_own_mean = len(patients.weights) / np.maximum(patients.total(patients.weights), 1e-9)
-        return Terms(patients, found["propensity"], found["others"] * to_own_mean**2)
+        others = found["others"] * to_own_mean**2
+        return Terms(patients, found["propensity"], others, found.get("wald"))
 
     @property
     def own_shares(self) -> Floats:
@@ -77,8 +84,7 @@ class IndirectTests:
         terms, patients = self.terms, self.terms.patients
         differences, expected = self.values("difference"), self.values("expected")
         if patients.family == "continuous":
-            errors = terms.coefficients * patients.residuals
-            errors -= patients.shares * differences[patients.providers]
+            errors = self._difference_errors
             law = continuous_law(
                 patients, terms.coefficients, errors, differences, normal=terms.others
             )
@@ -110,7 +116,8 @@ class IndirectTests:
     def observed(self) -> Measure:
         patients, values = self.terms.patients, self.values("observed")
         if patients.family == "continuous":
-            law, scale = _law_of_mean(patients, values)
+            errors = patients.shares * (patients.outcomes - values[patients.providers])
+            law, scale = _law_of_mean(patients, values, errors)
         else:
             law, scale = event_law(patients, patients.shares), Linear(patients.mean(patients.risks))
         return Measure(values, law, None, scale, self.evidence.possible, events=Events.of(patients))
@@ -119,12 +126,11 @@ class IndirectTests:
     def expected(self) -> Measure:
         """A mean of μ̃ over its own patients, with the error π (Y − μ̃) from everyone."""
         terms, patients, values = self.terms, self.terms.patients, self.values("expected")
-        from_own = patients.shares * terms.propensities * patients.residuals
         predicted = replace(patients, outcomes=patients.predictions, family="continuous")
-        law, scale = _law_of_mean(predicted, values, from_own, terms.others)
-        if self.evidence.has_clusters:
+        law, scale = _law_of_mean(predicted, values, self._expected_errors, terms.others)
+        if terms.wald is not None:
             # A patient seen both here and elsewhere ties the two terms together.
-            law = law.widened(np.maximum(self._wald_variances["expected"] - law.spread**2, 0))
+            law = law.widened(np.maximum(terms.wald - law.spread**2, 0))
         return Measure(values, law, None, scale, self.evidence.possible)
 
     @cached_property
@@ -136,7 +142,7 @@ class IndirectTests:
         patients = self.terms.patients
         outcomes = patients.outcomes[patients.weights > 0]
         centred_on_zero = outcomes.mean() <= 3 * outcomes.std() / np.sqrt(len(outcomes))
-        return (expected <= 2 * np.sqrt(self._wald_variances["expected"])) | centred_on_zero
+        return (expected <= 2 * self.expected.std_errors(expected)) | centred_on_zero
 
     @property
     def _lacks_peers(self) -> Any:
@@ -144,32 +150,43 @@ class IndirectTests:
         share = patients.total(patients.weights) / patients.weights.sum()
         return patients.total(self.terms.coefficients) < LEAST_ELSEWHERE * (1 - share)
 
-    @cached_property
-    def _wald_variances(self) -> dict[str, Floats]:
-        names = ["observed", "expected", "difference"]
-        errors = tmle.joint({name: self.estimates[name] for name in names}).std_error
-        return dict(zip(names, np.split(np.asarray(errors) ** 2, len(names)), strict=True))
+    @property
+    def _difference_errors(self) -> Floats:
+        """Own patients' terms in the error of the difference: share × ((1 − π)(Y − μ̃) − D)."""
+        patients = self.terms.patients
+        difference = self.values("difference")[patients.providers]
+        return self.terms.coefficients * patients.residuals - patients.shares * difference
+
+    @property
+    def _expected_errors(self) -> Floats:
+        """Own patients' terms in the error of the expected mean: share × (π (Y − μ̃) + μ̃ − E)."""
+        patients = self.terms.patients
+        deviations = patients.predictions - self.values("expected")[patients.providers]
+        return patients.shares * (self.terms.propensities * patients.residuals + deviations)
 
     def _fieller(self, expected: Floats) -> Fieller:
-        """Each variance is the larger of Wald's and the calibrated law's."""
-        wald, difference = self._wald_variances, self.values("difference")
+        """Other providers' patients enter D and E with opposite signs."""
+        difference, terms = self.values("difference"), self.terms
         of_difference = self.difference.law.variance_at(difference)
         of_expected = self.expected.std_errors(self.expected.estimates) ** 2
+        products = terms.patients.total(self._difference_errors * self._expected_errors)
+        covariance = products * terms.patients.inflation(terms.coefficients) - terms.others
+        most = np.sqrt(of_difference * of_expected)
         return Fieller(
-            difference,
-            expected,
-            difference_variance=np.maximum(wald["difference"], of_difference),
-            expected_variance=np.maximum(wald["expected"], of_expected),
-            covariance=(wald["observed"] - wald["expected"] - wald["difference"]) / 2,
+            difference, expected, of_difference, of_expected, np.clip(covariance, -most, most)
         )
 
 
-def _block_terms(parameter: Parameter, block: tmle.Block) -> dict[str, Floats]:
+def _block_terms(
+    parameter: Parameter, expected: Floats | None, block: tmle.Block
+) -> dict[str, Floats]:
     """All that the tests need from rows × providers. `others` is (1 − I) π (Y − μ̃)."""
     rows, propensity = outcome_rows(parameter, block), block["provider"]
     residuals = rows["recorded"] * (rows["outcome"] - block.raw("outcome")[:, 0])
     others = propensity * residuals[:, None].astype(propensity.dtype)
     others[np.arange(len(others)), block.codes(parameter.provider)] = 0
+    if expected is not None:
+        rows["wald"] = parameter.influence(block, expected)
     return rows | {
         "prediction": block.own(block["outcome"], parameter.provider)[:, 0],
         "propensity": block.own(propensity, parameter.provider)[:, 0],
@@ -178,11 +195,10 @@ def _block_terms(parameter: Parameter, block: tmle.Block) -> dict[str, Floats]:
 
 
 def _law_of_mean(
-    patients: Patients, means: Floats, further: Floats | float = 0.0, normal: Floats | float = 0.0
+    patients: Patients, means: Floats, errors: Floats, normal: Floats | float = 0.0
 ) -> tuple[Law, Linear]:
-    """The law of each provider's mean outcome about everyone's, with any `further` errors."""
+    """The law of each provider's mean outcome about everyone's, given its own `errors`."""
     overall = float(np.average(patients.outcomes, weights=patients.weights))
     patients = replace(patients, predictions=np.full(len(patients.outcomes), overall))
-    errors = patients.shares * (patients.outcomes - means[patients.providers]) + further
     law = continuous_law(patients, patients.shares, errors, means - overall, normal=normal)
     return law, Linear(overall)
