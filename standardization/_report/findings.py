@@ -1,177 +1,209 @@
-"""A profile's table with the words that explain it, for the plots, the report and the command."""
+"""What may be told of a profile, gathered once for the plots, the report and the command."""
 
-from collections.abc import Hashable, Sequence
-from typing import Any, Literal
+import copy
+from collections.abc import Hashable
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 
 from standardization._direct import DirectProfile
 from standardization._indirect import IndirectProfile
+from standardization._report.units import Units
+from standardization._report.words import Noun, capital, listed, plain, provider_noun, time_noun
+from standardization._verdicts.suppression import SUPPRESSED, totals_are_safe, withhold
 
 AnyProfile = IndirectProfile | DirectProfile
 Comparison = Literal["ratio", "difference"]
-NO_VERDICT = "no verdict"
+FLAGS = ("higher", "lower")
+AS_EXPECTED, TOO_FEW, NO_VERDICT, HIDDEN = "as expected", "too few", "no verdict", "suppressed"
+VERDICTS = (*FLAGS, AS_EXPECTED, TOO_FEW, NO_VERDICT, HIDDEN)  # in the order that they are shown
 
 
 class Findings:
-    """`options` are those of the profile's `table`. `measure` is settled if it is None."""
+    """`options` are the wording of `write_report` and the options of the profile's `table`.
+
+    `measure` is settled if it is None. Suppressed providers' figures are dropped here, so that
+    nothing drawn or written from `table` can show them. `totals` has the sums for "everyone" and
+    the "pool" of suppressed providers, and is None if even those would give a small count away.
+    """
 
     def __init__(
         self, profile: AnyProfile, measure: Comparison | None, options: dict[str, Any]
     ) -> None:
         if not isinstance(profile, AnyProfile):
             raise TypeError(f"Give what indirect or direct returns, not {type(profile).__name__}.")
-        wording = ("highlight", "outcome_name", "provider_name", "patient_name")
-        options = {name: value for name, value in options.items() if name not in wording}
         self.profile, self.is_direct = profile, isinstance(profile, DirectProfile)
-        if measure not in ((None,) if self.is_direct else (None, "ratio", "difference")):
-            remedy = (
-                "a direct profile has only one" if self.is_direct else "use ratio or difference"
-            )
-            raise ValueError(f"measure={measure!r}: {remedy}.")
         # A few providers without a ratio are better listed than made to change everyone's scale.
         self.lacks_ratio = (
             isinstance(profile, IndirectProfile) and np.mean(profile._lacks_denominator) > 0.1
         )
-        if isinstance(profile, IndirectProfile):
-            measure = measure or ("difference" if self.lacks_ratio else "ratio")
-        self.measure, self.outcome = measure, profile.fit.outcome
-        self.choice: dict[str, Any] = {"measure": measure} if measure else {}
+        self.measure = self._settle(measure)
+        self.kind = profile._kind.name
+
+        options = dict(options)
+        self.outcome_name: str | None = options.pop("outcome_name", None)
+        self.event = Noun.of_plural(self.outcome_name or "events")
+        self.provider = provider_noun(options.pop("provider_name", None), profile._sizes.index.name)
+        patient = options.pop("patient_name", None)
+        self.patient = Noun.of(patient or "patient")
+        # What `n` counts. With clusters, one patient may have several rows.
+        self.row = Noun.of(patient or ("record" if "clusters" in profile._counts else "patient"))
+        times = profile._kind.time or profile._kind.exposure
+        self.time = time_noun(options.pop("time_unit", None), times)
+        self.highlight = self._find(options.pop("highlight", None))
+        self.suppress: int | None = options.pop("suppress", None)
+        self.choice: dict[str, Any] = {"measure": self.measure} if self.measure else {}
         self.options: dict[str, Any] = {**self.choice, "level": 0.95, **options}
         self.level: float = self.options["level"]
-        self.table = profile.table(**self.options)
-        self.verdicts = self.table["flag"].fillna(NO_VERDICT)
-        self.judged = self.table[self.table["flag"].notna()]
-        self.reference = float(self.table["reference"].iloc[0])
-        self.is_binary = self.outcome.type == "binary"
-        self._decimals = _decimals(self.table["ci_high"] - self.table["ci_low"])
+
+        whole = profile.table(**self.options)
+        if self.is_direct and "crude" not in whole:
+            rows, codes = profile._predicted(), profile._providers
+            sums = [np.bincount(codes, rows["weight"] * each) for each in (rows["outcome"], 1)]
+            self._crude = pd.Series(sums[0] / np.where(sums[1] > 0, sums[1], np.nan), whole.index)
+        self._groups = whole.get("group")
+        self.has_groups = self._groups is not None
+        self.group: Hashable = None
+        self.table = self.withheld(whole)
+        self._tables = {self.level: self.table}
+        self.totals = self._totals(whole)
+        means = self.means(self.table)["observed"]
+        self.units = Units.of(self.kind, means[means > 0].median(), self.time)
+        # Under weights, missing outcomes or censoring, an observed total is only an estimate.
+        observed = self.means(whole)["observed"] * self._denominators(whole)
+        self.has_counts = self.kind != "continuous" and np.allclose(observed, observed.round())
+
+    def withheld(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Return any table of providers as it may be shown."""
+        return withhold(table, self.profile._counts, self.suppress, self._groups)
+
+    def at_level(self, level: float) -> pd.DataFrame:
+        """Return the table at another level. Each is asked for once, as it takes many passes."""
+        if level not in self._tables:
+            options: dict[str, Any] = self.options | {"level": level}
+            self._tables[level] = self.withheld(self.profile.table(**options))
+        return self._tables[level].loc[self.table.index]
+
+    def by_group(self, wanted: Hashable = None) -> list[Self]:
+        """Return the findings of each group or of one, as only its members may be compared."""
+        parts: dict[Hashable, Self] = {}
+        groups: Any = self.table.groupby("group", observed=True) if self.has_groups else []
+        for group, table in groups:
+            parts[group] = part = copy.copy(self)
+            part.group, part.table = group, table
+        if wanted is None:
+            return list(parts.values()) or [self]
+        if wanted not in parts:
+            raise ValueError(f"group={wanted!r}: the groups that can be shown are {list(parts)}.")
+        return [parts[wanted]]
+
+    @property
+    def judged(self) -> pd.DataFrame:
+        return self.table[self.table["flag"].notna()]
+
+    @property
+    def flagged(self) -> pd.DataFrame:
+        """The flagged providers, the clearest first."""
+        return self.table[self.table["flag"].isin(FLAGS)].sort_values("p_value", kind="stable")
+
+    @property
+    def is_shown(self) -> pd.Series:
+        return self.table["status"] != SUPPRESSED
+
+    @property
+    def reference(self) -> float:
+        """What a verdict compares with. Each group has its own."""
+        return float(self.table["reference"].max())
+
+    @property
+    def verdicts(self) -> pd.Series:
+        """The flags, with one of the other `VERDICTS` where "as expected" would say too much."""
+        flags = self.table["flag"].astype(object)
+        flags = flags.mask((flags == AS_EXPECTED) & self.beyond_reach().all(axis=1), TOO_FEW)
+        return flags.fillna(NO_VERDICT).where(self.is_shown, HIDDEN)
+
+    def verdict_words(self, verdict: str) -> str:
+        return f"too few {self.patient.many} to tell" if verdict == TOO_FEW else verdict
+
+    def beyond_reach(self) -> pd.DataFrame:
+        """Return, for each flag, the providers that no possible result could have earned it."""
+        ends: list[Any] = list(self.profile._possible)
+        if self.measure is not None:
+            expected = self.means(self.table)["expected"]
+            ends = [end / expected if self.measure == "ratio" else end - expected for end in ends]
+        low, high = self.table["limit_low"], self.table["limit_high"]
+        return pd.DataFrame({"lower": low <= ends[0], "higher": high >= ends[1]})
+
+    def means(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Return the observed and any expected outcome for each patient or unit of time."""
+        if "observed" not in table:
+            crude = table["crude"] if "crude" in table else self._crude.loc[table.index]
+            return pd.DataFrame({"observed": crude.where(table["n"].notna())})
+        return table.filter(["observed", "expected"]).div(self._denominators(table), axis=0)
 
     @property
     def subject(self) -> str:
-        """The outcome, with its event where that is not plain."""
-        is_plain = not self.is_binary or self.outcome.event == 1
-        return self.outcome.name + ("" if is_plain else f" = {self.outcome.event}")
+        """The outcome in the user's words, or else its column and event."""
+        if self.outcome_name:
+            return plain(self.outcome_name) if self.kind == "continuous" else self.event.many
+        outcome = self.profile.fit.outcome
+        event = self.profile._kind.event if self.kind == "rate" else outcome.event
+        is_plain = event is None or (event == 1 and self.kind != "risk")
+        return plain(outcome.name if is_plain else f"{outcome.name} = {event}")
+
+    @property
+    def quoted_subject(self) -> str:
+        return self.subject if self.outcome_name else f"“{self.subject}”"
 
     @property
     def heading(self) -> str:
-        rate = "Standardized rate" if self.is_binary else "Standardized mean"
-        return self.measure.capitalize() if self.measure else rate
+        return capital(self.measure or f"standardized {self.units.noun}")
+
+    @property
+    def estimate_units(self) -> Units:
+        return Units("ratio") if self.measure == "ratio" else self.units
 
     @property
     def axis_label(self) -> str:
         names = {"ratio": "observed / expected", "difference": "observed − expected"}
-        return f"{plain(self.subject, 40)}: {names.get(str(self.measure), self.heading.lower())}"
+        name = names.get(str(self.measure), self.heading.lower())
+        subject = capital(self.subject) if self.outcome_name else self.subject
+        return f"{plain(subject, 40)}: {name}{self.estimate_units.per}"
 
     @property
     def benchmark(self) -> str:
-        """What a verdict compares with."""
+        """What a verdict compares with, in words."""
         if not self.is_direct:
             return "expected"
-        is_median = self.options.get("reference", "median") == "median"
-        return "the median provider" if is_median else "the stated value"
+        if self.options.get("reference", "median") != "median":
+            return "the stated value"
+        return f"the median {self.provider}" + " of the group" * self.has_groups
 
-    def summary(self) -> list[str]:
-        """Return the verdicts in plain words."""
-        counts, tested = self.verdicts.value_counts(), len(self.judged)
-        if not tested:
-            return ["No provider can be given a verdict.", *self.without_verdict()]
-        higher, lower, rest = (counts.get(flag, 0) for flag in ("higher", "lower", "as expected"))
-        chance = tested * (1 - self.level)
-        about = f"up to about {chance:,.0f}" if chance >= 1 else "now and then one"
-        return [
-            f"Of {len(self.table):,} providers, {_are(higher)} higher than {self.benchmark}, "
-            f"{_are(lower)} lower, and {_are(rest)} not clearly different.",
-            *self.without_verdict(),
-            f"The false discovery rate is held at {percent(1 - self.level)}: on average, no more "
-            "than that share of the flags are due to chance."
-            if self.options.get("fdr")
-            else f"At the {percent(self.level)} level, chance alone would flag {about} of the "
-            f"{tested:,} tested, even if none truly differed.",
-        ]
+    def _settle(self, measure: Comparison | None) -> Comparison | None:
+        if self.is_direct:
+            if measure is not None:
+                raise ValueError(f"measure={measure!r}: a direct profile has only one.")
+            return None
+        if measure not in (None, "ratio", "difference"):
+            raise ValueError(f"measure={measure!r}: use ratio or difference.")
+        return measure or ("difference" if self.lacks_ratio else "ratio")
 
-    def without_verdict(self) -> list[str]:
-        """Return a sentence for each reason that some providers have no verdict."""
-        left = self.table["status"][self.table["flag"].isna()]
-        return [
-            f"No verdict for {len(group):,} ({reason}): {listed(group.index.tolist(), 4)}."
-            for reason, group in left.groupby(left)
-        ]
+    def _find(self, wanted: Hashable) -> Hashable:
+        labels: list[Hashable] = self.profile._sizes.index.tolist()
+        if wanted is None:
+            return None
+        for matches in (lambda label: label == wanted, lambda label: str(label) == str(wanted)):
+            if found := list(filter(matches, labels)):
+                return found[0]
+        raise ValueError(f"highlight={wanted!r} is no provider. Use one of {listed(labels, 8)}.")
 
-    def how_to_read(self) -> list[str]:
-        expected = "Expected is what the provider's own patients could expect from all providers."
-        reference = _fixed(self.reference, self._decimals if self.is_direct else 0)
-        what = {
-            "ratio": f"The ratio is observed over expected, so 1.2 is 20% more. {expected}",
-            "difference": f"The difference is observed minus expected, per patient. {expected}",
-            None: f"The {self.heading.lower()} is what the provider would have had if it had "
-            f"treated everyone in the data. It is compared with {self.benchmark}, {reference}.",
-        }
-        return [
-            what[self.measure],
-            "A provider is flagged higher or lower when its whole interval lies to one side of "
-            f"{reference}. A wide interval means that the data say little, not that all is well.",
-            "Providers may be ranked, but where intervals overlap the order is uncertain."
-            if self.is_direct
-            else "Do not rank providers by these figures: each is judged on its own patients.",
-            "A flag is a reason to look closer, not proof of better or worse care.",
-        ]
+    def _denominators(self, table: pd.DataFrame) -> pd.Series:
+        return table["exposure" if self.kind == "rate" else "n"].astype(float)
 
-    def columns(self) -> dict[str, tuple[pd.Series, list[str]]]:
-        """Return the numbers that a reader sees, by heading: their values and their text."""
-        table = self.table
-
-        def column(values: pd.Series, decimals: int) -> tuple[pd.Series, list[str]]:
-            return values, [_fixed(value, decimals) for value in values]
-
-        columns = {"Patients": column(table["n"], 0)}
-        for name in [] if self.is_direct else ["observed", "expected"]:
-            if self.is_binary:
-                is_whole = np.allclose(table[name], table[name].round(), atol=0.01)
-                columns[name.capitalize()] = column(table[name], 0 if is_whole else 1)
-            else:
-                decimals = _decimals((table["observed"] - table["expected"]).abs() / table["n"])
-                columns[f"{name.capitalize()} mean"] = column(table[name] / table["n"], decimals)
-        columns[self.heading] = column(table["estimate"], self._decimals)
-        # Under a false discovery rate the intervals are wider than the level says.
-        prefix = "Interval" if self.options.get("fdr") else percent(self.level)
-        columns[f"{prefix} low"] = column(table["ci_low"], self._decimals)
-        columns[f"{prefix} high"] = column(table["ci_high"], self._decimals)
-        if "shrunken" in table:
-            columns["Shrunken"] = column(table["shrunken"], self._decimals)
-            columns["Reliability"] = column(table["reliability"], 2)
-        for name in table.columns.intersection(["p_value", "q_value"]):
-            texts = ["<0.001" if value < 0.001 else _fixed(value, 3) for value in table[name]]
-            columns[name.replace("_", "-")] = table[name], texts
-        return columns
-
-
-def percent(share: float) -> str:
-    return f"{100 * share:.6g}%"
-
-
-def plain(label: Hashable, width: int | None = None) -> str:
-    """Return a user's label on one line, with nothing that a terminal or an SVG would act on."""
-    text = "".join(letter if letter.isprintable() else " " for letter in str(label))
-    if width is None or len(text) <= width:
-        return text
-    return f"{text[: width - 9]}…{text[-8:]}"  # like names tend to differ at the end
-
-
-def listed(labels: Sequence[Hashable], most: int) -> str:
-    more = f" and {len(labels) - most:,} more" if len(labels) > most else ""
-    return ", ".join(plain(label) for label in labels[:most]) + more
-
-
-def _are(count: int) -> str:
-    return {0: "none is", 1: "1 is"}.get(count, f"{count:,} are")
-
-
-def _decimals(widths: pd.Series) -> int:
-    """Return the decimals that show the typical width to two or three digits."""
-    widths = widths[np.isfinite(widths) & (widths > 0)]
-    return int(np.clip(np.ceil(1.7 - np.log10(widths.median())), 0, 12)) if len(widths) else 3
-
-
-def _fixed(value: float, decimals: int) -> str:
-    return "" if np.isnan(value) else f"{value:z,.{decimals}f}"
+    def _totals(self, whole: pd.DataFrame) -> pd.DataFrame | None:
+        if self.suppress and not totals_are_safe(self.profile._counts, self.suppress, self._groups):
+            return None
+        sums = self.means(whole).mul(self._denominators(whole), axis=0)
+        sums = whole.filter(["n", "exposure", "events"]).astype(float).join(sums)
+        return pd.DataFrame({"everyone": sums.sum(), "pool": sums[~self.is_shown].sum()}).T

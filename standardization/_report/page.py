@@ -1,35 +1,33 @@
 """One self-contained HTML page about a profile, for readers who will never see the data."""
 
-import base64
-import inspect
-import io
 import os
-import platform
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Hashable
 from datetime import date
-from importlib import metadata, resources
+from functools import partial
+from importlib import resources
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-import tmle
+from standardization._report import diagnostics
+from standardization._report.columns import Column, flagged_first
 from standardization._report.findings import (
+    FLAGS,
+    HIDDEN,
+    VERDICTS,
     AnyProfile,
     Comparison,
     Findings,
-    listed,
-    percent,
-    plain,
 )
-from standardization._report.plots.canvas import HEIGHT, WIDTH, rows_height
-from standardization._report.plots.comparisons import draw_against_glm, draw_league, draw_overlap
-from standardization._report.plots.funnel import draw_funnel
+from standardization._report.guide import how_to_read
+from standardization._report.plots.calibration import draw_calibration
+from standardization._report.plots.panels import AGAINST_GLM, FUNNEL, LEAGUE, OVERLAP, Plot
+from standardization._report.prose import Prose
 from standardization._report.saving import write_whole
+from standardization._report.settings import settings, versions
+from standardization._report.words import capital, fixed, listed, percent, plain
+from standardization._verdicts.suppression import count_text, is_small
 
-SMALL = 10  # in a provider of up to this many, totals can give away a patient's outcome
-_PACKAGES = ("superlearn-tmle", "numpy", "scipy", "pandas", "scikit-learn", "xgboost", "cvxpy")
+SMALL = 10  # the largest count that the US Medicare rule hides
+MOST_REFITTED = 20_000_000  # rows × providers, up to which a refit takes seconds
 
 
 def write_report(
@@ -38,128 +36,144 @@ def write_report(
     *,
     measure: Comparison | None = None,
     title: str | None = None,
+    highlight: Hashable = None,
+    outcome_name: str | None = None,
+    provider_name: str | None = None,
+    patient_name: str | None = None,
+    time_unit: str | None = None,
+    suppress: int | None = None,
+    refit: bool | None = None,
     command: str | None = None,
     **options: Any,
 ) -> None:
     """Write the findings, plots, table, diagnostics and settings as one HTML file.
 
-    The file works offline and holds no patient rows, but the totals of a very small provider
-    disclose its patients' outcomes. `measure` and `options` are those of `plot_funnel`. `command`
-    is shown as the way to repeat the run.
+    The file works offline and holds no patient rows. Without `suppress`, the totals of a very
+    small provider still disclose its patients' outcomes. `options` are those of the `table`.
+
+    Parameters
+    ----------
+    measure
+        "ratio" or "difference". An indirect profile shows the ratio if it has a meaning.
+    highlight
+        The label of a provider, which gets a paragraph and is marked in the table and plots.
+    outcome_name
+        The events in the plural, such as "deaths", or a quantity, such as "length of stay".
+    provider_name, patient_name, time_unit
+        Singular nouns, such as "school", "pupil" and "day". "child/children" gives a plural too.
+    suppress
+        Show no count from 1 to this, nor anything from which one follows.
+    refit
+        Whether to include the parts that need further fits. By default, only on smaller data.
+    command
+        Shown as the way to repeat the run.
     """
-    write_whole(path, as_html(Findings(profile, measure, options), title=title, command=command))
+    options |= {
+        "highlight": highlight,
+        "outcome_name": outcome_name,
+        "provider_name": provider_name,
+        "patient_name": patient_name,
+        "time_unit": time_unit,
+        "suppress": suppress,
+    }
+    findings = Findings(profile, measure, options)
+    write_whole(path, as_html(findings, title=title, command=command, refit=refit))
 
 
-def as_html(findings: Findings, *, title: str | None = None, command: str | None = None) -> str:
+def as_html(
+    findings: Findings,
+    *,
+    title: str | None = None,
+    command: str | None = None,
+    refit: bool | None = None,
+) -> str:
     import jinja2
 
-    profile = findings.profile
-    table, parameter = findings.table, profile._parameter
-    figures = {"funnel": _figure(draw_funnel, findings, HEIGHT)}
-    if findings.is_direct:
-        figures["league"] = _figure(draw_league, findings, rows_height(len(findings.judged)))
-    figures["glm"] = _figure(draw_against_glm, findings, HEIGHT)
-    figures["overlap"] = _figure(draw_overlap, findings, rows_height(len(table)))
-
+    profile, prose = findings.profile, Prose(findings)
+    if refit is None:
+        refit = len(profile._providers) * len(findings.table) <= MOST_REFITTED
+    counts = prose.verdicts.value_counts()
     environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        loader=jinja2.FunctionLoader(_template),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
-    environment.filters |= {"listed": listed, "percent": percent, "count": "{:,}".format}
-    template = resources.files("standardization._report").joinpath("page.html").read_text("utf-8")
-    columns = findings.columns()
-    return environment.from_string(template).render(
-        title=title or f"Provider profile: {findings.subject} by {parameter.provider}",
+    environment.filters |= {
+        "capital": capital,
+        "count": "{:,.0f}".format,
+        "count_text": partial(count_text, suppress=findings.suppress),
+        "fixed": fixed,
+        "listed": listed,
+        "percent": percent,
+        "plain": plain,
+    }
+    subject = capital(findings.subject) if findings.outcome_name else findings.quoted_subject
+    return environment.get_template("page.html").render(
+        title=title or f"{subject} by {findings.provider}",
         today=date.today().isoformat(),
         findings=findings,
-        fit=profile.fit,
-        parameter=parameter,
-        patients=int(table["n"].sum()),
-        small=int((table["n"] <= SMALL).sum()),
-        small_size=SMALL,
-        flagged={flag: table.index[table["flag"] == flag].tolist() for flag in ("higher", "lower")},
-        figures=figures,
-        headings=list(columns),
-        rows=_rows(findings, columns),
-        learners=_learners(profile.fit),
+        prose=prose,
+        guide=list(how_to_read(findings)),
+        provider=findings.provider,
+        patient=findings.patient,
+        parameter=profile._parameter,
+        tiles={v: counts.get(v, 0) for v in VERDICTS if v in counts or v in FLAGS},
+        FLAGS=FLAGS,
+        HIDDEN=HIDDEN,
+        small=0 if findings.suppress else is_small(profile._counts, SMALL).any(axis=1).sum(),
+        SMALL=SMALL,
+        groups=[_group(part) for part in findings.by_group()],
+        table=_table(prose),
+        checks=_checks(findings, refit) if findings.totals is not None else None,
         command=command,
-        settings=_settings(findings),
-        versions={"Python": platform.python_version()} | {p: _version(p) for p in _PACKAGES},
+        settings=settings(findings),
+        versions=versions(),
     )
 
 
-def _figure(draw: Callable[[Findings, Any], Any], findings: Findings, height: float) -> str:
-    """Return a plot as the address of an image, where a label can be nothing but text."""
-    from matplotlib import style
-    from matplotlib.figure import Figure
-
-    image, settings = io.BytesIO(), {"svg.fonttype": "none", "svg.hashsalt": "report"}
-    with style.context(["default", settings]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure = Figure((WIDTH, height), layout="constrained")  # the browser supplies the fonts
-        draw(findings, figure.subplots())
-        figure.savefig(image, format="svg", metadata={"Date": None})
-    return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
+def _template(name: str) -> str:
+    return (resources.files("standardization._report") / "templates" / name).read_text("utf-8")
 
 
-def _rows(findings: Findings, columns: dict[str, tuple[pd.Series, list[str]]]) -> list[Any]:
-    """Return each provider's label, its cells as a value to sort by and a text, and its verdict."""
-    cells = [
-        zip(map("{:.6g}".format, values), texts, strict=True) for values, texts in columns.values()
-    ]
-    labels, numbers = map(plain, findings.table.index), zip(*cells, strict=True)
-    return list(zip(labels, numbers, findings.verdicts, findings.table["status"], strict=True))
-
-
-def _learners(fit: tmle.Fit) -> list[dict[Any, Any]]:
-    """Average over the folds. Failures are only counted, as an error's text may quote the data."""
-    if (table := fit.learners()).empty:
-        return []
-    groups = table.groupby(["nuisance", "learner"], sort=False)
-    means = groups.agg(weight=("weight", "mean"), risk=("risk", "mean"))
-    failures = groups["risk"].agg(lambda risks: int(np.sum(~np.isfinite(risks))))
-    return means.assign(failures=failures).reset_index().to_dict("records")
-
-
-def _settings(findings: Findings) -> dict[str, str]:
-    """Return every argument of the fit and of the table, defaults included."""
-    profile, parameter = findings.profile, findings.profile._parameter
-    settings: dict[str, Any] = {
-        "standardization": "direct" if findings.is_direct else "indirect",
-        "outcome": parameter.outcome,
-        "provider": parameter.provider,
-        "missing": "model" if parameter.has_missing else "refuse",
+def _group(findings: Findings) -> dict[str, Any]:
+    plots = {"funnel": FUNNEL} | ({"league": LEAGUE} if findings.is_direct else {})
+    images = {
+        name: plot.as_address(findings) for name, plot in plots.items() if len(findings.judged)
     }
-    settings |= _defaults(tmle.estimate) | profile._options
-    settings |= _defaults(profile.table) | findings.options
-    texts = {name: _describe(value) for name, value in settings.items() if value is not None}
-    if not np.isscalar(settings["folds"]):
-        texts["folds"] = "a label for each row (not shown)"
-    return {"covariates": repr(list(parameter.covariates))} | texts
+    return {"label": findings.group, "images": images}
 
 
-def _defaults(function: Callable[..., Any]) -> dict[str, Any]:
-    parameters = inspect.signature(function).parameters.values()
-    return {p.name: p.default for p in parameters if p.default is not p.empty}
+def _table(prose: Prose) -> dict[str, Any]:
+    """Return the headings, a row for each provider, and the totals."""
+    findings, table = prose.findings, flagged_first(prose.findings)
+    columns, (labels, totals) = prose.figures.columns(table), prose.figures.totals()
+    verdicts, is_chosen = prose.verdicts.loc[table.index], table.index.isin([findings.highlight])
+    rows = zip(table.index, _cells(columns), verdicts, table["status"], is_chosen, strict=True)
+    return {
+        "headings": [column.heading for column in columns],
+        "rows": list(rows),
+        "totals": list(zip(labels, _cells(totals), strict=True)),
+    }
 
 
-def _describe(value: Any) -> str:
-    """Like repr, but anything that could have a value for each patient shows only its type."""
-    if value is None or isinstance(value, str | int | float | np.generic | tmle.TMLE):
-        return repr(value.item() if isinstance(value, np.generic) else value)
-    if isinstance(value, Mapping) and len(value) <= 20:
-        return "{" + ", ".join(f"{key!r}: {_describe(v)}" for key, v in value.items()) + "}"
-    if isinstance(value, list | tuple) and len(value) <= 20:
-        return f"[{', '.join(map(_describe, value))}]"
-    if hasattr(value, "get_params"):
-        defaults, given = _defaults(type(value)), value.get_params(deep=False)
-        texts = {name: _describe(each) for name, each in given.items()}
-        changed = [f"{n}={text}" for n, text in texts.items() if text != _describe(defaults.get(n))]
-        return f"{type(value).__name__}({', '.join(changed)})"
-    return f"{type(value).__name__}(not shown)"
+def _cells(columns: list[Column]) -> list[Any]:
+    """Return each row's cells, as a value to sort by and a text."""
+    pairs = (zip(map("{:.6g}".format, c.values), c.texts, strict=True) for c in columns)
+    return list(zip(*pairs, strict=True))
 
 
-def _version(package: str) -> str:
-    try:
-        return metadata.version(package)
-    except metadata.PackageNotFoundError:  # a source tree, or a build under another name
-        return "unknown"
+def _checks(findings: Findings, refit: bool) -> dict[str, Any]:
+    """Return the diagnostics. Most give the overall rate away, so they go only with the totals."""
+    rows, plots = diagnostics.predictions(findings), {}
+    if len(bands := diagnostics.calibration(rows, findings)):
+        plots["calibration"] = Plot(partial(draw_calibration, bands=bands), lambda _: 4)
+    if findings.is_shown.any():
+        plots |= {"overlap": OVERLAP} | ({"glm": AGAINST_GLM} if refit else {})
+    return {
+        "fit": findings.profile.fit,
+        "discrimination": diagnostics.discrimination(rows, findings.kind),
+        "models": diagnostics.errors(findings.profile.fit),
+        "images": {name: plot.as_address(findings) for name, plot in plots.items()},
+    }

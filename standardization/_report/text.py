@@ -1,23 +1,41 @@
 """The findings as plain text, for a terminal."""
 
 import textwrap
+from itertools import zip_longest
 
-from standardization._report.findings import Findings, plain
+from standardization._report.columns import Figures, flagged_first
+from standardization._report.findings import HIDDEN, Findings
+from standardization._report.guide import how_to_read
+from standardization._report.prose import Prose
+from standardization._report.words import capital, plain
+from standardization._verdicts.statuses import OK
 
-
-def as_text(findings: Findings) -> str:
-    status, verdicts = findings.table["status"], findings.verdicts
-    columns = [_padded("Provider", list(map(plain, verdicts.index)), "<")]
-    columns += [_padded(heading, texts, ">") for heading, (_, texts) in findings.columns().items()]
-    columns += [["Verdict", *verdicts.where(status == "ok", verdicts + " (" + status + ")")]]
-    rows = ["  ".join(cells) for cells in zip(*columns, strict=True)]
-    kind = "Direct" if findings.is_direct else "Indirect"
-    summary = textwrap.fill(" ".join(findings.summary()), 96)
-    guide = [textwrap.fill(f"- {s}", 96, subsequent_indent="  ") for s in findings.how_to_read()]
-    title = f"{kind} standardization of {plain(findings.subject)}"
-    return "\n".join([title, "", *rows, "", summary, "", "How to read this", *guide])
+_WIDTH = 96
 
 
-def _padded(heading: str, texts: list[str], side: str) -> list[str]:
-    width = max(map(len, [heading, *texts]))
-    return [f"{text:{side}{width}}" for text in (heading, *texts)]
+def as_text(findings: Findings, *, title: str | None = None) -> str:
+    prose, kind = Prose(findings), "Direct" if findings.is_direct else "Indirect"
+    title = plain(title) if title else f"{kind} standardization of {findings.subject}"
+    paragraphs = [prose.overall() + prose.summary(), prose.highlighted(), prose.cautions()]
+    filled = [textwrap.fill(" ".join(each), _WIDTH) for each in paragraphs if each]
+    guide = [textwrap.fill(f"- {s}", _WIDTH, subsequent_indent="  ") for s in how_to_read(findings)]
+    return "\n\n".join([title, _table(findings), *filled, "\n".join(["How to read this", *guide])])
+
+
+def _table(findings: Findings) -> str:
+    figures, table = Figures(findings, is_narrow=True), flagged_first(findings)
+    labels, totals = figures.totals()
+    columns = [_padded([capital(findings.provider), *map(plain, table.index), *labels], "<")]
+    for column, total in zip_longest(figures.columns(table), totals):
+        columns.append(
+            _padded([column.heading, *column.texts, *(total.texts if total else [])], ">")
+        )
+    verdicts, status = findings.verdicts.loc[table.index], table["status"]
+    words, is_plain = verdicts.map(findings.verdict_words), (status == OK) | (verdicts == HIDDEN)
+    columns.append(["Verdict", *words.where(is_plain, words + " (" + status + ")")])
+    return "\n".join("  ".join(cells).rstrip() for cells in zip_longest(*columns, fillvalue=""))
+
+
+def _padded(texts: list[str], side: str) -> list[str]:
+    width = max(map(len, texts))
+    return [f"{text:{side}{width}}" for text in texts]

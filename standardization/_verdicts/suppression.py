@@ -24,6 +24,11 @@ def withhold(
     nullable = {"i": "Int64", "b": "boolean"}
     types = {name: nullable.get(dtype.kind, dtype) for name, dtype in table.dtypes.items()}
     emptied = table.astype(types).where(pd.Series(~is_hidden, table.index), axis=0)
+    if "censored" in table:
+        # These tell of no provider's results, so a small one is no reason to hide the row.
+        followed = table["n"] - table["events"] - table["censored"]
+        is_telling = is_small(table["censored"], suppress) | is_small(followed, suppress)
+        emptied["censored"] = emptied["censored"].mask(is_telling)
     return emptied.assign(status=np.where(is_hidden, SUPPRESSED, table.get("status", "ok")))
 
 
@@ -38,18 +43,33 @@ def hidden(counts: pd.DataFrame, suppress: int, groups: Any = None) -> Any:
     check_suppress(suppress)
     cells = counts.to_numpy(dtype=float)
     is_hidden = is_small(cells, suppress).any(axis=1)
-    codes = np.zeros(len(cells)) if groups is None else pd.Series(groups).factorize()[0]
-    for members in [*(codes == code for code in np.unique(codes)), np.full(len(cells), True)]:
-        while (lacking := exposed(cells[members & is_hidden], suppress)).any():
+    for members in _totalled(len(cells), groups):
+        while (lacking := _exposed(cells[members & is_hidden], suppress)).any():
             helpers = np.flatnonzero(members & ~is_hidden & (cells[:, lacking] > 0).any(axis=1))
             if not len(helpers):
                 is_hidden |= members
                 break
-            is_hidden[helpers[np.argmin(cells[helpers, 0])]] = True
+            smallest = helpers[cells[helpers, 0] == cells[helpers, 0].min()]
+            # Of equals the first is taken, but at this extreme its place would show who is small.
+            is_telling = cells[members & is_hidden, 0].mean() == suppress
+            is_hidden[smallest if is_telling else smallest[0]] = True
     return is_hidden
 
 
-def exposed(cells: Any, suppress: int) -> Any:
+def totals_are_safe(counts: pd.DataFrame, suppress: int, groups: Any = None) -> bool:
+    """Say whether totals may be shown. They may not if a pool fails though it holds everyone."""
+    cells, is_hidden = counts.to_numpy(dtype=float), hidden(counts, suppress, groups)
+    pools = (cells[members & is_hidden] for members in _totalled(len(cells), groups))
+    return not any(_exposed(pool, suppress).any() for pool in pools)
+
+
+def _totalled(count: int, groups: Any) -> list[Any]:
+    """Mark the members of each group, and then everyone."""
+    codes = np.zeros(0) if groups is None else pd.Series(groups).factorize()[0]
+    return [*(codes == code for code in np.unique(codes)), np.full(count, True)]
+
+
+def _exposed(cells: Any, suppress: int) -> Any:
     """Return which counts the total of these hidden rows would give away.
 
     Besides a small total, two extremes fix every row: one patient each, and `suppress` each.

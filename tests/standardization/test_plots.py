@@ -61,12 +61,17 @@ def sides(ax, drawn, level):
     return np.select([drawn["y"] > high, drawn["y"] < low], ["higher", "lower"], "as expected")
 
 
+def on_the_plot(table):
+    """Providers with a twentieth of the lower quartile's precision are only listed."""
+    judged = table.dropna(subset="flag")
+    precisions = judged["null_error"] ** -2
+    return judged[precisions >= precisions.quantile(0.25) / 20]
+
+
 def assert_agrees(ax, table, level):
-    drawn, judged = points(ax), table.dropna(subset="flag")
-    drawn = drawn.sort_values(["y", "x"])
-    judged = judged.sort_values(["estimate", "null_error"], ascending=[True, False])
-    assert drawn["y"].tolist() == judged["estimate"].tolist()
-    assert sides(ax, drawn, level).tolist() == judged["flag"].tolist()
+    drawn, judged = points(ax), on_the_plot(table)
+    seen = zip(drawn["y"], sides(ax, drawn, level), strict=True)
+    assert sorted(seen) == sorted(zip(judged["estimate"], judged["flag"], strict=True))
 
 
 def words(ax):
@@ -79,10 +84,49 @@ def test_a_point_is_outside_the_funnel_exactly_when_flagged(thousand, ax, option
     for level in (0.95, 0.99, 0.999):
         assert_agrees(ax, thousand.table(level=level, **options), level)
     drawn = points(ax)
-    assert sides(ax, drawn, 0.95).tolist() == drawn["flag"].tolist()
-    assert options or (drawn["flag"] != "as expected").sum() > 50
-    assert drawn["y"].between(*ax.get_ylim()).all()
+    flags = drawn["flag"].replace("too few patients to tell", "as expected")
+    assert sides(ax, drawn, 0.95).tolist() == flags.tolist()
+    assert options or (flags != "as expected").sum() > 50
     assert drawn["x"].between(*ax.get_xlim()).all()
+    arrows = [line.get_xdata() for line in ax.lines if line.get_gid() == "off the scale"]
+    assert sum(map(len, arrows)) == (~drawn["y"].between(*ax.get_ylim())).sum()
+
+
+def test_the_limits_have_no_notch_and_few_points_move_for_it(thousand, ax):
+    plot_funnel(thousand, ax=ax)
+    for line in ax.lines:
+        if str(line.get_gid()).startswith(("high", "low")):
+            x, y = line.get_data()
+            assert (np.diff(np.abs(y - 1)) <= 0).all()
+            assert (np.abs(np.diff(np.log(np.abs(y - 1)))) <= 1.5 * np.diff(np.log(x)) + 1e-9).all()
+    table = on_the_plot(thousand.table())
+    errors = table.sort_values(["estimate", "null_error"], ascending=[True, False])["null_error"]
+    moves = np.log(points(ax).sort_values(["y", "x"])["x"].to_numpy() * errors**2)
+    assert np.mean(np.abs(moves - np.median(moves)) > 0.1) < 0.03
+
+
+@pytest.mark.parametrize("size", [1, 8])
+def test_a_tiny_provider_does_not_set_the_scale_but_is_accounted_for(data, ax, size):
+    tiny = data.nsmallest(size, "age").assign(provider="Tiny", outcome=1)
+    profile = standardization.indirect(pd.concat([data, tiny]), **COLUMNS, learners="glm", folds=2)
+    table = profile.table()
+    plot_funnel(profile, ax=ax)
+    assert table["estimate"].drop("Tiny").max() < ax.get_ylim()[1] < table["estimate"]["Tiny"] / 2
+    assert f"Off the scale: Tiny ({size} patient" in words(ax)
+    assert ax.get_xlim()[0] > 1
+
+
+def test_a_title_the_users_words_and_one_highlighted_provider(direct, ax):
+    names = {"outcome_name": "deaths", "provider_name": "clinic", "patient_name": "child/children"}
+    plot_funnel(direct, ax=ax, title="Last year", highlight="P4", **names)
+    [ring] = [line for line in ax.lines if line.get_gid() == "highlight"]
+    assert list(ring.get_ydata()) == [direct.table()["estimate"]["P4"]]
+    assert ax.get_title("left") == "Last year"
+    assert ax.get_ylabel() == "Deaths: standardized rate"
+    assert ax.get_xlabel().endswith("typical children")
+    assert ax.yaxis.get_major_formatter()(0.25) == "25%"
+    with pytest.raises(ValueError, match=r"highlight='P9' is no provider\. Use one of P1, P2"):
+        plot_funnel(direct, ax=ax, highlight="P9")
 
 
 def test_the_funnel_follows_the_limits_and_adds_the_level_asked_for(direct, ax):
@@ -176,5 +220,7 @@ def test_users_text_is_never_mathematics(data):
 
 
 def test_drawing_libraries_load_only_when_used():
-    code = "import sys, standardization._command; print({'matplotlib', 'jinja2'} & {*sys.modules})"
+    code = (
+        "import sys, standardization._command.run; print({'matplotlib', 'jinja2'} & {*sys.modules})"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

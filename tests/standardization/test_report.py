@@ -6,13 +6,20 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
+import pandas as pd
 import pytest
+from sklearn.calibration import calibration_curve
 from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import roc_auc_score
 
 import standardization
 import tmle
 from standardization import write_report
+from standardization._report import diagnostics
+from standardization._report.findings import TOO_FEW, Findings
 from standardization._report.saving import write_whole
+from standardization._report.text import as_text
+from standardization._report.words import Noun
 
 COLUMNS = {"outcome": "outcome", "provider": "provider", "covariates": ["age", "severity"]}
 NAMES = {"P01": "<script>", "P02": "</td><script>alert(1)</script>", "P03": "$x^$ & 病院\x0b"}
@@ -46,7 +53,7 @@ def test_the_report_states_findings_cautions_and_settings(profile, report):
     assert f"Of 11 providers, {flags['higher']} " in text
     assert f"and {flags['as expected']} are not clearly different" in text
     assert "No verdict for 1 (fewer than 5 patients): Tiny." in text
-    assert "1 of these rows describes 10 or fewer patients" in text
+    assert "of these rows rest on a count from 1 to 10" in text
     assert "Do not rank" in text
     assert "Providers in order" not in text
     for setting in ["learners='glm'", "random_state=7", "bound=0.02", "min_volume=5", "level=0.95"]:
@@ -57,7 +64,7 @@ def test_the_report_states_findings_cautions_and_settings(profile, report):
 def test_the_plots_are_inside_the_file_and_keep_labels_as_text(report):
     sources = re.findall(r'(?:src|href)="([^"]*)"', report.read_text("utf-8"))
     images = [base64.b64decode(s.removeprefix("data:image/svg+xml;base64,")) for s in sources]
-    _funnel, _glm, overlap = (list(ElementTree.fromstring(svg).itertext()) for svg in images)
+    *_, overlap = (list(ElementTree.fromstring(svg).itertext()) for svg in images)
     assert {"<script>", "$x^$ & 病院 "} < set(overlap)
 
 
@@ -76,6 +83,64 @@ def test_a_direct_report_ranks_and_shows_no_patients_values(data, tmp_path):
     assert "LogisticRegression(C=0.5, solver='newton-cholesky')" in text
     assert "2345678" not in text
     assert "secret" not in text
+
+
+def test_the_report_speaks_in_the_users_words(data, profile, tmp_path):
+    names = {"outcome_name": "deaths", "provider_name": "facility", "patient_name": "resident"}
+    write_report(profile, tmp_path / "report.html", highlight="P04", refit=False, **names)
+    text, row = text_of(tmp_path / "report.html"), profile.table().loc["P04"]
+    deaths, rate = data["outcome"].sum(), data["outcome"].mean()
+    assert f"All facilities together had {deaths} deaths among 1,200 residents ({rate:.1%})" in text
+    assert f"{row['observed']:.0f} deaths among {row['n']} residents" in text
+    assert "“Higher” means more deaths" in text
+    assert "needs a further fit" in text
+    assert not re.search("patient|provider", text[text.index("Findings") : text.index("Diagnos")])
+
+
+@pytest.mark.parametrize(
+    ("one", "many"),
+    [("death", "deaths"), ("injury", "injuries"), ("serious abscess", "serious abscesses")],
+)
+def test_nouns_go_both_ways(one, many):
+    assert Noun.of(one) == Noun.of_plural(many) == Noun(one, many)
+
+
+def test_too_few_to_tell_is_said_only_where_no_result_could_be_flagged():
+    sizes = np.repeat(["large", "other", "one", "two", "six"], [400, 400, 1, 2, 6])
+    data = pd.DataFrame({"provider": sizes, "outcome": np.arange(len(sizes)) % 2})
+    profile = standardization.indirect(data, **COLUMNS | {"covariates": []}, learners="mean")
+    # Six deaths of six at even odds have a chance of 1 in 64, and two of two 1 in 4.
+    verdicts = Findings(profile, None, {}).verdicts
+    assert set(verdicts.index[verdicts == TOO_FEW]) == {"one", "two"}
+    assert "For 2 there are too few patients to tell" in as_text(Findings(profile, None, {}))
+
+
+@pytest.mark.parametrize("effect_sd", [0, 1])
+def test_many_flags_are_remarked_on(effect_sd):
+    data, _ = standardization.simulate_providers(providers=20, patients=2000, effect_sd=effect_sd)
+    learners = {"outcome": "glm", "provider": "mean"}
+    profile = standardization.indirect(data, **COLUMNS, learners=learners, folds=2)
+    assert ("Far more are flagged" in as_text(Findings(profile, None, {}))) == bool(effect_sd)
+
+
+def test_discrimination_calibration_and_errors_match_their_definitions(data, profile, report):
+    predicted, outcome = profile.fit.predictions("outcome", raw=True).iloc[:, 0], data["outcome"]
+    assert f"C statistic is {roc_auc_score(outcome, predicted):.3f}" in text_of(report)
+    findings = Findings(profile, None, {})
+    bands = diagnostics.calibration(diagnostics.predictions(findings), findings)
+    rates, means = calibration_curve(outcome, predicted, n_bins=10, strategy="quantile")
+    assert bands["prediction"].to_numpy() == pytest.approx(means, abs=0.01)
+    assert bands["outcome"].to_numpy() == pytest.approx(rates, abs=0.03)
+    [model] = [model for model in diagnostics.errors(profile.fit) if model["name"] == "outcome"]
+    assert model["mean_risk"] == pytest.approx(outcome.var(ddof=0), rel=0.01)
+    assert model["ensemble_risk"] == pytest.approx(((outcome - predicted) ** 2).mean(), rel=0.01)
+
+
+def test_each_table_is_asked_for_once(profile, tmp_path, monkeypatch):
+    levels, table = [], profile.table
+    monkeypatch.setattr(profile, "table", lambda **o: levels.append(o["level"]) or table(**o))
+    write_report(profile, tmp_path / "report.html", suppress=10, refit=False)
+    assert levels == [0.95, 0.99, 0.999]
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
@@ -110,6 +175,8 @@ def test_the_table_sorts_and_searches_in_a_browser(profile, report, page):
     page.on("dialog", lambda dialog: (trouble.append(dialog.message), dialog.dismiss()))
     page.goto(report.as_uri())
     table = profile.table(min_volume=5).rename(index=lambda label: label.replace("\x0b", " "))
+    order = {"higher": 0, "lower": 1, "as expected": 2}
+    table = table.sort_values("flag", key=lambda flags: flags.map(order), kind="stable")
     assert shown() == table.index.tolist()
     assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
 

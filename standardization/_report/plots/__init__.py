@@ -1,11 +1,10 @@
 """The public plots. Each is drawn from the profile's table, and returns matplotlib axes."""
 
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
 from standardization._report.findings import AnyProfile, Comparison, Findings
-from standardization._report.plots.canvas import HEIGHT, new_axes, rows_height
-from standardization._report.plots.comparisons import draw_against_glm, draw_league, draw_overlap
-from standardization._report.plots.funnel import draw_funnel
+from standardization._report.plots.panels import AGAINST_GLM, FUNNEL, LEAGUE, OVERLAP
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,26 +15,38 @@ def plot_funnel(
     measure: Comparison | None = None,
     *,
     ax: "Axes | None" = None,
+    title: str | None = None,
+    group: Hashable = None,
     **options: Any,
 ) -> "Axes":
     """Plot each provider against its precision, with 95, 99 and 99.9% limits and outliers named.
 
-    A point is outside a limit exactly when the table at that level flags it. `options` are those
-    of the profile's `table`. An indirect profile shows the ratio, or the difference if ratios have
-    no meaning, unless `measure` says which. Providers with no verdict are listed under the plot.
+    A point is outside a limit exactly when the table at that level flags it. An indirect profile
+    shows the ratio, or the difference if ratios have no meaning, unless `measure` says which.
+    Providers with no verdict, and very small ones that lie off the scale, are listed underneath.
+
+    `options` are those of the profile's `table`, and `highlight` and the names of `write_report`.
+    A profile with groups gets a panel for each and the first is returned, unless `group` picks one.
     """
-    return draw_funnel(Findings(profile, measure, options), ax or new_axes(HEIGHT))
+    return FUNNEL.show(Findings(profile, measure, options).by_group(group), ax, title)
 
 
-def plot_league(profile: AnyProfile, *, ax: "Axes | None" = None, **options: Any) -> "Axes":
-    """Plot directly standardized rates in order, with intervals. `options` are the table's."""
+def plot_league(
+    profile: AnyProfile,
+    *,
+    ax: "Axes | None" = None,
+    title: str | None = None,
+    group: Hashable = None,
+    **options: Any,
+) -> "Axes":
+    """Plot directly standardized rates in order, with intervals. See `plot_funnel` for options."""
     findings = Findings(profile, None, options)
     if not findings.is_direct:
         raise ValueError(
             "Indirect results cannot be ranked: each provider is judged on its own patients. "
             "Use plot_funnel, or standardization.direct for a league table."
         )
-    return draw_league(findings, ax or new_axes(rows_height(len(findings.judged))))
+    return LEAGUE.show(findings.by_group(group), ax, title)
 
 
 def plot_against_glm(
@@ -43,19 +54,22 @@ def plot_against_glm(
     measure: Comparison | None = None,
     *,
     ax: "Axes | None" = None,
+    title: str | None = None,
     **options: Any,
 ) -> "Axes":
     """Plot each estimate against that of a main-terms regression, which is fitted here.
 
-    Far from the diagonal, the choice of model matters. Arguments are those of `plot_funnel`.
+    Far from the diagonal, the choice of model matters. See `plot_funnel` for options.
     """
-    return draw_against_glm(Findings(profile, measure, options), ax or new_axes(HEIGHT))
+    return AGAINST_GLM.show([Findings(profile, measure, options)], ax, title)
 
 
-def plot_overlap(profile: AnyProfile, *, ax: "Axes | None" = None) -> "Axes":
+def plot_overlap(
+    profile: AnyProfile, *, ax: "Axes | None" = None, title: str | None = None, **options: Any
+) -> "Axes":
     """Plot the range of each provider's propensities, as multiples of its share of patients.
 
     A range that reaches far to the left means that the provider hardly sees some kinds of patient.
+    See `plot_funnel` for options.
     """
-    findings = Findings(profile, None, {})
-    return draw_overlap(findings, ax or new_axes(rows_height(len(findings.table))))
+    return OVERLAP.show([Findings(profile, None, options)], ax, title)

@@ -8,63 +8,96 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from standardization._report.findings import NO_VERDICT, plain
+from standardization._report.findings import AS_EXPECTED, FLAGS, NO_VERDICT, TOO_FEW, Findings
+from standardization._report.units import Units
+from standardization._report.words import capital, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
-WIDTH, HEIGHT = 8.0, 5.2  # inches
+WIDTH, HEIGHT = 8.0, 4.9  # inches
 MOST_ROWS = 70  # with more, names would be too small to read
 # Okabe and Ito's colours, which the colour-blind can tell apart. Shape says the same again.
 ORANGE, BLUE, GREY, INK = "#D55E00", "#0072B2", "#8A9199", "#30363D"
+PALE, GOLD = "#EEF1F4", "#FFE680"
 STYLES = {
     "higher": (ORANGE, "^"),
     "lower": (BLUE, "v"),
-    "as expected": (GREY, "o"),
+    AS_EXPECTED: (GREY, "o"),
+    TOO_FEW: (GREY, "o"),  # hollow
     NO_VERDICT: (INK, "x"),
 }
 _DIRECTIONS = [(1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, 1), (1, -1), (-1, -1)]
 
 
-def new_axes(height: float) -> "Axes":
-    import matplotlib.pyplot as plt
-
-    return plt.subplots(figsize=(WIDTH, height), layout="constrained")[1]
-
-
 def rows_height(count: int) -> float:
-    return max(1.7 + 0.135 * count, 4) if count <= MOST_ROWS else HEIGHT
+    return max(1.9 + 0.135 * count, 3) if count <= MOST_ROWS else HEIGHT
 
 
-def mark(ax: "Axes", x: Any, y: Any, verdicts: pd.Series) -> None:
+def mark(ax: "Axes", findings: Findings, x: pd.Series, y: pd.Series) -> None:
     """Draw a point for each provider, smaller in a crowd, with flagged ones on top."""
-    size = float(np.clip(330 / np.sqrt(len(verdicts) + 1), 7, 30))
+    size, verdicts = (
+        float(np.clip(330 / np.sqrt(len(x) + 1), 7, 30)),
+        findings.verdicts.loc[x.index],
+    )
     for verdict, (colour, marker) in STYLES.items():
         if (chosen := (verdicts == verdict).to_numpy()).any():
-            is_flagged = verdict in ("higher", "lower")
             ax.scatter(
-                np.asarray(x)[chosen],
-                np.asarray(y)[chosen],
-                s=size * (1.7 if is_flagged else 1),
-                c=colour,
+                x.to_numpy()[chosen],
+                y.to_numpy()[chosen],
+                s=size * (1.7 if verdict in FLAGS else 1),
+                facecolors="white" if verdict == TOO_FEW else colour,
+                edgecolors=colour if verdict == TOO_FEW else None,
                 marker=marker,
-                linewidths=0.9 if verdict == NO_VERDICT else 0,
-                zorder=3 + is_flagged,
-                label=f"{verdict.capitalize()} ({chosen.sum():,})",
+                linewidths=0.9 if verdict in (TOO_FEW, NO_VERDICT) else 0,
+                zorder=3 + (verdict in FLAGS),
+                label=f"{capital(findings.verdict_words(verdict))} ({chosen.sum():,})",
             )
 
 
-def name_rows(ax: "Axes", labels: pd.Index, order: str) -> None:
+def ring(ax: "Axes", findings: Findings, x: pd.Series, y: pd.Series) -> None:
+    """Circle the highlighted provider, if it is among these."""
+    if (chosen := x.index.isin([findings.highlight])).any():
+        style: dict[str, Any] = {
+            "ms": 13,
+            "mfc": GOLD + "66",
+            "mec": INK,
+            "mew": 1.3,
+            "zorder": 4.5,
+        }
+        label = f" {plain(findings.highlight, 26)}"  # a label that began with _ would be left out
+        ax.plot(x[chosen], y[chosen], "o", label=label, gid="highlight", clip_on=False, **style)
+
+
+def name_rows(ax: "Axes", findings: Findings, labels: pd.Index, order: str) -> None:
     """Label a plot that has a row for each provider, the first at the top."""
     margin = max(0.7, len(labels) / 60)
     ax.set_ylim(len(labels) - 1 + margin, -margin)
+    named = np.flatnonzero(labels.isin([findings.highlight]))
+    for row in named:
+        ax.axhspan(row - margin / 1.4, row + margin / 1.4, color=GOLD, alpha=0.6, lw=0, zorder=0)
     if len(labels) <= MOST_ROWS:
-        names, size = [plain(label, 32) for label in labels], 9 if len(labels) <= 20 else 7.5
-        ax.set_yticks(range(len(labels)), names, parse_math=False, fontsize=size)
-        ax.grid(axis="y", color="#EEF0F2")
+        named = np.arange(len(labels))
+        ax.grid(axis="y", color=PALE)
     else:
-        ax.set_yticks([])
-        ax.set_ylabel(f"{len(labels):,} providers, {order}")
+        ax.set_ylabel(f"{findings.provider.count(len(labels))}, {order}", parse_math=False)
+    names, size = [plain(label, 32) for label in labels[named]], 9 if len(named) <= 20 else 7.5
+    ax.set_yticks(named, names, parse_math=False, fontsize=size)
+
+
+def in_units(axis: "Axis", units: Units) -> None:
+    if units.factor != 1:
+        axis.set_major_formatter(units.tick)
+
+
+def diagonal(ax: "Axes", label: str, units: Units) -> None:
+    """Give both axes one scale, and draw the line on which they are equal."""
+    limits = min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])
+    ax.plot(limits, limits, color=INK, linewidth=0.8, label=label, zorder=1)
+    ax.set(xlim=limits, ylim=limits)
+    in_units(ax.xaxis, units)
+    in_units(ax.yaxis, units)
 
 
 def name_points(ax: "Axes", x: pd.Series, y: pd.Series, most: int) -> None:
@@ -113,16 +146,20 @@ def finish(ax: "Axes", xlabel: str, ylabel: str | None, notes: Sequence[str]) ->
     if ylabel:
         ax.set_ylabel(ylabel, parse_math=False)
     if handles := ax.get_legend_handles_labels()[0]:
-        columns = len(handles) if len(handles) <= 4 else 3
+        longest = max(len(str(handle.get_label())) for handle in handles)
+        columns = min(len(handles), 4 if longest < 30 else 3)
         across = [handle for first in range(columns) for handle in handles[first::columns]]
         place: dict[str, Any] = {
             "loc": "lower left",
             "bbox_to_anchor": (0, 1),
             "columnspacing": 1.2,
+            "handletextpad": 0.5,
         }
         legend = ax.legend(handles=across, ncols=columns, frameon=False, fontsize=9, **place)
         for key in legend.findobj(PathCollection):
             key.set_sizes([36])  # legible even when the points are tiny
+        for text in legend.get_texts():
+            text.set_parse_math(False)
     if notes:
         letters = int(14.5 * ax.get_window_extent().width / ax.figure.dpi)
         ax.annotate(
@@ -137,6 +174,14 @@ def finish(ax: "Axes", xlabel: str, ylabel: str | None, notes: Sequence[str]) ->
             color=INK,
             parse_math=False,
         )
+
+
+def add_title(ax: "Axes", title: str) -> None:
+    """Put a title above the legend."""
+    legend = ax.get_legend()
+    height = 0 if legend is None else legend.get_window_extent().height * 72 / ax.figure.dpi
+    text = textwrap.fill(plain(title), 80)
+    ax.set_title(text, loc="left", pad=height + 10, fontsize=11, weight="bold", parse_math=False)
 
 
 def plain_log_axis(ax: "Axes", low: float, high: float) -> None:

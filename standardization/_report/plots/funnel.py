@@ -1,106 +1,138 @@
-"""The funnel: smooth limits that nonetheless agree with every provider's own test."""
+"""The funnel plot, on a scale that suits the providers which the data say most about."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from standardization._report.findings import Findings, percent
-from standardization._report.plots.canvas import INK, finish, mark, name_points, plain_log_axis
-from standardization._types import Floats
+from standardization._report.columns import Figures
+from standardization._report.findings import FLAGS, Findings
+from standardization._report.plots.canvas import (
+    INK,
+    PALE,
+    STYLES,
+    finish,
+    in_units,
+    mark,
+    name_points,
+    plain_log_axis,
+    ring,
+)
+from standardization._report.plots.limits import SIDES, fit_curves, place
+from standardization._report.prose import Prose
+from standardization._report.words import listed, percent, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 LEVELS = (0.95, 0.99, 0.999)
 MOST_NAMED = 20
-_NOTCH = "A notch in a line is where one provider's own limit departs from the trend."
 _MARGIN = 1.12  # how far the curves run past the first and last provider
+_FAR_LEFT = 20  # a provider so many times less precise than the lower quartile is only listed
+_NOISY = 4  # one so many times less precise than the median does not set the vertical scale,
+_TINY = 10  # unless it is flagged on more patients than this
 
 
 def draw_funnel(findings: Findings, ax: "Axes") -> "Axes":
-    table, notes = findings.judged, findings.without_verdict()
-    xlabel = "Precision, as an equivalent number of typical patients"
-    if table.empty:
+    judged, notes = findings.judged, Prose(findings).without_verdict()
+    xlabel = f"Precision, as an equivalent number of typical {findings.patient.many}"
+    if judged.empty:
         finish(ax, xlabel, findings.axis_label, notes)
         return ax
-    variances = table["null_error"] ** 2
-    x, y = (variances * table["n"]).median() / variances, table["estimate"]
-    mark(ax, x, y, table["flag"])
-    ax.axhline(findings.reference, color=INK, linewidth=0.8)
+    variances = judged["null_error"] ** 2
+    precisions = (variances * judged["n"].astype(float)).median() / variances
+    precisions = precisions[precisions >= precisions.quantile(0.25) / _FAR_LEFT]
+    levels = sorted({*LEVELS, findings.level})
+    tables = {level: findings.at_level(level).loc[precisions.index] for level in levels}
+    curves, table = fit_curves(precisions, tables), tables[findings.level]
+    x, y = place(precisions, tables, curves), table["estimate"]
 
+    mark(ax, findings, x, y)
     grid = np.union1d(x, np.geomspace(x.min() / _MARGIN, x.max() * _MARGIN, 200))
-    dashes, shown = iter(["--", ":", "-."]), [y.min(), y.max()]
-    for level in sorted({*LEVELS, findings.level}):
-        is_chosen, limits = level == findings.level, table
-        if not is_chosen:
-            options: dict[str, Any] = {**findings.options, "level": level}
-            everyone = findings.profile.table(**options)
-            limits = everyone[everyone["flag"].notna()]
-        (low, high), bent = zip(*(_curve(grid, x, limits, s) for s in ("low", "high")), strict=True)
-        if any(bent) and _NOTCH not in notes:
-            notes.append(_NOTCH)
-        name = f"{percent(level)} limits"
-        name = f"{percent(1 - level)} false discovery" if findings.options.get("fdr") else name
-        style: dict[str, Any] = {
-            "color": "#57606A",
-            "linewidth": 0.9,
-            "ls": "-" if is_chosen else next(dashes),
-        }
-        ax.plot(grid, high, label=name, gid=f"high {level}", **style)
-        ax.plot(grid, low, gid=f"low {level}", **style)
-        if is_chosen:
-            ax.fill_between(grid, low, high, color="#EEF1F4", linewidth=0, zorder=0)
-        shown += [np.interp(x.quantile(0.25), grid, curve) for curve in (low, high)]
-
-    # The smallest providers' limits can lie far beyond anything possible, so they may run off.
-    floor, ceiling = _possible(findings)
-    bottom, top = min(max(min(shown), floor), y.min()), max(min(max(shown), ceiling), y.max())
-    ax.set_ylim(bottom - 0.03 * (top - bottom), top + 0.06 * (top - bottom))
+    lines = {
+        (side, level): findings.reference + SIDES[side][1] * curve.width(grid)
+        for (side, level), curve in curves.items()
+    }
+    _draw_limits(findings, ax, grid, lines)
     plain_log_axis(ax, grid[0], grid[-1])
+    limits = [np.interp(x.quantile(0.25), grid, line) for line in lines.values()]
+    bottom, top = _scale(findings, table.assign(precision=x), limits)
+    ax.set_ylim(bottom, top)
+    in_units(ax.yaxis, findings.estimate_units)
+    seen = _mark_edges(findings, ax, x, y)
+    ring(ax, findings, x, seen)
 
-    outliers = table[table["flag"] != "as expected"].sort_values("p_value", kind="stable").index
+    on_scale = y.index[y.between(bottom, top)]
+    notes = _off_scale(findings, judged.drop(on_scale)) + notes
+    outliers = findings.flagged.index.intersection(on_scale, sort=False)
     if len(outliers) > MOST_NAMED:
         notes = ["The clearest outliers are named, as room allows.", *notes]
     finish(ax, xlabel, findings.axis_label, notes)
-    name_points(ax, x.loc[outliers], y.loc[outliers], MOST_NAMED)
+    named = on_scale[on_scale.isin([findings.highlight])].union(outliers, sort=False)
+    name_points(ax, x.loc[named], y.loc[named], MOST_NAMED)
     return ax
 
 
-def _curve(
-    grid: Floats, precisions: pd.Series, table: pd.DataFrame, side: str
-) -> tuple[Floats, bool]:
-    """Return a limit along a grid that holds every precision, and whether it visibly bends.
-
-    A provider's limit depends on its case mix as well as its precision, so joining the limits gives
-    a jagged line. This follows their trend, but bends round any point that the trend would put on
-    the wrong side of that provider's own limit.
-    """
-    x, y, own = (
-        precisions.to_numpy(),
-        table["estimate"].to_numpy(),
-        table[f"limit_{side}"].to_numpy(),
-    )
-    reference, sign = table["reference"].iloc[0], 1 if side == "high" else -1
-
-    # In standard errors a limit is nearly constant, so a low degree will do.
-    degree = min(3, len(np.unique(np.log(x).round(1))) // 3)
-    centre = np.log(x).mean()
-    trend = np.polyfit(np.log(x) - centre, (own - reference) * x**0.5, degree)
-    widths = sign * np.polyval(trend, np.log(grid) - centre) / grid**0.5
-    smooth = reference + sign * np.maximum.accumulate(widths[::-1])[::-1]  # a funnel only narrows
-
-    places = np.searchsorted(grid, x)
-    is_flagged = (table["flag"] == {"high": "higher", "low": "lower"}[side]).to_numpy()
-    is_wrong = (sign * (y - smooth[places]) > 0) != is_flagged
-    needed = np.where(is_wrong, y + 0.1 * (own - y) - smooth[places], 0)  # to just past the point
-    bends, order = np.zeros(len(grid)), np.argsort(np.abs(needed))
-    bends[places[order]] = needed[order]  # where providers share a precision, the largest holds
-    return smooth + bends, bool(np.any(np.abs(bends) > 0.01 * np.ptp(y)))
+def _draw_limits(
+    findings: Findings, ax: "Axes", grid: Any, lines: dict[tuple[str, float], Any]
+) -> None:
+    ax.axhline(findings.reference, color=INK, linewidth=0.8)
+    dashes = iter(["--", ":", "-."])
+    for level in sorted({level for _, level in lines}):
+        name = f"{percent(level)} limits"
+        name = f"{percent(1 - level)} false discovery" if findings.options.get("fdr") else name
+        dash = "-" if level == findings.level else next(dashes)
+        style: dict[str, Any] = {"color": "#57606A", "linewidth": 0.9, "ls": dash}
+        ax.plot(grid, lines["high", level], label=name, gid=f"high {level}", **style)
+        ax.plot(grid, lines["low", level], gid=f"low {level}", **style)
+    low, high = (lines[side, findings.level] for side in SIDES)
+    ax.fill_between(grid, low, high, color=PALE, linewidth=0, zorder=0)
 
 
-def _possible(findings: Findings) -> tuple[float, float]:
-    low, high = findings.profile._possible
+def _scale(findings: Findings, table: pd.DataFrame, limits: list[float]) -> tuple[float, float]:
+    """Return a range that holds the limits, as far as they are possible, and the telling points."""
+    floor, ceiling = findings.profile._possible
     if findings.measure == "difference":
-        return low - high, high - low
-    return low, high if findings.is_direct else np.inf
+        floor, ceiling = floor - ceiling, ceiling - floor
+    elif findings.measure == "ratio":
+        ceiling = np.inf
+    is_precise = table["precision"] >= table["precision"].median() / _NOISY
+    is_telling = is_precise | (table["flag"].isin(FLAGS) & (table["n"] > _TINY))
+    values = [*np.clip(limits, floor, ceiling), *table["estimate"][is_telling]]
+    # The rest are taken in if that costs little.
+    room = np.ptp(values) / 3
+    values += list(
+        table["estimate"][table["estimate"].between(min(values) - room, max(values) + room)]
+    )
+    return min(values) - 0.03 * np.ptp(values), max(values) + 0.06 * np.ptp(values)
+
+
+def _mark_edges(findings: Findings, ax: "Axes", x: pd.Series, y: pd.Series) -> pd.Series:
+    """Show points off the scale as arrows at the edge, and return where every point is seen.
+
+    A limit may be off the scale too. So a flagged arrow stands beyond the frame, clear of the
+    shading, and any other within it.
+    """
+    (bottom, top), verdicts = ax.get_ylim(), findings.verdicts.loc[x.index]
+    step = 0.02 * (top - bottom) * np.where(verdicts.isin(FLAGS), 1, -1)
+    seen = y.mask(y > top, top + step).mask(y < bottom, bottom - step)
+    for verdict, (colour, _) in STYLES.items():
+        for arrow, is_off in [(r"$\uparrow$", y > top), (r"$\downarrow$", y < bottom)]:
+            if (chosen := is_off & (verdicts == verdict)).any():
+                style: dict[str, Any] = {"marker": arrow, "ms": 9, "color": colour, "ls": ""}
+                ax.plot(x[chosen], seen[chosen], gid="off the scale", clip_on=False, **style)
+    return seen
+
+
+def _off_scale(findings: Findings, table: pd.DataFrame) -> list[str]:
+    figures, verdicts = Figures(findings), findings.verdicts.loc[table.index]
+    is_notable = verdicts.isin(FLAGS).to_numpy() | table.index.isin([findings.highlight])
+    order = np.argsort(~is_notable, kind="stable")
+    entries = [
+        f"{plain(label, 26)} ({findings.row.count(n)}, {figures.estimate(estimate)}, "
+        f"{findings.verdict_words(verdict)})"
+        for label, n, estimate, verdict in zip(
+            table.index, table["n"], table["estimate"], verdicts, strict=True
+        )
+    ]
+    return [f"Off the scale: {listed([entries[i] for i in order], 4)}."] if entries else []

@@ -1,0 +1,103 @@
+"""The figures that a reader sees in a table, as values and as text."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from standardization._report.findings import VERDICTS, Findings
+from standardization._report.words import capital, fixed, percent
+
+
+@dataclass(frozen=True)
+class Column:
+    heading: str
+    values: pd.Series
+    texts: pd.Series
+
+
+class Figures:
+    """Writes each kind of figure to the same decimals wherever it stands.
+
+    A narrow table leaves out the rates that its counts already give.
+    """
+
+    def __init__(self, findings: Findings, *, is_narrow: bool = False) -> None:
+        self.findings, self.is_narrow, table = findings, is_narrow, findings.table
+        widths, means = table["ci_high"] - table["ci_low"], findings.means(table)
+        self._decimals = findings.estimate_units.decimals(widths)
+        scale = means["expected"] if findings.measure == "ratio" else 1
+        self._mean_decimals = findings.units.decimals(widths * scale)
+
+    def estimate(self, value: float) -> str:
+        return self.findings.estimate_units.text(value, self._decimals)
+
+    def mean(self, value: float) -> str:
+        return self.findings.units.text(value, self._mean_decimals)
+
+    def amounts(self, table: pd.DataFrame) -> list[Column]:
+        """Return the sizes and the outcomes before any comparison, which a total has too."""
+        findings, noun = self.findings, self.findings.units.noun
+        columns = [_column(capital(findings.row.many), table["n"], _whole)]
+        if findings.kind == "rate":
+            columns.append(_column("Follow-up", table["exposure"], _tenths))
+        if findings.kind == "risk" and not findings.has_counts:
+            columns.append(_column(f"{capital(findings.event.many)} seen", table["events"], _whole))
+        means = findings.means(table)
+        if findings.is_direct:
+            return [*columns, _column(f"Crude {noun}", means["observed"], self.mean)]
+        if findings.has_counts:
+            columns.append(_column(capital(findings.event.many), table["observed"], _whole))
+            columns.append(_column("Expected", table["expected"], _tenths))
+        if not (findings.has_counts and self.is_narrow):
+            columns += [_column(f"{capital(n)} {noun}", means[n], self.mean) for n in means]
+        return columns
+
+    def columns(self, table: pd.DataFrame) -> list[Column]:
+        findings = self.findings
+        # Under a false discovery rate the intervals are wider than the level says.
+        prefix = "Interval" if findings.options.get("fdr") else percent(findings.level)
+        known = {
+            "estimate": (findings.heading, self.estimate),
+            "ci_low": (f"{prefix} low", self.estimate),
+            "ci_high": (f"{prefix} high", self.estimate),
+            "shrunken": ("Shrunken", self.estimate),
+            "reliability": ("Reliability", lambda value: fixed(value, 2)),
+            "p_value": ("p-value", _probability),
+            "q_value": ("q-value", _probability),
+        }
+        shown = [(name, *how) for name, how in known.items() if name in table]
+        return self.amounts(table) + [_column(h, table[name], write) for name, h, write in shown]
+
+    def totals(self) -> tuple[list[str], list[Column]]:
+        """Return the labels and the figures of the rows under the table."""
+        findings, hidden = self.findings, int((~self.findings.is_shown).sum())
+        if findings.totals is None:
+            return [], []
+        labels = {"pool": f"The {hidden:,} suppressed"} if hidden else {}
+        labels["everyone"] = f"All {findings.provider.many}"
+        return list(labels.values()), self.amounts(findings.totals.loc[list(labels)])
+
+
+def flagged_first(findings: Findings) -> pd.DataFrame:
+    """Return the table by verdict. Within one the labels keep their order, which ranks nobody."""
+    places = findings.verdicts.map(VERDICTS.index).to_numpy()
+    return findings.table.iloc[np.argsort(places, kind="stable")]
+
+
+def _column(heading: str, values: pd.Series, write: Callable[[float], str]) -> Column:
+    values = values.astype(float)
+    return Column(heading, values, values.map(write))
+
+
+def _whole(value: float) -> str:
+    return fixed(value, 0)
+
+
+def _tenths(value: float) -> str:
+    return fixed(value, 1)
+
+
+def _probability(value: float) -> str:
+    return "<0.001" if value < 0.001 else fixed(value, 3)

@@ -1,0 +1,178 @@
+"""The findings in sentences, for a reader who is no statistician."""
+
+from collections.abc import Hashable
+
+import pandas as pd
+from scipy import stats
+
+from standardization._report.columns import Figures
+from standardization._report.findings import (
+    AS_EXPECTED,
+    FLAGS,
+    HIDDEN,
+    NO_VERDICT,
+    TOO_FEW,
+    Findings,
+)
+from standardization._report.words import are, capital, fixed, listed, percent, plain
+from standardization._verdicts.statuses import OK
+
+# "Far more than chance" is twice as many, and an excess that chance gives once in a thousand.
+FAR_MORE, RARELY = 2, 0.001
+LARGE_OWN_SHARE = 0.25  # a true ratio of 2 then shows as 1.6
+
+
+class Prose:
+    def __init__(self, findings: Findings) -> None:
+        self.findings, self.figures, self.verdicts = findings, Figures(findings), findings.verdicts
+        self.provider, self.patient = findings.provider, findings.patient
+
+    def overall(self) -> list[str]:
+        """Say what was measured, and how common it was."""
+        findings, sentences = self.findings, []
+        if findings.kind == "continuous":
+            sentences.append(f"The outcome is {findings.quoted_subject}.")
+        elif not findings.outcome_name:
+            sentences.append(f"The events counted are {findings.quoted_subject}.")
+        if (horizon := findings.profile._kind.horizon) is not None:
+            sentences.append(
+                f"The risk is that of {findings.event.many} within {findings.time.count(horizon)}, "
+                f"allowing for {self.patient.many} who were followed for less."
+            )
+        if findings.totals is not None:
+            everyone = findings.totals.loc[["everyone"]]
+            sentences.append(f"All {self.provider.many} together had {self._outcomes(everyone)}.")
+        return sentences
+
+    def summary(self) -> list[str]:
+        findings, counts = self.findings, self.verdicts.value_counts()
+        if not (tested := len(findings.judged)):
+            return [f"No {self.provider} can be given a verdict.", *self.without_verdict()]
+        higher, lower, rest, few = (counts.get(v, 0) for v in (*FLAGS, AS_EXPECTED, TOO_FEW))
+        sentences = [
+            f"Of {self.provider.count(len(findings.table))}, {are(higher)} higher than "
+            f"{findings.benchmark}, {are(lower)} lower, and {are(rest)} not clearly different."
+        ]
+        if few:
+            sentences.append(
+                f"For {few:,} there are too few {self.patient.many} to tell: "
+                "no result could have been flagged."
+            )
+        chance = tested * (1 - findings.level)
+        about = f"up to about {chance:,.0f}" if chance >= 1 else "now and then one"
+        return [
+            *sentences,
+            *self.without_verdict(),
+            f"The false discovery rate is held at {percent(1 - findings.level)}: on average, no "
+            "more than that share of the flags are due to chance."
+            if findings.options.get("fdr")
+            else f"At the {percent(findings.level)} level, chance alone would flag {about} of the "
+            f"{tested:,} tested, even if none truly differed.",
+        ]
+
+    def without_verdict(self) -> list[str]:
+        """Return a sentence for each reason that some providers have no verdict."""
+        left = self.findings.table["status"][self.verdicts == NO_VERDICT]
+        sentences = [
+            f"No verdict for {len(group):,} ({reason}): {listed(group.index.tolist(), 4)}."
+            for reason, group in left.groupby(left)
+        ]
+        if hidden := int((self.verdicts == HIDDEN).sum()):
+            sentences.append(
+                f"The results of {self.provider.count(hidden)} are suppressed, so that no count "
+                f"from 1 to {self.findings.suppress} is shown or can be worked out."
+            )
+        return sentences
+
+    def cautions(self) -> list[str]:
+        """Return what a reader must know before acting on a flag."""
+        findings, judged = self.findings, self.findings.judged
+        sentences = self._excess_of_flags()
+        doubted = judged["status"][judged["status"] != OK]
+        sentences += [
+            f"Read the verdict with care for {self.provider.count(len(group))} ({reason}): "
+            f"{listed(group.index.tolist(), 6)}."
+            for reason, group in doubted.groupby(doubted)
+        ]
+        if "own_share" in judged and len(large := judged[judged["own_share"] > LARGE_OWN_SHARE]):
+            sentences.append(
+                f"What is expected of a {self.provider} rests partly on its own results, which "
+                f"understates a true difference. That part is over {percent(LARGE_OWN_SHARE)} "
+                f"for {listed(large.index.tolist(), 6)}."
+            )
+        if findings.options.get("inference") == "wald":
+            sentences.append(
+                f"These are Wald tests, which flag small {self.provider.many} too often."
+            )
+        return sentences
+
+    def result(self, label: Hashable) -> str:
+        """Give one provider's figures."""
+        findings, figures = self.findings, self.figures
+        rows = findings.table[findings.table.index.isin([label])]
+        row = rows.iloc[0]
+        if pd.isna(row["n"]):
+            return f"Its results are {row['status']}."
+        own = capital(self._outcomes(rows))
+        caution = "" if row["status"] == OK else f" Note: {row['status']}."
+        if pd.isna(row["flag"]):
+            return f"{own}.{caution}"
+        if findings.is_direct:
+            return (
+                f"{own}. Standardized, that is {figures.estimate(row['estimate'])}, against "
+                f"{figures.estimate(row['reference'])} for {findings.benchmark}.{caution}"
+            )
+        expected = figures.mean(findings.means(rows)["expected"].iloc[0])
+        if findings.has_counts:
+            expected = f"{fixed(row['expected'], 1)} ({expected})"
+        gap = ""
+        if findings.measure == "ratio":
+            less = "less" if findings.kind == "continuous" else "fewer"
+            gap = f": {abs(row['estimate'] - 1):,.0%} {'more' if row['estimate'] >= 1 else less}"
+        return f"{own}, against an expected {expected}{gap}.{caution}"
+
+    def highlighted(self) -> list[str]:
+        if (label := self.findings.highlight) is None:
+            return []
+        verdict, benchmark = self.verdicts.to_dict()[label], self.findings.benchmark
+        states = {flag: f"is {flag} than {benchmark}" for flag in FLAGS} | {
+            AS_EXPECTED: f"is not clearly different from {benchmark}",
+            TOO_FEW: f"has too few {self.patient.many} to tell",
+        }
+        return [f"{plain(label)} {states.get(verdict, 'has no verdict here')}.", self.result(label)]
+
+    def _outcomes(self, rows: pd.DataFrame) -> str:
+        """Put the outcomes of a table of one row in words."""
+        findings, row = self.findings, rows.iloc[0]
+        mean = findings.means(rows)["observed"].iloc[0]
+        size = f"among {findings.row.count(row['n'])}"
+        if findings.kind == "rate":
+            size = f"in {findings.time.count(round(row['exposure'], 1))} of follow-up"
+        if pd.isna(mean):
+            return findings.row.count(row["n"])
+        text = self.figures.mean(mean) + findings.units.per
+        if not findings.has_counts:
+            return f"a {findings.units.noun} of {text} {size}"
+        count = round(mean * row["exposure" if findings.kind == "rate" else "n"])
+        return f"{findings.event.count(count)} {size} ({text})"
+
+    def _excess_of_flags(self) -> list[str]:
+        findings, provider = self.findings, self.provider
+        flagged, tested, alpha = len(findings.flagged), len(findings.judged), 1 - findings.level
+        if (
+            flagged < FAR_MORE * alpha * tested
+            or stats.binom.sf(flagged - 1, tested, alpha) > RARELY
+        ):
+            return []
+        remedy = (
+            f" If some spread between {provider.many} is accepted, the overdispersion option flags "
+            "only those that stand out from it."
+        )
+        return [
+            f"Far more are flagged ({flagged:,} of {tested:,}) than chance explains. "
+            f"{capital(provider.many)} may truly differ this widely. But the same is seen when "
+            f"their {self.patient.many} differ in ways that were not recorded, or when they keep "
+            "their records differently, so check both before acting on any one flag."
+            + remedy
+            * (not findings.options.get("overdispersion"))
+        ]

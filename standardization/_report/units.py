@@ -1,0 +1,40 @@
+"""How an outcome's figures are named and written: as percentages, rates over time, or means."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from standardization._report.words import Noun, fixed
+
+
+@dataclass(frozen=True)
+class Units:
+    """A figure is multiplied by `factor` and followed by `sign`. `per` completes its meaning."""
+
+    noun: str
+    factor: float = 1
+    sign: str = ""
+    per: str = ""
+
+    @classmethod
+    def of(cls, kind: str, typical: float, time: Noun) -> "Units":
+        if kind == "continuous":
+            return cls("mean")
+        if kind != "rate":
+            return cls("risk" if kind == "risk" else "rate", 100, "%")
+        factor = next((f for f in (1, 100, 1000) if f * typical >= 1), 100_000)
+        return cls("rate", factor, per=f" per {time if factor == 1 else time.count(factor)}")
+
+    def decimals(self, widths: pd.Series) -> int:
+        """Return the decimals that show the typical width to two or three digits."""
+        widths = self.factor * widths[np.isfinite(widths) & (widths > 0)]
+        if widths.empty:
+            return 1 if self.sign else 2
+        return int(np.clip(np.ceil(1.7 - np.log10(widths.median())), len(self.sign), 12))
+
+    def text(self, value: float, decimals: int) -> str:
+        return "" if np.isnan(value) else fixed(self.factor * value, decimals) + self.sign
+
+    def tick(self, value: float, _position: float = 0) -> str:
+        return f"{round(self.factor * value, 12):z,.10g}{self.sign}".replace("-", "−")
