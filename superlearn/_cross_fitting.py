@@ -146,7 +146,7 @@ def cross_fit(
         splits, used = _shared_splits(labels, np.flatnonzero(weighs))
     else:
         splits, used = _own_splits(problem, [rows[weighs[rows]] for rows in training])
-    stacker = Stacker(problem, library, splits, training, metalearner, n_jobs)
+    stacker = Stacker(problem, library, splits, training, metalearner, n_jobs, len(splits))
     return CrossFit(problem, labels, stacker.nested(used))
 
 

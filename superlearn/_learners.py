@@ -39,7 +39,7 @@ class FittedNamed:
 Fitted = FittedNamed | FittedEstimator
 
 
-def make_training(problem: Problem, rows: Integers) -> Training:
+def make_training(problem: Problem, rows: Integers, only_weighs: bool) -> Training:
     """Return those of `rows` that have weight."""
     rows = rows[problem.weights[rows] > 0]
     if not len(rows):
@@ -57,6 +57,7 @@ def make_training(problem: Problem, rows: Integers) -> Training:
         target_type=problem.target_type,
         outputs=problem.outputs,
         seed=problem.seed,
+        only_weighs=only_weighs,
     )
 
 

@@ -70,6 +70,7 @@ class Work:
     problem: Problem
     library: dict[str, Any]
     splits: list[Split]
+    inner: int  # how many of the splits, from the first, only choose weights
     latest: dict[int, Training] = field(default_factory=dict)
 
     def training(self, split: int) -> Training:
@@ -77,17 +78,19 @@ class Work:
         training = self.latest.get(split)
         if training is None:
             self.latest.clear()
-            training = self.latest[split] = make_training(self.problem, self.splits[split][0])
+            rows, only_weighs = self.splits[split][0], split < self.inner
+            training = self.latest[split] = make_training(self.problem, rows, only_weighs)
         return training
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Work, (self.problem, self.library, self.splits)
+        return Work, (self.problem, self.library, self.splits, self.inner)
 
 
 class Stacker:
     """Builds stacks from one pool of splits, and warns once about each learner.
 
-    `refits` holds the training rows of each stack that `nested` is to build.
+    `refits` holds the training rows of each stack that `nested` is to build. The first `inner`
+    splits only choose weights, and nobody sees their predictions.
     """
 
     def __init__(
@@ -98,13 +101,14 @@ class Stacker:
         refits: Sequence[Integers],
         metalearner: Any,
         n_jobs: int | None,
+        inner: int = 0,
     ) -> None:
         self.problem, self.names, self.metalearner = problem, list(library), metalearner
         scored = scored_rows(problem)
         self.splits = [(train, test[scored[test]]) for train, test in splits]
         self.refits = refits
         tried = [(rows, rows[:20]) for rows in refits]  # a few predictions show that a refit works
-        self.workers = Workers(Work(problem, library, [*self.splits, *tried]), n_jobs)
+        self.workers = Workers(Work(problem, library, [*self.splits, *tried], inner), n_jobs)
         self.messages: dict[str, dict[str, None]] = {name: {} for name in library}
         if any(not hasattr(learner, "fit") for learner in library.values()):
             for remark in problem.remarks:

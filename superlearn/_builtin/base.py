@@ -11,6 +11,7 @@ from superlearn._folds import Split, make_folds, splits_of
 from superlearn._types import Floats, Integers, TargetType
 
 WIDE_ABOVE = 20  # categories; a column with more gets shrunken effects in place of indicators
+FEW_ROWS = 5_000  # below this, fits are cheap and their variance matters most
 _CHUNK = 8_192  # rows whose expanded matrix fits in the processor's cache
 Derived = TypeVar("Derived")
 
@@ -21,6 +22,7 @@ class Training:
 
     `sizes` counts each column's categories (0 for numbers), `flags` marks numbers that are 0 or 1,
     and `varying` is the column to be predicted at each level. Weights are positive with mean 1.
+    A fit that `only_weighs` is never kept: it serves to choose an ensemble's weights.
     """
 
     table: Floats
@@ -34,6 +36,7 @@ class Training:
     target_type: TargetType
     outputs: int
     seed: int
+    only_weighs: bool = False
     _derived: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @property
@@ -43,6 +46,11 @@ class Training:
     @property
     def is_continuous(self) -> bool:
         return self.target_type == "continuous"
+
+    @property
+    def may_economize(self) -> bool:
+        """With thousands of rows, half the work gives nearly the same held-out risk."""
+        return self.only_weighs and len(self.rows) >= FEW_ROWS
 
     @property
     def wide(self) -> list[int]:

@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from superlearn._builtin.base import Training
+from superlearn._builtin.base import FEW_ROWS, Training
 from superlearn._builtin.families import Family, family_of
 from superlearn._builtin.leaves import Leaves
 from superlearn._types import Floats
 
 _OBJECTIVES = {"continuous": "reg:squarederror", "rate": "count:poisson"}
-_FEW_ROWS = 5_000  # below this, small steps and sampled columns cost little and lower the variance
 _MANY_ROWS = 50_000  # from here on, a refit with the tuning rows is not worth twice the time
 _MOST_ROWS = 500_000
 _FEWEST_LEVELS, _FEWEST_ROWS = 8, 2_000  # to be worth reading the trees for `predict_each`
@@ -36,7 +35,8 @@ class Boosted:
 
 
 def fit_xgboost(training: Training) -> Boosted:
-    if len(training.rows) >= _FEW_ROWS:
+    """With few rows, small steps and sampled columns cost little and lower the variance."""
+    if len(training.rows) >= FEW_ROWS:
         return fit_brisk_xgboost(training)
     columns = 0.5 if len(training.sizes) > 3 else 1.0
     gentle = {"learning_rate": 0.1, "colsample_bynode": columns, "max_cat_to_onehot": 100}
@@ -44,7 +44,9 @@ def fit_xgboost(training: Training) -> Boosted:
 
 
 def fit_brisk_xgboost(training: Training) -> Boosted:
-    return _boost(training.at_most(_MOST_ROWS), {"learning_rate": 0.2}, most_rounds=250)
+    return _boost(
+        training.at_most(_MOST_ROWS), {"learning_rate": 0.2, "max_bin": 128}, most_rounds=250
+    )
 
 
 def fit_quick_xgboost(training: Training) -> Boosted:
@@ -100,7 +102,7 @@ def _boost(
             verbose_eval=False,
         )
         rounds = int(stretch * (trial.best_iteration + 1))
-        booster = trial[:rounds] if rows >= _MANY_ROWS else None
+        booster = trial[:rounds] if rows >= _MANY_ROWS or training.may_economize else None
     if booster is None:
         booster = xgboost.train(settings, matrix(training), rounds)
     booster.set_param("nthread", 1)

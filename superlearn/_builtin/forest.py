@@ -12,11 +12,12 @@ from scipy.stats import chi2
 from sklearn import config_context
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
-from superlearn._builtin.base import Model, Training, fit_mean, in_chunks
+from superlearn._builtin.base import FEW_ROWS, Model, Training, fit_mean, in_chunks
 from superlearn._builtin.design import Design
 from superlearn._types import Floats, Integers
 
 _TREES = 40
+_CHANCE_SPLITS = 0.002  # the level of the test that a split over many classes must pass
 _MOST_ROWS = 200_000  # of which a tree takes a tenth
 
 
@@ -41,7 +42,7 @@ class Forest:
 
 
 def fit_forest(training: Training) -> Model:
-    """Grow each tree on half the rows. A probability needs larger leaves than a mean does."""
+    """Grow each tree on a sample: half of few rows, a tenth of many."""
     training = training.at_most(_MOST_ROWS)
     design = training.shared(Design)
     matrix = design(training.codes()).astype(np.float32)
@@ -49,33 +50,44 @@ def fit_forest(training: Training) -> Model:
     if columns == 0:
         return fit_mean(training)
     drawn = min((rows + 1) // 2, max(1_000, rows // 10))
-    leaf = 2 if training.is_continuous else max(drawn**0.5 / 3, min(training.outputs, drawn / 20))
+    settings, grow = _settings(training, drawn, columns), DecisionTreeRegressor
     if training.is_multiclass:
-        matrix = _coarsened(matrix)
-    grow = DecisionTreeClassifier if training.is_multiclass else DecisionTreeRegressor
+        grow = DecisionTreeClassifier
+        for column in np.flatnonzero(~design.is_indicator):
+            matrix[:, column] = _binned(matrix[:, column], 16 if rows >= FEW_ROWS else 128)
     generator, state = np.random.default_rng(training.seed), np.random.RandomState(training.seed)
-    least_gain = _least_gain(training) / drawn
-    # A node stops if no column on offer passes the test, so then every column must be on offer.
-    offered = 0.5 if columns > 3 and not least_gain else 1.0
+    target = training.target.astype(int) if training.is_multiclass else training.target
     trees, is_weighted = [], np.ptp(training.weights) > 0
     with config_context(skip_parameter_validation=True):
-        for _ in range(_TREES):
+        for _ in range(_TREES // 2 if training.may_economize else _TREES):
             sample = generator.choice(rows, drawn, replace=False)
-            tree = grow(
-                max_features=offered,
-                min_samples_leaf=max(int(leaf), 1),
-                min_impurity_decrease=least_gain,
-                random_state=state,
-            )
             weights = training.weights[sample] if is_weighted else None
-            tree.fit(matrix[sample], training.target[sample], weights, check_input=False)
+            tree = grow(random_state=state, **settings)
+            tree.fit(matrix[sample], target[sample], weights, check_input=False)
             trees.append((tree.tree_, np.asarray(getattr(tree, "classes_", [0]), dtype=int)))
     return Forest(design, trees, training.outputs)
 
 
-def _coarsened(matrix: Floats) -> Floats:
-    """Round standardized columns: each split that is tried costs a pass over the classes."""
-    return np.round(matrix * 64) / 64
+def _settings(training: Training, drawn: int, columns: int) -> dict[str, Any]:
+    # A probability or a rate needs larger leaves than a mean does.
+    leaf = 2 if training.is_continuous else max(drawn**0.5 / 3, min(training.outputs, drawn / 20))
+    settings = {"min_samples_leaf": max(int(leaf), 1)}
+    if least_gain := _least_gain(training):
+        # A node stops if no column on offer passes the test, so every column is on offer.
+        return settings | {"min_impurity_decrease": least_gain / drawn}
+    if len(training.rows) >= FEW_ROWS and not training.is_multiclass:
+        return settings | {"splitter": "random"}  # extremely randomized trees, at a fifth the cost
+    return settings | {"max_features": 0.5 if columns > 3 else 1.0}
+
+
+def _binned(values: Floats, bins: int) -> Floats:
+    """Return each value's bin's mean: each split that is tried costs a pass over the classes."""
+    quantiles = np.sort(values)[np.arange(2 * bins) * len(values) // (2 * bins)]
+    edges = np.unique(quantiles[2::2])
+    is_common = np.isin(edges, quantiles[1::2])
+    # A value that is common enough to fill half a bin gets one to itself.
+    places = np.searchsorted(edges, values) + np.searchsorted(edges[is_common], values, "right")
+    return (np.bincount(places, values) / np.maximum(np.bincount(places), 1))[places]
 
 
 def _least_gain(training: Training) -> float:
@@ -84,4 +96,4 @@ def _least_gain(training: Training) -> float:
         return 0.0
     shares = np.bincount(training.target.astype(int), training.weights) / len(training.target)
     freedom = np.count_nonzero(shares) - 1
-    return float((1 - shares @ shares) * chi2.isf(0.002, freedom) / max(freedom, 1))
+    return float((1 - shares @ shares) * chi2.isf(_CHANCE_SPLITS, freedom) / max(freedom, 1))
