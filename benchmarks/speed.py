@@ -4,6 +4,11 @@ Everything runs on one thread unless it says otherwise. The peers are in require
 """
 
 import argparse
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -75,6 +80,43 @@ def state():
     return pd.Series({"the paper's scheme": seconds(papers_scheme)} | times)
 
 
+PROFILE_A_FILE = """
+import sys, time, pandas, standardization, threadpoolctl
+data = pandas.read_pickle(sys.argv[1])
+covariates = list(data.columns.drop(["outcome", "provider"]))
+columns = {"outcome": "outcome", "provider": "provider", "covariates": covariates}
+standardization.indirect(data[:2000], **columns, learners="fast")  # loads the libraries
+with threadpoolctl.threadpool_limits(1):
+    start = time.process_time()
+    standardization.indirect(data, **columns).table()
+print(time.process_time() - start)
+"""
+
+
+def codes(against=None):
+    """The default preset on 20,000 rows of 24 numbers and two code columns, in processor time."""
+    generator = np.random.default_rng(0)
+    data, covariates = claims(20_000, 40, 24)
+    data[covariates] += generator.normal(0, 0.3, (len(data), len(covariates)))
+    risk = data[covariates[:4]].sum(axis=1) / 4 + 0.2 * data.x0**2 - 2
+    for name, levels in {"diagnosis": 500, "procedure": 200}.items():
+        code = generator.integers(levels, size=len(data))
+        data[name] = [f"C{number}" for number in code]
+        risk += generator.normal(0, 0.5, levels)[code]
+    data["outcome"] = generator.binomial(1, expit(risk))
+
+    def processor_seconds(checkout):
+        command = [sys.executable, "-c", PROFILE_A_FILE, file]
+        settings = {"cwd": checkout, "env": os.environ | {"PYTHONPATH": str(checkout)}}
+        return float(subprocess.check_output(command, **settings))
+
+    checkouts = {"the other checkout": against.resolve()} if against else {}
+    checkouts["this checkout"] = Path(__file__).parents[1]
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_pickle(file := Path(folder, "stays.pickle"))
+        return pd.Series({name: processor_seconds(path) for name, path in checkouts.items()})
+
+
 def peers():
     import cleverly
     import doubleml
@@ -110,11 +152,13 @@ def peers():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (overhead, state, peers)}
+    parts = {part.__name__: part for part in (overhead, state, codes, peers)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
+    parser.add_argument("--against", type=Path, help="for `codes`: a checkout to compare with")
+    options = parser.parse_args()
     SuperLearnerRegressor(["mean", "glm"]).fit(np.eye(10), range(10))  # loads the solver
     with threadpool_limits(1):
-        times = parts[parser.parse_args().part]()
+        times = codes(options.against) if options.part == "codes" else parts[options.part]()
     table = pd.DataFrame({"seconds": times.round(1), "speed": (times.iloc[0] / times).round(2)})
     show(table.rename_axis("run"))

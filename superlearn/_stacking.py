@@ -23,6 +23,7 @@ from superlearn._warnings import collect_warnings
 
 Job = tuple[str, int]  # a learner's name and a split's number
 _MOST_SCORED_CELLS = 3_000_000  # rows × classes on which the weights are solved
+_FEWEST_SCORED_ROWS = 2_000  # at 5,000 classes, the limit on cells alone would leave 600
 # Enough to tell learners apart: rows in all, rows for each category or class, and events.
 _ENOUGH_ROWS, _ENOUGH_FOR_A_LEVEL, _ENOUGH_EVENTS = 100_000, 40, 5_000
 
@@ -33,8 +34,8 @@ class LearnerWarning(UserWarning):
 
 def scored_rows(problem: Problem) -> NDArray[np.bool]:
     """Mark every row, or a sample if rows × classes is large: a few weights need no more."""
-    enough = len(problem.target) if problem.outputs == 1 else _MOST_SCORED_CELLS / problem.outputs
-    return _sample(problem, enough)
+    enough = max(_MOST_SCORED_CELLS / problem.outputs, _FEWEST_SCORED_ROWS)
+    return _sample(problem, len(problem.target) if problem.outputs == 1 else enough)
 
 
 def weighing_rows(problem: Problem) -> NDArray[np.bool]:
