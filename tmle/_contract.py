@@ -1,6 +1,5 @@
 """The contract that every estimand must meet, checked exactly on a finite distribution."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from itertools import product
 from typing import Any
@@ -9,11 +8,12 @@ import numpy as np
 import pandas as pd
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
+from superlearn import collect_warnings
+from tmle._data.checks import checked_nuisances
 from tmle._engine import estimate
 from tmle._inference.fit import Fit
 from tmle._interface.estimand import Estimand
-from tmle._interface.nuisances import Regression
-from tmle._targeting.cautions import BoundaryWarning
+from tmle._interface.nuisances import Derived, Regression
 from tmle._targeting.estimators import TMLE
 from tmle._types import Floats
 
@@ -47,7 +47,7 @@ def check_estimand(
     generator = np.random.default_rng(random_state)
     mass = generator.uniform(0.2, 1, len(support)) ** 2
     mass /= mass.sum()
-    nuisances = estimand.nuisances()
+    nuisances = {n: x for n, x in checked_nuisances(estimand).items() if not isinstance(x, Derived)}
     roles = {name: name.partition(":")[0] for name in nuisances}
 
     def fit(estimator: Any, wrong: Sequence[str] = (), mass: Floats = mass) -> Fit:
@@ -59,7 +59,7 @@ def check_estimand(
         }
         data = support.assign(**{_MASS: mass})
         options = {"learners": learners, "estimator": estimator, "weights": _MASS}
-        with warnings.catch_warnings(action="ignore", category=BoundaryWarning):  # no sample here
+        with collect_warnings():  # they are about samples, and whatever matters here is required
             return estimate(estimand, data, folds=1, bound=0, **options)
 
     def parameter(mass: Floats) -> Floats:
@@ -85,9 +85,11 @@ def check_estimand(
     links: list[Any] = ["logit", "identity"]
     methods = [TMLE(fluctuation=f, link=link) for f, link in product(fluctuations, links)]
     regressions = [roles[name] for name in nuisances if isinstance(nuisances[name], Regression)]
-    for method in methods:
-        left = mass @ fit(method, wrong=regressions).influence().to_numpy()
-        require(left, 0, 1e-6, f"{method} does not solve the score equation")
+    # With a nuisance exact, its own term has mean zero unaided. So all must be wrong at once too.
+    for method, wrong in product(methods, [regressions, list(roles.values())]):
+        left = mass @ fit(method, wrong).influence().to_numpy()
+        claim = f"{method} does not solve the score equation of the whole influence function"
+        require(left, 0, 1e-6, f"{claim}. Is each nuisance that has a residual in it targeted?")
     for role in dict.fromkeys(roles.values()) if robust_to is None else robust_to:
         for estimator in (methods[0], methods[2], "one_step"):
             found = fit(estimator, wrong=[role]).value

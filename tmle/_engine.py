@@ -7,10 +7,12 @@ import numpy as np
 
 from superlearn import as_frame, make_folds
 from tmle._data.inputs import OutcomeType
+from tmle._data.order import canonical_order
 from tmle._data.sample import Sample
 from tmle._data.study import Study
 from tmle._inference.fit import Fit
 from tmle._interface.estimand import Estimand
+from tmle._learning.known import supplied_columns
 from tmle._learning.split import Split, choose_learners, draw_folds
 from tmle._targeting.estimators import TMLE, choose_estimator
 from tmle._targeting.solve import solve
@@ -56,6 +58,7 @@ def estimate(
         its inverse.
     outcome_type, event
         Override the type (binary if 0/1 or True/False, otherwise continuous), and name the event.
+        A "fractional" outcome takes logistic loss, and a "rate" (or count) Poisson loss.
     reuse
         An earlier fit to the same data. Its folds are used, and each nuisance that it has already
         learned, unless `learners` asks for others.
@@ -79,7 +82,7 @@ def estimate(
     method = choose_estimator(estimator)
 
     # 1. Check the data, and bind the estimand to them.
-    sample = Sample(as_frame(data).copy(deep=False), weights, cluster)
+    sample = Sample(as_frame(data), weights, cluster)
     if reuse is not None:
         _check_reuse(reuse, sample, folds, repeats, short_stacking)
         sample = reuse._sample if list(sample.data) == list(reuse._sample.data) else sample
@@ -87,13 +90,17 @@ def estimate(
 
     # 2. Split the rows into folds, once for each repeat.
     inherited = {} if reuse is None else reuse._solution.split.learners
-    chosen = choose_learners(learners, list(study.nuisances), inherited)
+    chosen = choose_learners(learners, study.nuisances, inherited)
     if reuse is not None:
         splits = [solution.split.again(chosen, n_jobs) for solution in reuse._solutions]
     else:
+        labels = [folds] if np.shape(folds) == (sample.size,) else []
+        order = canonical_order(study, [*labels, *supplied_columns(chosen, sample.size)])
         seeds = np.random.default_rng(random_state).integers(2**31, size=repeats).tolist()
         splits = [
-            Split(chosen, draw_folds(study, folds, seed), seed, n_jobs, short_stacking)
+            Split(
+                chosen, order, draw_folds(study, order, folds, seed), seed, n_jobs, short_stacking
+            )
             for seed in seeds
         ]
 

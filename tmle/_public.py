@@ -7,7 +7,15 @@ from tmle._inference.estimate import Estimate, joint
 from tmle._inference.fit import Fit
 from tmle._interface.block import Block
 from tmle._interface.estimand import Clever, Estimand
-from tmle._interface.nuisances import DensityRatio, Nuisance, Probability, Propensity, Regression
+from tmle._interface.nuisances import (
+    DensityRatio,
+    Derived,
+    Hazard,
+    Nuisance,
+    Probability,
+    Propensity,
+    Regression,
+)
 from tmle._interface.representer import Representer
 from tmle._learning.known import Known
 from tmle._targeting.cautions import BoundaryWarning
@@ -19,9 +27,11 @@ __all__ = [
     "BoundaryWarning",
     "Clever",
     "DensityRatio",
+    "Derived",
     "Estimand",
     "Estimate",
     "Fit",
+    "Hazard",
     "Known",
     "Nuisance",
     "Probability",

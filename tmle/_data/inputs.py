@@ -4,13 +4,15 @@ import difflib
 import warnings
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-OutcomeType = Literal["binary", "continuous", "fractional"]
+from tmle._types import Floats
+
+OutcomeType = Literal["binary", "continuous", "fractional", "rate"]
 
 
 def levels(column: pd.Series) -> list[Hashable]:
@@ -51,6 +53,16 @@ def require_finite(column: pd.Series) -> None:
         )
 
 
+def numbers(column: pd.Series) -> Floats:
+    try:
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"Column {column.name!r} is needed as numbers, but holds {column.dtype}. Convert it; "
+            "in a formula, block.indicator gives a column for each of its levels."
+        ) from None
+
+
 @dataclass(frozen=True)
 class Outcome:
     """How the outcome was read. `event` is the value coded 1, if it is binary."""
@@ -69,8 +81,8 @@ def read_outcome(
 ) -> tuple[pd.Series, Outcome]:
     """Return the outcome as numbers, with missing values kept, and how it was read."""
     name, seen = str(column.name), column.dropna().unique().tolist()
-    if outcome_type not in (None, "binary", "continuous", "fractional"):
-        raise ValueError(f"outcome_type={outcome_type!r}: use binary, continuous or fractional.")
+    if outcome_type not in (None, *get_args(OutcomeType)):
+        raise ValueError(f"outcome_type={outcome_type!r}: use one of {get_args(OutcomeType)}.")
     if not seen:
         raise ValueError(f"Outcome {name!r} has no values in {len(column)} rows. Check the data.")
     if event is not None:
@@ -87,21 +99,33 @@ def read_outcome(
             f"Outcome {name!r} is not numeric: it has {len(seen)} values, such as {seen[:5]}. "
             "Say which of two is the event with event=..., or convert it to numbers."
         )
-    numbers = pd.Series(column.to_numpy(dtype=float, na_value=np.nan), column.index, name=name)
-    require_finite(numbers)
+    values = pd.Series(numbers(column), column.index, name=name)
+    require_finite(values)
     zero_one = len(seen) <= 2 and set(seen) <= {0, 1}
     if outcome_type is None and len(seen) == 2 and not zero_one:
         warnings.warn(
             f"Outcome {name!r} takes only {sorted(seen)} and is treated as continuous. If one is "
             "an event, name it with event=...; otherwise pass outcome_type='continuous'.",
-            stacklevel=3,
+            stacklevel=5,
         )
+    elif outcome_type is None and len(seen) > 2 and _is_unordered(column):
+        warnings.warn(
+            f"Outcome {name!r} has {len(seen)} unordered categories, and they are averaged as "
+            "numbers. For the chance of one, make a 0/1 column; otherwise convert it to numbers.",
+            stacklevel=5,
+        )
+    if outcome_type == "rate" and (negative := int((values < 0).sum())):
+        raise ValueError(f"Outcome {name!r} has {negative} negative values, so it is no rate.")
     if outcome_type == "binary" and not zero_one:
         raise ValueError(f"Outcome {name!r} is not 0 or 1. Name its event with event=...")
-    if outcome_type == "fractional" and (outside := int(((numbers < 0) | (numbers > 1)).sum())):
+    if outcome_type == "fractional" and (outside := int(((values < 0) | (values > 1)).sum())):
         raise ValueError(f"Outcome {name!r} has {outside} values outside [0, 1]. Rescale it.")
     settled = outcome_type or ("binary" if zero_one else "continuous")
-    return numbers, Outcome(name, settled, max(seen, key=float) if 1 in seen and zero_one else 1)
+    return values, Outcome(name, settled, max(seen, key=float) if 1 in seen and zero_one else 1)
+
+
+def _is_unordered(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.CategoricalDtype) and not column.cat.ordered
 
 
 _NUMBER_LIKE = {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}

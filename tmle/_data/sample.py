@@ -12,7 +12,9 @@ class Sample:
     """`weights` have mean 1. `clusters` codes each row's cluster, and is None without clusters."""
 
     def __init__(self, data: pd.DataFrame, weights: str | None, cluster: str | None) -> None:
-        self.data, self.size = data, len(data)
+        # A later edit of the user's table must not reach the fit. pandas 3 copies on write.
+        self.data = data.copy(deep=int(pd.__version__.partition(".")[0]) < 3)
+        self.size, self.cluster = len(data), cluster
         self.weights: Floats = np.ones(self.size)
         self.clusters: Integers | None = None
         named = [name for name in (weights, cluster) if name is not None]

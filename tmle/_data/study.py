@@ -1,20 +1,29 @@
-"""An estimand bound to checked data: the columns as arrays, and as tables for the learners."""
+"""An estimand bound to a sample: its nuisances, and the columns that they name, checked."""
 
-from collections.abc import Hashable, Mapping, Sequence
+import warnings
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from tmle._data import inputs
+from superlearn import Reading, read_column
+from tmle._data import checks, inputs
 from tmle._data.sample import Sample
 from tmle._interface.estimand import Estimand
-from tmle._interface.nuisances import DensityRatio, Probability, Propensity, Regression
-from tmle._types import Floats, Integers
+from tmle._interface.nuisances import (
+    AnyNuisance,
+    DensityRatio,
+    Derived,
+    Hazard,
+    Propensity,
+    Regression,
+)
+from tmle._types import Booleans, Floats, Integers
 
 KEPT_CELLS = 2 * 10**7  # a matrix up to this size is kept whole; a larger one is recomputed
-AnyNuisance = Regression | Propensity | Probability | DensityRatio
+# Beyond either, blocks are single precision, which halves their cost, and indicators are sparse.
+WIDE_LEVELS, WIDE_CELLS = 200, 10**8
 
 
 @dataclass(frozen=True)
@@ -27,7 +36,19 @@ class Treatment:
 
 
 class Study:
-    """Everything that is fixed before any fold is drawn."""
+    """Everything that is fixed before any fold is drawn.
+
+    Attributes
+    ----------
+    data
+        The sample's table after the estimand's `prepare`, with the outcome as numbers.
+    covariates
+        How each predictor that is no treatment was read.
+    width
+        The most levels or parameters that an array has columns for.
+    notes
+        What the user should know of how the data were read and learned from.
+    """
 
     def __init__(
         self,
@@ -37,46 +58,47 @@ class Study:
         event: Any,
     ) -> None:
         self.estimand, self.sample = estimand, sample
-        inputs.require_columns(sample.data, [estimand.outcome])
-        data = sample.data.copy(deep=False)
-        data[estimand.outcome], self.outcome = inputs.read_outcome(
-            data[estimand.outcome], outcome_type, event
-        )
-        self.nuisances: dict[str, AnyNuisance] = {}
-        self._columns: dict[str, Floats] = {}
+        self.notes: list[str] = []
+        self._columns: dict[tuple[Hashable, str | None], Floats] = {}
         self._treatments: dict[str, Treatment] = {}
-        try:
-            self.data = estimand.prepare(data)
-            for name, nuisance in estimand.nuisances().items():
-                self.nuisances[name] = self._checked(name, nuisance)
-            self.parameters = list(estimand.parameters(self.data))
-        except KeyError as error:
-            if error.args[0] in data.columns:
-                raise
-            raise inputs.absent_column(data, error.args[0]) from error
-        self.regressions = {n: r for n, r in self.nuisances.items() if isinstance(r, Regression)}
-        self.propensities = {n: p for n, p in self.nuisances.items() if isinstance(p, Propensity)}
-        self.treatments = [p.target for p in self.propensities.values()]
-        self.treatments += [n.varying for n in self.nuisances.values() if n.varying is not None]
+        self._prepare(outcome_type, event)
+        self.nuisances = nuisances = checks.checked_nuisances(estimand)
+        self.regressions = {n: r for n, r in nuisances.items() if isinstance(r, Regression)}
+        self.propensities = {n: p for n, p in nuisances.items() if isinstance(p, Propensity)}
+        self.treatments = [propensity.target for propensity in self.propensities.values()]
+        self.treatments += [n.varying for n in nuisances.values() if n.varying is not None]
+        for name, nuisance in self.nuisances.items():
+            self._check_columns(name, nuisance)
+        predictors = dict.fromkeys(c for nuisance in self.nuisances.values() for c in nuisance.on)
+        self.covariates = {c: self._read(c) for c in predictors if c not in self.treatments}
         counts = [len(self.treatment(column).levels) for column in self.treatments]
         self.width = max([len(self.parameters), *counts])
+        self.is_wide = self.width > WIDE_LEVELS or (
+            self.width > 10 and self.width * sample.size > WIDE_CELLS
+        )
 
     def keeps(self, width: int) -> bool:
         """Say whether a matrix with this many columns is small enough to keep for every row."""
         return self.sample.size * width <= KEPT_CELLS
 
-    def column(self, name: str, where: str | None = None) -> Floats:
+    def column(self, name: Any, where: str | None = None) -> Floats:
         """Return a column as rows × 1, checked to be complete in `where` and zero elsewhere."""
-        key = f"{name} where {where}"
-        if key not in self._columns:
+        if (name, where) not in self._columns:
             inputs.require_columns(self.data, [name])
             used = self.rows(where)
             inputs.require_complete(self.data[name][used], name == self.estimand.outcome)
-            numbers = self.data[name].to_numpy(dtype=float, na_value=np.nan)
-            self._columns[key] = np.where(used, numbers, 0)[:, None]
-        return self._columns[key]
+            self._columns[name, where] = np.where(used, inputs.numbers(self.data[name]), 0)[:, None]
+        return self._columns[name, where]
 
-    def rows(self, where: str | None) -> np.ndarray[Any, np.dtype[np.bool]]:
+    def known(self, name: str) -> Floats:
+        """Return the `known` column of a regression as rows × 1, NaN where it is blank."""
+        column = self.regressions[name].known
+        if (column, "blanks kept") not in self._columns:
+            inputs.require_columns(self.data, [column])
+            self._columns[column, "blanks kept"] = inputs.numbers(self.data[column])[:, None]
+        return self._columns[column, "blanks kept"]
+
+    def rows(self, where: str | None) -> Booleans:
         return np.full(len(self.data), True) if where is None else self.column(where)[:, 0] > 0
 
     def treatment(self, name: str) -> Treatment:
@@ -84,7 +106,7 @@ class Study:
             inputs.require_columns(self.data, [name])
             codes, found = self.data[name].factorize(sort=True)
             totals = np.bincount(codes[codes >= 0], self.sample.weights[codes >= 0])
-            if not totals.all():
+            if name in self.treatments and not totals.all():
                 raise ValueError(
                     f"Levels {found[totals == 0].tolist()[:5]} of {name!r} have only rows of "
                     "weight zero. Remove those rows, or give them weight."
@@ -92,59 +114,84 @@ class Study:
             self._treatments[name] = Treatment(found.tolist(), codes, totals / totals.sum())
         return self._treatments[name]
 
-    def root(self, name: str) -> Regression:
-        """Follow a chain of sequential regressions back to the one that has a column as target."""
-        regression = self.regressions[name]
-        return self.root(regression.target) if regression.sequential else regression
+    def at_risk(self, hazard: Hazard, rows: Any = slice(None)) -> Integers:
+        """Return at how many of a hazard's times each row is at risk."""
+        reach: Integers = self.treatment(hazard.time).codes[rows] + 1
+        reach -= sum(self.column(name, hazard.where)[rows, 0] for name in hazard.after) > 0
+        return reach if hazard.where is None else reach * (self.column(hazard.where)[rows, 0] > 0)
 
-    def limits(self, name: str) -> tuple[float, float]:
-        """Return the range that a regression's predictions are scaled by for the logit link."""
-        root = self.root(name)
-        if root.target == self.estimand.outcome and self.outcome.type != "continuous":
-            return 0.0, 1.0
-        counted = self.rows(root.where) & (self.sample.weights > 0)
-        values = self.column(root.target, root.where)[counted]
-        low, high = float(values.min()), float(values.max())
-        return (low, high) if high > low else (low - 1, high + 1)
+    def _prepare(self, outcome_type: inputs.OutcomeType | None, event: Any) -> None:
+        estimand, data = self.estimand, self.sample.data.copy(deep=False)
+        if not hasattr(estimand, "outcome"):
+            raise ValueError(
+                f"{type(estimand).__name__} needs a field `outcome`, to name a column."
+            )
+        inputs.require_columns(data, [estimand.outcome])
+        if (coded := estimand.code_outcome(data[estimand.outcome], event)) is None:
+            column, self.outcome = inputs.read_outcome(data[estimand.outcome], outcome_type, event)
+        else:
+            column, self.outcome = coded[0], inputs.Outcome(estimand.outcome, "binary", coded[1])
+        data[estimand.outcome] = column
+        try:
+            self.data = estimand.prepare(data)
+            checks.check_prepared(estimand, self.data, len(data))
+            self.parameters = list(estimand.parameters(self.data))
+        except KeyError as error:
+            if error.args[0] in data.columns:
+                raise
+            raise inputs.absent_column(data, error.args[0]) from error
 
-    def predictors(self, on: Sequence[str], stand_ins: Mapping[str, str]) -> pd.DataFrame:
-        """Return the table that a learner sees, with treatments marked as categories."""
-        columns = {name: self.data[stand_ins.get(name, name)] for name in on}
-        for name in columns.keys() & self.treatments:
-            columns[name] = _as_category(columns[name], name, self.treatment(name).levels)
-        arrays = {name: column.array for name, column in columns.items()}
-        return pd.DataFrame(arrays or {"constant": np.zeros(len(self.data))}, copy=False)
-
-    def _checked(self, name: str, nuisance: object) -> AnyNuisance:
-        if not isinstance(nuisance, AnyNuisance):
-            raise TypeError(f"Nuisance {name!r} must be a Regression, Propensity or the like.")
-        inputs.require_columns(self.data, [*nuisance.on, *nuisance.at.values()])
+    def _check_columns(self, name: str, nuisance: AnyNuisance) -> None:
+        if isinstance(nuisance, Derived):
+            return
+        for setting in checks.stand_ins(nuisance):
+            for column in setting.values():
+                if not isinstance(column, Hashable) or column not in self.data.columns:
+                    raise ValueError(
+                        f"Nuisance {name!r} has the stand-in {column!r}, but the data have no "
+                        "column of that name. Add a column of the values in `prepare`, and name it."
+                    )
+        inputs.require_columns(self.data, nuisance.on)
         for column in nuisance.on:
             inputs.require_finite(self.data[column])
-        target = None if isinstance(nuisance, DensityRatio) else nuisance.target
-        if isinstance(nuisance, Regression) and nuisance.sequential:
-            if not isinstance(self.nuisances.get(nuisance.target), Regression):
-                raise ValueError(f"{name!r} needs the regression {target!r} listed before it.")
-            target = None
+        if not self.rows(nuisance.where).any():
+            raise ValueError(f"Column {nuisance.where!r} marks no row for {name!r} to learn from.")
+        if nuisance.varying is not None:
+            inputs.require_complete(self.data[nuisance.varying][self.rows(nuisance.where)])
+        is_column = not nuisance.follows_others
+        target = nuisance.target if is_column and not isinstance(nuisance, DensityRatio) else None
         for predicted in (self.estimand.outcome, target):
             if predicted in nuisance.on:
                 raise ValueError(f"Column {predicted!r} is also among the covariates. Remove it.")
-        if isinstance(nuisance, Propensity):
-            inputs.require_columns(self.data, [nuisance.target])
-            inputs.require_complete(self.data[nuisance.target][self.rows(nuisance.where)])
-            inputs.require_finite(self.data[nuisance.target])
-            if len(self.treatment(nuisance.target).levels) < 2:
-                raise ValueError(f"Column {target!r} has one level. Comparing needs two or more.")
-        elif target is not None:
-            self.column(target, nuisance.where)
-        return nuisance
+        if target is not None:
+            self._check_target(name, nuisance, target)
 
+    def _check_target(self, name: str, nuisance: AnyNuisance, target: Any) -> None:
+        if target not in self.data.columns and target in self.nuisances:
+            raise ValueError(f"{name!r} regresses the nuisance {target!r}: pass sequential=True.")
+        if not isinstance(nuisance, Propensity):
+            values = self.column(target, nuisance.where)
+            if not (isinstance(nuisance, Regression) or np.isin(values, [0, 1]).all()):
+                raise ValueError(f"Nuisance {name!r} needs {target!r} to be 0 or 1. Recode it.")
+            return
+        inputs.require_columns(self.data, [target])
+        inputs.require_complete(self.data[target][self.rows(nuisance.where)])
+        inputs.require_finite(self.data[target])
+        if len(self.treatment(target).levels) < 2 and nuisance.needed is None:
+            raise ValueError(f"Column {target!r} has one level. Comparing needs two or more.")
 
-def _as_category(column: pd.Series, name: str, levels: list[Hashable]) -> pd.Series:
-    codes = pd.Index(levels, dtype=object).get_indexer(pd.Index(column, dtype=object))
-    if set(levels) == {0, 1}:
-        return pd.Series(np.where(codes < 0, np.nan, column.isin([1])))
-    # Labels that read as numbers would be taken for a dose by a user's estimator.
-    numeric = pd.to_numeric(pd.Series(levels).astype(str), errors="coerce").notna().any()
-    labels = [f"{name}={level!r}" if numeric else str(level) for level in levels]
-    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(labels)))
+    def _read(self, name: str) -> Reading:
+        reading, note = read_column(self.data[name]), None
+        if reading.doubt:
+            note = f"Covariate {name!r} {reading.doubt}."
+        elif reading.is_identifier:
+            note = (
+                f"Covariate {name!r} looks like an identifier: most of its values are different. "
+                "Leave it out, or pass it as cluster= if it names people with several rows."
+            )
+        elif reading.note:
+            note = f"Covariate {name!r}: {reading.note}. For categories, make it a Categorical."
+        if note:
+            self.notes.append(note)
+            warnings.warn(note, stacklevel=4)
+        return reading

@@ -19,7 +19,7 @@ class Means(tmle.Estimand):
     The nuisances are "treatment" and "outcome". `missing="model"` adds "observed", and assumes
     that outcomes are missing at random given the treatment and covariates.
 
-    >>> data = pd.DataFrame({"w": range(60), "arm": ["x", "y", "z"] * 20})
+    >>> data = pd.DataFrame({"w": range(45), "arm": ["x", "y", "z"] * 15})
     >>> data["y"] = data.w + 5.0 * (data.arm == "z")
     >>> fit = tmle.estimate(Means("y", "arm", ["w"]), data, learners="glm")
     >>> round((fit["z"] - fit["x"]).value, 2)

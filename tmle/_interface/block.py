@@ -2,9 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 
+from tmle._interface.sparse import is_sparse
 from tmle._types import Floats, Integers
 
 
@@ -29,6 +31,10 @@ class Block(ABC):
     @abstractmethod
     def raw(self, name: str, view: str | None = None) -> Floats:
         """Return a nuisance as it was learned, neither bounded nor targeted."""
+
+    @abstractmethod
+    def initial(self, name: str, view: str | None = None) -> Floats:
+        """Return a nuisance as targeting found it."""
 
     @abstractmethod
     def target(self, name: str) -> Floats:
@@ -60,9 +66,10 @@ class Block(ABC):
 
     def own(self, values: Floats, treatment: str) -> Floats:
         """Return each row's entry of rows × levels at its own level, as rows × 1."""
-        if values.shape[1] == 1:
+        if values.shape[1:] == (1,):
             return values
-        return np.asarray(values[np.arange(len(self.rows)), self.codes(treatment)])[:, None]
+        own = np.asarray(values[np.arange(len(self.rows)), self.codes(treatment)])
+        return own.reshape(len(own), -1)
 
     def total(self, *factors: Floats) -> Floats:
         """Return the sum over the rows of weight × the product of `factors`, for each column."""
@@ -72,7 +79,12 @@ class Block(ABC):
                 weights = weights * factor[:, 0]
         if not wide:
             return np.array([weights.sum()])
-        product = wide[0]
+        product: Any = wide[0]
         for factor in wide[1:]:
             product = product * factor
-        return np.asarray(weights.astype(product.dtype) @ product, dtype=float)
+        if is_sparse(product):
+            return np.bincount(product.codes, weights * product.entries, product.shape[1]) * 1.0
+        product = np.broadcast_to(product, (len(weights), product.shape[1]))
+        return np.asarray(
+            weights.astype(np.result_type(product, np.float32)) @ product, dtype=float
+        )

@@ -68,6 +68,13 @@ class Estimand(ABC):
         for name, value in list(vars(self).items()):
             object.__setattr__(self, name, _frozen(value))
 
+    def code_outcome(self, column: pd.Series, event: Any) -> tuple[pd.Series, Any] | None:
+        """To read the outcome in your own way, return it as numbers, and the event's value.
+
+        `event` is the argument of `estimate`. By default the engine reads the outcome.
+        """
+        return None
+
     def prepare(self, data: pd.DataFrame) -> pd.DataFrame:
         """Return the data with any derived columns added, the rows unchanged."""
         return data
@@ -91,7 +98,7 @@ class Estimand(ABC):
         return None
 
     def clever_covariate(self, block: Block, name: str) -> Clever:
-        """Return what multiplies the residual of regression `name` in the influence function."""
+        """Return what multiplies the residual of nuisance `name` in the influence function."""
         raise NotImplementedError(f"Define {type(self).__name__}.clever_covariate for {name!r}.")
 
     @abstractmethod

@@ -1,7 +1,12 @@
-"""The kinds of nuisance that an estimand can ask for. Each only names columns."""
+"""The kinds of nuisance that an estimand can ask for. None holds data."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+
+from tmle._interface.block import Block
+from tmle._types import Floats
+
+Formula = Callable[[Block], Floats]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,39 +23,91 @@ class Nuisance:
         Further settings like `at`, by name, read as `block[name, view]`.
     varying
         A treatment among the predictors: predict at each of its levels, a column each.
+    targeted
+        Move it until Σ H × residual = 0, with H from the estimand's `clever_covariate`.
     """
 
     where: str | None = None
     at: Mapping[str, str] = field(default_factory=dict)
     views: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     varying: str | None = None
+    targeted: bool = False
+
+    @property
+    def follows_others(self) -> bool:
+        """Whether its target is made from other nuisances, which must then be learned first."""
+        return isinstance(self, Derived) or (isinstance(self, Regression) and self.sequential)
 
 
 @dataclass(frozen=True)
 class Regression(Nuisance):
-    """E[target | on], which the engine targets. Options are those of `Nuisance`.
+    """E[target | on], targeted by default. Other options are those of `Nuisance`.
 
-    `target` is a column or, with `sequential=True`, the name of an earlier regression, whose
-    targeted prediction then becomes the target.
+    Parameters
+    ----------
+    target
+        A column. With `sequential=True` it is an earlier regression's name, or (name, view), whose
+        targeted prediction is the target; or a function of a `Block` that returns rows × 1.
+    known
+        A column that replaces a sequential target wherever it is not blank, as after a death.
+    start
+        A function of a `Block` to learn from in place of a target that is a function. A bounded
+        stand-in keeps predictions in range, and targeting still answers to the target itself.
     """
 
-    target: str
+    target: str | tuple[str, str] | Formula
     on: Sequence[str]
     _: KW_ONLY
     sequential: bool = False
+    known: str | None = None
+    start: Formula | None = None
+    targeted: bool = True
+
+    @property
+    def source(self) -> tuple[str, str | None] | None:
+        """The (name, view) of the regression whose prediction is the target, if there is one."""
+        if not self.sequential or callable(self.target):
+            return None
+        return self.target if isinstance(self.target, tuple) else (self.target, None)
+
+
+@dataclass(frozen=True)
+class Derived(Nuisance):
+    """A regression that follows from other nuisances, as a risk does from hazards. It is targeted.
+
+    `values` gives it, from the others as they were learned, and `target` gives what it predicts.
+    Both are functions of a `Block`, and each column lies within `limits` on average.
+    """
+
+    values: Formula
+    target: Formula
+    _: KW_ONLY
+    limits: tuple[float, float] = (0.0, 1.0)
+    on: Sequence[str] = ()
+    targeted: bool = True
 
 
 @dataclass(frozen=True)
 class Propensity(Nuisance):
     """P(target = level | on): one model, a column for each level. Options are those of `Nuisance`.
 
-    Pass `bounded=False` if the estimand never divides by it.
+    If `targeted`, its clever covariate has a column for each level, and one tilt of the whole
+    distribution solves Σ Σₐ Hₐ (Iₐ − πₐ) = 0. Of two levels, a single column belongs to the second.
+
+    Parameters
+    ----------
+    bounded
+        Pass False if the estimand never divides by it.
+    needed
+        A column with the one level that each row divides by, blank if none. Only those count as
+        bounded, and the treatment may then have a single level.
     """
 
     target: str
     on: Sequence[str]
     _: KW_ONLY
     bounded: bool = True
+    needed: str | None = None
 
 
 @dataclass(frozen=True)
@@ -62,12 +119,39 @@ class Probability(Nuisance):
 
 
 @dataclass(frozen=True)
+class Hazard(Nuisance):
+    """P(target = 1 at time t | followed until t, on), a column for each distinct value of `time`.
+
+    With `varying` it is rows × levels × times. Other options are those of `Nuisance`.
+
+    Parameters
+    ----------
+    target, time
+        Columns: whether follow-up ended in this way (0/1), and when it ended.
+    after
+        0/1 columns for other ends, which come first at a tie.
+    bounded
+        Pass True if the estimand divides by Π (1 − hazard).
+    """
+
+    target: str
+    on: Sequence[str]
+    _: KW_ONLY
+    time: str
+    after: Sequence[str] = ()
+    bounded: bool = False
+
+
+@dataclass(frozen=True)
 class DensityRatio(Nuisance):
     """The density of `on` after a change, over its density as observed; bounded above.
 
     `change` is {column: stand-in}. The ratio is the odds from a classifier that tells changed
-    rows from observed ones. Other options are those of `Nuisance`.
+    rows from observed ones. It has no residual to target. Other options are those of `Nuisance`.
     """
 
     change: Mapping[str, str]
     on: Sequence[str]
+
+
+AnyNuisance = Regression | Derived | Propensity | Probability | Hazard | DensityRatio

@@ -1,6 +1,6 @@
 """Predictions that the user supplies in place of a learner."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +20,14 @@ class Known:
     """
 
     values: Any
+
+
+def supplied_columns(learners: Mapping[str, Any], rows: int) -> Iterator[Any]:
+    """Yield each column that was supplied with a value for every row."""
+    for known in learners.values():
+        if isinstance(known, Known) and np.shape(known.values)[:1] == (rows,):
+            matrix = np.asarray(known.values)
+            yield from matrix.reshape(rows, -1).T
 
 
 def known_matrix(

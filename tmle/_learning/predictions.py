@@ -1,7 +1,4 @@
-"""A learned nuisance's predictions for any block of rows, before and after bounding."""
-
-from typing import Any
-from weakref import WeakKeyDictionary
+"""A nuisance's out-of-fold predictions for any block of rows, before and after bounding."""
 
 import numpy as np
 import pandas as pd
@@ -9,60 +6,87 @@ import pandas as pd
 from superlearn import CrossFit
 from tmle._data.study import Study
 from tmle._interface.nuisances import DensityRatio, Probability, Propensity
+from tmle._learning.split import Split
+from tmle._learning.targets import Scale
 from tmle._types import Floats, Integers
-
-# Estimands that share a cross-fit share its predictions.
-_KEPT: WeakKeyDictionary[Any, dict[str | None, Floats]] = WeakKeyDictionary()
 
 
 class Predictions:
-    """Small predictions are made once and kept. Large ones are made again for each block."""
+    """Small predictions are made once and kept. Large ones are made again for each block.
 
-    def __init__(self, study: Study, name: str, model: CrossFit | Floats, bound: float) -> None:
-        self.study, self.nuisance, self.model = study, study.nuisances[name], model
+    `model` is a cross-fit, or the values themselves for every row.
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        split: Split,
+        name: str,
+        model: CrossFit | Floats,
+        scale: Scale,
+        bound: float,
+    ) -> None:
+        self.study, self.split, self.name, self.model = study, split, name, model
+        self.nuisance, self.scale = study.nuisances[name], scale
         nuisance, bound = self.nuisance, max(bound, 1e-12)
         by = nuisance.target if isinstance(nuisance, Propensity) else nuisance.varying
         self.width = 1 if by is None else len(study.treatment(by).levels)
-        if nuisance.varying is not None and (nuisance.at or nuisance.views):
-            raise ValueError(f"Nuisance {name!r} has `varying`, so it takes no `at` or `views`.")
         # A fixed bound such as 0.01 would exceed the average propensity among a hundred levels.
         self.floor: Floats | float | None = None
         self.ceiling = 1 / bound if isinstance(nuisance, DensityRatio) else None
+        self._needed: Integers | None = None
         if isinstance(nuisance, Propensity) and nuisance.bounded:
-            self.floor = bound * study.treatment(nuisance.target).shares
+            treatment = study.treatment(nuisance.target)
+            self.floor = bound * treatment.shares
+            if nuisance.needed is not None:
+                wanted = pd.Index(study.data[nuisance.needed], dtype=object)
+                self._needed = pd.Index(treatment.levels, dtype=object).get_indexer(wanted)
         elif isinstance(nuisance, Probability):
             events = study.column(nuisance.target, nuisance.where)[study.rows(nuisance.where)]
             self.floor = max(bound * float(events.mean()), 1e-12)
-        # Predictions at altered settings belong to this estimand alone.
-        shared = isinstance(model, CrossFit) and not (nuisance.at or nuisance.views)
-        self._kept = _KEPT.setdefault(model, {}) if shared else {}
+        self._kept: dict[str | None, Floats] = {}
+        if isinstance(model, CrossFit) and study.keeps(self.width):
+            for view in (None, *nuisance.views):
+                self._kept[view] = self._predict(split.order, view)
 
     def raw(self, rows: Integers, view: str | None) -> Floats:
-        if not self.study.keeps(self.width):
-            return self._predict(rows, view)
-        if view not in self._kept:
-            self._kept[view] = self._predict(np.arange(self.study.sample.size), view)
-        return self._kept[view][rows]
+        if view in self._kept:
+            return self._kept[view][self.split.places[rows]]
+        return self._predict(rows, view)
 
-    def bound(self, raw: Floats) -> Floats:
+    def initial(self, raw: Floats, rows: Integers) -> Floats:
+        """Return the predictions that targeting starts from."""
         if self.floor is not None:
             return np.maximum(raw, np.asarray(self.floor, dtype=raw.dtype))
         return raw if self.ceiling is None else np.minimum(raw, self.ceiling)
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.floor is not None or self.ceiling is not None
+
+    def count_bounded(self, raw: Floats, rows: Integers) -> tuple[int, int]:
+        """Return how many predictions that the estimand divides by were bounded, of how many."""
+        limit = np.asarray(self.ceiling if self.floor is None else self.floor, dtype=raw.dtype)
+        moved = raw > limit if self.floor is None else raw < limit
+        if self._needed is not None:
+            needed = self._needed[rows]
+            moved = moved[np.arange(len(rows)), needed][needed >= 0]
+        return int(np.count_nonzero(moved)), moved.size
 
     def _predict(self, rows: Integers, view: str | None) -> Floats:
         nuisance = self.nuisance
         if not isinstance(self.model, CrossFit):
             values = self.model[rows]
         elif nuisance.varying is not None:
-            values = self.model.predict_each(rows=rows)
+            values = self.model.predict_each(rows=self.split.places[rows])
         else:
-            values = self.model.predict(self._altered(view), rows=rows)
+            values = self.model.predict(self._altered(view), rows=self.split.places[rows])
             if isinstance(nuisance, DensityRatio):
                 values = values / np.maximum(1 - values, 1e-12)
-        if isinstance(nuisance, Propensity) and values.shape[1] == 1:
+        if isinstance(nuisance, Propensity) and (values.shape[1], self.width) == (1, 2):
             return np.hstack([1 - values, values])
         return np.broadcast_to(values, (len(rows), self.width))
 
     def _altered(self, view: str | None) -> pd.DataFrame | None:
         stand_ins = self.nuisance.at if view is None else self.nuisance.views[view]
-        return self.study.predictors(self.nuisance.on, stand_ins) if stand_ins else None
+        return self.split.table(self.study, self.name, stand_ins) if stand_ins else None

@@ -1,26 +1,26 @@
-"""A split into folds: what the Super Learner is asked on it, and when a fit is reused."""
+"""A split into folds: the tables that the Super Learner gets on it, and when a fit is reused."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from superlearn import CrossFit, cross_fit, make_folds
+from superlearn import CrossFit, cross_fit, make_folds, read_column
 from tmle._data.study import Study
-from tmle._interface.nuisances import DensityRatio, Probability, Propensity
-from tmle._learning.known import Known, known_matrix
+from tmle._interface.nuisances import AnyNuisance, Derived
+from tmle._learning.known import Known
 from tmle._types import Floats, Integers
-
-TargetType = Literal["continuous", "fractional", "binary", "multiclass"]
 
 
 def choose_learners(
-    learners: Any, names: list[str], inherited: Mapping[str, Any]
+    learners: Any, nuisances: Mapping[str, AnyNuisance], inherited: Mapping[str, Any]
 ) -> dict[str, Any]:
     """Return each nuisance's learners: by its name, else its role, else the inherited ones."""
+    names = [name for name, nuisance in nuisances.items() if not isinstance(nuisance, Derived)]
     roles = {name: name.partition(":")[0] for name in names}
     if isinstance(learners, Known):
         raise ValueError(f"Say which nuisance is known: learners={{name: Known(...)}}, of {names}.")
@@ -33,105 +33,157 @@ def choose_learners(
     for name, role in roles.items():
         chosen[name] = learners.get(name, learners.get(role, inherited.get(name, "default")))
         if isinstance(learners.get(role), Known) and name not in learners:
-            raise ValueError(f"Known({role!r}) cannot also serve {name!r}. Give that its own.")
+            served = [n for n in names if n == role or (roles[n] == role and n not in learners)]
+            if any(nuisances[other] != nuisances[name] for other in served):
+                raise ValueError(f"Known({role!r}) cannot also serve {name!r}. Give that its own.")
     return chosen
 
 
-def draw_folds(study: Study, folds: Any, seed: int) -> Integers:
+def is_built_in(learners: Any) -> bool:
+    """Say whether the learners are all named ones, with no estimator of the user's."""
+    return all(isinstance(x, str) for x in (learners if isinstance(learners, list) else [learners]))
+
+
+def draw_folds(study: Study, order: Integers, folds: Any, seed: int) -> Integers:
     """Return each row's fold: clusters stay whole, and the first treatment is spread evenly."""
-    sample = study.sample
-    strata = study.treatment(study.treatments[0]).codes if study.treatments else None
-    return make_folds(sample.size, folds, strata=strata, groups=sample.clusters, random_state=seed)
+    size, clusters = study.sample.size, study.sample.clusters
+    if np.ndim(folds):
+        return make_folds(size, folds, groups=clusters)
+    strata = study.treatment(study.treatments[0]).codes[order] if study.treatments else None
+    groups = None if clusters is None else clusters[order]
+    labels = np.empty(size, dtype=int)
+    labels[order] = make_folds(size, folds, strata=strata, groups=groups, random_state=seed)
+    return labels
 
 
 @dataclass(eq=False)
 class Split:
-    """One draw of folds, and how to learn on them. `fitted` holds the fits so far, by their inputs.
+    """One draw of folds, and how to learn on them.
 
     A later fit to the same data may reuse the split, and with it whatever was learned.
+
+    Attributes
+    ----------
+    order
+        The rows' positions in canonical order, in which the learners get them.
+    folds
+        Each row's fold, in the data's own order.
+    fitted
+        The cross-fits so far with their learners, by a digest of their inputs.
     """
 
     learners: dict[str, Any]
+    order: Integers
     folds: Integers
     seed: int
     n_jobs: int | None
     short_stacking: bool
     fitted: dict[str, tuple[Any, CrossFit]] = field(default_factory=dict)
+    _columns: dict[tuple[str, str, bool], Any] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def places(self) -> Integers:
+        """Each row's place in the canonical order."""
+        places = np.empty_like(self.order)
+        places[self.order] = np.arange(len(places))
+        return places
 
     def again(self, learners: dict[str, Any], n_jobs: int | None) -> "Split":
         return replace(self, learners=learners, n_jobs=n_jobs, fitted=dict(self.fitted))
 
-    def learn(self, study: Study, name: str, target: Floats | None = None) -> CrossFit | Floats:
-        """Fit a nuisance unless it is known or already fitted. A sequential one needs `target`."""
-        nuisance, learners = study.nuisances[name], self.learners[name]
-        if isinstance(learners, Known):
-            return _supplied(study, name, learners)
-        table, folds = study.predictors(nuisance.on, {}), self.folds
-        weights, groups = study.sample.weights * study.rows(nuisance.where), study.sample.clusters
-        if isinstance(nuisance, DensityRatio):
-            changed = study.predictors(nuisance.on, nuisance.change)
-            table, target = pd.concat([table, changed]), np.repeat([0.0, 1.0], len(table))
-            folds, weights, groups = (np.tile(a, 2) for a in (folds, weights, study.sample.units))
-        elif isinstance(nuisance, Propensity):
-            target = 1.0 * np.maximum(study.treatment(nuisance.target).codes, 0)
-        elif target is None:
-            target = study.column(nuisance.target, nuisance.where)[:, 0]
-        target_type = _target_type(study, name)
-        if target_type == "fractional":
-            target = np.clip(target, 0, 1)  # the identity link can step outside
+    def visiting_order(self, study: Study) -> Integers:
+        """Return the rows fold by fold and cluster by cluster, and otherwise in canonical order."""
+        keys = [self.folds[self.order]]
+        if study.sample.clusters is not None:
+            keys.insert(0, pd.factorize(study.sample.clusters[self.order])[0])
+        return self.order[np.lexsort(keys)]
 
+    def table(self, study: Study, name: str, stand_ins: Mapping[str, str]) -> pd.DataFrame:
+        """Return a nuisance's predictors in canonical order, with treatments as categories.
+
+        A user's estimator may pick columns by position or type, so it gets them as they were given.
+        """
+        nuisance, is_tidied = study.nuisances[name], is_built_in(self.learners[name])
+        columns = {}
+        for column in sorted(nuisance.on, key=str) if is_tidied else nuisance.on:
+            key = column, stand_ins.get(column, column), is_tidied
+            if key not in self._columns:
+                self._columns[key] = _predictor(study, *key).array.take(self.order)
+            columns[column] = self._columns[key]
+        if (varying := nuisance.varying) is not None and pd.isna(columns[varying]).any():
+            # It is blank only outside `where`, and there it is set to each level anyway.
+            columns[varying] = pd.Series(columns[varying]).ffill().bfill().array
+        return pd.DataFrame(columns or {"constant": np.zeros(len(self.order))}, copy=False)
+
+    def cross_fit(
+        self,
+        study: Study,
+        name: str,
+        table: pd.DataFrame,
+        target: Floats,
+        weights: Floats,
+        target_type: Any,
+        learners: Any,
+    ) -> CrossFit:
+        """Fit, unless the same was fitted before. `table` may stack several copies of the rows."""
+        nuisance, sample, copies = (
+            study.nuisances[name],
+            study.sample,
+            len(table) // len(self.order),
+        )
         hashes = pd.util.hash_pandas_object(table, index=False).to_numpy()
         digest = hashlib.sha256(b"".join(a.tobytes() for a in (hashes, target, weights)))
         key = str((digest.hexdigest(), list(table), type(nuisance), target_type, nuisance.varying))
-        if key not in self.fitted or self.fitted[key][0] != learners:
-            try:
-                model = cross_fit(
-                    table,
-                    target,
-                    target_type=target_type,
-                    learners=learners if nuisance.on else "mean",
-                    folds=folds,
-                    short_stacking=self.short_stacking,
-                    varying=nuisance.varying,
-                    sample_weight=weights,
-                    groups=groups,
-                    n_jobs=self.n_jobs,
-                    random_state=self.seed,
-                )
-            except ValueError as error:
-                hint = f"To give this nuisance its own learners, pass learners={{{name!r}: ...}}."
-                raise ValueError(f"While learning {name!r}: {error} {hint}") from error
-            self.fitted[key] = learners, model
-        return self.fitted[key][1]
-
-
-def _target_type(study: Study, name: str) -> TargetType:
-    nuisance = study.nuisances[name]
-    if isinstance(nuisance, Propensity):
-        return "multiclass" if len(study.treatment(nuisance.target).levels) > 2 else "binary"
-    if isinstance(nuisance, Probability | DensityRatio):
-        return "binary"
-    if study.root(name).target != study.estimand.outcome or study.outcome.type == "continuous":
-        return "continuous"
-    return "fractional" if nuisance.sequential else study.outcome.type
-
-
-def _supplied(study: Study, name: str, known: Known) -> Floats:
-    nuisance = study.nuisances[name]
-    if nuisance.views:
-        raise ValueError(f"{name!r} is needed at several settings, so it cannot be Known.")
-    by = nuisance.target if isinstance(nuisance, Propensity) else nuisance.varying
-    levels = None if by is None else study.treatment(by).levels
-    values = known_matrix(known, name, study.data.index, levels)
-    is_probability = _target_type(study, name) != "continuous"
-    outside = int(np.sum((values < 0) | (values > 1)))
-    if is_probability and outside and not isinstance(nuisance, DensityRatio):
-        raise ValueError(f"Known({name!r}) has {outside} values outside [0, 1]: not probabilities.")
-    if isinstance(nuisance, Propensity) and (values.shape[1], len(levels or [])) != (1, 2):
-        slack = 0.01 + 1e-4 * values.shape[1]  # for probabilities that were rounded
-        if off := int(np.sum(np.abs(values.sum(axis=1) - 1) > slack)):
-            raise ValueError(
-                f"Known({name!r}) has {off} rows that do not sum to 1. "
-                "Give a column for each level, and divide each row by its sum."
+        if key in self.fitted and self.fitted[key][0] == learners:
+            return self.fitted[key][1]
+        has_groups = copies > 1 or sample.clusters is not None
+        try:
+            model = cross_fit(
+                table,
+                target,
+                target_type=target_type,
+                learners=learners,
+                folds=np.tile(self.folds[self.order], copies),
+                short_stacking=self.short_stacking,
+                varying=nuisance.varying,
+                sample_weight=weights,
+                groups=np.tile(sample.units[self.order], copies) if has_groups else None,
+                n_jobs=self.n_jobs,
+                random_state=self.seed,
             )
-    return values
+        except ValueError as error:
+            hint = f"To give this nuisance its own learners, pass learners={{{name!r}: ...}}."
+            raise ValueError(f"While learning {name!r}: {error} {hint}") from error
+        self.fitted[key] = learners, model
+        return model
+
+
+def _predictor(study: Study, name: str, source: str, is_tidied: bool) -> pd.Series:
+    """Return column `source`, typed as the predictor `name` that it is or stands in for."""
+    column = study.data[source]
+    if name in study.treatments:
+        return _as_category(column, name, study.treatment(name).levels)
+    reading = study.covariates[name]
+    if reading.kind != "category":
+        return reading.values if source == name else read_column(column).values
+    if not (is_tidied or reading.doubt):
+        return column
+    categories = reading.values.cat.categories
+    if not reading.values.cat.ordered:  # they may run as they first appeared
+        categories = categories[np.argsort([str(category) for category in categories])]
+    if source == name:
+        return reading.values.cat.reorder_categories(categories)
+    codes = categories.astype(object).get_indexer(pd.Index(column, dtype=object))
+    return pd.Series(pd.Categorical.from_codes(codes, categories))
+
+
+def _as_category(column: pd.Series, name: str, levels: list[Hashable]) -> pd.Series:
+    places, found = column.factorize()
+    known = pd.Index(levels, dtype=object).get_indexer(pd.Index(found.tolist(), dtype=object))
+    codes = np.append(known, -1)[places]
+    if set(levels) == {0, 1}:
+        return pd.Series(np.where(codes < 0, np.nan, column.isin([1])))
+    # Labels that read as numbers would be taken for a dose by a user's estimator.
+    numeric = pd.to_numeric(pd.Series(levels).astype(str), errors="coerce").notna().any()
+    labels = [f"{name}={level!r}" if numeric else str(level) for level in levels]
+    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(labels)))

@@ -1,31 +1,25 @@
-"""When a Wald interval is too narrow to trust."""
+"""When an estimate or its Wald interval is not to be trusted."""
 
 import warnings
 
 import numpy as np
 
-from tmle._interface.block import Block
-from tmle._types import Floats
+from tmle._targeting.solution import Solution
 
 _FEWEST_ROWS = 3
 _OFTEN_BOUNDED = 0.1
+_MOST_NAMED = 3
+_MOST_UNSOLVED = 0.1  # standard errors: a bias this large costs a 95% interval 0.1% of coverage
+_MOST_CHECKED_CELLS = 10**8  # beyond, the pass is left until `mean_influence` is asked for
 
 
 class BoundaryWarning(UserWarning):
     """The data behind an estimate are too few or sit at a limit, so its interval is too narrow."""
 
 
-def support_sums(block: Block, inside: list[Floats], covariate: Floats, target: Floats) -> Floats:
-    """Return Σ |H|, Σ H² and Σ |H| Y over a block, for a target scaled to [0, 1]."""
-    size = covariate if covariate.min() >= 0 else np.abs(covariate)
-    sums = [(size,), (block.weights[:, None], size, size), (size, target)]
-    return np.array(np.broadcast_arrays(*(block.total(*inside, *factors) for factors in sums)))
-
-
-def warn_of_limits(support: dict[str, Floats], bounded: dict[str, float]) -> None:
-    """`support` has each regression's `support_sums`; `bounded`, each probability's share."""
+def warn_of_limits(solution: Solution) -> None:
     causes = []
-    for name, (mass, squares, events) in support.items():
+    for name, (mass, squares, events) in solution.support.items():
         if np.any(np.minimum(events, mass - events) < 1e-9 * mass):
             causes.append(
                 f"in {name!r}, a level has all its outcomes at one limit (no events, say)"
@@ -35,14 +29,50 @@ def warn_of_limits(support: dict[str, Floats], bounded: dict[str, float]) -> Non
                 f"in {name!r}, a level rests on fewer than {_FEWEST_ROWS} rows, in effect"
             )
     causes += [
-        f"{share:.0%} of {name!r} was bounded, so some rows have almost no chance of a level"
-        for name, share in bounded.items()
-        if share > _OFTEN_BOUNDED
+        f"{solution.bounded[name]:.0%} of {name!r} was bounded, so some rows have almost no chance "
+        "of a level, or of being followed"
+        for name, predictions in solution.predictions.items()
+        if predictions.is_bounded and solution.bounded[name] > _OFTEN_BOUNDED
     ]
+    if len(causes) > _MOST_NAMED:
+        causes[_MOST_NAMED:] = [f"and {len(causes) - _MOST_NAMED} more like these"]
     if causes:
         warnings.warn(
             f"An interval may be too narrow: {'; '.join(causes)}. See positivity(). Merge rare "
             "levels, narrow the population to where there is overlap, or use an exact method.",
             BoundaryWarning,
+            stacklevel=4,
+        )
+
+
+def warn_if_unsolved(solution: Solution) -> None:
+    """Warn unless targeting solved each score, and with them the whole influence function."""
+    study = solution.study
+    if unsolved := {n: s for n, s in solution.scores.items() if s > 1e3 * solution.tolerance}:
+        warnings.warn(
+            f"Targeting left the score unsolved ({unsolved}), so the estimate may be biased. "
+            "Try the weighted fluctuation, a larger `bound`, or estimator='one_step'.",
+            stacklevel=4,
+        )
+        return
+    if study.sample.size * study.width > _MOST_CHECKED_CELLS:
+        return
+    left = np.abs(solution.mean_influence)
+    if not np.isfinite(left).all():
+        raise ValueError(
+            f"{type(study.estimand).__name__}.influence gave NaN or infinity. Look for a division "
+            "by zero, or by a nuisance that is not bounded."
+        )
+    # A mean beyond a limit cannot be reached, and `warn_of_limits` has said so.
+    for mass, _, events in solution.support.values():
+        is_beyond = np.minimum(events, mass - events) < 0
+        left = np.where(is_beyond if len(is_beyond) == len(left) else is_beyond.any(), 0, left)
+    if left.max() > _MOST_UNSOLVED:
+        warnings.warn(
+            "Targeting left the influence function unsolved: for "
+            f"{study.parameters[int(left.argmax())]!r} its mean is {left.max():.2g} standard "
+            "errors from zero, so the estimate may be biased by as much. Each residual in "
+            "`influence` needs its nuisance targeted (targeted=True), with the residual's "
+            "multiplier as the clever covariate. Or use estimator='one_step'.",
             stacklevel=4,
         )

@@ -1,72 +1,52 @@
-"""The targeting step: move a regression along its clever covariate until Σ H (Y − Q) = 0."""
+"""The targeting step: move a nuisance along its clever covariate until Σ H (Y − Q) = 0."""
 
 from dataclasses import replace
 
 import numpy as np
 from scipy.special import logit
 
-from tmle._interface.block import Block
-from tmle._targeting.estimators import TMLE
-from tmle._targeting.solution import Solution
+from tmle._targeting.score import Score
 from tmle._targeting.update import Update
 from tmle._types import Floats
 
 _MOST_STEPS = 60
+_INSIDE = 1e-12
+_LONGEST_STEP = 2  # on the log scale, where Newton's steps overshoot
 
 
-def fluctuate(solution: Solution, name: str, method: TMLE, tolerance: float) -> Update:
-    """Solve for every column's ε at once, by Newton steps kept inside a bracket."""
-    study = solution.study
-    update = Update(study.estimand, name, method, study.limits(name), np.zeros(1))
-    score, slope, mass, positive = _sums(solution, update, first=True)
-    mass = np.where(mass > 0, mass, np.inf)
-    goal = np.clip(positive / mass, 1e-12, 1 - 1e-12)
-    below, above = np.full_like(score, -np.inf), np.full_like(score, np.inf)
+def fluctuate(score: Score, tolerance: float) -> tuple[Update, Floats]:
+    """Solve for every column's ε at once, by Newton steps kept inside a bracket.
+
+    Return the step, and what it leaves of each score, as a share of Σ |H|.
+    """
+    update, mass = score.update, np.where(score.mass > 0, score.mass, np.inf)
+    # Where H is negative, 1 − Y plays the part of Y.
+    observed = score.observed / mass
+    goal = observed
+    if update.link == "logit" or (update.link == "log" and update.is_uniform):
+        # A mean at or beyond a limit is approached as far as the link allows.
+        goal = np.clip(observed, _INSIDE, 1 - _INSIDE if update.link == "logit" else None)
+    update = replace(update, epsilon=np.zeros(len(mass)))
+    below, above = np.full(len(mass), -np.inf), np.full(len(mass), np.inf)
     for _ in range(_MOST_STEPS):
-        gap, rate = score / mass, np.maximum(slope / mass, 1e-300)
-        step, left = gap / rate, 0 * gap
-        if method.link == "logit":
+        left, slope = score.after(update)
+        gap = np.where(score.mass > 0, left / mass + goal - observed, 0)
+        unsolved = np.abs(gap) > tolerance
+        if not unsolved.any():
+            break
+        rate = np.maximum(slope / mass, 1e-300)
+        step = gap / rate
+        if update.link == "logit":
             # The weighted mean prediction is nearly linear in ε on the logit scale.
-            mean = np.clip(positive / mass - gap, 1e-12, 1 - 1e-12)
+            mean = np.clip(goal - gap, _INSIDE, 1 - _INSIDE)
             step = np.clip((logit(goal) - logit(mean)) * mean * (1 - mean) / rate, -30, 30)
-            left = gap**2 / (mean * (1 - mean)) / 10  # about what this step will leave
-        step = np.where(np.abs(gap) > tolerance, step, 0)
+        elif update.link != "identity":
+            step = np.clip(step, -_LONGEST_STEP / score.reach, _LONGEST_STEP / score.reach)
+        step = np.where(unsolved, step, 0)
         below = np.where(step > 0, update.epsilon, below)
         above = np.where(step < 0, update.epsilon, above)
         epsilon = update.epsilon + step
         overshot = (step != 0) & ((epsilon <= below) | (epsilon >= above))
         epsilon[overshot] = (below[overshot] + above[overshot]) / 2
         update = replace(update, epsilon=epsilon)
-        if not overshot.any() and np.all((left < 10 * tolerance) | (step == 0)):
-            break  # the caller measures the score, so a pass to confirm it would be wasted
-        score, slope = _sums(solution, update, first=False)
-    return update
-
-
-def counted(solution: Solution, block: Block, name: str) -> list[Floats]:
-    """Return the factors that confine a sum to the rows that `name` learns from."""
-    where = solution.study.regressions[name].where
-    return [] if where is None else [block.column(where)]
-
-
-def _sums(solution: Solution, update: Update, first: bool) -> list[Floats]:
-    """Return the score and minus its derivative; on the first pass also Σ|H| and the goal's sum."""
-    totals: list[Floats] = []
-    for block in map(solution.block, solution.blocks):
-        inside = counted(solution, block, update.name)
-        clever = update.estimand.clever_covariate(block, update.name)
-        covariate, direction = clever.observed, update.direction(clever)
-        target = update.scale(block.target(update.name))
-        moved = update.move(update.scale(block[update.name]), direction)
-        curve = [moved * (1 - moved)] if update.method.link == "logit" else []
-        sums = [
-            block.total(*inside, covariate, target - moved),
-            block.total(*inside, covariate, direction, *curve),
-        ]
-        if first:
-            # Where H is negative, 1 − Y plays the part of Y.
-            total = block.total(*inside, covariate)
-            mass = total if covariate.min() >= 0 else block.total(*inside, np.abs(covariate))
-            sums += [mass, block.total(*inside, covariate, target) + (mass - total) / 2]
-        totals = [a + b for a, b in zip(totals, sums, strict=True)] if totals else sums
-    return list(np.broadcast_arrays(*totals))
+    return update, gap

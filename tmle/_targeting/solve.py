@@ -1,111 +1,206 @@
-"""The algorithm on one split: learn each nuisance in turn, target if asked, and average."""
+"""The algorithm on one split: learn each nuisance, target until the scores are solved, average."""
 
-import warnings
+import logging
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from superlearn import CrossFit
 from tmle._data.study import Study
-from tmle._interface.nuisances import Regression
+from tmle._interface.nuisances import Derived, Propensity, Regression
+from tmle._learning.learn import learn, regress
 from tmle._learning.predictions import Predictions
 from tmle._learning.split import Split
-from tmle._targeting.cautions import support_sums, warn_of_limits
-from tmle._targeting.estimators import Estimator
-from tmle._targeting.fluctuation import counted, fluctuate
+from tmle._learning.targets import Scale, scale_of
+from tmle._targeting.cautions import warn_if_unsolved, warn_of_limits
+from tmle._targeting.estimators import TMLE, Estimator
+from tmle._targeting.fluctuation import fluctuate
+from tmle._targeting.replay import NotYetLearnedError, Replay
+from tmle._targeting.score import Score
 from tmle._targeting.solution import Solution
-from tmle._targeting.update import EDGE
+from tmle._targeting.update import EDGE, Link, Update
 from tmle._types import Floats
 
-_MOST_ROUNDS = 25
+_MOST_ROUNDS = 50
+_log = logging.getLogger("tmle")
 
 
 def solve(study: Study, split: Split, estimator: Estimator, bound: float) -> Solution:
-    solution, method = Solution(study, split, estimator, bound), estimator.targeting
-    tolerance = 1e-5 if study.width > 200 else 1e-10  # wide blocks are single precision
-    # Propensities come first, since any regression's clever covariate may need them.
-    for name in sorted(study.nuisances, key=lambda name: name in study.regressions):
-        solution.predictions[name] = Predictions(study, name, _learn(solution, name), bound)
-        if method and name in study.regressions:
-            solution.updates.append(fluctuate(solution, name, method, tolerance))
+    solution = Solution(study, split, estimator, bound)
+    nuisances = study.nuisances
+    for name in sorted(nuisances, key=lambda name: name in study.regressions):
+        if not nuisances[name].follows_others:
+            _learn(solution, name)
 
-    # A clever covariate that depends on its regression has moved with it, so go round again.
-    _summarise(solution)
-    for remaining in reversed(range(_MOST_ROUNDS)):
-        if method is None or max(solution.scores.values(), default=0) <= 10 * tolerance:
-            break
-        if remaining == 0:
-            warnings.warn(
-                f"Targeting left the score unsolved ({solution.scores}), so the estimate may be "
-                "biased. Try the weighted fluctuation, a larger `bound`, or estimator='one_step'.",
-                stacklevel=3,
-            )
-            break
-        for name in study.regressions:
-            solution.updates.append(fluctuate(solution, name, method, tolerance))
-        _summarise(solution)
+    # A step unsettles every score that reads what it moved, so go round until all are settled.
+    targeted = [name for name, nuisance in nuisances.items() if nuisance.targeted]
+    settled: dict[str, set[str]] = {}  # each solved score, with the nuisances that it reads
+    for name in nuisances:
+        if nuisances[name].follows_others:
+            _learn(solution, name)
+        if name in targeted:
+            with suppress(NotYetLearnedError):
+                _target(solution, name, settled)
+    for rounds_left in reversed(range(_MOST_ROUNDS)):
+        for name in targeted:
+            if name not in settled:
+                _target(solution, name, settled, may_move=rounds_left > 0)
+
+    solution.values = _average(solution)
     if estimator.is_efficient:
-        divisors = {n: s for n, s in solution.bounded.items() if n not in study.regressions}
-        warn_of_limits(solution.support, divisors)
-
-    if estimator.adds_influence:
-        sums = solution.gather(
-            lambda block: {"D": block.total(study.estimand.influence(block, solution.values))}
-        )
-        solution.values = solution.values + sums["D"] / study.sample.size
+        warn_of_limits(solution)
+        if estimator.targeting and targeted:
+            warn_if_unsolved(solution)
     return solution
 
 
-def _learn(solution: Solution, name: str) -> CrossFit | Floats:
-    study, nuisance = solution.study, solution.study.nuisances[name]
-    if isinstance(nuisance, Regression) and not solution.estimator.regresses:
-        root = study.root(name)
-        weights = study.sample.weights * study.rows(root.where)
-        mean = weights @ study.column(root.target, root.where) / weights.sum()
-        return np.full((study.sample.size, 1), mean)
-    if not (isinstance(nuisance, Regression) and nuisance.sequential):
-        return solution.split.learn(study, name)
-    target = np.empty(study.sample.size)
-    for block in map(solution.block, solution.blocks):
-        if block.raw(nuisance.target).shape[1] > 1:
-            raise ValueError(f"{name!r} needs one column from {nuisance.target!r}: use `at`.")
-        # Targeting may have given each parameter its own column. One fit, to their common
-        # starting point, serves them all: each is then targeted to its own.
-        targeted = block[nuisance.target]
-        target[block.rows] = (targeted if targeted.shape[1] == 1 else block.raw(nuisance.target)).T
-    return solution.split.learn(study, name, target)
+def _learn(solution: Solution, name: str) -> None:
+    study, split, bound = solution.study, solution.split, solution.bound
+    nuisance = study.nuisances[name]
+    if not isinstance(nuisance, Regression | Derived):
+        solution.predictions[name] = learn(study, split, name, bound)
+        return
+    if callable(nuisance.target):
+        _keep_target(solution, name)
+    if isinstance(nuisance, Regression):
+        target, scale = _regression_target(solution, name, nuisance)
+    else:
+        target, scale = np.zeros(study.sample.size), Scale("continuous", nuisance.limits)
+    if not solution.estimator.regresses:
+        weights = study.sample.weights * study.rows(nuisance.where)
+        mean = np.full((len(target), 1), np.average(target, weights=weights))
+        solution.predictions[name] = Predictions(study, split, name, mean, scale, bound)
+    elif isinstance(nuisance, Regression):
+        solution.predictions[name] = regress(study, split, name, target, scale, bound)
 
 
-def _summarise(solution: Solution) -> None:
-    """Find the plug-in values, and each nuisance's largest score, share bounded and support."""
-    method = solution.estimator.targeting
+def _regression_target(
+    solution: Solution, name: str, regression: Regression
+) -> tuple[Floats, Scale]:
+    """Return what a regression is learned on, for every row."""
+    study, source = solution.study, regression.source
+    if not regression.sequential:
+        target = study.column(regression.target, regression.where)[:, 0]
+        return target, scale_of(study, regression, target)
+
+    def learned_on(block: Replay) -> dict[str, Floats]:
+        values = block.evaluate(regression.start) if regression.start else block.target(name)
+        if source is not None and values.shape[1] > 1:
+            # Targeting may have given each parameter its own column. One fit, to their common
+            # starting point, serves them all: each is then targeted to its own.
+            values = block.initial(*source)
+        if values.shape[1] > 1:
+            raise ValueError(
+                f"{name!r} needs a target of one column, not {values.shape[1]}. "
+                "Set the earlier regression's treatment with `at` or a view."
+            )
+        return {"target": values[:, 0]}
+
+    target = solution.gather(learned_on, {"target": "rows"})["target"].astype(float)
+    if regression.known is not None:
+        target = np.where(np.isnan(known := study.known(name)[:, 0]), target, known)
+    if source is None:
+        return target, scale_of(study, regression, target)
+    if source[0] in study.regressions:
+        return target, solution.predictions[source[0]].scale.of_predictions()
+    return target, Scale("continuous", solution.limits(source[0]))
+
+
+def _keep_target(solution: Solution, name: str) -> None:
+    """Work out a target that is a formula once, if nothing that it reads will be targeted."""
+    study, trial = solution.study, solution.block(solution.blocks.order[:2])
+    width = trial.target(name).shape[1]
+    if study.keeps(width) and not any(study.nuisances[read].targeted for read in trial.read):
+        kept = solution.gather(lambda block: {name: block.target(name)}, {name: "rows"})
+        solution.targets |= kept
+
+
+def _target(
+    solution: Solution, name: str, settled: dict[str, set[str]], may_move: bool = True
+) -> None:
+    """Measure one nuisance's score and, if the estimator targets, solve it."""
+    _log.info("Targeting %r", name)
+    is_regression = isinstance(solution.study.nuisances[name], Regression | Derived)
+    uncounted = [other for other in solution.predictions if other not in solution.bounded]
+    score = Score(solution, _no_step(solution, name), partial(_count_bounded, solution, uncounted))
+    _note_bounded(solution, uncounted, score.sums)
+    if not np.isfinite(score.support).all():
+        raise ValueError(
+            f"The clever covariate or target of {name!r} has NaN or infinity. Look for a division "
+            "by zero, or by a nuisance that is not bounded."
+        )
+    if is_regression:
+        solution.support[name] = score.support
+    is_first, left = name not in solution.scores, score.left / (score.mass + 1e-300)
+    settled[name] = score.read
+    if solution.estimator.targeting and (is_regression or solution.estimator.regresses):
+        left = np.where(score.is_at_limit(solution.tolerance), 0, left)
+        if may_move and (is_first or np.abs(left).max() > 10 * solution.tolerance):
+            update, left = fluctuate(score, solution.tolerance)
+            solution.advance(update)
+            for other in [other for other, read in settled.items() if name in read]:
+                del settled[other]
+    solution.scores[name] = float(np.abs(left).max())
+
+
+def _no_step(solution: Solution, name: str) -> Update:
+    """Return the kind of fluctuation that suits a nuisance, with ε = 0."""
+    nuisance, method = solution.study.nuisances[name], solution.estimator.targeting or TMLE()
+    link: Link = method.link
+    if not isinstance(nuisance, Regression | Derived):  # it must stay a probability
+        link = "softmax" if isinstance(nuisance, Propensity) else "logit"
+    elif link == "logit" and isinstance(nuisance, Regression):
+        link = "log" if solution.predictions[name].scale.type == "rate" else "logit"
+    is_weighted = method.fluctuation == "weighted" and link != "softmax"
+    return Update(name, link, is_weighted, solution.limits(name), np.zeros(1))
+
+
+def _average(solution: Solution) -> Floats:
+    """Return the plug-in values, to which the one-step estimator adds the mean influence."""
     study, estimand = solution.study, solution.study.estimand
-    limits = {name: study.limits(name) for name in study.regressions}
-    values: Floats = np.zeros(len(study.parameters))
-    scores: dict[str, Any] = dict.fromkeys(study.regressions, 0.0)
-    support: dict[str, Any] = dict.fromkeys(study.regressions, 0.0)
-    bounded = dict.fromkeys(study.nuisances, 0.0)
-    for block in map(solution.block, solution.blocks):
-        terms = solution.checked("plug_in", estimand.plug_in(block), block)
-        values = values + block.total(terms) / study.sample.size
-        for name, predictions in solution.predictions.items():
-            if name not in limits and predictions.floor is predictions.ceiling is None:
-                continue
-            raw = block.raw(name)
-            if name not in limits:
-                moved = np.count_nonzero(block[name] != raw)
-            else:
-                inside = counted(solution, block, name)
-                covariate = estimand.clever_covariate(block, name).observed
-                low, high = limits[name]
-                scores[name] += block.total(covariate, block.residual(name)) / (high - low)
-                scaled = (block.target(name) - low) / (high - low)
-                support[name] += support_sums(block, inside, covariate, scaled)
-                edge = EDGE * (high - low) if method and method.link == "logit" else -np.inf
-                moved = np.count_nonzero((raw < low + edge) | (raw > high - edge))
-            bounded[name] += moved / raw.shape[1] / study.sample.size
-    largest = {
-        name: float(np.max(np.abs(scores[name]) / (support[name][0] + 1e-300))) for name in scores
-    }
-    solution.values, solution.scores = values, largest
-    solution.bounded, solution.support = bounded, support
+    uncounted = [name for name in study.nuisances if name not in solution.bounded]
+
+    def plug_in(block: Replay) -> dict[str, Any]:
+        total = block.total(solution.terms(block, estimand.plug_in))
+        return {"values": total} | _count_bounded(solution, uncounted, block)
+
+    sums = solution.gather(plug_in)
+    _note_bounded(solution, uncounted, sums)
+    values = np.asarray(sums["values"] / study.sample.size)
+    if not np.isfinite(values).all():
+        raise ValueError(
+            f"{type(estimand).__name__}.plug_in gave NaN or infinity. Check its formula."
+        )
+    if solution.estimator.adds_influence:
+        sums = solution.gather(
+            lambda block: {"D": block.total(solution.terms(block, estimand.influence, values))}
+        )
+        values = values + sums["D"] / study.sample.size
+    return values
+
+
+def _count_bounded(solution: Solution, names: list[str], block: Replay) -> dict[str, Any]:
+    """Return, for each nuisance, how many predictions that it learned from were bounded, of all."""
+    counts = {}
+    for name in names:
+        predictions, where = solution.predictions.get(name), solution.study.nuisances[name].where
+        inside = slice(None) if where is None else block.column(where)[:, 0] > 0
+        method = solution.estimator.targeting
+        if predictions is not None and predictions.is_bounded:
+            counts[name] = predictions.count_bounded(block.raw(name)[inside], block.rows[inside])
+        elif (
+            method
+            and name in solution.study.regressions
+            and _no_step(solution, name).link == "logit"
+        ):
+            raw, (low, high) = block.raw(name)[inside], solution.limits(name)
+            low, high = low + EDGE * (high - low), high - EDGE * (high - low)
+            counts[name] = int(np.count_nonzero(raw < low) + np.count_nonzero(raw > high)), raw.size
+    return {f"bounded {name}": count for name, count in counts.items()}
+
+
+def _note_bounded(solution: Solution, names: list[str], sums: dict[str, Any]) -> None:
+    for name in names:
+        moved, cells = sums.get(f"bounded {name}", (0, 0))
+        solution.bounded[name] = float(moved / max(cells, 1))

@@ -1,39 +1,47 @@
 """One targeting step, which every block replays on its own rows."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
-from tmle._interface.block import Block
-from tmle._interface.estimand import Clever, Estimand
-from tmle._targeting.estimators import TMLE
+from tmle._interface.estimand import Clever
 from tmle._types import Floats
 
 EDGE = 1e-5  # the logit link keeps a scaled prediction this far inside (0, 1)
+Link = Literal["identity", "logit", "log", "softmax"]
 
 
 @dataclass(frozen=True)
 class Update:
-    """One fluctuation of regression `name`: link(Q*) = link(Q) + ε × direction."""
+    """One fluctuation of nuisance `name`: link(Q*) = link(Q) + ε × direction.
 
-    estimand: Estimand
+    Attributes
+    ----------
+    is_weighted
+        The clever covariate H goes into the weights, and the direction is its sign. Otherwise the
+        direction is H.
+    limits
+        Q is scaled by these to [0, 1].
+    is_uniform
+        The direction is 1 for every row, so a replay need not work out H.
+    """
+
     name: str
-    method: TMLE
+    link: Link
+    is_weighted: bool
     limits: tuple[float, float]
     epsilon: Floats
+    is_uniform: bool = False
 
-    def apply(self, before: Block, view: str | None) -> Floats:
-        values = before[self.name, view]
-        direction = self.direction(self.estimand.clever_covariate(before, self.name), view)
+    def apply(self, values: Floats, direction: Floats) -> Floats:
         low, high = self.limits
         moved = self.move(self.scale(values), direction)
         return moved if self.limits == (0, 1) else low + (high - low) * moved
 
     def direction(self, clever: Clever, view: str | None = None) -> Floats:
-        if view is not None and view not in clever.views:
-            raise ValueError(f"The clever covariate of {self.name!r} needs its view {view!r}.")
         values = clever.values if view is None else clever.views[view]
-        if self.method.fluctuation == "covariate":
+        if not self.is_weighted:
             return values
         # Weights cannot be negative, so the sign stays behind as the covariate.
         return np.ones((1, 1), values.dtype) if values.min() >= 0 else np.where(values < 0, -1.0, 1)
@@ -43,11 +51,25 @@ class Update:
         return values if self.limits == (0, 1) else (values - low) / (high - low)
 
     def move(self, scaled: Floats, direction: Floats) -> Floats:
-        shift = self.epsilon.astype(scaled.dtype) * direction
-        if self.method.link == "identity":
+        shift = np.asarray(self.epsilon.astype(scaled.dtype) * direction, dtype=scaled.dtype)
+        if self.link == "identity":
             return scaled + shift
-        scaled = np.clip(scaled, EDGE, 1 - EDGE)
         # On the odds, the exponential is taken once for each level rather than for each cell.
-        against = (1 / scaled - 1) * np.exp(-np.clip(shift, -60, 60))
-        against += 1
-        return np.asarray(np.reciprocal(against, out=against))
+        factor = np.exp(np.clip(shift, -60, 60))
+        if self.link == "logit":
+            against = np.clip(scaled, EDGE, 1 - EDGE)
+            np.reciprocal(against, out=against)
+            against -= 1
+            against = against * (1 / factor)
+            against += 1
+            return np.asarray(np.reciprocal(against, out=against))
+        tilted = np.maximum(scaled, EDGE**2) * factor
+        return np.asarray(tilted if self.link == "log" else tilted / tilted.sum(1, keepdims=True))
+
+    def slope(self, moved: Floats, direction: Floats) -> Floats:
+        """Return the derivative of `move` in ε."""
+        if self.link == "identity":
+            return direction
+        if self.link == "softmax":
+            direction = direction - np.sum(moved * direction, axis=1, keepdims=True)
+        return direction * (moved * (1 - moved) if self.link == "logit" else moved)

@@ -1,0 +1,71 @@
+"""One order of the rows that follows from their content, so that shuffling them changes nothing."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tmle._data.study import Study
+from tmle._types import Integers
+
+
+def canonical_order(study: Study, supplied: Sequence[Any]) -> Integers:
+    """Return the rows' positions, sorted by content and then dealt out in one fixed shuffle.
+
+    Rows are compared by covariates, then treatments, then the outcome, and only then by anything
+    else, such as the vectors `supplied` as folds or predictions. Only ranks count, so a change of
+    units or of storage type leaves the order as it was. Rows that stay tied are alike.
+    """
+    ranks: Integers = np.zeros(study.sample.size, dtype=np.int64)
+    for column, is_outcome in _keys(study, supplied):
+        codes = _ranks(column)
+        if is_outcome:
+            codes = _oriented(codes, ranks)
+        ranks = _ranks(pd.Series(ranks * (codes.max() + 2) + codes + 1))
+        if ranks.max() == len(ranks) - 1:
+            break
+    # Learners get the rows in this order, and some expect no pattern in it.
+    return np.argsort(ranks, kind="stable")[np.random.default_rng(0).permutation(len(ranks))]
+
+
+def _keys(study: Study, supplied: Sequence[Any]) -> Iterator[tuple[pd.Series, bool]]:
+    data, sample, outcome = study.data, study.sample, study.estimand.outcome
+    for name in sorted(study.covariates, key=str):
+        yield study.covariates[name].values, False
+    for name in dict.fromkeys(study.treatments):
+        yield data[name], False
+    yield data[outcome], True
+    for vector in (sample.weights, *supplied):
+        yield pd.Series(vector), False
+    # Formulas may read any column. Those that the estimand made or names come first, so that a
+    # column which it never reads cannot matter.
+    named = {str(value) for value in vars(study.estimand).values()} | {str(sample.cluster)}
+    done = {*study.covariates, *study.treatments, outcome}
+    rest = [(name, column) for name, column in data.items() if name not in done]
+    rest.sort(key=lambda pair: (pair[0] in sample.data and str(pair[0]) not in named, str(pair[0])))
+    for _, column in rest:
+        yield column, False
+
+
+def _ranks(column: pd.Series) -> Integers:
+    """Return each value's place among the distinct values, and −1 where it is missing."""
+    try:
+        codes, distinct = column.factorize()
+    except TypeError:  # cells such as lists
+        codes, distinct = column.map(str).factorize()
+    if isinstance(distinct, pd.CategoricalIndex):  # categories may run as they first appeared
+        distinct = pd.Index(distinct.tolist(), tupleize_cols=False)
+    is_sortable = distinct.dtype.kind in "biufmM"
+    places = np.argsort(distinct if is_sortable else np.array([str(value) for value in distinct]))
+    ranks = np.full(len(places) + 1, -1, dtype=np.int64)
+    ranks[places] = np.arange(len(places))
+    return np.asarray(ranks[codes])
+
+
+def _oriented(codes: Integers, ranks: Integers) -> Integers:
+    """Run the outcome in a direction that the data choose, so that Y and 1 − Y sort alike."""
+    present = codes >= 0
+    centred = 2 * codes[present] - codes.max()
+    is_reversed = centred @ np.sin(1.0 + ranks[present]) < 0
+    return np.where(present & is_reversed, codes.max() - codes, codes)

@@ -1,0 +1,114 @@
+"""Hazards at many times, learned over a few periods.
+
+The learners see one row for each person and period. Each period's hazard is then spread over its
+times as the pooled Kaplan–Meier curve falls, so a fine grid costs no more to learn than a coarse.
+"""
+
+import numpy as np
+import pandas as pd
+
+from superlearn import CrossFit
+from tmle._data.study import Study
+from tmle._interface.nuisances import Hazard
+from tmle._learning.predictions import Predictions
+from tmle._learning.split import Split
+from tmle._learning.targets import Scale
+from tmle._types import Floats, Integers
+
+PERIODS = 5  # of about equal events: an effect may change over time in this many steps
+_PERIOD = "period of follow-up"
+_NEARLY_ONE = 1 - 1e-12
+
+
+class Periods:
+    """A hazard's times, grouped.
+
+    Attributes
+    ----------
+    pooled
+        The hazard at each time with no covariates: events over those at risk.
+    period, share
+        Each time's period, and its share of that period's cumulative hazard.
+    """
+
+    def __init__(self, study: Study, hazard: Hazard) -> None:
+        self.study, self.hazard = study, hazard
+        times, weights = len(study.treatment(hazard.time).levels), study.sample.weights
+        self._reach, self._ended = study.at_risk(hazard), study.column(hazard.target, hazard.where)
+        events = np.bincount(self._reach, weights * self._ended[:, 0], times + 1)[1:]
+        at_risk = np.cumsum(np.bincount(self._reach, weights, times + 1)[::-1])[::-1][1:]
+        self.pooled = np.minimum(events / np.maximum(at_risk, 1e-300), _NEARLY_ONE)
+
+        place = np.cumsum(events > 0)
+        if place[-1] > PERIODS:  # by the share of all events that come before each time's middle
+            middles = (np.cumsum(events) - events / 2)[events > 0] / events.sum()
+            groups = np.unique(np.floor(PERIODS * middles), return_inverse=True)[1]
+            place = 1 + groups[np.maximum(place - 1, 0)]
+        self.period, self.count = np.maximum(place - 1, 0), max(int(place[-1]), 1)
+        mass = -np.log1p(-self.pooled)
+        self.share = mass / np.maximum(np.bincount(self.period, mass), 1e-300)[self.period]
+
+    def stacked(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Return a copy of the table for each period, one below the other."""
+        periods = np.repeat(np.arange(self.count), len(table))
+        labels = [f"period {period + 1}" for period in range(self.count)]
+        stacked = pd.concat([table] * self.count, ignore_index=True)
+        return stacked.assign(**{_PERIOD: pd.Categorical.from_codes(periods, pd.Index(labels))})
+
+    def outcomes(self, order: Integers) -> tuple[Floats, Floats]:
+        """Return the target and weight of each row of `stacked`.
+
+        One who leaves in mid-period for another reason counts for the share spent at risk.
+        """
+        reach, members = self._reach[order], self.period == np.arange(self.count)[:, None]
+        exposed = np.cumsum(np.pad(members * self.share, [(0, 0), (1, 0)]), axis=1)[:, reach]
+        ended = members[:, np.maximum(reach - 1, 0)] * self._ended[order, 0]
+        weights = np.where(ended > 0, 1, exposed) * self.study.sample.weights[order]
+        return ended.ravel(), weights.ravel()
+
+
+class Hazards(Predictions):
+    """`model` is a cross-fit on `Periods.stacked`, or rows × times (or rows × 1) of hazards."""
+
+    def __init__(
+        self, periods: Periods, split: Split, name: str, model: CrossFit | Floats, bound: float
+    ) -> None:
+        self.periods = periods
+        super().__init__(periods.study, split, name, model, Scale(), bound)
+        if periods.hazard.bounded:
+            self.floor = max(bound, 1e-12) * np.cumprod(1 - periods.pooled)
+
+    def raw(self, rows: Integers, view: str | None) -> Floats:
+        values, periods = super().raw(rows, view), self.periods
+        if isinstance(self.model, CrossFit):
+            logs = np.log1p(-np.minimum(values, _NEARLY_ONE))
+            values = -np.expm1(logs[..., periods.period] * periods.share)
+        values = np.broadcast_to(values, (len(rows), self.width, len(periods.share)))
+        return values[:, 0] if self.nuisance.varying is None else values
+
+    def initial(self, raw: Floats, rows: Integers) -> Floats:
+        """Keep Π (1 − hazard) above a fraction of its pooled value."""
+        if self.floor is None:
+            return raw
+        remaining = np.maximum(np.cumprod(1 - raw, axis=-1), self.floor)
+        before = np.concatenate([np.ones_like(remaining[..., :1]), remaining[..., :-1]], axis=-1)
+        return np.asarray(1 - remaining / before, dtype=raw.dtype)
+
+    def count_bounded(self, raw: Floats, rows: Integers) -> tuple[int, int]:
+        moved = (np.cumprod(1 - raw, axis=-1) < np.asarray(self.floor))[..., :-1].any(axis=-1)
+        return int(np.count_nonzero(moved)), moved.size
+
+    def _predict(self, rows: Integers, view: str | None) -> Floats:
+        """Return rows × levels × periods."""
+        if not isinstance(self.model, CrossFit):
+            return self.model[rows, None]
+        starts = self.study.sample.size * np.arange(self.periods.count)
+        stacked = (starts[:, None] + self.split.places[rows]).ravel()
+        if self.nuisance.varying is not None:
+            values = self.model.predict_each(rows=stacked)
+        else:
+            altered = self._altered(view)
+            altered = None if altered is None else self.periods.stacked(altered)
+            values = self.model.predict(altered, rows=stacked)
+        values = np.broadcast_to(values, (len(stacked), self.width))
+        return np.moveaxis(values.reshape(self.periods.count, len(rows), self.width), 0, 2)

@@ -1,0 +1,110 @@
+"""Learning one nuisance: each kind becomes a question for the Super Learner."""
+
+import logging
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from superlearn import CrossFit
+from tmle._data.study import Study
+from tmle._interface.nuisances import DensityRatio, Hazard, Probability, Propensity
+from tmle._learning.hazards import Hazards, Periods
+from tmle._learning.known import Known, known_matrix
+from tmle._learning.predictions import Predictions
+from tmle._learning.split import Split, is_built_in
+from tmle._learning.targets import Scale
+from tmle._types import Floats
+
+# With fewer cases than this, a model can separate them from the rest and give a like row that is
+# held out almost no chance, which then becomes its weight.
+_FEWEST_CASES = 10
+_log = logging.getLogger("tmle")
+
+
+def learn(study: Study, split: Split, name: str, bound: float) -> Predictions:
+    """Learn a nuisance that is no regression, unless it is known or already fitted."""
+    nuisance = study.nuisances[name]
+    if isinstance(nuisance, Hazard):
+        return _learn_hazard(study, split, name, nuisance, bound)
+    scale = Scale()
+    target: Floats = np.zeros(study.sample.size)
+    if isinstance(nuisance, Probability):
+        target = study.column(nuisance.target, nuisance.where)[:, 0]
+    elif isinstance(nuisance, Propensity):
+        treatment = study.treatment(nuisance.target)
+        if len(treatment.levels) == 1:
+            return Predictions(study, split, name, np.ones((len(target), 1)), scale, bound)
+        scale = Scale("multiclass" if len(treatment.levels) > 2 else "binary")
+        target = 1.0 * np.maximum(treatment.codes, 0)
+    return regress(study, split, name, target, scale, bound)
+
+
+def regress(
+    study: Study, split: Split, name: str, target: Floats, scale: Scale, bound: float
+) -> Predictions:
+    """Cross-fit `target`, which has a value for each row, on a nuisance's predictors."""
+    nuisance, learners = study.nuisances[name], split.learners[name]
+    if isinstance(learners, Known):
+        return Predictions(
+            study, split, name, _supplied(study, name, learners, scale), scale, bound
+        )
+    _log.info("Learning %r", name)
+    table, target = split.table(study, name, {}), scale.keep_inside(target)[split.order]
+    weights = (study.sample.weights * study.rows(nuisance.where))[split.order]
+    if isinstance(nuisance, DensityRatio):
+        table = pd.concat([table, split.table(study, name, nuisance.change)], ignore_index=True)
+        target, weights = np.repeat([0.0, 1.0], len(target)), np.tile(weights, 2)
+    if not nuisance.on or (
+        isinstance(nuisance, Probability)
+        and _too_few(study, name, learners, target[weights > 0] < 1)
+    ):
+        learners = "mean"
+    model = split.cross_fit(study, name, table, target, weights, scale.type, learners)
+    return Predictions(study, split, name, model, scale, bound)
+
+
+def _learn_hazard(study: Study, split: Split, name: str, hazard: Hazard, bound: float) -> Hazards:
+    periods, learners = Periods(study, hazard), split.learners[name]
+    ended = study.column(hazard.target, hazard.where)[study.sample.weights > 0]
+    model: CrossFit | Floats
+    if isinstance(learners, Known):
+        model = _supplied(study, name, learners, Scale())
+    elif not (hazard.on and ended.any()) or _too_few(study, name, learners, ended > 0):
+        model = np.broadcast_to(periods.pooled, (study.sample.size, len(periods.pooled)))
+    else:
+        _log.info("Learning %r", name)
+        table = periods.stacked(split.table(study, name, {}))
+        target, weights = periods.outcomes(split.order)
+        model = split.cross_fit(study, name, table, target, weights, "binary", learners)
+    return Hazards(periods, split, name, model, bound)
+
+
+def _too_few(study: Study, name: str, learners: Any, cases: Any) -> bool:
+    is_scarce = is_built_in(learners) and 0 < int(np.count_nonzero(cases)) < _FEWEST_CASES
+    note = f"{name!r} has under {_FEWEST_CASES} cases, so it was learned with no predictors."
+    if is_scarce and note not in study.notes:
+        study.notes.append(note)
+    return is_scarce
+
+
+def _supplied(study: Study, name: str, known: Known, scale: Scale) -> Floats:
+    nuisance = study.nuisances[name]
+    if nuisance.views:
+        raise ValueError(f"{name!r} is needed at several settings, so it cannot be Known.")
+    by = nuisance.target if isinstance(nuisance, Propensity) else nuisance.varying
+    by = nuisance.time if isinstance(nuisance, Hazard) else by
+    levels = None if by is None else study.treatment(by).levels
+    values = known_matrix(known, name, study.data.index, levels)
+    is_probability = scale.type not in ("continuous", "rate")
+    outside = int(np.sum((values < 0) | (values > 1)))
+    if is_probability and outside and not isinstance(nuisance, DensityRatio):
+        raise ValueError(f"Known({name!r}) has {outside} values outside [0, 1]: not probabilities.")
+    if isinstance(nuisance, Propensity) and (values.shape[1], len(levels or [])) != (1, 2):
+        slack = 0.01 + 1e-4 * values.shape[1]  # for probabilities that were rounded
+        if off := int(np.sum(np.abs(values.sum(axis=1) - 1) > slack)):
+            raise ValueError(
+                f"Known({name!r}) has {off} rows that do not sum to 1. "
+                "Give a column for each level, and divide each row by its sum."
+            )
+    return values
