@@ -96,9 +96,9 @@ class Prose:
         ]
         if "own_share" in judged and len(large := judged[judged["own_share"] > LARGE_OWN_SHARE]):
             sentences.append(
-                f"What is expected of a {self.provider} rests partly on its own results, which "
-                f"understates a true difference. That part is over {percent(LARGE_OWN_SHARE)} "
-                f"for {listed(large.index.tolist(), 6)}."
+                f"For {listed(large.index.tolist(), 6)}, over {percent(LARGE_OWN_SHARE)} of what "
+                f"is expected rests on the {self.provider}’s own results, as few others see such "
+                f"{self.patient.many}. A true difference then shows as less than it is."
             )
         if findings.options.get("inference") == "wald":
             sentences.append(
@@ -124,7 +124,7 @@ class Prose:
             )
         expected = figures.mean(findings.means(rows)["expected"].iloc[0])
         if findings.has_counts:
-            expected = f"{fixed(row['expected'], 1)} ({expected})"
+            expected = f"{fixed(row['expected'], 1)} ({expected}{findings.units.per})"
         gap = ""
         if findings.measure == "ratio":
             less = "less" if findings.kind == "continuous" else "fewer"

@@ -146,8 +146,10 @@ def finish(ax: "Axes", xlabel: str, ylabel: str | None, notes: Sequence[str]) ->
     if ylabel:
         ax.set_ylabel(ylabel, parse_math=False)
     if handles := ax.get_legend_handles_labels()[0]:
-        longest = max(len(str(handle.get_label())) for handle in handles)
-        columns = min(len(handles), 4 if longest < 30 else 3)
+        widths = [
+            len(str(handle.get_label())) + 5 for handle in handles
+        ]  # in letters, with the key
+        columns = len(handles) if sum(widths) <= 105 else min(len(handles), 4)
         across = [handle for first in range(columns) for handle in handles[first::columns]]
         place: dict[str, Any] = {
             "loc": "lower left",

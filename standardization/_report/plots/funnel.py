@@ -35,7 +35,7 @@ _TINY = 10  # unless it is flagged on more patients than this
 
 def draw_funnel(findings: Findings, ax: "Axes") -> "Axes":
     judged, notes = findings.judged, Prose(findings).without_verdict()
-    xlabel = f"Precision, as an equivalent number of typical {findings.patient.many}"
+    xlabel = f"Precision, as an equivalent number of typical {findings.row.many}"
     if judged.empty:
         finish(ax, xlabel, findings.axis_label, notes)
         return ax
