@@ -11,9 +11,10 @@ demo: $(VENV)/.examples
 test: $(VENV)/.dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto
 
-# TESTS=tests runs them all.
+# TESTS=tests runs them all. Old libraries use what their own newer dependencies deprecate.
 test-oldest: $(OLDEST)/.installed
-	OMP_NUM_THREADS=1 $(OLDEST)/bin/python -m pytest -q -n auto $(or $(TESTS),@.ci/quick-tests.txt)
+	OMP_NUM_THREADS=1 $(OLDEST)/bin/python -m pytest -q -n auto -W ignore::DeprecationWarning \
+		$(or $(TESTS),@.ci/quick-tests.txt)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check

@@ -47,6 +47,7 @@ class Terminal:
         names = ["standardization", "tmle", *([] if sys.stderr.isatty() else ["superlearn"])]
         with warnings.catch_warnings(), contextlib.ExitStack() as stack:
             warnings.simplefilter("always", UserWarning)
+            warnings.simplefilter("ignore", DeprecationWarning)  # some are UserWarnings too
             warnings.showwarning = self._warn
             for logger in map(logging.getLogger, names):
                 stack.callback(logger.setLevel, logger.level)

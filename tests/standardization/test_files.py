@@ -1,5 +1,7 @@
 """Delimited text, and the typing of columns that every format shares."""
 
+import os
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -295,6 +297,7 @@ def test_a_missing_outcome_stays_missing(read_column):
         ("x", ["1.234", "5"], {}, "--decimal"),
         ("x", ["1.5", "2,5"], {}, "'2,5' in row 3"),
         ("x", ["1,5", "2.5", "1.234"], {}, "'2.5' in row 3"),
+        ("x", ["45", "61", "6 months"], {}, "'6 months' in row 4"),
         ("x", ["1", "none"], {}, "'none' in row 3"),
         ("x", ["1", "inf"], {}, "'inf' in row 3"),
         ("x", ["1", "1e999"], {}, "infinite"),
@@ -326,6 +329,15 @@ def test_a_missing_outcome_stays_missing(read_column):
 def test_an_ambiguous_column_is_refused(read_column, name, cells, options, message):
     with pytest.raises(ValueError, match=message):
         read_column(name, cells, **options)
+
+
+def test_a_pipe_is_read():
+    reader, writer = os.pipe()
+    with open(writer, "wb") as pipe:
+        pipe.write(TEXT.encode())
+    columns = {"outcome": "y", "provider": "unit", "covariates": ["age", "town"]}
+    with open(reader):
+        assert_sample(read_extract(f"/dev/fd/{reader}", **columns))
 
 
 def test_size_limits(read, monkeypatch):

@@ -31,7 +31,7 @@ def unpack(path: Path, start: bytes, folder: Path, request: Request) -> Path:
     for mark, open_stream in _STREAMS.items():
         if start.startswith(mark):
             with open_stream(path) as stream:
-                return _copy(stream, folder / path.stem)
+                return copy(stream, folder / path.stem)
     if start.startswith(b"PK"):
         with zipfile.ZipFile(path) as archive:
             name = _table_among([i.filename for i in archive.infolist() if not i.is_dir()], request)
@@ -40,10 +40,10 @@ def unpack(path: Path, start: bytes, folder: Path, request: Request) -> Path:
             if member.flag_bits & 1:
                 raise ValueError(f"{path.name!r} has a password. Unpack it first.")
             with archive.open(member) as stream:
-                return _copy(stream, folder / PurePosixPath(name).name)
+                return copy(stream, folder / PurePosixPath(name).name)
     with tarfile.open(path) as tar:
         name = _table_among([member.name for member in tar if member.isfile()], request)
-        return _copy(tar.extractfile(name), folder / PurePosixPath(name).name)
+        return copy(tar.extractfile(name), folder / PurePosixPath(name).name)
 
 
 def _table_among(names: Iterable[str], request: Request) -> str:
@@ -60,7 +60,8 @@ def _table_among(names: Iterable[str], request: Request) -> str:
     return tables[0]
 
 
-def _copy(stream: Any, target: Path) -> Path:
+def copy(stream: Any, target: Path) -> Path:
+    """Write a stream to a file, giving up once it passes the limit on size."""
     with target.open("wb") as file:
         while block := stream.read(1 << 20):
             file.write(block)

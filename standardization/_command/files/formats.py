@@ -62,6 +62,9 @@ def _explained(path: Path) -> Iterator[None]:
 def _read(path: Path, request: Request, stack: ExitStack, layers: int) -> Cells:
     if path.is_dir() and any(path.rglob("*.parquet")):
         return _read_arrow(path, "parquet", request)
+    if path.is_fifo():  # can be read only once, and the readers go back to the start
+        with path.open("rb") as pipe:
+            path = archives.copy(pipe, _scratch(stack) / path.name)
     if not path.is_file():
         raise ValueError(f"There is no file {str(path)!r}. Check the path.")
     layout.require_small(path.stat().st_size, "file")
@@ -73,8 +76,8 @@ def _read(path: Path, request: Request, stack: ExitStack, layers: int) -> Cells:
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         return workbooks.read_xls(path, request)
     if archives.is_packed(start) and layers:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        return _read(archives.unpack(path, start, folder, request), request, stack, layers - 1)
+        unpacked = archives.unpack(path, start, _scratch(stack), request)
+        return _read(unpacked, request, stack, layers - 1)
     if request.sheet is not None:
         raise ValueError(f"{path.name!r} is not an Excel workbook. Leave out --sheet.")
     for mark, kind in _ARROW.items():
@@ -87,6 +90,10 @@ def _read(path: Path, request: Request, stack: ExitStack, layers: int) -> Cells:
         if start.removeprefix(b"\xef\xbb\xbf").lstrip().startswith(marks):
             raise ValueError(f"{path.name!r} is {kind}, which is not read. Save the table as CSV.")
     return read_text(path, start, request)
+
+
+def _scratch(stack: ExitStack) -> Path:
+    return Path(stack.enter_context(tempfile.TemporaryDirectory()))
 
 
 def _read_arrow(path: Path, kind: str, request: Request) -> Cells:

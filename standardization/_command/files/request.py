@@ -9,7 +9,7 @@ from typing import NamedTuple
 from standardization._command.files.spelling import fold
 
 # Each of these names one column, and is a flag.
-ROLES = "provider outcome cluster weights groups trials frequency exposure time".split()  # noqa: SIM905
+_ROLES = "provider outcome cluster weights groups trials frequency exposure time"
 
 
 class Faults(ValueError):
@@ -88,7 +88,7 @@ class Request:
     @property
     def roles(self) -> dict[str, str]:
         """The column of each role that has one."""
-        roles = {role: name for role in ROLES if (name := getattr(self, role)) is not None}
+        roles = {role: name for role in _ROLES.split() if (name := getattr(self, role)) is not None}
         return {role: name for role, name in roles.items() if (role, name) != ("groups", "auto")}
 
     @property
@@ -115,4 +115,4 @@ def split(text: str) -> list[str]:
 
 def loosely(name: object) -> str:
     """Return a column's name such that "Admit Date" is "admit_date"."""
-    return re.sub(r"(?<=\w)[ _-]+(?=\w)", "", fold(name))
+    return re.sub(r"(?<=[^\W\d_])[ _-]+(?=\w)|(?<=\d)[ _-]+(?=[^\W\d_])", "", fold(name))

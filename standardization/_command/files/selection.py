@@ -43,7 +43,7 @@ def select_rows(cells: Cells, request: Request) -> Cells:
     if not kept.any():
         raise ValueError(f"No row has {said}. Check --where.")
     counts = request.counted(f"{kept.sum():,} of {len(kept):,}", "only the")
-    request.notes.append(f"Kept {counts} rows, where {said}")
+    request.notes.append(f"Kept {counts} rows where {said}")
     return replace(
         cells, rows=cells.rows[kept], load=lambda i: cells.load(i)[kept].reset_index(drop=True)
     )

@@ -74,7 +74,8 @@ def without_unit(values: Sequence[str | float]) -> tuple[list[str | float], str]
             if not (match := _WITH_UNIT.fullmatch(tidy(value))):
                 return None
             bare[i] = match[2]
-            units.add(f"{match[1] or ''}{match[3] or ''}".strip())
-    units.discard("")
+            if value != "0":  # any other bare number may be in another unit: 45, and 6 months
+                units.add(f"{match[1] or ''}{match[3] or ''}".strip())
     plurals = {f"{unit}s" for unit in units}
-    return (bare, max(units, key=len)) if len(units - plurals) == 1 else None
+    is_shared = len(units - plurals) == 1 and "" not in units and float not in map(type, values)
+    return (bare, max(units, key=len)) if is_shared else None
