@@ -197,8 +197,10 @@ def _add_output(group: Any) -> None:
     add = group.add_argument
     add("--csv", metavar="FILE", help="write the full table")
     add("--report", metavar="FILE", help="write a self-contained HTML report")
+    add("--refit", action=argparse.BooleanOptionalAction,
+        help="make the further fits for the report's comparisons (default: for smaller data)")
     add("--suppress", type=int, metavar="N", help="give away no count from 1 to N, such as 10")
-    add("--title", metavar="TEXT", help="of the report")
+    add("--title", metavar="TEXT", help="of the table and the report")
     add("--highlight", metavar="PROVIDER", help="one provider to point out")
     add("--outcome-name", metavar="WORDS", help="such as deaths, or 'length of stay'")
     add("--provider-name", metavar="WORD", help="such as hospital")

@@ -57,9 +57,10 @@ def run(flags: argparse.Namespace, command: str, terminal: Terminal) -> None:
         terminal.tell(f"Wrote {flags.csv}")
     if flags.report is not None:
         terminal.tell("Drawing the report")
-        write_whole(flags.report, as_html(findings, title=flags.title, command=command))
+        page = as_html(findings, title=flags.title, command=command, refit=flags.refit)
+        write_whole(flags.report, page)
         terminal.tell(f"Wrote {flags.report}")
-    terminal.show(as_text(findings))
+    terminal.show(as_text(findings, title=flags.title))
 
 
 def _check_learners(learners: list[str]) -> None:

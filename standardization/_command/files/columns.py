@@ -1,9 +1,7 @@
-"""Read a column of cells as numbers, times or labels, working on its distinct values."""
+"""Read a column of cells as numbers or times, working on its distinct values."""
 
 import math
 import re
-import warnings
-from collections import defaultdict
 from collections.abc import Sequence
 from decimal import Decimal
 from functools import cached_property
@@ -20,7 +18,6 @@ from standardization._command.files.spelling import MISSING, MISSING_NUMBER, fol
 from standardization._types import Floats, Integers
 from superlearn import Reading, read_column
 
-_EXPONENT = re.compile(r"\d([.,]\d+)?[eE]\+\d+")
 _DAY_FIRST = {None: None, "day-first": True, "month-first": False}
 
 
@@ -104,7 +101,7 @@ class Column:
                     is_code = number % 1 or spelling.is_padded(found) or spelling.is_padded(word)
                     hits[i] = found == word or not is_code
         if self.value_labels:
-            hits |= [fold(self._labelled(value)) == word for value in self.values]
+            hits |= [fold(self.labelled(value)) == word for value in self.values]
         return hits[self.codes]
 
     def blank(self, rows: Any) -> None:
@@ -201,38 +198,6 @@ class Column:
         self.note_missing(~self.words)
         return self.reading.values.take(self.codes).reset_index(drop=True)
 
-    def labels(self, *, identifiers: bool = False) -> pd.Categorical:
-        """Return a label for each row. Spellings that differ by case or spaces become one."""
-        texts = [tidy(self._labelled(value)) for value in self.values]
-        absent = [text.casefold() in MISSING for text in texts]
-        present = [text for text, gap in zip(texts, absent, strict=True) if not gap]
-        if all(re.fullmatch(r"-?\d+([.,]00?)?", text) for text in present):
-            texts = [re.sub(r"[.,]00?$", "", text) for text in texts]  # 12.0 is the code 12
-        elif identifiers and "NA" in texts:  # among names, though not among numbers, it is one
-            absent = [gap and text != "NA" for text, gap in zip(texts, absent, strict=True)]
-            self.note("'NA' is read as a name, not as missing")
-        if identifiers:
-            self._require_distinct(texts, absent)
-        self.note_missing(absent)
-
-        spellings = defaultdict(list)
-        for i in np.argsort(-np.bincount(self.codes), kind="stable"):  # the commonest is the name
-            if not absent[i]:
-                spellings[re.sub(r"(?<=[^\W\d])\.$", "", fold(texts[i]))].append(i)
-        if merged := [group for group in spellings.values() if len(group) > 1]:
-            shown = "; ".join(" = ".join(repr(self.values[i]) for i in g[:3]) for g in merged[:5])
-            said = f"read as one label: {shown}{'; ...' * (len(merged) > 5)}"
-            if identifiers and any(len({texts[i] for i in group}) > 1 for group in merged):
-                warnings.warn(f"{self.name}: {said}. If they differ, rename one.", stacklevel=2)
-            else:
-                self.note(said)
-        groups = sorted(spellings.values(), key=lambda group: texts[group[0]])
-        codes = np.full(len(texts), -1, dtype=np.int32)
-        for code, group in enumerate(groups):
-            codes[group] = code
-        names = pd.Index([texts[group[0]] for group in groups])
-        return pd.Categorical.from_codes(codes[self.codes], names)
-
     def examples(self) -> str:
         """Return some of the words."""
         return listed([tidy(self.values[i]) for i in np.flatnonzero(self.words)[:4]], 3)
@@ -241,7 +206,8 @@ class Column:
         if spelt := sorted({tidy(self.values[i]) for i in np.flatnonzero(absent)} - {""}):
             self.note(f"read as missing: {listed(spelt, 10)}")
 
-    def _labelled(self, value: str | float) -> str | float:
+    def labelled(self, value: str | float) -> str | float:
+        """Return the label that the file gives a value, or else the value."""
         if value not in self.value_labels:
             return value
         # Two hospitals can share a name, so their codes must go on telling them apart.
@@ -250,24 +216,6 @@ class Column:
     @cached_property
     def _labels_repeat(self) -> bool:
         return len(set(map(fold, self.value_labels.values()))) < len(self.value_labels)
-
-    def _require_distinct(self, texts: Sequence[str], absent: Sequence[bool]) -> None:
-        """Refuse codes that may or may not be the same: a wrong merge changes a verdict."""
-        remedy = f"Fill them in, or leave those rows out with --where '{self.name}!='."
-        self.refuse(absent, "no value", remedy)
-        rounded = [
-            abs(value) >= 1e15 if isinstance(value, float) else bool(_EXPONENT.fullmatch(value))
-            for value in self.values
-        ]
-        self.refuse(rounded, "a code rounded like a number", "Export the column as text.")
-        first: dict[str, str] = {}
-        for text in texts:
-            key = text.lstrip("0") if text.isdecimal() else text.casefold()
-            other = first.setdefault(key, text)
-            # Case can tell two codes apart, but not two names.
-            if other != text and not re.search(r"(^|\W)[^\W\d]{4,}(\W|$)", text):
-                remedy = "Spell them alike if they are the same, or rename one."
-                self.refuse([t == text for t in texts], f"another spelling of {other!r}", remedy)
 
     def _parse(self, values: Sequence[str | float]) -> Floats:
         mark = self.request.decimal or self._decimal_mark(values)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from standardization._command.files import spelling
 from standardization._command.files.columns import Column
+from standardization._command.files.labels import read_labels
 from superlearn import read_column
 
 _FEW = 20  # distinct values; up to here, little is lost by taking amounts as categories
@@ -25,7 +26,7 @@ _IDENTIFIER_NAME = re.compile(
 
 
 def read_covariate(column: Column, *, is_declared: bool) -> Any:
-    values = column.labels() if is_declared else _settled(column)
+    values = read_labels(column) if is_declared else _settled(column)
     if pd.isna(values).all():
         raise ValueError(f"Column {column.name!r} has no values. Leave it out of --covariates.")
     return values
@@ -72,7 +73,7 @@ def _names_rows(column: Column) -> bool:
 def _settled(column: Column) -> Any:
     remedy = f"if they are categories, add --categorical {column.name!r}"
     if isinstance(column.stored.dtype, pd.CategoricalDtype) or column.is_labelled:
-        return column.labels()
+        return read_labels(column)
     if column.value_labels:
         _tell_of_labels(column)
     if column.stored.dtype.kind in "iufb":
@@ -98,7 +99,7 @@ def _settled(column: Column) -> Any:
         column.refuse(column.words, fault, f"Write plain numbers or 2024-01-31 or, {remedy}.")
     elif is_number.any():
         column.note(f"read as categories, since it has {column.examples()}")
-    return column.labels()
+    return read_labels(column)
 
 
 def _words(column: Column) -> list[str]:

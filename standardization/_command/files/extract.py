@@ -12,6 +12,7 @@ import pandas as pd
 from standardization._command.files.columns import Column
 from standardization._command.files.covariates import read_covariate, why_left_out
 from standardization._command.files.formats import open_cells
+from standardization._command.files.labels import read_labels
 from standardization._command.files.layout import Cells
 from standardization._command.files.outcomes import read_outcome
 from standardization._command.files.request import Request, attempt_all, split
@@ -154,7 +155,7 @@ class _Typing:
         elif role == "cluster" and column.stored.dtype.kind in "iu" and not column.stored.hasnans:
             self._columns.setdefault(name, column.stored)  # millions of labels would be slow
         else:
-            self._columns[name] = column.labels(identifiers=True)
+            self._columns[name] = read_labels(column, identifiers=True)
 
     def _covariate(self, column: Column) -> None:
         is_declared = self._cells.positions[column.name] in self._listed(self._request.categorical)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from standardization._command.files.columns import Column, listed
+from standardization._command.files.labels import read_labels
 from standardization._command.files.request import split
 from standardization._command.files.spelling import fold
 
@@ -44,7 +45,7 @@ def read_outcome(column: Column) -> Outcome:
 def _counts(column: Column) -> Any:
     """Rows of one patient each may say yes or no for a count."""
     if column.stored.dtype.kind != "b" and not column.holds_numbers and column.words.any():
-        labels = column.labels()
+        labels = read_labels(column)
         if column.request.event or set(map(_plain, labels.categories)) <= _YES | _NO:
             return _with_event(column).values
     if column.request.event not in ([], (), ["1"]):
@@ -117,7 +118,7 @@ def _status(column: Column, labels: pd.Categorical, events: dict[str, str], take
 def _labels(column: Column) -> pd.Categorical:
     """Return labels, with one for each number however it is spelt: 1, 1.0, 1E+00."""
     if column.is_labelled or column.words.any():
-        return column.labels()
+        return read_labels(column)
     column.note_missing(np.isnan(column.parsed))
     codes, numbers = pd.Series(column.parsed).factorize(sort=True)
     names: Any = pd.Index([f"{number:.15g}" for number in numbers])

@@ -30,6 +30,8 @@ _WITH_UNIT = re.compile(
 
 def tidy(cell: Any) -> str:
     """Return a cell as text, without stray spaces, invisible marks or typographic quotes."""
+    if type(cell) is str and cell.isascii() and cell.isalnum():  # there may be millions of codes
+        return cell
     return " ".join(unicodedata.normalize("NFC", str(cell).translate(_PLAIN_TYPE)).split())
 
 
