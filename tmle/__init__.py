@@ -1,9 +1,12 @@
 """Targeted learning for any estimand: say what to estimate, and `estimate` does the rest."""
 
 from tmle._estimands.contrasts import ATE, OddsRatio, RiskRatio
+from tmle._estimands.follow_up import FollowUp
 from tmle._estimands.means import Means
 from tmle._estimands.policy import PolicyMean
 from tmle._estimands.regimes import Regimes
+from tmle._estimands.survival import CumulativeIncidence, RestrictedMean
+from tmle._estimands.survival_plot import plot_incidence
 from tmle._estimands.treated import ATC, ATT
 from tmle._public import (
     TMLE,
@@ -36,11 +39,13 @@ __all__ = [
     "Block",
     "BoundaryWarning",
     "Clever",
+    "CumulativeIncidence",
     "DensityRatio",
     "Derived",
     "Estimand",
     "Estimate",
     "Fit",
+    "FollowUp",
     "Hazard",
     "Known",
     "Means",
@@ -52,9 +57,11 @@ __all__ = [
     "Regimes",
     "Regression",
     "Representer",
+    "RestrictedMean",
     "RiskRatio",
     "check_estimand",
     "estimate",
     "joint",
     "levels",
+    "plot_incidence",
 ]

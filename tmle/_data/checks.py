@@ -55,6 +55,9 @@ def _check_settings(name: str, nuisance: AnyNuisance) -> None:
             f"{name!r} is a DensityRatio, which has no residual to target. "
             "Target a Propensity, and take the ratio from that."
         )
+    is_empirical = isinstance(nuisance, Hazard) and nuisance.empirical
+    if is_empirical and (len(nuisance.on) != 1 or nuisance.at or nuisance.views):
+        raise ValueError(f"The empirical hazard {name!r} takes one column, and no `at` or `views`.")
     if nuisance.targeted and isinstance(nuisance, Hazard) and nuisance.varying is not None:
         raise ValueError(f"To target the hazard {name!r}, set its treatment with `at` or `views`.")
 

@@ -201,4 +201,5 @@ def _average(solutions: list[Solution]) -> Estimate:
         values = np.array(
             [at.limit if at else v for at, v in zip(found, values, strict=True)], float
         )
+    values = study.estimand.constrain(values)
     return Estimate(values, study.parameters, dict.fromkeys(solutions, share), traits)

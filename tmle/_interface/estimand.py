@@ -116,6 +116,13 @@ class Estimand(ABC):
             "Means, ATE, ATT, ATC and PolicyMean have one."
         )
 
+    def constrain(self, values: Floats) -> Floats:
+        """Return the nearest values that are possible together, such as a curve that never falls.
+
+        The influence function stays as it is.
+        """
+        return values
+
     def report(self, parameters: Any) -> Any:
         """Derive what the table shows, such as a contrast, from the parameters' `Estimate`."""
         return parameters

@@ -132,6 +132,8 @@ class Hazard(Nuisance):
         0/1 columns for other ends, which come first at a tie.
     bounded
         Pass True if the estimand divides by Π (1 − hazard).
+    empirical
+        `on` is a single treatment, and each level gets its own events over its own rows at risk.
     """
 
     target: str
@@ -140,6 +142,7 @@ class Hazard(Nuisance):
     time: str
     after: Sequence[str] = ()
     bounded: bool = False
+    empirical: bool = False
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,8 @@ The learners see one row for each person and period. Each period's hazard is the
 times as the pooled Kaplan–Meier curve falls, so a fine grid costs no more to learn than a coarse.
 """
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -33,11 +35,8 @@ class Periods:
 
     def __init__(self, study: Study, hazard: Hazard) -> None:
         self.study, self.hazard = study, hazard
-        times, weights = len(study.treatment(hazard.time).levels), study.sample.weights
         self._reach, self._ended = study.at_risk(hazard), study.column(hazard.target, hazard.where)
-        events = np.bincount(self._reach, weights * self._ended[:, 0], times + 1)[1:]
-        at_risk = np.cumsum(np.bincount(self._reach, weights, times + 1)[::-1])[::-1][1:]
-        self.pooled = np.minimum(events / np.maximum(at_risk, 1e-300), _NEARLY_ONE)
+        events, self.pooled = self.among(slice(None))
 
         place = np.cumsum(events > 0)
         if place[-1] > PERIODS:  # by the share of all events that come before each time's middle
@@ -47,6 +46,14 @@ class Periods:
         self.period, self.count = np.maximum(place - 1, 0), max(int(place[-1]), 1)
         mass = -np.log1p(-self.pooled)
         self.share = mass / np.maximum(np.bincount(self.period, mass), 1e-300)[self.period]
+
+    def among(self, rows: Any) -> tuple[Floats, Floats]:
+        """Return the events among these rows at each time, and their share of those at risk."""
+        size = len(self.study.treatment(self.hazard.time).levels) + 1
+        reach, weights = self._reach[rows], self.study.sample.weights[rows]
+        events = np.bincount(reach, weights * self._ended[rows, 0], size)[1:].astype(float)
+        at_risk = np.cumsum(np.bincount(reach, weights, size)[::-1])[::-1][1:]
+        return events, np.minimum(events / np.maximum(at_risk, 1e-300), _NEARLY_ONE)
 
     def stacked(self, table: pd.DataFrame) -> pd.DataFrame:
         """Return a copy of the table for each period, one below the other."""
@@ -68,7 +75,7 @@ class Periods:
 
 
 class Hazards(Predictions):
-    """`model` is a cross-fit on `Periods.stacked`, or rows × times (or rows × 1) of hazards."""
+    """`model` is a cross-fit on `Periods.stacked`, or hazards as rows × levels × times."""
 
     def __init__(
         self, periods: Periods, split: Split, name: str, model: CrossFit | Floats, bound: float
@@ -101,7 +108,7 @@ class Hazards(Predictions):
     def _predict(self, rows: Integers, view: str | None) -> Floats:
         """Return rows × levels × periods."""
         if not isinstance(self.model, CrossFit):
-            return self.model[rows, None]
+            return self.model[rows]
         starts = self.study.sample.size * np.arange(self.periods.count)
         stacked = (starts[:, None] + self.split.places[rows]).ravel()
         if self.nuisance.varying is not None:

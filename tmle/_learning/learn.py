@@ -69,9 +69,14 @@ def _learn_hazard(study: Study, split: Split, name: str, hazard: Hazard, bound: 
     ended = study.column(hazard.target, hazard.where)[study.sample.weights > 0]
     model: CrossFit | Floats
     if isinstance(learners, Known):
-        model = _supplied(study, name, learners, Scale())
+        model = _supplied(study, name, learners, Scale())[:, None]
+    elif hazard.empirical and ended.any():
+        arms = study.treatment(hazard.on[0])
+        rates = np.array([periods.among(arms.codes == a)[1] for a in range(len(arms.levels))])
+        everyone = np.broadcast_to(rates, (study.sample.size, *rates.shape))
+        model = everyone if hazard.varying else rates[arms.codes, None]
     elif not (hazard.on and ended.any()) or _too_few(study, name, learners, ended > 0):
-        model = np.broadcast_to(periods.pooled, (study.sample.size, len(periods.pooled)))
+        model = np.broadcast_to(periods.pooled, (study.sample.size, 1, len(periods.pooled)))
     else:
         _log.info("Learning %r", name)
         table = periods.stacked(split.table(study, name, {}))

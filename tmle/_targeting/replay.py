@@ -33,8 +33,8 @@ class Nuisances:
         Each as it was learned, and the targeting steps that each block replays on them.
     targeted
         Where rows × levels is small, the steps are applied once and the results kept here instead.
-    targets
-        Targets that are costly formulas and cannot change, for every row.
+    targets, derived
+        Formulas that are costly and cannot change, for every row: targets, and `Derived` values.
     """
 
     study: Study
@@ -42,6 +42,7 @@ class Nuisances:
     updates: list[Update] = field(default_factory=list)
     targeted: dict[Key, Floats] = field(default_factory=dict)
     targets: dict[str, Floats] = field(default_factory=dict)
+    derived: dict[str, Floats] = field(default_factory=dict)
 
     def block(self, rows: Integers) -> "Replay":
         block = Replay(self, rows)
@@ -82,6 +83,8 @@ class Replay(Block):
             nuisance = self._named(name, view)
             if name in self._nuisances.predictions:
                 values = self._nuisances.predictions[name].raw(self.rows, view)
+            elif name in self._nuisances.derived:
+                values = self._nuisances.derived[name][self.rows]
             elif isinstance(nuisance, Derived):
                 untargeted = Nuisances(self._study, self._nuisances.predictions)
                 values = Replay(untargeted, self.rows).evaluate(nuisance.values)

@@ -62,7 +62,7 @@ def _learn(solution: Solution, name: str) -> None:
         solution.predictions[name] = learn(study, split, name, bound)
         return
     if callable(nuisance.target):
-        _keep_target(solution, name)
+        _keep_formulas(solution, name)
     if isinstance(nuisance, Regression):
         target, scale = _regression_target(solution, name, nuisance)
     else:
@@ -107,13 +107,15 @@ def _regression_target(
     return target, Scale("continuous", solution.limits(source[0]))
 
 
-def _keep_target(solution: Solution, name: str) -> None:
-    """Work out a target that is a formula once, if nothing that it reads will be targeted."""
+def _keep_formulas(solution: Solution, name: str) -> None:
+    """Work out a nuisance's formulas once, if there is room and targeting cannot change them."""
     study, trial = solution.study, solution.block(solution.blocks.order[:2])
-    width = trial.target(name).shape[1]
-    if study.keeps(width) and not any(study.nuisances[read].targeted for read in trial.read):
-        kept = solution.gather(lambda block: {name: block.target(name)}, {name: "rows"})
-        solution.targets |= kept
+    if not study.keeps(trial.target(name).shape[1]):
+        return
+    if not any(study.nuisances[read].targeted for read in trial.read):
+        solution.targets |= solution.gather(lambda b: {name: b.target(name)}, {name: "rows"})
+    if isinstance(study.nuisances[name], Derived) and study.keeps(study.width):
+        solution.derived |= solution.gather(lambda b: {name: b.raw(name)}, {name: "rows"})
 
 
 def _target(

@@ -1,0 +1,149 @@
+"""Right-censored follow-up with competing risks: the hazards, and the outcome Ỹ that they give.
+
+X is the time at which follow-up ends. Given the predictors, λ(t) is the hazard of the event, S(t)
+the chance of no event of any cause by t, f(t) = S(t−) λ(t), and G(t) the chance of no censoring by
+t. An event at t scores y(t): 1[t ≤ τ] for a risk. Then
+
+    Q = Σ f(t) y(t)
+    Ỹ = 1[event] y(X) / G(X−) + Σ m(t) dM(t) / G(t)
+
+where m(t) = Σ_{u > t} f(u) y(u) / S(t) is the score that one still at risk after t can expect, and
+dM(t) is the residual of the censoring hazard. Ỹ has the mean of the uncensored score if either the
+hazards of events or that of censoring is right, so it stands for Y in an influence function.
+"""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import tmle._public as tmle
+from tmle._estimands import follow_up_data as columns
+from tmle._types import Floats
+
+EVENT, COMPETING, CENSORING = "outcome:event", "outcome:competing", "censoring"
+
+
+class Course(NamedTuple):
+    """Each row's follow-up on the grid of times: every array is rows × times."""
+
+    event: Floats  # λ(t)
+    competing: Floats  # the hazard of any other cause
+    surviving: Floats  # S(t)
+    uncensored: Floats  # G(t)
+    density: Floats  # f(t)
+    had_event: Floats  # 1 at X, if follow-up ended in the event
+    had_competing: Floats
+    was_censored: Floats
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    """The pieces of an estimand whose outcome is an event by some `times`.
+
+    An estimand passes on its `code_outcome` and `prepare`, asks for `nuisances`, and uses the rest
+    in its formulas, which return a column for each of the `times`.
+
+    Parameters
+    ----------
+    status, time
+        Columns: how follow-up ended, and when. At a tie, an event comes before censoring.
+    censored
+        The status that means censored. Any other that is not the event competes with it.
+    time_lost
+        Score the time lost to any cause, y(t) = max(τ − t, 0), in place of the event itself.
+    """
+
+    status: str
+    time: str
+    times: Sequence[float]
+    _: KW_ONLY
+    censored: Hashable = 0
+    time_lost: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "times", columns.checked_times(self.times))
+
+    def code_outcome(self, column: pd.Series, event: Any) -> tuple[pd.Series, Any]:
+        """Return the status as 0 (censored), 1 (the event) or 2 (any other), and the event."""
+        return columns.code_status(column, self.censored, event, any_cause=self.time_lost)
+
+    def prepare(self, data: pd.DataFrame) -> pd.DataFrame:
+        """Put the times on a grid. The status becomes 0/1: the event, seen by the last time."""
+        return columns.on_grid(data, self.status, self.time, self.times)
+
+    def nuisances(self, on: Sequence[str], varying: str | None = None) -> dict[str, tmle.Nuisance]:
+        """Return the hazards "outcome:event", "outcome:competing" and "censoring"."""
+        if self.time in on:
+            raise ValueError(f"Column {self.time!r} is also among the covariates. Remove it.")
+        # With arms and no covariates there is nothing to learn: this gives Aalen–Johansen.
+        shared: dict[str, Any] = {"time": columns.GRID_TIME, "empirical": list(on) == [varying]}
+        event, competing = self.status, columns.COMPETED
+        return {
+            EVENT: tmle.Hazard(event, on, varying=varying, **shared),
+            COMPETING: tmle.Hazard(competing, on, after=[event], varying=varying, **shared),
+            CENSORING: tmle.Hazard(
+                columns.CENSORED, on, after=[event, competing], bounded=True, **shared
+            ),
+        }
+
+    def regression(self, on: Sequence[str], varying: str | None = None) -> tmle.Regression:
+        """Return E[Ỹ | on] for a single time. It is learned from `imputed`, and targeted on Ỹ."""
+        return tmle.Regression(
+            self.pseudo_outcome, on, sequential=True, start=self.imputed, varying=varying
+        )
+
+    def course(self, block: tmle.Block, varying: str | None = None) -> Course:
+        """Return the hazards and what was seen, at each row's own level of a `varying` column."""
+        event, competing = (block[name].astype(float) for name in (EVENT, COMPETING))
+        if varying is not None:
+            event, competing = block.own(event, varying), block.own(competing, varying)
+        surviving = np.maximum(np.cumprod((1 - event) * (1 - competing), axis=-1), 1e-200)
+        return Course(
+            event,
+            (1 - event) * competing,
+            surviving,
+            np.cumprod(1 - block[CENSORING].astype(float), axis=-1),
+            _before(surviving, 1) * event,
+            *(np.asarray(block.target(name)) for name in (EVENT, COMPETING, CENSORING)),
+        )
+
+    def risk(self, block: tmle.Block) -> Floats:
+        """Return Q; with a `varying` treatment, as rows × levels × times."""
+        surviving = np.cumprod((1 - block[EVENT]) * (1 - block[COMPETING]), axis=-1)
+        return (_before(surviving, 1) * block[EVENT]) @ self._scores(block)
+
+    def pseudo_outcome(self, block: tmle.Block, varying: str | None = None) -> Floats:
+        """Return Ỹ. With no censoring it is the plain outcome."""
+        course = self.course(block, varying)
+        seen = course.had_event / _before(course.uncensored, 1)
+        unseen = _passed_on(course, block.residual(CENSORING) / course.uncensored)
+        return (seen + unseen) @ self._scores(block)
+
+    def imputed(self, block: tmle.Block) -> Floats:
+        """Return the score where it was seen and m(X) where it was not, which stays in range."""
+        course, scores = self.course(block), self._scores(block)
+        imputed = (course.had_event + _passed_on(course, course.was_censored)) @ scores
+        return np.asarray(np.minimum(imputed, scores[0]))  # against rounding
+
+    def weight(self, block: tmle.Block) -> Floats:
+        """Return 1[the outcome at the last time is known] / G(X−), as rows × 1."""
+        uncensored = _before(np.cumprod(1 - block[CENSORING], axis=-1), 1)
+        return (1 - block.column(columns.CENSORED)) / block.own(uncensored, columns.GRID_TIME)
+
+    def _scores(self, block: tmle.Block) -> Floats:
+        """Return y(t): the grid × `times`."""
+        left = np.array(self.times) - np.array(block.levels(columns.GRID_TIME))[:, None]
+        return np.asarray(np.maximum(left, 0) if self.time_lost else left >= 0, dtype=float)
+
+
+def _passed_on(course: Course, weights: Floats) -> Floats:
+    """Return the masses at each u, whose product with y(u) is Σ weights(t) m(t)."""
+    return course.density * _before(np.cumsum(weights / course.surviving, axis=-1), 0)
+
+
+def _before(curve: Floats, first: float) -> Floats:
+    """Return a curve just before each time."""
+    return np.concatenate([np.full_like(curve[..., :1], first), curve[..., :-1]], axis=-1)

@@ -1,0 +1,121 @@
+"""Reading a status and a time, and putting the times on a grid."""
+
+import warnings
+from collections.abc import Hashable, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from tmle._types import Floats
+
+GRID_TIME, COMPETED, CENSORED = "time on the grid", "had a competing event", "was censored"
+# The grid is cut at this many quantiles each of the events' times, of the censoring times, and of
+# the cumulative hazard, which keeps the steps small in the tail too, where few are left.
+QUANTILES = 25
+
+
+def checked_times(times: Any) -> tuple[float, ...]:
+    listed = [times] if np.ndim(times) == 0 else np.array(times, dtype=object).tolist()
+    if not (listed and all(isinstance(t, Real) and 0 < float(t) < np.inf for t in listed)):
+        raise ValueError(f"Times must be positive numbers in the time column's unit: {times!r}.")
+    return tuple(sorted({t.item() if isinstance(t, np.generic) else t for t in listed}))
+
+
+def code_status(
+    column: pd.Series, censored: Hashable, event: Any, any_cause: bool
+) -> tuple[pd.Series, Any]:
+    _require_complete(column)
+    places, found = column.factorize(sort=True)
+    values = found.tolist()
+    causes = [value for value in values if value != censored]
+    described = f"Status {column.name!r} takes the values {values[:8]}"
+    if censored not in values and len(values) > 1:
+        is_default = censored == 0 and all(isinstance(value, Real) for value in values)
+        if not is_default and event is None:
+            raise ValueError(f"{described}, not {censored!r}. Say which is censored=.")
+        # R's survival package also codes 1 for censored and 2 for the event.
+        if not is_default or (values == [1, 2] and (event == 2 or any_cause)):
+            warnings.warn(f"{described}, so nobody is censored. Check censored=.", stacklevel=2)
+    if event is not None and event not in causes:
+        raise ValueError(f"{described}, and event={event!r} is none of the uncensored ones.")
+    if any_cause and len(causes) > 1:
+        return pd.Series(
+            np.array([value in causes for value in values])[places] * 1.0, column.index
+        ), "any"
+    if event is None and len(causes) > 1:
+        if 1 not in causes or censored not in values:
+            raise ValueError(f"{described}. Name the event with event=, and check censored=.")
+        warnings.warn(
+            f"{described}. 1 is taken for the event, and others compete. Pass event= to choose.",
+            stacklevel=2,
+        )
+    if event is None:
+        event = causes[0] if len(causes) == 1 else 1
+    codes = [0.0 if value == censored else 1.0 if value == event else 2.0 for value in values]
+    return pd.Series(np.array(codes)[places], column.index), event
+
+
+def on_grid(data: pd.DataFrame, status: str, time: str, times: Sequence[float]) -> pd.DataFrame:
+    """End follow-up at the last of `times`, and round each end to a point of the grid.
+
+    An interval's events all move to their mean time. A censoring moves back to the last such
+    point, so it comes before that interval's events if it fell early and after them if it fell
+    late. Putting it always after them would bias every risk downward.
+    """
+    ends, codes, horizon = _checked_ends(data[time]), data[status].to_numpy(), times[-1]
+    ended, lost = (codes > 0) & (ends <= horizon), (codes == 0) & (ends < horizon)
+    if ends.max() < horizon and lost[ends == ends.max()].any():
+        raise ValueError(
+            f"Nobody is followed to {horizon}: the longest {time!r} is {ends.max():g}. "
+            "Ask for an earlier time, in that column's unit."
+        )
+    edges = np.unique(ends[ended])
+    if len(edges) > 3 * QUANTILES:
+        at_risk = len(ends) - np.searchsorted(np.sort(ends), ends[ended])
+        cuts = _quantiles(ends[ended]), _quantiles(ends[lost]), _quantiles(ends[ended], 1 / at_risk)
+        edges = np.unique(np.concatenate([*cuts, times]))
+    intervals = pd.Series(ends[ended]).groupby(np.searchsorted(edges, ends[ended]))
+    # Rounding hides the order of summing, and the clip keeps a lone time exactly where it was.
+    means = intervals.transform("mean").astype(np.float32).astype(float)
+    rounded = np.full(len(ends), float(horizon))
+    rounded[ended] = means.clip(intervals.transform("min"), intervals.transform("max"))
+    points = np.unique([0.0, *np.unique(rounded[ended])])
+    rounded[lost] = points[np.searchsorted(points, ends[lost], side="right") - 1]
+    added = {GRID_TIME: rounded, COMPETED: ended & (codes == 2), CENSORED: lost}
+    data = data.assign(**added)
+    data[status] = 1.0 * (ended & (codes == 1))
+    return data
+
+
+def _quantiles(times: Floats, weights: Floats | None = None) -> Floats:
+    order = np.argsort(times)
+    totals = np.cumsum(np.ones(len(times)) if weights is None else weights[order])
+    steps = np.floor(QUANTILES * totals / totals[-1:])
+    return times[order][np.diff(steps, prepend=0) > 0]
+
+
+def _checked_ends(column: pd.Series) -> Floats:
+    _require_complete(column)
+    if not (types.is_numeric_dtype(column) or types.infer_dtype(column) in _NUMBERS):
+        raise ValueError(
+            f"Time {column.name!r} holds {column.dtype}. Give the length of follow-up as numbers, "
+            "such as (end - start).dt.days."
+        )
+    ends = column.to_numpy(dtype=float)
+    if bad := int(np.sum((ends < 0) | np.isinf(ends))):
+        raise ValueError(f"Time {column.name!r} has {bad} negative or infinite values. Mend them.")
+    return ends
+
+
+def _require_complete(column: pd.Series) -> None:
+    if missing := int(column.isna().sum()):
+        raise ValueError(
+            f"Column {column.name!r} has {missing} missing values. Give each such row the time at "
+            "which it was last seen, and mark it censored."
+        )
+
+
+_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}

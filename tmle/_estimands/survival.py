@@ -1,0 +1,160 @@
+"""Risks over time, and the restricted mean, had everyone received each level of a treatment.
+
+With Q and Ỹ as in `follow_up`, each is E[Q(a, W)], and its influence function is that of a mean:
+
+    D = I/π (Ỹ − Q) + Q − ψ
+"""
+
+import warnings
+from abc import abstractmethod
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.isotonic import isotonic_regression
+
+import tmle._public as tmle
+from tmle._estimands.follow_up import FollowUp
+from tmle._estimands.follow_up_data import CENSORED, GRID_TIME
+from tmle._types import Floats
+
+FIRST_EVENT = "place among the times of the arm's first event"
+
+
+@dataclass(frozen=True)
+class TimeToEvent(tmle.Estimand):
+    """Arrays have a column for each level and time, with the times running fastest."""
+
+    outcome: str
+    time: str
+    treatment: str
+    covariates: Sequence[str]
+    _: KW_ONLY
+    censored: Hashable = 0
+
+    def __post_init__(self) -> None:
+        if isinstance(self.covariates, str):
+            object.__setattr__(self, "covariates", [self.covariates])
+        super().__post_init__()
+        self.nuisances()  # so that bad times are refused at once
+
+    @property
+    @abstractmethod
+    def follow_up(self) -> FollowUp:
+        """What is scored, and by when."""
+
+    @abstractmethod
+    def parameter_range(self, data: Any) -> tuple[float, float]: ...
+
+    def code_outcome(self, column: pd.Series, event: Any) -> tuple[pd.Series, Any]:
+        return self.follow_up.code_outcome(column, event)
+
+    def prepare(self, data: pd.DataFrame) -> pd.DataFrame:
+        data, horizon = self.follow_up.prepare(data), self.follow_up.times[-1]
+        arms, ends = data[self.treatment].factorize()[0], data[self.time].astype(float)
+        is_last = ends == ends.groupby(arms).transform("max")
+        if short := tmle.levels(data[self.treatment][is_last & data[CENSORED]]):
+            warnings.warn(
+                f"Nobody with {self.treatment!r} in {short[:5]} is followed to {horizon}, so the "
+                "estimate there rests on the models, and its interval is too narrow. Ask for an "
+                "earlier time.",
+                tmle.BoundaryWarning,
+                stacklevel=2,
+            )
+        events = np.where(data[self.outcome] > 0, data[GRID_TIME], np.inf)
+        places = pd.Series(np.searchsorted(self.follow_up.times, events))
+        return data.assign(**{FIRST_EVENT: places.groupby(arms).transform("min").to_numpy()})
+
+    def nuisances(self) -> Mapping[str, tmle.Nuisance]:
+        on, limits = [self.treatment, *self.covariates], self.parameter_range(None)
+        return {
+            "treatment": tmle.Propensity(self.treatment, self.covariates),
+            **self.follow_up.nuisances(on, varying=self.treatment),
+            "outcome": tmle.Derived(self.expected, self.pseudo_outcomes, limits=limits),
+        }
+
+    def expected(self, block: tmle.Block) -> Floats:
+        """Q."""
+        return self.follow_up.risk(block).reshape(len(block.rows), -1)
+
+    def pseudo_outcomes(self, block: tmle.Block) -> Floats:
+        """Ỹ, repeated for each level."""
+        pseudo = self.follow_up.pseudo_outcome(block, self.treatment)
+        # Until an arm's first event, Ỹ is only the models' noise, which would pass for precision.
+        begun = block.column(FIRST_EVENT) <= np.arange(len(self.follow_up.times))
+        return np.tile(begun * pseudo, len(block.levels(self.treatment)))
+
+    def clever_covariate(self, block: tmle.Block, name: str) -> tmle.Clever:
+        inverse, own = 1 / block["treatment"], block.indicator(self.treatment)
+        return tmle.Clever(*(np.repeat(x, len(self.follow_up.times), 1) for x in (inverse, own)))
+
+    def plug_in(self, block: tmle.Block) -> Floats:
+        return block["outcome"]
+
+    def influence(self, block: tmle.Block, value: Floats) -> Floats:
+        clever = self.clever_covariate(block, "outcome").observed
+        return clever * block.residual("outcome") + block["outcome"] - value
+
+
+@dataclass(frozen=True, kw_only=True)
+class CumulativeIncidence(TimeToEvent):
+    """P(the event by time t) had everyone received level a, keyed by (level, time).
+
+    The data have a row for each patient. `outcome` is the status at `time`: `censored`, the event
+    that `estimate`'s `event=` names, or any other value, which competes. Censoring may depend on
+    the treatment and covariates. The nuisances' roles are "treatment", "outcome" and "censoring".
+
+    >>> data = pd.DataFrame({"days": [1, 2, 3, 4] * 20, "arm": ["x"] * 40 + ["y"] * 40})
+    >>> data["status"] = (data.days != 2).astype(int)
+    >>> risks = CumulativeIncidence("status", "days", "arm", [], times=[3])
+    >>> round(tmle.estimate(risks, data, learners="glm")["x", 3].value, 3)
+    0.625
+    """
+
+    times: Sequence[float]
+
+    @property
+    def follow_up(self) -> FollowUp:
+        return FollowUp(self.outcome, self.time, self.times, censored=self.censored)
+
+    def parameters(self, data: pd.DataFrame) -> Sequence[Hashable]:
+        return list(product(tmle.levels(data[self.treatment]), self.follow_up.times))
+
+    def parameter_range(self, data: Any) -> tuple[float, float]:
+        return 0, 1
+
+    def constrain(self, values: Floats) -> Floats:
+        """Each time is targeted alone, so take the nearest curves that never fall."""
+        curves = values.reshape(-1, len(self.follow_up.times))
+        return np.ravel([isotonic_regression(curve, y_min=0, y_max=1) for curve in curves])
+
+
+@dataclass(frozen=True, kw_only=True)
+class RestrictedMean(TimeToEvent):
+    """E[min(T, horizon)] had everyone received each level, where T ends at an event of any cause.
+
+    It is the horizon less the time lost. Other arguments are those of `CumulativeIncidence`.
+    """
+
+    horizon: float
+
+    @property
+    def follow_up(self) -> FollowUp:
+        return FollowUp(
+            self.outcome, self.time, [self.horizon], censored=self.censored, time_lost=True
+        )
+
+    def parameters(self, data: pd.DataFrame) -> Sequence[Hashable]:
+        return tmle.levels(data[self.treatment])
+
+    def parameter_range(self, data: Any) -> tuple[float, float]:
+        return 0, self.horizon
+
+    def expected(self, block: tmle.Block) -> Floats:
+        return self.horizon - super().expected(block)
+
+    def pseudo_outcomes(self, block: tmle.Block) -> Floats:
+        return self.horizon - super().pseudo_outcomes(block)

@@ -1,0 +1,50 @@
+"""The plot of cumulative incidence."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+import tmle._public as tmle
+from tmle._estimands.survival import CumulativeIncidence
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]
+
+
+def plot_incidence(fit: tmle.Fit, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+    """Plot a fit of `CumulativeIncidence`, with bands that hold for all its arms and times at once.
+
+    Points are the times that were asked for, and the lines only join them.
+    """
+    import matplotlib.pyplot as plt
+
+    estimand = getattr(fit, "estimand", None)
+    if not isinstance(estimand, CumulativeIncidence):
+        raise ValueError("plot_incidence takes the fit of a CumulativeIncidence.")
+    ax = ax or plt.subplots(figsize=(7, 4), layout="constrained")[1]
+    table, times = fit.table(level=level, simultaneous=True), estimand.follow_up.times
+    for place, start in enumerate(range(0, len(table), len(times))):
+        curve, colour = table.iloc[start : start + len(times)], _COLOURS[place % len(_COLOURS)]
+        label: Any = curve.index[0]
+        arm = label[0] if label[1] == times[0] else f"{label[1][0]} ({label[0]})"  # of a subgroup
+        # A risk never falls, so each limit also binds the times on one side of it.
+        low = np.maximum.accumulate(curve["ci_low"].to_numpy())
+        high = np.minimum.accumulate(curve["ci_high"].to_numpy()[::-1])[::-1]
+        ax.fill_between([0, *times], [0, *low], [0, *high], color=colour, alpha=0.15, linewidth=0)
+        points = slice(1, None)
+        ax.plot(
+            [0, *times],
+            [0, *curve["estimate"]],
+            ".-",
+            color=colour,
+            markevery=points,
+            label=str(arm),
+        )
+    legend = ax.legend(title=str(estimand.treatment), loc="upper left")
+    ax.set(xlabel=estimand.time, ylabel="Cumulative incidence", xlim=(0, None), ylim=(0, None))
+    ax.set_title(f"With {100 * level:g}% simultaneous bands", loc="left", fontsize="medium")
+    for text in (*legend.get_texts(), legend.get_title(), ax.xaxis.label):
+        text.set_parse_math(False)
+    return ax
