@@ -1,5 +1,6 @@
 """Fitting the user's own scikit-learn estimator: its table, weights, seeds and inner splits."""
 
+import re
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 from sklearn import config_context
 from sklearn.base import clone, is_classifier
+from sklearn.metrics import get_scorer
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
@@ -22,6 +24,9 @@ from superlearn._tables.features import Features
 from superlearn._types import Floats, Integers, TargetType
 
 _MOST_INDICATOR_CELLS = 50_000_000
+# Wrappers that hand every row on, in order, so that row numbers hold beneath them.
+_KEEP_ROWS = {"Pipeline", "ColumnTransformer", "FeatureUnion", "TransformedTargetRegressor"}
+_KEEP_ROWS |= {"VotingClassifier", "VotingRegressor", "OneVsRestClassifier", "SelectFromModel"}
 
 
 @dataclass(frozen=True)
@@ -109,12 +114,14 @@ def _fit_clone(learner: Any, training: Training, table: Any) -> Any:
         rows, labels, weights = _as_classes(target, weights)
         present, target = np.unique(labels, return_inverse=True)
 
-    def fit(part: Any, **arguments: Floats) -> Any:
+    def fit(part: Any, routing: bool = False, **arguments: Floats) -> Any:
         chosen, estimator = rows[part], clone(learner)
         is_whole = np.array_equal(chosen, np.arange(len(table)))
         given = table.iloc if isinstance(table, pd.DataFrame) else table
-        estimator.set_params(**_seeds_and_splits(estimator, training.take(chosen)))
-        with config_context(enable_metadata_routing=False):
+        estimator.set_params(**_settings(estimator, training.take(chosen)))
+        with config_context(enable_metadata_routing=routing):
+            if routing:
+                _request_weights(estimator)
             estimator.fit(table if is_whole else given[chosen], target[part], **arguments)
         return _Relabelled(estimator, present) if is_classifier(learner) else estimator
 
@@ -124,19 +131,29 @@ def _fit_clone(learner: Any, training: Training, table: Any) -> Any:
 
 
 def _fit_weighted(fit: Callable[..., Any], names: list[str], weights: Floats, seed: int) -> Any:
-    if names:
+    """Some wrappers pass weights on only with metadata routing off, some only with it on."""
+    ways = [(False, names), (True, ["sample_weight"])] if names else []
+    for routing, arguments in ways:
         try:
-            return fit(slice(None), **dict.fromkeys(names, weights))
-        except (TypeError, ValueError) as error:
-            # A wrapper's `**params` does not promise that it passes weights on: only trying tells.
-            if "sample_weight" not in str(error) and "metadata_routing" not in str(error):
+            return fit(slice(None), routing, **dict.fromkeys(arguments, weights))
+        except (TypeError, ValueError, NotImplementedError) as error:
+            if not routing and not re.search("sample.weight|routing", str(error)):
                 raise
-    drawn = np.random.default_rng(seed).choice(
-        len(weights), len(weights), p=weights / weights.sum()
-    )
-    estimator = fit(drawn)
+    generator = np.random.default_rng(seed)
+    estimator = fit(generator.choice(len(weights), len(weights), p=weights / weights.sum()))
     warnings.warn("it takes no sample_weight, so rows were resampled by weight", stacklevel=2)
     return estimator
+
+
+def _request_weights(estimator: Any) -> None:
+    for part in [estimator, *estimator.get_params().values()]:
+        for method in ("fit", "score"):
+            request = getattr(part, f"set_{method}_request", None)
+            if request and "sample_weight" in signature(request).parameters:
+                request(sample_weight=True)
+        if hasattr(part, "estimator") and isinstance(getattr(part, "scoring", 0), str | None):
+            scorer = get_scorer(part.scoring or ("accuracy" if is_classifier(part) else "r2"))
+            part.scoring = scorer.set_score_request(sample_weight=True)
 
 
 def _as_classes(target: Floats, weights: Floats) -> tuple[Integers, Integers, Floats]:
@@ -161,13 +178,14 @@ def _weight_arguments(estimator: Any) -> list[str]:
     if not any(parameter.kind is Parameter.VAR_KEYWORD for parameter in parameters):
         return []
     if isinstance(getattr(estimator, "estimators", None), list):  # a vote or a stack
-        return ["sample_weight"]
+        members = [member for _, member in estimator.estimators if member != "drop"]
+        return ["sample_weight"] if all(map(_weight_arguments, members)) else []
     inners = (getattr(estimator, name, None) for name in ("estimator", "regressor"))
     return next((_weight_arguments(inner) for inner in inners if inner is not None), [])
 
 
-def _seeds_and_splits(estimator: Any, training: Training) -> dict[str, Any]:
-    """Seed whatever is unseeded, and keep groups whole in the estimator's own tuning."""
+def _settings(estimator: Any, training: Training) -> dict[str, Any]:
+    """Seed whatever is unseeded, use one thread, and keep groups whole in any tuning."""
     parameters = estimator.get_params()
 
     def named(name: str) -> list[str]:
@@ -176,6 +194,7 @@ def _seeds_and_splits(estimator: Any, training: Training) -> dict[str, Any]:
     settings: dict[str, Any] = {
         key: training.seed for key in named("random_state") if parameters[key] is None
     }
+    settings |= {key: 1 for key in named("n_jobs") if parameters[key] is not None}
     if training.groups is None:
         return settings
     for key in named("cv"):
@@ -183,8 +202,7 @@ def _seeds_and_splits(estimator: Any, training: Training) -> dict[str, Any]:
         wrappers = [
             parameters.get("__".join(path[:depth]), estimator) for depth in range(len(path))
         ]
-        # Row numbers mean nothing beneath a wrapper that hands on only some of the rows.
-        if not any(map(_picks_rows, wrappers)):
+        if all(map(_keeps_rows, wrappers)):
             settings[key] = training.tuning_splits()
         elif not any(hasattr(wrapper, "cv") for wrapper in wrappers):
             warnings.warn(
@@ -194,7 +212,5 @@ def _seeds_and_splits(estimator: Any, training: Training) -> dict[str, Any]:
     return settings
 
 
-def _picks_rows(wrapper: Any) -> bool:
-    keeps_rows = {"Pipeline", "ColumnTransformer", "FeatureUnion", "TransformedTargetRegressor"}
-    keeps_rows |= {"VotingClassifier", "VotingRegressor", "OneVsRestClassifier", "SelectFromModel"}
-    return not any(kind.__name__ in keeps_rows for kind in type(wrapper).__mro__)
+def _keeps_rows(wrapper: Any) -> bool:
+    return any(kind.__name__ in _KEEP_ROWS for kind in type(wrapper).__mro__)

@@ -104,6 +104,7 @@ def solve_weights(
     count, outputs = len(held_out), held_out[0].shape[1]
     if count == 1:
         return np.ones(1)
+    target: Floats
     if outputs > 1 and metalearner in ("nnls", "discrete"):
         predictions = _root_of_class_errors(held_out, truth.astype(int), weights)[:, None]
         target, weights = np.zeros((count, 1)), np.ones(count)

@@ -10,7 +10,7 @@ import pandas as pd
 from sklearn.utils import check_random_state
 
 from superlearn._folds import label_codes
-from superlearn._tables.columns import Reading
+from superlearn._tables.columns import Reading, as_frame
 from superlearn._tables.features import Features, read_table
 from superlearn._types import Floats, Integers, TargetType
 
@@ -70,12 +70,19 @@ def make_problem(
     outputs = int(target.max()) + 1 if target_type == "multiclass" else 1
     if target_type == "multiclass" and outputs < 3:
         raise ValueError("A multiclass target needs three classes or more. Use 'binary' for two.")
-    levels, level_codes = pd.Series([]), np.empty(0)
+    levels = pd.Series([])
+    level_codes: Floats = np.empty(0)
     if varying is not None:
         values = readings[varying].values
         is_category = readings[varying].kind == "category"
         levels = pd.Series(values.cat.categories if is_category else np.unique(values))
         level_codes = features.schema.columns[varying].encode(levels)
+    remarks = [
+        remark
+        for name, dtype in as_frame(features.given).dtypes.items()
+        if dtype.kind in "OU" and not isinstance(dtype, pd.CategoricalDtype) and name != varying
+        for remark in _remarks(readings[name])
+    ]
     if not isinstance(random_state, Integral):
         random_state = check_random_state(random_state).randint(2**31 - 1)
     return Problem(
@@ -89,7 +96,7 @@ def make_problem(
         varying,
         list(levels),
         level_codes,
-        [remark for reading in readings.values() for remark in _remarks(reading)],
+        remarks,
     )
 
 
@@ -97,7 +104,11 @@ def _remarks(reading: Reading) -> list[str]:
     name = reading.values.name
     if reading.note:
         return [f"Column {name!r}: {reading.note}. If it holds codes, make it a Categorical."]
-    return [f"Column {name!r} was read as categories: it {reading.doubt}."] if reading.doubt else []
+    if reading.doubt:
+        return [f"Column {name!r} was read as categories: it {reading.doubt}."]
+    if reading.kind == "category" and reading.is_identifier:
+        return [f"Column {name!r} looks like an identifier. Drop it, or make it a Categorical."]
+    return []
 
 
 def _checked_target(values: Any, rows: int, target_type: TargetType) -> Floats:

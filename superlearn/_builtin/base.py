@@ -93,8 +93,8 @@ class Training:
         """Return each row's fold among up to five that keep groups whole."""
         if self.groups is None:
             return np.random.default_rng(self.seed).permutation(len(self.rows)) % 5
-        count = min(5, np.count_nonzero(np.bincount(self.groups)))
-        return make_folds(len(self.rows), int(count), groups=self.groups, random_state=self.seed)
+        count = min(5, int(np.count_nonzero(np.bincount(self.groups))))
+        return make_folds(len(self.rows), count, groups=self.groups, random_state=self.seed)
 
     def tuning_splits(self) -> list[Split]:
         """Return the splits of those folds; none if there is one group."""
@@ -144,7 +144,11 @@ def fit_mean(training: Training) -> Constant:
 
 
 def class_totals(training: Training) -> Floats:
-    return np.bincount(training.target.astype(int), training.weights, max(training.outputs, 2))
+    return sums_by(training.target.astype(int), training.weights, max(training.outputs, 2))
+
+
+def sums_by(labels: Integers, values: Floats, count: int = 0) -> Floats:
+    return np.asarray(np.bincount(labels, values, count), dtype=float)
 
 
 def levels_of(codes: Floats, size: Any) -> Integers:

@@ -105,7 +105,7 @@ def _boost(
         booster = trial[:rounds] if rows >= _MANY_ROWS or training.may_economize else None
     if booster is None:
         booster = xgboost.train(settings, matrix(training), rounds)
-    booster.set_param("nthread", 1)
+    booster.set_param({"nthread": 1})
     if training.is_multiclass or rows < _FEWEST_ROWS:
         return Boosted(booster, family, 0.0, None)
-    return Boosted(booster, family, float(family.link(np.array(mean))), Leaves(booster))
+    return Boosted(booster, family, float(family.link(mean)), Leaves(booster))

@@ -63,4 +63,4 @@ def promising_pairs(matrix: Floats, residuals: Floats, variances: Floats) -> Int
         statistics += (scores**2 / (information + 1e-30))[left, right]
     best = np.argsort(-statistics, kind="stable")[:MOST_PRODUCTS]
     least = chi2.isf(_CHANCE_PRODUCTS / len(pairs), residuals.shape[1])
-    return pairs[np.sort(best[statistics[best] > least])]
+    return np.asarray(pairs[np.sort(best[statistics[best] > least])])

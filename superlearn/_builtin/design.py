@@ -63,7 +63,7 @@ def model_matrix(training: Training, basis: Basis, cells_a_row: int = 0) -> Floa
     matrix[:, 0] = 1
     for part in chunks(rows):
         matrix[part, 1:] = basis(training.codes(part))
-    return matrix
+    return np.asarray(matrix)
 
 
 def gram(matrix: Floats, weights: Floats) -> Floats:

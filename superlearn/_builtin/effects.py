@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from superlearn._builtin.base import Model, Training, fit_mean, levels_of, predict_each
+from superlearn._builtin.base import Model, Training, fit_mean, levels_of, predict_each, sums_by
 from superlearn._builtin.class_effects import class_axes, tuning_rows, with_counts
 from superlearn._builtin.families import family_of
 from superlearn._builtin.linear import solve_curves, solve_main_terms
@@ -124,7 +124,7 @@ def _shrunken_means(
     cells = np.ravel_multi_index((levels, folds), shape)
 
     def by_cell(terms: Floats) -> Floats:
-        return np.bincount(cells, terms, shape[0] * shape[1]).reshape(*shape, 1)
+        return sums_by(cells, terms, shape[0] * shape[1]).reshape(*shape, 1)
 
     mass = by_cell(weights)
     sums = np.concatenate([mass[..., :0], *(by_cell(weights * v) for v in values.T)], axis=2)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import expit, logit
@@ -19,7 +20,7 @@ class Family:
     """
 
     name: str
-    link: Callable[[Floats], Floats]
+    link: Callable[[Any], Any]
     cumulant: Callable[[Floats], Floats]
     mean: Callable[[Floats], Floats]
     variance: Callable[[Floats], Floats]  # of the mean

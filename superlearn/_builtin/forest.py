@@ -87,7 +87,8 @@ def _binned(values: Floats, bins: int) -> Floats:
     is_common = np.isin(edges, quantiles[1::2])
     # A value that is common enough to fill half a bin gets one to itself.
     places = np.searchsorted(edges, values) + np.searchsorted(edges[is_common], values, "right")
-    return (np.bincount(places, values) / np.maximum(np.bincount(places), 1))[places]
+    means: Floats = np.bincount(places, values)[places] / np.bincount(places)[places]
+    return means
 
 
 def _least_gain(training: Training) -> float:

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.linalg.lapack import dpotrf, dtrtri
 from scipy.sparse.linalg import LinearOperator, cg
 
-from superlearn._builtin.base import Training, chunks
+from superlearn._builtin.base import Training, chunks, sums_by
 from superlearn._builtin.design import gram
 from superlearn._builtin.families import family_of
 from superlearn._types import Floats, Integers
@@ -83,7 +83,7 @@ def solve_ridge(
         rounded = residuals.astype(matrix.dtype)
         score = np.append(rounded @ matrix, members.T @ rounded).astype(float)
 
-        step = np.zeros(len(terms))
+        step: Floats = np.zeros(len(terms))
         for _ in range((15 if training.is_continuous else 3) if learns else 0):
             step, freedom = system.solve(score, coefficients, penalties, terms, step)
             if training.is_continuous:
@@ -117,7 +117,7 @@ def _next_penalties(
 ) -> Floats:
     """MacKay's update: λ = noise variance × a term's degrees of freedom / ‖its coefficients‖²."""
     hurdles = np.where(np.bincount(terms) == 1, _LONE_HURDLE, 1)
-    penalties = hurdles * explained / (np.bincount(terms, coefficients**2) + 1e-30)
+    penalties = hurdles * explained / (sums_by(terms, coefficients**2) + 1e-30)
     return np.clip(penalties, 1e-3 if training.is_continuous else 0.1, 1e8)[1:]
 
 
@@ -161,7 +161,7 @@ class _System:
         width, penalty = len(self.dense), penalties[terms]
         upper, lower = np.split(score - penalty * coefficients, [width])
         root = self._inverse_root(penalty[:width])
-        freedom = np.bincount(terms[:width], 1 - penalty[:width] * np.sum(root**2, axis=0))
+        freedom = sums_by(terms[:width], 1 - penalty[:width] * np.sum(root**2, axis=0))
         if not len(lower):
             return upper @ root.T @ root, freedom
 
@@ -182,8 +182,8 @@ class _System:
         slopes = (upper - effects @ self.cross) @ root.T @ root
         # A column's degrees of freedom are those that it would have beside the intercept alone.
         reliability, columns = self.mass / diagonal, terms[width:] - len(freedom)
-        total = np.bincount(columns, reliability)
-        freedom = np.append(freedom, total - np.bincount(columns, reliability**2) / total)
+        total = sums_by(columns, reliability)
+        freedom = np.append(freedom, total - sums_by(columns, reliability**2) / total)
         return np.append(slopes, effects), freedom
 
     def _inverse_root(self, penalty: Floats) -> Floats:

@@ -33,7 +33,7 @@ class Softmax:
 def fit_multinomial(training: Training) -> Softmax:
     """Multinomial regression on main terms, with a weak ridge that keeps small classes finite."""
     design = training.shared(Design)
-    return _maximize(training, design, _main_penalties(design))
+    return _maximize(training, design, _main_penalties(design, training))
 
 
 def fit_multinomial_splines(training: Training, products: bool = False) -> Softmax:
@@ -47,15 +47,18 @@ def fit_multinomial_splines(training: Training, products: bool = False) -> Softm
         pairs = promising_pairs(design(codes), residuals, weights**2 * chances * (1 - chances))
     basis = Expansion(design, training, pairs)
     curves = np.full(np.count_nonzero(basis.terms), _CURVE_PENALTY)
-    return _maximize(training, basis, np.append(_main_penalties(design), curves))
+    return _maximize(training, basis, np.append(_main_penalties(design, training), curves))
 
 
-def _main_penalties(design: Design) -> Floats:
-    """A prior sd of 1 in the logit: for a standard deviation of a number, or for a whole indicator.
+def _main_penalties(design: Design, training: Training) -> Floats:
+    """A prior sd of 1 in the logit for a standard deviation of a column, and less if it is rare.
 
-    Scaled like a number, an indicator of three rows would be almost free to predict their classes.
+    An indicator of three rows would be almost free to predict their classes. So a whole indicator
+    gets a prior variance of 1 + (its rows for each class), where that is the tighter.
     """
-    return np.where(design.is_indicator, 1 / design.scale**2, 1.0)
+    rows_a_class = np.abs(design.centre) * len(training.rows) / training.outputs
+    for_indicators = np.maximum(1 / (design.scale**2 * (1 + rows_a_class)), 1)
+    return np.where(design.is_indicator, for_indicators, 1.0)
 
 
 def _maximize(training: Training, basis: Basis, penalties: Floats) -> Softmax:

@@ -13,11 +13,12 @@ import pandas as pd
 import psutil
 import pytest
 from distributed import Client, LocalCluster
+from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import standardization
-from superlearn import cross_fit
+from superlearn import Workers, collect_warnings, cross_fit
 
 
 @pytest.fixture(scope="module")
@@ -91,6 +92,31 @@ def test_learners_run_on_one_thread():
     with threadpool_limits(2):
         cross_fit(np.arange(20.0)[:, None], np.arange(20.0), learners=Spy())
     assert threads == {1}
+
+
+def test_a_learner_s_own_n_jobs_stays_within_the_budget():
+    threads = set()
+
+    class Spy(RandomForestRegressor):
+        def fit(self, x, y):
+            threads.add(self.n_jobs)
+            return super().fit(x, y)
+
+    cross_fit(np.arange(20.0)[:, None], np.arange(20.0), learners=Spy(2, n_jobs=2))
+    assert threads == {1}
+
+
+@pytest.mark.parametrize("backend", ["threading", "multiprocessing"])
+def test_other_backends_give_the_serial_result_and_the_tasks_warnings(backend):
+    x = np.random.default_rng(0).normal(size=(60, 2))
+    options = {"learners": ["mean", "glm", "splines"], "random_state": 0}
+    serial = cross_fit(x, x[:, 0] ** 2, **options).predict()
+    with joblib.parallel_config(backend=backend), collect_warnings() as caught:
+        found = cross_fit(x, x[:, 0] ** 2, n_jobs=2, **options).predict()
+        logs = list(Workers(np.zeros(1), 2).map(np.log, [(), ()]))
+    np.testing.assert_array_equal(found, serial)
+    np.testing.assert_array_equal(logs, [[-np.inf]] * 2)
+    assert sum("divide by zero" in str(warning.message) for warning in caught) == 2
 
 
 SLOW_FIT = """
