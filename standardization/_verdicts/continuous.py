@@ -19,7 +19,6 @@ from standardization._verdicts.saddlepoint import Cumulants, Law
 BORROWED = 200  # everyone's residuals weigh at most as much as this many of a provider's own
 DOUBT = 2  # standard errors: providers count as alike until they are seen not to be
 POINT_WIDTH = 0.1  # of a term's standard deviation: points this close are pooled, for speed
-BLUR = 1 / 12  # of a term's variance: lets a mean lie beyond the points, as it may if they are few
 
 
 class Points(NamedTuple):
@@ -109,7 +108,7 @@ def continuous_law(
     shown = np.bincount(providers, centred**2, len(counts))
     missed = shortfall(shown, draws(np.zeros(len(counts))).variance / inflation, distinct)
     normal = normal + np.maximum(missed, unseen) * inflation
-    return Law(np.maximum(normal, BLUR * (scales * inflation) ** 2), draws)
+    return Law(normal + 1e-4 * scales**2, draws)  # a trace, so that any mean has a tilt
 
 
 def bessel(counts: Floats) -> Floats:

@@ -113,11 +113,16 @@ class Test:
     def confidence_limit(self, z: float) -> Floats:
         """Return the mean that the observed value exceeds by z: a lower limit if z > 0."""
         tilt = _limit_tilt(self.law, self.observed_tilt, self.null_tilt, z)
-        limit, null = self.law(tilt).mean, self.null.mean
-        if not self.law.counts_events:
-            return limit
-        # Far from the null the normal term has taken up part of the shift, so a limit falls short
-        # where events are rare. Solving again from there mends that.
+        limit = self.law(tilt).mean
+        return self._again(tilt, limit, z) if self.law.counts_events else limit
+
+    def _again(self, tilt: Floats, limit: Floats, z: float) -> Floats:
+        """Solve for a limit again, from the law that the first solution gives its own patients.
+
+        Far from the null the normal term has taken up part of the shift, so the first solution
+        falls short where events are rare.
+        """
+        null = self.null.mean
         law = self.law.starting_at(tilt)
         again = law(_limit_tilt(law, law.tilt_to(self.observed.mean), law.untilted, z)).mean
         is_wider = ((limit - again) * z > 0) & ((limit - null) * (again - null) > 0)
