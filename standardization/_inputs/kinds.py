@@ -126,7 +126,7 @@ class Kind:
         survey = 1 if weights is None else amounts(data, weights, "weights")
         data = data.copy(deep=False)
         data[outcome], data[PERSON_TIME] = events / np.where(times > 0, times, 1), survey * times
-        return data, options | {"weights": PERSON_TIME, "outcome_type": "continuous", "event": None}
+        return data, options | {"weights": PERSON_TIME, "outcome_type": "rate", "event": None}
 
     def possible(self, outcomes: pd.Series) -> tuple[float, float]:
         """Return the range of a mean of this outcome."""

@@ -11,8 +11,6 @@ from standardization._verdicts.measure import Measure
 from standardization._verdicts.random_effects import overdispersion_variance, shrink
 from standardization._verdicts.saddlepoint import Test
 from standardization._verdicts.statuses import CAUTIONS, OK, WITHOUT_INTERVAL, ZERO_ERROR
-from standardization._verdicts.statuses import NO_POSITIVITY as NO_POSITIVITY
-from standardization._verdicts.statuses import NO_RATIO as NO_RATIO
 
 
 def check_level(level: float) -> None:
