@@ -1,5 +1,6 @@
 """The entry point: check the data, draw folds, learn and target, and report."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -29,6 +30,7 @@ def estimate(
     cluster: str | None = None,
     repeats: int = 1,
     short_stacking: bool = False,
+    balancing: bool = True,
     bound: float = 0.02,
     outcome_type: OutcomeType | None = None,
     event: Any = None,
@@ -53,6 +55,9 @@ def estimate(
         Average the estimates and influence functions over this many random splits.
     short_stacking
         Fit each learner once a fold, and solve the ensemble weights once on all the rows.
+    balancing
+        Refit each regression's residuals, unpenalized, on every category and on scores of who gets
+        which treatment. That removes the bias which learners tuned for prediction leave.
     bound
         A probability is kept above this fraction of its overall share, and a density ratio below
         its inverse.
@@ -79,7 +84,7 @@ def estimate(
         raise ValueError(f"bound={bound} must be at least 0 and below 1.")
     if repeats < 1 or (repeats > 1 and (np.ndim(folds) > 0 or folds == 1)):
         raise ValueError("`repeats` must be at least 1, and more needs a count of folds above 1.")
-    method = choose_estimator(estimator)
+    method = replace(choose_estimator(estimator), balancing=balancing)
 
     # 1. Check the data, and bind the estimand to them.
     sample = Sample(as_frame(data), weights, cluster)
@@ -107,6 +112,7 @@ def estimate(
     # 3. On each split, learn the nuisances and target them. 4. Average over the splits.
     solutions = [solve(study, split, method, bound) for split in splits]
     options: dict[str, Any] = {"estimator": estimator, "weights": weights, "cluster": cluster}
+    options |= {"balancing": balancing}
     options |= {"bound": bound, "outcome_type": outcome_type, "event": event, "n_jobs": n_jobs}
     return Fit(solutions, refit=partial(estimate, data=sample.data, **options))
 

@@ -1,5 +1,8 @@
 """A nuisance's out-of-fold predictions for any block of rows, before and after bounding."""
 
+from dataclasses import dataclass
+from typing import Literal
+
 import numpy as np
 import pandas as pd
 
@@ -9,6 +12,30 @@ from tmle._interface.nuisances import DensityRatio, Probability, Propensity
 from tmle._learning.split import Split
 from tmle._learning.targets import Scale
 from tmle._types import Floats, Integers
+
+Family = Literal["probability", "rate", "continuous"]
+LEAST_KEPT = 0.02  # of a probability or rate, which a correction could take below zero
+
+
+@dataclass(frozen=True)
+class Correction:
+    """Balancing's change to a regression: Q + v(Q) s, for each row's shift s."""
+
+    shifts: Floats
+    family: Family
+
+    def apply(self, predictions: Floats, rows: Integers) -> Floats:
+        shifts = self.shifts[rows, None].astype(predictions.dtype)
+        if self.family == "continuous":
+            return predictions + shifts
+        if self.family == "rate":
+            return predictions * np.maximum(1 + shifts, LEAST_KEPT)
+        # Q + Q (1 − Q) s stays inside (0, 1) if |s| < 1, which spares most rows the check.
+        corrected = predictions * (1 + shifts - shifts * predictions)
+        far = np.abs(shifts[:, 0]) > 1 - LEAST_KEPT
+        before = predictions[far]
+        corrected[far] = np.clip(corrected[far], LEAST_KEPT * before, 1 - LEAST_KEPT * (1 - before))
+        return corrected
 
 
 class Predictions:
@@ -34,6 +61,7 @@ class Predictions:
         # A fixed bound such as 0.01 would exceed the average propensity among a hundred levels.
         self.floor: Floats | float | None = None
         self.ceiling = 1 / bound if isinstance(nuisance, DensityRatio) else None
+        self.correction: Correction | None = None
         self._needed: Integers | None = None
         if isinstance(nuisance, Propensity) and nuisance.bounded:
             treatment = study.treatment(nuisance.target)
@@ -56,6 +84,8 @@ class Predictions:
 
     def initial(self, raw: Floats, rows: Integers) -> Floats:
         """Return the predictions that targeting starts from."""
+        if self.correction is not None:
+            return self.correction.apply(raw, rows)
         if self.floor is not None:
             return np.maximum(raw, np.asarray(self.floor, dtype=raw.dtype))
         return raw if self.ceiling is None else np.minimum(raw, self.ceiling)

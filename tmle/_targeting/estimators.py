@@ -35,6 +35,11 @@ class Estimator:
     targeting: TMLE | None = None
     adds_influence: bool = False
     regresses: bool = True
+    balancing: bool = True
+
+    def balances(self, is_supplied: bool) -> bool:
+        """Only an estimator that targets ever moves predictions that the user supplied."""
+        return self.balancing and self.is_efficient and not (is_supplied and self.adds_influence)
 
     @property
     def is_efficient(self) -> bool:

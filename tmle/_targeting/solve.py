@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from tmle._balancing.balance import balance
 from tmle._data.study import Study
 from tmle._interface.nuisances import Derived, Propensity, Regression
+from tmle._learning.known import Known
 from tmle._learning.learn import learn, regress
 from tmle._learning.predictions import Predictions
 from tmle._learning.split import Split
@@ -73,6 +75,15 @@ def _learn(solution: Solution, name: str) -> None:
         solution.predictions[name] = Predictions(study, split, name, mean, scale, bound)
     elif isinstance(nuisance, Regression):
         solution.predictions[name] = regress(study, split, name, target, scale, bound)
+        if solution.estimator.balances(is_supplied=isinstance(split.learners[name], Known)):
+            if nuisance.start is not None:  # the learners had a stand-in for the target
+                target = solution.gather(partial(_target_of, name), {name: "rows"})[name][:, 0]
+            correction = balance(study, split, solution.predictions, name, target)
+            solution.predictions[name].correction = correction
+
+
+def _target_of(name: str, block: Replay) -> dict[str, Floats]:
+    return {name: block.target(name)}
 
 
 def _regression_target(
@@ -113,7 +124,7 @@ def _keep_formulas(solution: Solution, name: str) -> None:
     if not study.keeps(trial.target(name).shape[1]):
         return
     if not any(study.nuisances[read].targeted for read in trial.read):
-        solution.targets |= solution.gather(lambda b: {name: b.target(name)}, {name: "rows"})
+        solution.targets |= solution.gather(partial(_target_of, name), {name: "rows"})
     if isinstance(study.nuisances[name], Derived) and study.keeps(study.width):
         solution.derived |= solution.gather(lambda b: {name: b.raw(name)}, {name: "rows"})
 

@@ -1,0 +1,1 @@
+"""Balancing: removing the bias that models tuned for prediction leave in an estimate."""
