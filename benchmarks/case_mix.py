@@ -1,0 +1,105 @@
+"""False flags and power where case mix is awkward, and an ATE confounded by a code column."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+from scipy.stats import norm
+
+import standardization
+import tmle
+from benchmarks.harness import options, run, show, with_error
+from benchmarks.worlds import WORLDS, with_doubled_odds
+
+PRESETS = ["fast", "default"]
+PROVIDERS = {"codes": 10, "rare codes": 10, "tertiary": 60, "extremes": 60, "tertiary 250": 250}
+WITH_EFFECTS = ["codes", "tertiary", "extremes", "lectures"]
+
+
+def profile(function, world, **settings):
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # counted as statuses
+        columns = {"outcome": "y", "provider": "provider", "covariates": world.covariates}
+        return function(world.data, **columns, **settings)
+
+
+def null_replicate(name, preset, seed):
+    world = WORLDS[name](seed)
+    indirect = profile(standardization.indirect, world, learners=preset)
+    direct = profile(standardization.direct, world, learners=preset, reuse=indirect.fit)
+    rows = []
+    for kind, table in [("indirect", indirect.table("difference")), ("direct", direct.table())]:
+        z = norm.isf(table.p_value / 2) * np.sign(table.estimate - table.reference)
+        rows.append(
+            {
+                "world": name,
+                "preset": preset,
+                "standardization": kind,
+                "flagged %": 100 * (table.p_value.dropna() < 0.05).mean(),
+                "sickest: mean z": z[world.sickest[table.index]].mean(),
+                "no verdict %": 100 * table.flag.isna().mean(),
+                "cautioned %": 100 * table.status.str.startswith("caution").mean(),
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def effect_replicate(name, preset, seed):
+    world, doubled, excess = with_doubled_odds(WORLDS[name](seed), seed)
+    table = profile(standardization.indirect, world, learners=preset).table("difference")
+    provider, variances = world.data.provider, world.risks * (1 - world.risks)
+    # The score test that knows every patient's true risk and chance of each provider.
+    weights = np.eye(len(doubled))[provider] - world.chances
+    oracle = (world.data.y - world.risks).to_numpy() @ weights / np.sqrt(variances @ weights**2)
+    covered = (table.ci_low <= excess) & (excess <= table.ci_high)
+    row = {
+        "estimate / truth": table.estimate[doubled].mean() / excess[doubled].mean(),
+        "coverage %": 100 * covered.mean(),
+        "among the doubled %": 100 * covered[doubled].mean(),
+        "found %": 100 * (table.flag[doubled] == "higher").mean(),
+        "found, knowing the risks %": 100 * (oracle[doubled] > norm.isf(0.025)).mean(),
+    }
+    return pd.DataFrame([{"world": name, "preset": preset} | row])
+
+
+def ate_replicate(learners, seed, rows=6_000):
+    generator = np.random.default_rng(seed)
+    code, idle = generator.integers(300, size=rows), generator.integers(400, size=rows)
+    severity = generator.normal(size=300)[code]
+    data = pd.DataFrame({"code": [f"C{c}" for c in code], "idle": [f"Z{c}" for c in idle]})
+    data["a"] = generator.binomial(1, expit(severity))
+    data["y"] = severity + generator.normal(size=rows)
+    fit = tmle.estimate(tmle.ATE("y", "a", ["code", "idle"]), data, learners=learners)
+    low, high = fit.interval()
+    row = {"estimate": fit.value, "std_error": fit.std_error, "coverage %": 100 * (low < 0 < high)}
+    return pd.DataFrame([{"learners": learners} | row])
+
+
+def tasks(part, providers, presets):
+    def seeds(name):
+        return range(-(-providers // PROVIDERS.get(name, 40)))
+
+    if part == "ate":
+        return [
+            (learners, seed) for learners in ["glm", *presets] for seed in range(providers // 6)
+        ]
+    names = WORLDS if part == "null" else WITH_EFFECTS
+    return [(name, preset, seed) for preset in presets for name in names for seed in seeds(name)]
+
+
+PARTS = {"null": null_replicate, "effects": effect_replicate, "ate": ate_replicate}
+
+
+def report(part, settings, providers=600, presets=PRESETS):
+    due = tasks(part, providers, presets)
+    results = run(f"case mix {part}", PARTS[part], due[:1] if settings.quick else due, settings)
+    keys = list(results.select_dtypes(exclude="number"))
+    cells = results.groupby(keys, sort=False)
+    table = cells.agg(lambda values: with_error(values, 2)).assign(data_sets=cells.size())
+    show(table, f"Case mix: {part}")
+    return table
+
+
+if __name__ == "__main__":
+    settings = options(__doc__, part="null", providers=600, presets=",".join(PRESETS))
+    report(settings.part, settings, settings.providers, settings.presets.split(","))
