@@ -5,22 +5,31 @@ from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from numbers import Real
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
+import numpy as np
 import pandas as pd
 
-from standardization._parameters import Direct
+from standardization._inputs.design import group_of_each
+from standardization._inputs.kinds import given
+from standardization._parameters import Direct, DirectInGroup
 from standardization._profile import Profile
-from standardization._types import Inference
+from standardization._types import Inference, Integers
 from standardization._verdicts.direct import DirectTests
-from standardization._verdicts.statuses import NO_POSITIVITY
+from standardization._verdicts.groups import describe, find_groups
+from standardization._verdicts.positivity import MOST_UNREACHED
+from standardization._verdicts.sensitivity import Sensitivity
+from standardization._verdicts.suppression import withhold
 from standardization._verdicts.table import check_level, verdicts
+
+_TRY_GROUPS = 'groups="auto" compares like with like. '
 
 
 class DirectProfile(Profile):
     """What `direct` returns. `fit` is the engine's fit, keyed by provider."""
 
     _parameter_type = Direct
+    _groups: pd.Series | None = None
 
     def table(
         self,
@@ -32,11 +41,12 @@ class DirectProfile(Profile):
         fdr: bool = False,
         overdispersion: bool = False,
         shrinkage: bool = False,
+        suppress: int | None = None,
     ) -> pd.DataFrame:
         """Return a row for each provider, with its positivity diagnostics.
 
-        `reference` is what a verdict compares with: the median provider, or a stated value. The
-        other options are those of `IndirectProfile.table`.
+        `reference` is what a verdict compares with: the median provider (of the group, if there
+        are groups), or a stated value. The other options are those of `IndirectProfile.table`.
         """
         low, high = self._possible
         if reference != "median" and not (isinstance(reference, Real) and low < reference < high):
@@ -51,7 +61,7 @@ class DirectProfile(Profile):
         if reference != "median":
             measure = replace(measure, reference=float(reference))
         table = verdicts(
-            measure.with_statuses({NO_POSITIVITY: tests.lacks_positivity} | self._without_outcomes),
+            measure.with_statuses(self._without_outcomes | tests.statuses),
             self._sizes,
             level=level,
             min_volume=min_volume,
@@ -59,27 +69,72 @@ class DirectProfile(Profile):
             overdispersion=overdispersion,
             shrinkage=shrinkage,
         )
-        return table.assign(**tests.positivity, **self._follow_up_columns)
+        table = table.assign(**tests.columns, **self._follow_up_columns)
+        return withhold(self._with_groups(table), self._counts, suppress, self._groups)
 
-    def compare(self, baseline: Hashable, *, level: float = 0.95) -> pd.DataFrame:
+    def compare(
+        self, baseline: Hashable, *, level: float = 0.95, suppress: int | None = None
+    ) -> pd.DataFrame:
         """Return each other provider's rate minus that of `baseline`, with its interval and test.
 
-        Each row is a test of its own. A pair in which positivity fails gets no interval.
+        Each row is a test of its own. A pair in which positivity fails gets no interval, and a
+        provider of another group gets no row.
         """
-        return self._tests.pairs(baseline, level)
+        table = self._tests.pairs(baseline, level)
+        shown = withhold(self._sizes.to_frame("n"), self._counts, suppress, self._groups)["n"]
+        if pd.isna(shown.to_dict()[baseline]):
+            raise ValueError(f"The baseline {baseline!r} is suppressed. Compare with another.")
+        return withhold(table, self._counts, suppress, self._groups)
 
-    def ranks(self, *, level: float = 0.95) -> pd.DataFrame:
+    def ranks(self, *, level: float = 0.95, suppress: int | None = None) -> pd.DataFrame:
         """Return each provider's `rank`, 1 for the lowest rate, with `rank_low` and `rank_high`.
 
         The interval counts the providers that are surely below and above, by Bonferroni's bound,
-        so it holds even when rates are tied. Providers whose positivity fails are not ranked.
+        so it holds even when rates are tied. Ranks are within a group, and providers whose
+        positivity fails have none.
         """
         check_level(level)
-        return self._tests.ranks(level)
+        table = self._with_groups(self._tests.ranks(level))
+        return withhold(table, self._counts, suppress, self._groups)
+
+    def groups(self) -> pd.DataFrame:
+        """Return a row for each group: its `providers`, `patients`, and `population` in words."""
+        codes, labels = self._coded
+        used = self.fit.weights > 0
+        covariates = self._data.loc[used, list(self._parameter.covariates)]
+        columns = {
+            "providers": np.bincount(codes),
+            "patients": np.bincount(codes, self._sizes).astype(int),
+            "population": describe(covariates, codes[self._providers[used]]),
+        }
+        return pd.DataFrame(columns, pd.Index(labels, name="group"))
+
+    def _sensitivity(self, options: dict[str, Any]) -> Sensitivity:
+        return Sensitivity(self.table(**options), self._bias_scales, False, self._possible)
+
+    def _standardize_within(self, groups: pd.Series) -> None:
+        """Target again, each group to its own patients. Nothing is learned again."""
+        self._groups = groups
+        self._parameter = DirectInGroup(**vars(self._parameter), groups=self._coded[0].tolist())
+        self.fit = self._estimate(self._parameter, self._options | {"reuse": self.fit})
+
+    def _by_glm(self) -> Self:
+        usual = super()._by_glm()
+        if self._groups is not None:
+            usual._standardize_within(self._groups)
+        return usual
+
+    def _with_groups(self, table: pd.DataFrame) -> pd.DataFrame:
+        return table if self._groups is None else table.assign(group=self._groups)
+
+    @property
+    def _coded(self) -> tuple[Integers, Any]:
+        groups = pd.Series(1, self._sizes.index) if self._groups is None else self._groups
+        return groups.factorize(sort=True)
 
     @cached_property
     def _tests(self) -> DirectTests:
-        return DirectTests(self._evidence)
+        return DirectTests(self._evidence, self._coded[0])
 
 
 def direct(
@@ -89,12 +144,22 @@ def direct(
     provider: str,
     covariates: Sequence[str],
     missing: Literal["refuse", "model"] = "refuse",
+    groups: str | None = None,
+    time: str | None = None,
+    horizon: float | None = None,
+    censored: Any = 0,
+    exposure: str | None = None,
+    trials: str | None = None,
+    frequency: str | None = None,
     **options: Any,
 ) -> DirectProfile:
     """Estimate each provider's mean outcome had it treated everyone in the data.
 
     Arguments are those of `indirect`. Every kind of patient must have some chance of going to the
     provider; where that fails, the row has no verdict and a warning says so.
+
+    With `groups`, providers are compared within groups, each on its members' pooled patients. Give
+    a column, such as the type of hospital, or "auto" to find groups from who goes where.
 
     >>> from standardization import simulate_providers
     >>> data, truth = simulate_providers(providers=4, patients=600)
@@ -104,11 +169,21 @@ def direct(
     >>> bool((profile.table()["estimate"] - truth["direct"]).abs().max() < 0.15)
     True
     """
+    options |= given(time=time, horizon=horizon, censored=censored)
+    options |= given(exposure=exposure, trials=trials, frequency=frequency)
+    stated = None if groups in (None, "auto") else group_of_each(data, provider, groups)
     profile = DirectProfile(data, outcome, provider, covariates, missing, options)
-    if failing := profile._sizes.index[profile._tests.lacks_positivity].tolist():
+    index = profile._sizes.index
+    if stated is not None:
+        profile._standardize_within(pd.Series([stated[label] for label in index], index))
+    elif groups is not None:
+        found = find_groups(profile.fit, profile._providers, profile._sizes.to_numpy())
+        profile._standardize_within(pd.Series(found + 1, index))
+    if failing := index[profile._tests.lacks_positivity].tolist():
         warnings.warn(
-            f"Positivity fails for {len(failing)} of {len(profile._sizes)} providers, such as "
-            f"{failing[:3]}: they rarely or never see some kinds of patient, and get no verdict. "
+            f"Positivity fails for {len(failing)} of {len(index)} providers, such as "
+            f"{failing[:3]}: over {MOST_UNREACHED:.0%} of the population is unlike any patient "
+            f"that they saw, so they get no verdict. {'' if groups else _TRY_GROUPS}"
             "Indirect standardization needs no such overlap.",
             stacklevel=2,
         )

@@ -5,6 +5,7 @@ from dataclasses import astuple
 from functools import cached_property
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from standardization._inputs.kinds import given
@@ -12,6 +13,7 @@ from standardization._parameters import Expected, Observed
 from standardization._profile import Profile
 from standardization._types import Inference
 from standardization._verdicts.indirect import REFERENCES, IndirectTests
+from standardization._verdicts.sensitivity import Sensitivity
 from standardization._verdicts.statuses import NO_RATIO
 from standardization._verdicts.suppression import withhold
 from standardization._verdicts.table import verdicts
@@ -77,6 +79,13 @@ class IndirectProfile(Profile):
         totals = {name: size * tests.values(name) for name in ("observed", "expected")}
         table = table.assign(**totals, own_share=tests.own_shares, **columns)
         return withhold(table, self._counts, suppress)
+
+    def _sensitivity(self, options: dict[str, Any]) -> Sensitivity:
+        measure = options.get("measure", "ratio")
+        if measure not in ("ratio", "difference"):
+            raise ValueError(f"measure={measure!r} has no verdict. Use 'ratio' or 'difference'.")
+        scales = self._bias_scales / (self._tests.values("expected") if measure == "ratio" else 1)
+        return Sensitivity(self.table(**options), scales, measure == "ratio", (-np.inf, np.inf))
 
     @cached_property
     def _tests(self) -> IndirectTests:

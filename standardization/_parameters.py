@@ -82,6 +82,59 @@ class Direct(ProviderParameter):
         weighted = self.clever_covariate(block, "outcome").observed * block.residual("outcome")
         return weighted + block["outcome"] - value
 
+    def representer(self, block: tmle.Block) -> tmle.Representer:
+        """α = H, M(α) = 1/π over the population, and σ² from the provider's own rows."""
+        clever, members = self.clever_covariate(block, "outcome"), self.members(block)
+        own = block.indicator(self.provider) * np.sign(self.recorded(block))
+        residual = own * (self.outcomes(block) - block.initial("outcome"))
+        return tmle.Representer(
+            own * clever.values, members * clever.values, residual, members=members
+        )
+
+    def members(self, block: tmle.Block) -> Floats:
+        """Each row's weight in the population, which is everyone."""
+        return np.ones((len(block.rows), 1))
+
+    def over_population(self, block: tmle.Block, values: Floats) -> Floats:
+        """Σ values over the providers whose patients are the population, over their share."""
+        return np.asarray(values.sum(axis=1, keepdims=True))
+
+    def tilted(self, block: tmle.Block, values: Floats, propensity: Floats) -> Floats:
+        """`values` × the population's density over everyone's."""
+        return values
+
+
+@dataclass(frozen=True)
+class DirectInGroup(Direct):
+    """φ = E[μ̄(a, W) | A ∈ g], for the group g of provider a. `groups` codes each provider's.
+
+    D = I/π π_g/p_g (Y − μ̄) + I_g/p_g (μ̄ − φ), where I_g, π_g and p_g are sums over the group
+    """
+
+    groups: Sequence[int] = ()
+
+    def clever_covariate(self, block: tmle.Block, name: str) -> tmle.Clever:
+        everyone = super().clever_covariate(block, name)
+        return tmle.Clever(self.tilted(block, everyone.values, block["provider"]), everyone.where)
+
+    def plug_in(self, block: tmle.Block) -> Floats:
+        return self.members(block) * block["outcome"]
+
+    def influence(self, block: tmle.Block, value: Floats) -> Floats:
+        weighted = self.clever_covariate(block, "outcome").observed * block.residual("outcome")
+        return weighted + self.members(block) * (block["outcome"] - value)
+
+    def members(self, block: tmle.Block) -> Floats:
+        return self.over_population(block, np.asarray(block.indicator(self.provider)))
+
+    def over_population(self, block: tmle.Block, values: Floats) -> Floats:
+        groups = np.array(self.groups)
+        belongs = np.eye(groups.max() + 1, dtype=values.dtype)[groups]
+        return np.asarray((values @ belongs / (block.share(self.provider) @ belongs))[:, groups])
+
+    def tilted(self, block: tmle.Block, values: Floats, propensity: Floats) -> Floats:
+        return values * self.over_population(block, propensity)
+
 
 class Observed(ProviderParameter):
     """ψ₁ = E[Y | A = a], the provider's own mean. Only missing outcomes call for a model.
@@ -135,3 +188,9 @@ class Expected(ProviderParameter):
         names = ["outcome", WITH_PROVIDER] if self.has_missing else ["outcome"]
         weighted = sum(self.clever_covariate(block, n).observed * block.residual(n) for n in names)
         return np.asarray(weighted + self.own(block) * (block["outcome"] - value))
+
+    def representer(self, block: tmle.Block) -> tmle.Representer:
+        """α = π/p and M(α) = I π/p²."""
+        alpha, own = self.clever_covariate(block, "outcome").values, self.own(block)
+        residual = np.sqrt(self.recorded(block)) * (self.outcomes(block) - block.initial("outcome"))
+        return tmle.Representer(alpha, own * alpha, residual, members=own)

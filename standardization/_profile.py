@@ -16,8 +16,10 @@ from standardization._inputs.design import refuse_providers_as_clusters, warn_of
 from standardization._inputs.kinds import Kind
 from standardization._inputs.totals import warn_of_totals
 from standardization._parameters import ProviderParameter
-from standardization._types import Inference
+from standardization._types import Floats, Inference
+from standardization._verdicts.case_mix import has_own_code
 from standardization._verdicts.evidence import Evidence
+from standardization._verdicts.sensitivity import Sensitivity
 from standardization._verdicts.statuses import NO_OUTCOMES
 from superlearn import as_frame, collect_warnings
 
@@ -66,6 +68,36 @@ class Profile(ABC):
     def table(self) -> pd.DataFrame:
         """Return a row for each provider."""
 
+    def sensitivity(
+        self, *, outcome_share: float = 0.03, provider_share: float = 0.03, **options: Any
+    ) -> pd.DataFrame:
+        """Return how far a hidden confounder could move each provider's estimate and interval.
+
+        It explains `outcome_share` of the outcome's residual variance, and `provider_share` of the
+        variation in who goes to the provider. `robustness_value` is the equal shares at which the
+        estimate could be the reference, and `robustness_value_ci` those at which a flag is lost.
+        `options` are those of `table`, whose interval this is at zero shares.
+        """
+        return self._sensitivity(options).bounds(outcome_share, provider_share)
+
+    def benchmarks(self, covariates: Any = None, **options: Any) -> pd.DataFrame:
+        """Return, by provider and covariate, the shares that a measured covariate has.
+
+        `strength` is how many times as strong a hidden confounder must be to remove the flag.
+        `covariates` is as for `Fit.benchmark`, and each costs a refit. `options` are the table's.
+        """
+        with collect_warnings():  # each was given for the first fit
+            found = self.fit.benchmark(covariates)
+        return self._sensitivity(options).against(found)
+
+    @abstractmethod
+    def _sensitivity(self, options: dict[str, Any]) -> Sensitivity: ...
+
+    @cached_property
+    def _bias_scales(self) -> Floats:
+        with collect_warnings():  # a small provider's huge weights are ordinary here
+            return np.asarray(self.fit.bias_scale().value)
+
     def __repr__(self) -> str:
         shown = ["n", "estimate", "ci_low", "ci_high", "p_value", "flag", "status"]
         table = self.table()[shown].to_string(float_format="{:.3g}".format, max_rows=60, na_rep="")
@@ -91,7 +123,7 @@ class Profile(ABC):
         learners |= {"observed": "mean"} if parameter.has_missing else {}
         dropped = ("estimator", "repeats", "short_stacking", "reuse", "bound")
         options = {name: value for name, value in self._options.items() if name not in dropped}
-        options |= {"learners": learners, "folds": 1}
+        options |= {"learners": learners, "folds": 1, "balancing": False}
         columns = parameter.outcome, parameter.provider, parameter.covariates
         with collect_warnings():  # each was given for the first fit
             return type(self)(self._data, *columns, "model", options)
@@ -103,6 +135,7 @@ class Profile(ABC):
 
     @cached_property
     def _evidence(self) -> Evidence:
+        covariates = (self._data[name] for name in self._parameter.covariates)
         return Evidence(
             self.fit,
             self._providers,
@@ -111,6 +144,7 @@ class Profile(ABC):
             self._possible,
             exposures=self._kind.exposures(self._data),
             has_clusters=self._options.get("cluster") is not None,
+            has_own_code=has_own_code(covariates, self._providers),
         )
 
     @cached_property

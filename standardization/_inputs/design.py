@@ -1,12 +1,14 @@
 """Designs in which providers cannot be told apart from their patients."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from standardization._types import Integers
+from superlearn import as_frame
 
 
 def refuse_providers_as_clusters(data: pd.DataFrame, provider: str, cluster: str | None) -> None:
@@ -45,3 +47,22 @@ def _determines(keys: Integers, values: Integers) -> bool:
     last = np.empty(keys.max() + 1, dtype=int)
     last[keys] = values
     return bool(np.all(last[keys] == values))
+
+
+def group_of_each(data: Any, provider: str, column: Any) -> dict[Hashable, Hashable]:
+    """Return each provider's value of a column that must be the same for all its patients."""
+    data = as_frame(data)
+    for name in (provider, column):
+        if not isinstance(name, Hashable) or name not in data:
+            raise ValueError(
+                f"The data have no column {name!r}. `groups` takes 'auto', or the name of a "
+                "column that holds each provider's group."
+            )
+    if missing := int(data[column].isna().sum()):
+        raise ValueError(f"Column {column!r} has {missing} missing values. Give each row a group.")
+    pairs = pd.DataFrame({"provider": data[provider], "group": data[column]}).drop_duplicates()
+    if mixed := pairs["provider"][pairs["provider"].duplicated()].unique().tolist():
+        raise ValueError(
+            f"Providers {mixed[:3]} have several values of {column!r}. Put each in one group."
+        )
+    return dict(zip(pairs["provider"], pairs["group"], strict=True))

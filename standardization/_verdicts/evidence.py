@@ -1,9 +1,9 @@
 """A fit as the tests read it: who went where, and what each patient's outcome could be."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol, cast
+from typing import Any, Protocol, cast
 
 import pandas as pd
 
@@ -32,7 +32,8 @@ class Evidence:
 
     `providers` is each row's position in `sizes`, the providers' numbers of patients. `family`
     chooses the law, and `possible` is the range of a mean of the outcome. `exposures` is
-    each row's person-time T if the outcome is a rate Y/T, and otherwise 1.
+    each row's person-time T if the outcome is a rate Y/T, and otherwise 1. `has_own_code` marks
+    the patients with a category that no other provider has.
     """
 
     fit: tmle.Fit
@@ -42,22 +43,11 @@ class Evidence:
     possible: tuple[float, float]
     exposures: Floats
     has_clusters: bool
+    has_own_code: Any
 
     @property
     def parameter(self) -> Parameter:
         return cast(Parameter, self.fit.estimand)
-
-    def own(self, block: tmle.Block, values: Floats) -> Floats:
-        """Pick each row's value at its own provider."""
-        return block.own(values, self.parameter.provider)[:, 0]
-
-    def by_row(self, read: Callable[[tmle.Block], Mapping[str, Floats]]) -> dict[str, Floats]:
-        """Return the vectors that `read` gives for a block, for all rows."""
-        names = read(next(iter(self.fit.blocks())))
-        return self.fit.gather(read, dict.fromkeys(names, "rows"))
-
-    def outcome_rows(self, block: tmle.Block) -> dict[str, Floats]:
-        return outcome_rows(self.parameter, block)
 
     def predicted(self) -> pd.DataFrame:
         """Return each row's outcome, its prediction as learned, and its weight."""

@@ -12,9 +12,10 @@ import numpy as np
 
 import tmle
 from standardization._types import Floats
+from standardization._verdicts import case_mix
 from standardization._verdicts.continuous import continuous_law
 from standardization._verdicts.events import event_law
-from standardization._verdicts.evidence import OUTCOME_ROWS, Evidence, Parameter, outcome_rows
+from standardization._verdicts.evidence import Evidence, Parameter
 from standardization._verdicts.exact import Events
 from standardization._verdicts.measure import Fieller, Linear, Measure, wald_measure
 from standardization._verdicts.patients import Patients
@@ -22,7 +23,6 @@ from standardization._verdicts.saddlepoint import Law
 from standardization._verdicts.statuses import NO_PEERS
 
 REFERENCES = {"ratio": 1.0, "difference": 0.0, "observed": None, "expected": None}
-LEAST_ELSEWHERE = 0.1  # its patients' chance of going elsewhere, over a typical patient's
 
 
 @dataclass(frozen=True)
@@ -61,12 +61,15 @@ class IndirectTests:
         return measure
 
     @cached_property
+    def _found(self) -> dict[str, Floats]:
+        expected = self.values("expected") if self.evidence.has_clusters else None
+        terms = partial(_block_terms, self.evidence.parameter, expected)
+        how = case_mix.RULES | {"prediction": "rows", "wald": "variance"}
+        return self.evidence.fit.gather(terms, how)
+
+    @cached_property
     def terms(self) -> Terms:
-        evidence = self.evidence
-        expected = self.values("expected") if evidence.has_clusters else None
-        how = OUTCOME_ROWS | {"prediction": "rows", "propensity": "rows"}
-        how |= {"others": "variance", "wald": "variance"}
-        found = evidence.fit.gather(partial(_block_terms, evidence.parameter, expected), how)
+        evidence, found = self.evidence, self._found
         patients = evidence.patients(found, found["prediction"])
         to_own_mean = len(patients.weights) / np.maximum(patients.total(patients.weights), 1e-9)
         others = found["others"] * to_own_mean**2
@@ -89,9 +92,11 @@ class IndirectTests:
                 patients, terms.coefficients, errors, differences, normal=terms.others
             )
         else:
-            law = event_law(patients, terms.coefficients, terms.others)
+            noise = case_mix.noise(patients, terms.coefficients, self._found["correction"])
+            law = event_law(patients, terms.coefficients, terms.others + noise)
         low, high = self.evidence.possible
         possible, statuses = (low - expected, high - expected), {NO_PEERS: self._lacks_peers}
+        statuses |= case_mix.cautions(self.evidence, self._found, patients)
         events = Events.of(patients, terms.others)
         return Measure(differences, law, 0.0, possible=possible, events=events, statuses=statuses)
 
@@ -148,7 +153,8 @@ class IndirectTests:
     def _lacks_peers(self) -> Any:
         patients = self.terms.patients
         share = patients.total(patients.weights) / patients.weights.sum()
-        return patients.total(self.terms.coefficients) < LEAST_ELSEWHERE * (1 - share)
+        elsewhere = self.terms.coefficients * ~self.evidence.has_own_code
+        return patients.total(elsewhere) < case_mix.LEAST_ELSEWHERE * (1 - share)
 
     @property
     def _difference_errors(self) -> Floats:
@@ -180,18 +186,11 @@ class IndirectTests:
 def _block_terms(
     parameter: Parameter, expected: Floats | None, block: tmle.Block
 ) -> dict[str, Floats]:
-    """All that the tests need from rows × providers. `others` is (1 − I) π (Y − μ̃)."""
-    rows, propensity = outcome_rows(parameter, block), block["provider"]
-    residuals = rows["recorded"] * (rows["outcome"] - block.raw("outcome")[:, 0])
-    others = propensity * residuals[:, None].astype(propensity.dtype)
-    others[np.arange(len(others)), block.codes(parameter.provider)] = 0
+    """All that the tests need from rows × providers."""
+    terms = case_mix.block_terms(parameter, block)
     if expected is not None:
-        rows["wald"] = parameter.influence(block, expected)
-    return rows | {
-        "prediction": block.own(block["outcome"], parameter.provider)[:, 0],
-        "propensity": block.own(propensity, parameter.provider)[:, 0],
-        "others": others,
-    }
+        terms["wald"] = parameter.influence(block, expected)
+    return terms | {"prediction": block.own(block["outcome"], parameter.provider)[:, 0]}
 
 
 def _law_of_mean(

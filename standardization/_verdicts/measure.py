@@ -111,7 +111,7 @@ class Measure:
 
     estimates: Floats
     law: Law
-    reference: float | None
+    reference: Floats | float | None
     scale: Scale = field(default_factory=Linear)
     possible: tuple[Any, Any] = (-np.inf, np.inf)
     reference_variance: Floats | float = 0.0
@@ -166,7 +166,7 @@ class Measure:
         return np.asarray(np.abs(rise) / (2 * step))
 
 
-def wald_measure(table: pd.DataFrame, reference: float | None) -> Measure:
+def wald_measure(table: pd.DataFrame, reference: Floats | float | None) -> Measure:
     """The paper's method: a normal law with the influence function's variance."""
     estimates, errors = table["estimate"].to_numpy(), table["std_error"].to_numpy()
     unknown = ~np.isfinite(errors)

@@ -1,44 +1,33 @@
-"""Whether a provider could have treated everyone, as direct standardization assumes."""
+"""Whether a provider could have treated its whole population, as direct standardization assumes.
+
+One rule. With r = (π / p) over the same for the population, a patient is *unreached* if less
+likely to go to the provider than any patient who did. Positivity fails if over a tenth are.
+"""
 
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from standardization._types import Floats
-from standardization._verdicts.evidence import Evidence
+from standardization._types import Floats, Integers
 
-MOST_BOUNDED = 0.05
 MOST_UNREACHED = 0.10
-_MOST_MISSED = 7  # patients that the model would have sent there; chance leaves a gap of about one
+# Any sample has a least likely patient, so one beyond counts only if r is also this low.
+SELDOM = 1 / 3
+# One odd patient does not show that the provider treats all who are as unlikely as this.
+HARDLY_EVER = 0.02
 
 
-def positivity_table(evidence: Evidence, propensities: Floats) -> pd.DataFrame:
-    """Return each provider's diagnostics, given π at each patient's own provider."""
-    table = evidence.fit.positivity().drop(columns="n").set_axis(evidence.sizes.index)
-    return table.assign(share_unreached=_share_unreached(evidence, propensities))
+def reach(providers: Integers, own_ratios: Floats, count: int) -> Floats:
+    """Return the r below which a patient is unreached, given each patient's at its own provider."""
+    least = np.full(count, SELDOM)
+    np.minimum.at(least, providers, own_ratios)
+    return np.maximum(least, HARDLY_EVER)
 
 
-def lacks_positivity(table: pd.DataFrame) -> Any:
-    fails = (table["share_bounded"] > MOST_BOUNDED) | (table["share_unreached"] > MOST_UNREACHED)
-    return fails.to_numpy()
+def share_unreached(seen_beyond: Floats, sizes: Any) -> Floats:
+    """Return the share of the population that is beyond reach, and at least 1 / (n + 1).
 
-
-def _share_unreached(evidence: Evidence, propensities: Floats) -> Floats:
-    """The share of everyone who is less likely to go to the provider than any patient who did.
-
-    Any sample has a least likely patient. Those beyond count if they are far beyond, or if the
-    model would have sent several there.
+    That much of any population lies beyond n patients drawn from it, whether or not a model fitted
+    to so few can see it.
     """
-    rarest = np.ones(len(evidence.sizes))
-    np.minimum.at(rarest, evidence.providers, propensities)
-    weights = evidence.fit.weights / len(propensities)
-    far_beyond, beyond, missed = np.zeros((3, len(rarest)))
-    for block in evidence.fit.blocks():
-        weight, propensity = weights[block.rows], block["provider"]
-        rare = np.minimum(rarest / 2, block.share(evidence.parameter.provider) / 4)
-        is_beyond = propensity < 0.999 * rarest
-        far_beyond += weight @ (propensity < rare)
-        beyond += weight @ is_beyond
-        missed += np.sum(propensity * is_beyond, axis=0)
-    return np.where(missed > _MOST_MISSED, beyond, far_beyond)
+    return np.asarray(np.maximum(seen_beyond, 1 / (sizes + 1)))

@@ -7,6 +7,9 @@ NO_OUTCOMES = "no recorded outcome"
 NO_RATIO = "expected may be zero or negative: use the difference"
 NO_PEERS = "no other provider sees such patients"
 NO_POSITIVITY = "positivity fails: use indirect"
+ALONE_IN_GROUP = "no other provider in its group"
+FEW_PEERS = "caution: rests on patients that nobody else has"
+MISFIT = "caution: case mix may not be accounted for"
 
 WITHOUT_INTERVAL = {NO_INTERVAL, ZERO_ERROR, NO_OUTCOMES, NO_RATIO, NO_PEERS}
-CAUTIONS: set[str] = set()  # the verdict stands, and any other status goes first
+CAUTIONS = {FEW_PEERS, MISFIT}  # the verdict stands, and any other status goes first

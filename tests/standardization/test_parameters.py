@@ -59,6 +59,7 @@ def test_standard_errors_describe_the_actual_errors(outcome_type, design):
         assert truth[measure].between(table.ci_low, table.ci_high).mean() > 0.86, measure
 
 
+@pytest.mark.filterwarnings("ignore:Positivity fails")
 def test_streamed_blocks_give_the_kept_result(monkeypatch):
     data, _ = simulate_providers(providers=25, patients=2_000, outcome_type="continuous")
 

@@ -85,9 +85,10 @@ def test_the_median_s_uncertainty_protects_a_large_provider_among_small_ones():
 
 @pytest.mark.filterwarnings("ignore:Positivity fails")
 def test_an_impossible_one_step_estimate_is_no_extra_evidence():
-    data, _ = simulate_providers(providers=60, patients=400, effect_sd=0)
+    data, _ = simulate_providers(providers=150, patients=2_000, effect_sd=0)
+    data["outcome"] *= data.index % 3 == 0
     table = direct(data, **OPTIONS | {"learners": "glm"}, estimator="one_step").table()
-    below_zero = table[(table.estimate < 0) & (table.n <= 5) & table.flag.notna()]
+    below_zero = table[(table.estimate < 0) & (table.n <= 15) & table.flag.notna()]
     assert len(below_zero) >= 3
     assert (below_zero.flag == "as expected").all()
 

@@ -1,0 +1,76 @@
+"""How strong a hidden confounder would have to be to explain a flag.
+
+The engine bounds the bias by c S, with c² = outcome_share × provider_share / (1 − provider_share).
+Here the calibrated interval is moved by that much, so at zero shares it is the table's own.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from standardization._types import Floats
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """A table of verdicts, and each provider's S. For a ratio, S is over the expected mean."""
+
+    table: pd.DataFrame
+    scales: Floats
+    is_ratio: bool
+    possible: tuple[float, float]
+
+    def bounds(self, outcome_share: float, provider_share: float) -> pd.DataFrame:
+        if not (0 <= outcome_share <= 1 and 0 <= provider_share < 1):
+            raise ValueError(
+                f"outcome_share={outcome_share} and provider_share={provider_share} must be at "
+                "least 0 and below 1. Write 3% as 0.03."
+            )
+        bias = np.sqrt(outcome_share * provider_share / (1 - provider_share)) * self.scales
+        table = self.table
+        distance = (table["estimate"] - table["reference"]).abs()
+        columns = {
+            "bound_low": self._moved(table["estimate"], -bias),
+            "bound_high": self._moved(table["estimate"], bias),
+            "ci_low": self._moved(table["ci_low"], -bias),
+            "ci_high": self._moved(table["ci_high"], bias),
+            "robustness_value": _equal_shares(distance / self.scales).where(table["flag"].notna()),
+            "robustness_value_ci": _equal_shares(self._to_lose_flag),
+        }
+        return pd.DataFrame(columns, table.index)
+
+    def against(self, benchmarks: pd.DataFrame) -> pd.DataFrame:
+        """Add `strength` to the engine's benchmarks: the multiple k at which the flag is lost.
+
+        k solves k² outcome_share × provider_share / (1 − k provider_share) = c².
+        """
+        tables, c = {}, self._to_lose_flag
+        for covariate, part in benchmarks.groupby(level=0, sort=False):
+            outcome, provider = part[["outcome_share", "treatment_share"]].to_numpy().T
+            root = ((c * provider) ** 2 + 4 * outcome * provider) ** 0.5
+            strength = (2 * c / (c * provider + root)).mask(c == 0, 0)
+            table = {"outcome_share": outcome, "provider_share": provider, "strength": strength}
+            tables[covariate] = pd.DataFrame(table).where(self.table["n"].notna(), axis=0)
+        return pd.concat(tables, names=["covariate"]).swaplevel()
+
+    @property
+    def _to_lose_flag(self) -> pd.Series:
+        """The c at which the interval reaches the reference."""
+        table, reference = self.table, self.table["reference"]
+        margins = np.fmax(table["ci_low"] - reference, reference - table["ci_high"])
+        return (pd.Series(margins).clip(lower=0) / self.scales).where(table["flag"].notna())
+
+    def _moved(self, values: pd.Series, bias: Floats) -> Floats:
+        """A ratio is ψ₁ / (ψ₂ ∓ c S), since only the expected mean can be biased."""
+        start = values.to_numpy(dtype=float)
+        if not self.is_ratio:
+            low, high = self.possible
+            return np.clip(start + bias, np.minimum(low, start), np.maximum(high, start))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where((bias < 1) | np.isnan(start), start / (1 - bias), np.inf)
+
+
+def _equal_shares(c: pd.Series) -> pd.Series:
+    """Solve c² = r² / (1 − r) for r."""
+    return 2 / (1 + (1 + 4 / c**2) ** 0.5)
