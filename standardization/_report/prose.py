@@ -17,8 +17,8 @@ from standardization._report.findings import (
 from standardization._report.words import are, capital, fixed, listed, percent, plain
 from standardization._verdicts.statuses import OK
 
-# "Far more than chance" is twice as many, and an excess that chance gives once in a thousand.
-FAR_MORE, RARELY = 2, 0.001
+# "Far more than chance" is half as many again, and an excess that chance gives once in a thousand.
+FAR_MORE, RARELY = 1.5, 0.001
 LARGE_OWN_SHARE = 0.25  # a true ratio of 2 then shows as 1.6
 
 
