@@ -60,7 +60,7 @@ def check_estimand(
         data = support.assign(**{_MASS: mass})
         options = {"learners": learners, "estimator": estimator, "weights": _MASS}
         with collect_warnings():  # they are about samples, and whatever matters here is required
-            return estimate(estimand, data, folds=1, bound=0, **options)
+            return estimate(estimand, data, folds=1, bound=0, balancing=False, **options)
 
     def parameter(mass: Floats) -> Floats:
         return np.ravel(truth(support, mass) if truth else fit("plug_in", mass=mass).value)
@@ -84,9 +84,10 @@ def check_estimand(
     fluctuations: list[Any] = ["weighted", "covariate"]
     links: list[Any] = ["logit", "identity"]
     methods = [TMLE(fluctuation=f, link=link) for f, link in product(fluctuations, links)]
-    regressions = [roles[name] for name in nuisances if isinstance(nuisances[name], Regression)]
-    # With a nuisance exact, its own term has mean zero unaided. So all must be wrong at once too.
-    for method, wrong in product(methods, [regressions, list(roles.values())]):
+    targeted = [roles[name] for name in nuisances if nuisances[name].targeted]
+    # With a nuisance exact, its own term has mean zero unaided. So each is made wrong in turn.
+    others = [[role] for role in dict.fromkeys(roles.values()) if role not in targeted]
+    for method, wrong in [*product(methods, [targeted]), *product(methods[:1], others)]:
         left = mass @ fit(method, wrong).influence().to_numpy()
         claim = f"{method} does not solve the score equation of the whole influence function"
         require(left, 0, 1e-6, f"{claim}. Is each nuisance that has a residual in it targeted?")

@@ -12,6 +12,7 @@ from tmle._data.order import canonical_order
 from tmle._data.sample import Sample
 from tmle._data.study import Study
 from tmle._inference.fit import Fit
+from tmle._inference.subgroups import Subgroups, fit_subgroups
 from tmle._interface.estimand import Estimand
 from tmle._learning.known import supplied_columns
 from tmle._learning.split import Split, choose_learners, draw_folds
@@ -28,6 +29,7 @@ def estimate(
     estimator: str | TMLE = "tmle",
     weights: str | None = None,
     cluster: str | None = None,
+    by: str | list[str] | None = None,
     repeats: int = 1,
     short_stacking: bool = False,
     balancing: bool = True,
@@ -51,6 +53,9 @@ def estimate(
         "tmle", "one_step", "plug_in", "weighting", or a `TMLE` object.
     weights, cluster
         Names of the columns that hold survey weights and cluster labels.
+    by
+        A baseline column, or a list of them. Everything is fitted within each subgroup:
+        `fit["F"]` is one's fit, and `fit["F"] - fit["M"]` a contrast.
     repeats
         Average the estimates and influence functions over this many random splits.
     short_stacking
@@ -85,9 +90,18 @@ def estimate(
     if repeats < 1 or (repeats > 1 and (np.ndim(folds) > 0 or folds == 1)):
         raise ValueError("`repeats` must be at least 1, and more needs a count of folds above 1.")
     method = replace(choose_estimator(estimator), balancing=balancing)
+    options: dict[str, Any] = {"estimator": estimator, "weights": weights, "cluster": cluster}
+    options |= {"bound": bound, "outcome_type": outcome_type, "event": event, "n_jobs": n_jobs}
+    options |= {"balancing": balancing}
+    if isinstance(reuse, Fit) and isinstance(reuse, Subgroups) != (by is not None):
+        raise ValueError("`reuse` takes a fit with the same `by`.")
 
     # 1. Check the data, and bind the estimand to them.
-    sample = Sample(as_frame(data), weights, cluster)
+    sample = data if isinstance(data, Sample) else Sample(as_frame(data), weights, cluster)
+    if by is not None:
+        options |= {"learners": learners, "repeats": repeats, "short_stacking": short_stacking}
+        each = partial(estimate, estimand, random_state=random_state, **options)
+        return fit_subgroups(each, sample, by, folds, reuse)
     if reuse is not None:
         _check_reuse(reuse, sample, folds, repeats, short_stacking)
         sample = reuse._sample if list(sample.data) == list(reuse._sample.data) else sample
@@ -100,7 +114,7 @@ def estimate(
         splits = [solution.split.again(chosen, n_jobs) for solution in reuse._solutions]
     else:
         labels = [folds] if np.shape(folds) == (sample.size,) else []
-        order = canonical_order(study, [*labels, *supplied_columns(chosen, sample.size)])
+        order = canonical_order(study, [*labels, *supplied_columns(chosen, sample)])
         seeds = np.random.default_rng(random_state).integers(2**31, size=repeats).tolist()
         splits = [
             Split(
@@ -111,10 +125,7 @@ def estimate(
 
     # 3. On each split, learn the nuisances and target them. 4. Average over the splits.
     solutions = [solve(study, split, method, bound) for split in splits]
-    options: dict[str, Any] = {"estimator": estimator, "weights": weights, "cluster": cluster}
-    options |= {"balancing": balancing}
-    options |= {"bound": bound, "outcome_type": outcome_type, "event": event, "n_jobs": n_jobs}
-    return Fit(solutions, refit=partial(estimate, data=sample.data, **options))
+    return Fit(solutions, refit=partial(estimate, data=sample, **options))
 
 
 def _check_reuse(earlier: Fit, sample: Sample, folds: Any, repeats: int, short: bool) -> None:

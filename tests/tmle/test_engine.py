@@ -142,3 +142,46 @@ def test_a_fit_prints_and_pickles_and_an_estimand_is_a_value(data):
     assert len({ATE, tmle.ATE(outcome="y", treatment="a", covariates=("w",))}) == 1
     with pytest.raises(dataclasses.FrozenInstanceError):
         ATE.outcome = "z"
+
+
+def test_unordered_categories_are_not_averaged_in_silence(data):
+    data["y"] = pd.Categorical(np.arange(400) % 3)
+    with pytest.warns(UserWarning, match="3 unordered categories"):
+        tmle.estimate(ATE, data, learners="mean")
+
+
+@pytest.mark.parametrize(
+    "stored",
+    [
+        lambda days: days.dt.date,
+        lambda days: days.dt.to_period("D"),
+        lambda days: days.astype("timestamp[ms][pyarrow]"),
+        lambda days: days.astype("date32[pyarrow]"),
+    ],
+)
+def test_dates_give_the_same_result_however_they_are_stored(data, stored):
+    days = pd.Timestamp("2020-01-01") + pd.to_timedelta((200 * data.w).round(), "D")
+    wanted, found = (
+        tmle.estimate(ATE, data.assign(w=w), learners="glm") for w in (days, stored(days))
+    )
+    assert found.value == pytest.approx(wanted.value, abs=1e-9)
+
+
+def test_text_that_is_numbers_and_identifiers_are_reported(data):
+    with pytest.warns(UserWarning, match="'w': text read as numbers"):
+        fit = tmle.estimate(ATE, data.assign(w=data.w.map(repr)), learners="glm")
+    assert fit.value == pytest.approx(tmle.estimate(ATE, data, learners="glm").value)
+    assert "text read as numbers" in repr(fit)
+    with pytest.warns(UserWarning, match="'id' looks like an identifier"):
+        tmle.estimate(tmle.ATE("y", "a", ["id"]), data.assign(id=range(400)), learners="mean")
+
+
+def test_a_foreign_categorical_s_first_row_does_not_choose_the_treated(data):
+    data = data.assign(a=data.a.map({0: "control", 1: "treated"})).sort_values("a", ascending=False)
+    arrow = pa.Table.from_pandas(data)
+    tables = [
+        pl.from_pandas(data).with_columns(pl.col("a").cast(pl.Categorical)),
+        arrow.set_column(1, "a", arrow["a"].dictionary_encode()),
+    ]
+    wanted = tmle.estimate(ATE, data, learners="glm").value
+    assert [tmle.estimate(ATE, table, learners="glm").value for table in tables] == [wanted] * 2

@@ -1,5 +1,9 @@
 """The sample: the user's table as independent units, with survey weights and clusters."""
 
+from collections.abc import Callable, Hashable
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from pandas.api import types
@@ -7,14 +11,28 @@ from pandas.api import types
 from tmle._data.inputs import require_columns, require_complete, require_finite
 from tmle._types import Floats, Integers
 
+MOST_SUBGROUPS = 200  # more is likely a measurement, and each takes a fit of its own
+
 
 class Sample:
-    """`weights` have mean 1. `clusters` codes each row's cluster, and is None without clusters."""
+    """The rows of a table, or of one subgroup in it.
+
+    Attributes
+    ----------
+    weights, clusters
+        Each row's weight, with mean 1, and the code of its cluster (None without clusters).
+    count
+        The number of independent units that have weight.
+    whole, members
+        The sample that a subgroup is part of (otherwise itself), and its rows' positions there.
+    """
 
     def __init__(self, data: pd.DataFrame, weights: str | None, cluster: str | None) -> None:
         # A later edit of the user's table must not reach the fit. pandas 3 copies on write.
         self.data = data.copy(deep=int(pd.__version__.partition(".")[0]) < 3)
-        self.size, self.cluster = len(data), cluster
+        self.size, self.cluster, self._weighted_by = len(data), cluster, weights
+        self.whole: Sample = self
+        self.members: Any = slice(None)
         self.weights: Floats = np.ones(self.size)
         self.clusters: Integers | None = None
         named = [name for name in (weights, cluster) if name is not None]
@@ -29,6 +47,52 @@ class Sample:
         self.count = int(np.count_nonzero(np.bincount(self.units, self.weights)))
         if self.count < 2:
             raise ValueError("A standard error needs at least two rows or clusters with weight.")
+
+    def subgroups(self, by: Any) -> dict[Hashable, Integers]:
+        """Return the rows at each level of a column, or at each combination of a list of them."""
+        names = by if isinstance(by, list) else [by]
+        require_columns(self.data, names or [by])
+        for name in names:
+            require_complete(self.data[name])
+        codes, levels = zip(*(self.data[name].factorize(sort=True) for name in names), strict=True)
+        found, places = np.unique(np.array(codes), axis=1, return_inverse=True)
+        if found.shape[1] > MOST_SUBGROUPS:
+            raise ValueError(
+                f"by={by!r} makes {found.shape[1]} subgroups. Cut it into a few bands."
+            )
+        labels = zip(
+            *(each[own].tolist() for each, own in zip(levels, found, strict=True)), strict=True
+        )
+        return {
+            label if len(names) > 1 else label[0]: np.flatnonzero(places.ravel() == place)
+            for place, label in enumerate(labels)
+        }
+
+    def part(self, members: Integers) -> "Sample":
+        part = Sample(self.data.iloc[members], self._weighted_by, self.cluster)
+        part.whole, part.members = self, members
+        return part
+
+    def in_whole(self, influence: Callable[[Integers], Floats], rows: Integers) -> Floats:
+        """Return a subgroup's influence function on `rows` of the whole: 1[in it] D / P(in it).
+
+        It is scaled so that its variance there is what it is within the subgroup, by count − 1.
+        """
+        whole = self.whole
+        if whole is self:
+            return influence(rows)
+        places = np.minimum(np.searchsorted(self.members, rows), self.size - 1)
+        inside = self.members[places] == rows
+        terms = influence(places[inside] if inside.any() else places[:1])
+        lifted = np.zeros((len(rows), terms.shape[1]))
+        lifted[inside] = terms
+        return np.asarray(
+            lifted * self._lift * np.sqrt((1 - 1 / whole.count) / (1 - 1 / self.count))
+        )
+
+    @cached_property
+    def _lift(self) -> float:
+        return float(self.whole.size / self.whole.weights[self.members].sum())
 
     def require_same(self, other: "Sample") -> None:
         """Influence functions add up, and predictions carry over, only row for row."""

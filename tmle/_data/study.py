@@ -127,11 +127,12 @@ class Study:
                 f"{type(estimand).__name__} needs a field `outcome`, to name a column."
             )
         inputs.require_columns(data, [estimand.outcome])
-        if (coded := estimand.code_outcome(data[estimand.outcome], event)) is None:
-            column, self.outcome = inputs.read_outcome(data[estimand.outcome], outcome_type, event)
+        given = self.sample.whole.data[estimand.outcome]  # so that all subgroups read it alike
+        if (coded := estimand.code_outcome(given, event)) is None:
+            column, self.outcome = inputs.read_outcome(given, outcome_type, event)
         else:
             column, self.outcome = coded[0], inputs.Outcome(estimand.outcome, "binary", coded[1])
-        data[estimand.outcome] = column
+        data[estimand.outcome] = column.to_numpy()[self.sample.members]
         try:
             self.data = estimand.prepare(data)
             checks.check_prepared(estimand, self.data, len(data))

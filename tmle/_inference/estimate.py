@@ -42,11 +42,13 @@ class Estimate:
     ) -> None:
         self._values, self._labels, self._gradients = values, list(labels), gradients
         self._traits = list(traits) or [Traits(linear=False)] * len(values)
-        first, *others = gradients
-        self._solution: Solution = first
-        self._sample: Sample = self._solution.study.sample
-        for other in others:
-            self._sample.require_same(other.study.sample)
+        self._solution: Solution = next(iter(gradients))
+        samples = [solution.study.sample for solution in gradients]
+        # Estimates from different subgroups meet on the rows of the whole.
+        is_local = all(np.array_equal(each.members, samples[0].members) for each in samples)
+        self._sample: Sample = samples[0] if is_local else samples[0].whole
+        for other in samples:
+            self._sample.require_same(other if is_local else other.whole)
         self.has_interval = all(solution.has_interval for solution in gradients)
 
     @property
@@ -213,7 +215,8 @@ class Estimate:
 
     @property
     def _law(self) -> Any:
-        return stats.norm if self._sample.clusters is None else stats.t(self._sample.count - 1)
+        fewest = min(solution.study.sample.count for solution in self._gradients)
+        return stats.norm if self._sample.clusters is None else stats.t(fewest - 1)
 
     def _take(self, rows: list[int]) -> "Estimate":
         gradients = {solution: matrix[rows] for solution, matrix in self._gradients.items()}
@@ -288,13 +291,20 @@ class Estimate:
     def _gather(self, rule: Rule) -> Floats:
         """Make one pass over the influence function."""
         blocks = self._solution.blocks
+        if blocks.sample is not self._sample:
+            order = np.argsort(self._sample.units, kind="stable")
+            blocks = replace(blocks, sample=self._sample, order=order)
         blocks = replace(blocks, width=max(blocks.width, len(self._values)))
         return np.asarray(
             blocks.gather(lambda rows: {"D": self._influence(rows)}, {"D": rule})["D"]
         )
 
     def _influence(self, rows: Integers) -> Floats:
-        parts = [s.influence(rows) @ gradient.T for s, gradient in self._gradients.items()]
+        parts, is_whole = [], self._sample.whole is self._sample
+        for solution, gradient in self._gradients.items():
+            own = solution.influence
+            terms = solution.study.sample.in_whole(own, rows) if is_whole else own(rows)
+            parts.append(terms @ gradient.T)
         return np.asarray(sum(parts[1:], start=parts[0]))
 
 

@@ -49,6 +49,11 @@ class Fit(Estimate):
         study = solutions[0].study
         self._parameters, self._solutions, self._refit = _average(solutions), solutions, refit
         reported = study.estimand.report(self._parameters)
+        if not isinstance(reported, Estimate):
+            raise TypeError(
+                f"{type(study.estimand).__name__}.report must return an Estimate: do arithmetic on "
+                "parameters[label], and gather several with tmle.joint."
+            )
         super().__init__(reported._values, reported._labels, reported._gradients, reported._traits)
         self.estimand, self.outcome = study.estimand, study.outcome
         self.estimator = solutions[0].estimator.label
@@ -64,6 +69,14 @@ class Fit(Estimate):
             return super().__getitem__(key)
         except KeyError:
             return self._parameters[key]
+
+    @property
+    def mean_influence(self) -> pd.Series:
+        """The mean of each parameter's whole influence function, in standard errors.
+
+        Targeting should make it zero. What is left is about the estimate's bias.
+        """
+        return pd.Series(self._solution.mean_influence, self._parameters._index)
 
     def learners(self) -> pd.DataFrame:
         """Return each learner's risk, weight, time and failure, by nuisance and fold."""
@@ -94,7 +107,7 @@ class Fit(Estimate):
             raise KeyError(f"No nuisance is named {name!r}. Use {list(study.nuisances)}.")
         matrix = np.empty((0, 0))
         for block in self.blocks():
-            values = block.raw(name) if raw else block[name]
+            values = (block.raw(name) if raw else block[name]).reshape(len(block.rows), -1)
             if not matrix.size:
                 if study.sample.size * values.shape[1] > 2e8:
                     raise MemoryError(f"{name!r} is too large to hold whole. Use blocks().")
@@ -164,19 +177,26 @@ class Fit(Estimate):
         return Overlap(self._solution, name).plot(ax)
 
     def __repr__(self) -> str:
-        above = printing.heading(self._solution, len(self._solutions))
+        above = self._heading()
         below = [textwrap.fill(note, 100, subsequent_indent="    ") for note in self._notes()]
         return "\n".join([*above, "", super().__repr__(), "", *below])
 
     def _repr_html_(self) -> str:
-        lines = printing.heading(self._solution, len(self._solutions)), self._notes()
+        lines = self._heading(), self._notes()
         above, below = ("<br>".join(map(html.escape, each)) for each in lines)
         table = printing.as_printed(self.table(), self._traits).to_html(max_rows=printing.MOST_ROWS)
         return f"<p><b>{above}</b></p>{table}<p>{below}</p>"
 
+    def _heading(self) -> list[str]:
+        return printing.heading(self._solution, len(self._solutions))
+
     def _notes(self) -> list[str]:
         notes = [] if self.has_interval else [f"The {self.estimator} estimator has no interval."]
         notes += printing.nuisance_lines(self._solution, self.bounded, self.scores)
+        if self._solution.estimator.targeting and self.has_interval and len(self.scores):
+            left = self.mean_influence.abs().max()
+            notes.append(f"Mean influence function: {left:.2f} standard errors from zero")
+        notes += self._solution.study.notes
         if len(self.missing_covariates):
             notes.append(f"Missing covariate values: {self.missing_covariates.to_dict()}")
         return notes

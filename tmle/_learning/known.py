@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from superlearn import as_frame
+from tmle._data.sample import Sample
 from tmle._types import Floats
 
 
@@ -22,12 +23,13 @@ class Known:
     values: Any
 
 
-def supplied_columns(learners: Mapping[str, Any], rows: int) -> Iterator[Any]:
+def supplied_columns(learners: Mapping[str, Any], sample: Sample) -> Iterator[Any]:
     """Yield each column that was supplied with a value for every row."""
+    rows = sample.whole.size
     for known in learners.values():
         if isinstance(known, Known) and np.shape(known.values)[:1] == (rows,):
             matrix = np.asarray(known.values)
-            yield from matrix.reshape(rows, -1).T
+            yield from matrix.reshape(rows, -1)[sample.members].T
 
 
 def known_matrix(

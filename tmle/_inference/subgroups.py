@@ -1,0 +1,110 @@
+"""One estimand fitted within each subgroup, with the joint influence function."""
+
+import warnings
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from superlearn import collect_warnings, make_folds
+from tmle._data.sample import Sample
+from tmle._inference import printing
+from tmle._inference.estimate import Estimate, joint
+from tmle._inference.fit import Fit
+
+
+class Subgroups(Fit):
+    """What `estimate` returns with `by=`. Indexing by a subgroup gives its own `Fit`.
+
+    `fit["F"] - fit["M"]` is a contrast, and `fit["F", 1]` is `fit["F"][1]`. Tables of diagnostics
+    have a part for each subgroup.
+    """
+
+    def __init__(self, fits: Mapping[Hashable, Fit], by: Any) -> None:
+        together, first = joint(fits), next(iter(fits.values()))
+        Estimate.__init__(
+            self, together._values, together._labels, together._gradients, together._traits
+        )
+        self._fits, self._by = dict(fits), by
+        self.estimand, self.outcome, self.estimator = first.estimand, first.outcome, first.estimator
+        self.weights, self.folds = (
+            first._sample.whole.weights,
+            np.zeros(first._sample.whole.size, int),
+        )
+        for fit in fits.values():
+            self.folds[fit._sample.members] = fit.folds
+        self.scores = pd.DataFrame([fit.scores for fit in fits.values()]).max()
+        self.bounded = pd.DataFrame([fit.bounded for fit in fits.values()]).max()
+        missing = pd.DataFrame([fit.missing_covariates for fit in fits.values()])
+        self.missing_covariates = missing.sum().astype(int)
+
+    def __getitem__(self, key: Any) -> Estimate:
+        if isinstance(key, list):
+            return Estimate.__getitem__(self, key)
+        if key in self._fits:
+            return self._fits[key]
+        if isinstance(key, tuple) and len(key) > 1 and key[0] in self._fits:
+            return self._fits[key[0]][key[1] if len(key) == 2 else key[1:]]
+        raise KeyError(f"No subgroup is labelled {key!r}. Use {list(self._fits)[:10]}.")
+
+    @property
+    def mean_influence(self) -> pd.Series:
+        return pd.concat({label: fit.mean_influence for label, fit in self._fits.items()})
+
+    def learners(self) -> pd.DataFrame:
+        return self._stacked(Fit.learners)
+
+    def positivity(self, name: str | None = None) -> pd.DataFrame:
+        return self._stacked(lambda fit: fit.positivity(name))
+
+    def balance(self, name: str | None = None, *, population: Hashable = None) -> pd.DataFrame:
+        return self._stacked(lambda fit: fit.balance(name, population=population))
+
+    def benchmark(self, covariates: Any = None) -> pd.DataFrame:
+        return self._stacked(lambda fit: fit.benchmark(covariates))
+
+    def predictions(self, name: str, *, raw: bool = False) -> pd.DataFrame:
+        parts = [fit.predictions(name, raw=raw) for fit in self._fits.values()]
+        places = np.concatenate([fit._sample.members for fit in self._fits.values()])
+        return pd.concat(parts).iloc[np.argsort(places)]
+
+    def _of_one(self, *_: Any, **__: Any) -> Any:
+        """Refuse what only a single subgroup's fit can do."""
+        label = next(iter(self._fits))
+        raise ValueError(f"Each subgroup has its own models. Choose one first: fit[{label!r}].")
+
+    blocks = gather = variances = design_effects = plot_overlap = _of_one
+
+    def _stacked(self, table: Callable[[Fit], pd.DataFrame]) -> pd.DataFrame:
+        tables = {label: table(fit) for label, fit in self._fits.items()}
+        return pd.concat(tables, names=self._by if isinstance(self._by, list) else [self._by])
+
+    def _heading(self) -> list[str]:
+        title = printing.heading(self._solution, 1)[0]
+        return [title, f"{len(self.folds):,} rows, fitted within each level of {self._by}"]
+
+    def _notes(self) -> list[str]:
+        notes = [] if self.has_interval else [f"The {self.estimator} estimator has no interval."]
+        return [*notes, f"Print a subgroup, as fit[{next(iter(self._fits))!r}], to see its models."]
+
+
+def fit_subgroups(
+    fit: Callable[..., Fit], sample: Sample, by: Any, folds: Any, reuse: Fit | None
+) -> Subgroups:
+    """Fit within each subgroup, and say in which one any trouble arose."""
+    labels = make_folds(sample.size, folds) if np.ndim(folds) else None
+    fits = {}
+    for label, members in sample.subgroups(by).items():
+        own, where = folds if labels is None else labels[members], f"Where {by} is {label!r}"
+        try:
+            with collect_warnings() as caught:
+                part = sample.part(members)
+                fits[label] = fit(
+                    data=part, folds=own, reuse=None if reuse is None else reuse[label]
+                )
+        except ValueError as error:
+            raise ValueError(f"{where}: {error}") from error
+        for warning in caught:
+            warnings.warn(f"{where}: {warning.message}", warning.category, stacklevel=3)
+    return Subgroups(fits, by)
