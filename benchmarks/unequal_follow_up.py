@@ -34,7 +34,7 @@ class World:
 class Risk(World):
     """Death by time 1, with censoring and a competing event."""
 
-    keywords = (("time", "time"), ("horizon", 1.0))
+    keywords = (("time", "time"), ("horizon", 1.0), ("event", 1))
 
     def pace(self, generator):
         return generator.uniform(0.05, 1.4, len(SIZES))

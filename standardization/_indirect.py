@@ -1,13 +1,13 @@
 """Indirect standardization: each provider against what its own patients could expect."""
 
 from collections.abc import Sequence
-from dataclasses import astuple
 from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+import tmle
 from standardization._inputs.kinds import given
 from standardization._parameters import Expected, Observed
 from standardization._profile import Profile
@@ -89,8 +89,10 @@ class IndirectProfile(Profile):
 
     @cached_property
     def _tests(self) -> IndirectTests:
-        parameter = Observed(*astuple(self._parameter))
-        observed = self._estimate(parameter, self._options | {"reuse": self.fit})
+        parameter = Observed(**vars(self._parameter))
+        observed: tmle.Estimate = self._estimate(parameter, self._options | {"reuse": self.fit})
+        if parameter.follow_up:  # with no event, the mean of Ỹ may fall just below zero
+            observed += observed.value.clip(0, 1) - observed.value
         contrasts = {"ratio": observed / self.fit, "difference": observed - self.fit}
         return IndirectTests(
             self._evidence, {"observed": observed, "expected": self.fit} | contrasts

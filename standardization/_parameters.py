@@ -3,10 +3,14 @@
 W covariates, A provider, Y outcome; I = 1[A = a], p = P(A = a), π = P(A = a | W);
 μ̄ = E[Y | A, W] and μ̃ = E[Y | W]. With missing outcomes, ρ = P(Y observed | A, W).
 The difference and the ratio follow from `Observed` and `Expected` by the engine's arithmetic.
+
+Under censoring, Y is the pseudo-outcome Ỹ of `tmle.FollowUp`. For a rate, Y is events over time at
+risk, and every mean and probability is over person-time.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,23 +30,36 @@ class ProviderParameter(tmle.Estimand):
     provider: str
     covariates: Sequence[str]
     has_missing: bool = False
+    follow_up: tmle.FollowUp | None = None
+
+    def code_outcome(self, column: pd.Series, event: Any) -> tuple[pd.Series, Any] | None:
+        return self.follow_up.code_outcome(column, event) if self.follow_up else None
 
     def prepare(self, data: pd.DataFrame) -> pd.DataFrame:
+        if self.follow_up:
+            return self.follow_up.prepare(data)
         return data.assign(**{RECORDED: data[self.outcome].notna()})
 
     def parameters(self, data: pd.DataFrame) -> Sequence[Hashable]:
         return tmle.levels(data[self.provider])
 
-    def models(self, name: str, varying: str | None = None) -> dict[str, tmle.Nuisance]:
-        """Return π, μ̄ under this name, and ρ if outcomes are missing."""
-        on, where = [self.provider, *self.covariates], RECORDED if self.has_missing else None
+    def models(self, varying: str | None = None) -> dict[str, tmle.Nuisance]:
+        """Return π, with the hazards under censoring, or with ρ if outcomes are missing."""
+        on = [self.provider, *self.covariates]
         models: dict[str, tmle.Nuisance] = {
-            "provider": tmle.Propensity(self.provider, self.covariates, bounded=bool(varying)),
-            name: tmle.Regression(self.outcome, on, where=where, varying=varying),
+            "provider": tmle.Propensity(self.provider, self.covariates, bounded=bool(varying))
         }
         if self.has_missing:
             models["observed"] = tmle.Probability(RECORDED, on, varying=varying)
-        return models
+        return models | self.follow_up.nuisances(on) if self.follow_up else models
+
+    def regression(self, *given: str, varying: str | None = None) -> tmle.Regression:
+        """E[Y | `given`, W]"""
+        on = [*given, *self.covariates]
+        if self.follow_up:
+            return self.follow_up.regression(on, varying)
+        where = RECORDED if self.has_missing else None
+        return tmle.Regression(self.outcome, on, where=where, varying=varying)
 
     def own(self, block: tmle.Block) -> Floats:
         """I / p."""
@@ -69,7 +86,8 @@ class Direct(ProviderParameter):
     """
 
     def nuisances(self) -> Mapping[str, tmle.Nuisance]:
-        return self.models("outcome", varying=self.provider)
+        each = self.regression(self.provider, varying=self.provider)
+        return self.models(varying=self.provider) | {"outcome": each}
 
     def clever_covariate(self, block: tmle.Block, name: str) -> tmle.Clever:
         inverse = self.over_recorded(block, 1 / block["provider"])
@@ -137,19 +155,23 @@ class DirectInGroup(Direct):
 
 
 class Observed(ProviderParameter):
-    """ψ₁ = E[Y | A = a], the provider's own mean. Only missing outcomes call for a model.
+    """ψ₁ = E[Y | A = a], the provider's own mean. Only unseen outcomes call for a model.
 
     D₁ = I/p (Y − ψ₁)
     """
 
     def nuisances(self) -> Mapping[str, tmle.Nuisance]:
-        return self.models(WITH_PROVIDER) if self.has_missing else {}
+        if self.has_missing:
+            return self.models() | {WITH_PROVIDER: self.regression(self.provider)}
+        return self.models() if self.follow_up else {}
 
     def clever_covariate(self, block: tmle.Block, name: str) -> tmle.Clever:
         inverse = self.over_recorded(block, 1 / block.share(self.provider))
         return tmle.Clever(inverse, where=block.indicator(self.provider))
 
     def plug_in(self, block: tmle.Block) -> Floats:
+        if self.follow_up:
+            return self.own(block) * self.follow_up.pseudo_outcome(block)
         outcome = block[WITH_PROVIDER] if self.has_missing else block.column(self.outcome)
         return self.own(block) * outcome
 
@@ -170,12 +192,10 @@ class Expected(ProviderParameter):
     """
 
     def nuisances(self) -> Mapping[str, tmle.Nuisance]:
-        models = self.models(WITH_PROVIDER)
-        if self.has_missing:
-            average = tmle.Regression(WITH_PROVIDER, self.covariates, sequential=True)
-            return models | {"outcome": average}
-        average = tmle.Regression(self.outcome, self.covariates)
-        return {"provider": models["provider"], "outcome": average}
+        if not self.has_missing:
+            return self.models() | {"outcome": self.regression()}
+        average = tmle.Regression(WITH_PROVIDER, self.covariates, sequential=True)
+        return self.models() | {WITH_PROVIDER: self.regression(self.provider), "outcome": average}
 
     def clever_covariate(self, block: tmle.Block, name: str) -> tmle.Clever:
         tilt = block["provider"] * (1 / block.share(self.provider))

@@ -20,7 +20,7 @@ from standardization._types import Floats, Inference
 from standardization._verdicts.case_mix import has_own_code
 from standardization._verdicts.evidence import Evidence
 from standardization._verdicts.sensitivity import Sensitivity
-from standardization._verdicts.statuses import NO_OUTCOMES
+from standardization._verdicts.statuses import NO_OUTCOMES, NOT_FOLLOWED
 from superlearn import as_frame, collect_warnings
 
 
@@ -44,25 +44,27 @@ class Profile(ABC):
             raise ValueError(f"covariates={covariates!r}: list the patients' traits, or give [].")
         covariates = [covariates] if isinstance(covariates, str) else list(covariates)
         # The profile owns its data. From pandas 3 on, a shallow copy is enough for that.
-        data, self._kind = as_frame(data).copy(deep=pd.__version__ < "3"), Kind.of(options)
-        if not self._kind.columns:
+        data, kind = as_frame(data).copy(deep=pd.__version__ < "3"), Kind.of(options)
+        if not kind.columns:
             warn_of_totals(data, outcome, provider, covariates, options.get("weights"))
-        data, options = self._kind.patients(data, outcome, provider, covariates, options)
-        self._data, self._options = data, options
+        data, options = kind.patients(data, outcome, provider, covariates, options)
+        self._data, self._options, self._kind = data, options, Kind.of(options)
         plain = outcome if self._kind.is_plain else None
         warn_of_suspect_data(data, outcome=plain, provider=provider, covariates=covariates)
         warn_of_provider_traits(data, provider, covariates)
         refuse_providers_as_clusters(data, provider, options.get("cluster"))
 
         gaps = missing == "model" and outcome in data and data[outcome].hasnans
-        self._parameter = self._parameter_type(outcome, provider, covariates, gaps)
+        follow_up = self._kind.follow_up(data, outcome)
+        self._parameter = self._parameter_type(outcome, provider, covariates, gaps, follow_up)
         self.fit = self._estimate(self._parameter, options)
         self._kind = replace(self._kind, outcome_type=self.fit.outcome.type)
         if self._kind.name == "continuous" and data[outcome].nunique() == 1:
             raise ValueError(f"Outcome {outcome!r} has one value, so none differs. Check the data.")
         self._providers, labels = self._data[provider].factorize(sort=True)
         index = pd.Index(labels.tolist(), name=provider, tupleize_cols=False)
-        self._sizes = pd.Series(np.bincount(self._providers[self.fit.weights > 0]), index)
+        counted = self._kind.given_rows(data) & (self.fit.weights > 0)
+        self._sizes = pd.Series(np.bincount(self._providers[counted]), index)
 
     @abstractmethod
     def table(self) -> pd.DataFrame:
@@ -121,6 +123,7 @@ class Profile(ABC):
         parameter = self._parameter
         learners = {"outcome": "glm", "provider": "mean"}
         learners |= {"observed": "mean"} if parameter.has_missing else {}
+        learners |= {"censoring": "glm"} if parameter.follow_up else {}
         dropped = ("estimator", "repeats", "short_stacking", "reuse", "bound")
         options = {name: value for name, value in self._options.items() if name not in dropped}
         options |= {"learners": learners, "folds": 1, "balancing": False}
@@ -142,6 +145,7 @@ class Profile(ABC):
             self._sizes,
             self._kind.family,
             self._possible,
+            cells=self._kind.cells(self._data),
             exposures=self._kind.exposures(self._data),
             has_clusters=self._options.get("cluster") is not None,
             has_own_code=has_own_code(covariates, self._providers),
@@ -155,20 +159,30 @@ class Profile(ABC):
         if (cluster := self._options.get("cluster")) is not None:
             pairs = self._data[cluster].factorize()[0] * len(self._sizes) + providers
             by_row["clusters"] = ~pd.Index(np.where(used, pairs, -1)).duplicated()
-        totals = {name: np.bincount(providers, used * values) for name, values in by_row.items()}
+        totals = {name: self._total(values) for name, values in by_row.items()}
         return pd.DataFrame(totals, self._sizes.index).astype(int)
 
     @property
     def _follow_up_columns(self) -> dict[str, Any]:
         """What a table adds for this kind of outcome."""
         if self._kind.name == "rate":
-            times = self._evidence.exposures * (self.fit.weights > 0)
-            return {"exposure": np.bincount(self._providers, times)}
+            return {"exposure": self._total(self._evidence.exposures)}
+        if self._kind.name == "risk":
+            lost = self._total(self._kind.lost(self._data, self._parameter.outcome))
+            return {"events": self._counts["events"], "censored": lost.astype(int)}
         return {}
 
     @property
     def _without_outcomes(self) -> dict[str, Any]:
-        return {NO_OUTCOMES: self._counts.get("recorded", self._sizes).to_numpy() == 0}
+        statuses = {NO_OUTCOMES: self._counts.get("recorded", self._sizes).to_numpy() == 0}
+        if self._parameter.follow_up:
+            stayed = self._total(~self._kind.left_early(self._data))
+            statuses[NOT_FOLLOWED] = (stayed == 0) & (self._follow_up_columns["censored"] > 0)
+        return statuses
+
+    def _total(self, values: Any) -> Any:
+        """Add up by provider, over the rows that have weight."""
+        return np.bincount(self._providers, values * (self.fit.weights > 0))
 
     @cached_property
     def _possible(self) -> tuple[float, float]:

@@ -4,7 +4,7 @@ Totals are expanded to their patients. A rate is the mean of Y/T with the weight
 E[T × Y/T | W] / E[T | W] = E[Y | W] / E[T | W]: the same parameters then serve, over person-time.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any, Literal, Self
@@ -14,11 +14,19 @@ import pandas as pd
 
 import tmle
 from standardization._inputs.columns import amounts, require_column
-from standardization._inputs.totals import expand, expand_options, warn_of_empty_providers
-from standardization._types import Floats
+from standardization._inputs.totals import (
+    CELL,
+    divide,
+    expand,
+    expand_options,
+    is_table,
+    warn_of_empty_providers,
+)
+from standardization._types import Floats, Integers
 from standardization._verdicts.patients import Family
 
 PERSON_TIME = "weight × exposure"
+_HAZARDS = ("outcome:event", "outcome:competing", "censoring")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,12 +109,40 @@ class Kind:
             if name in roles:
                 raise ValueError(f"{role}={name!r} is also {roles[name]}. Use it once only.")
             roles[name] = f"{role}="
-        if self.trials is None and self.frequency is None:
+        if self.time is not None:
+            require_column(data, outcome, "outcome")
+            amounts(data, self.time, "time")
+            _, event = self._follow_up(outcome).code_outcome(data[outcome], self.event)
+            options = options | {"event": event}
+        if self.trials is not None or self.frequency is not None:
+            require_column(data, provider, "provider")
+            given, (data, sources) = data, expand(data, outcome, self.trials, self.frequency)
+            warn_of_empty_providers(given[provider], data[provider])
+        elif self.exposure is not None and is_table(data, provider, covariates, options):
+            given, events = data, self._events(data, outcome)
+            data, sources = divide(data, [provider, *covariates], self.exposure, outcome, events)
+            options = options | {"event": None}
+        else:
             return data, options
-        require_column(data, provider, "provider")
-        expanded, sources = expand(data, outcome, self.trials, self.frequency)
-        warn_of_empty_providers(data[provider], expanded[provider])
-        return expanded, expand_options(options, data.index, sources)
+        return data, expand_options(options, given.index, sources)
+
+    def follow_up(self, data: pd.DataFrame, outcome: str) -> tmle.FollowUp | None:
+        """Return the engine's account of censoring, unless nobody is lost before the horizon."""
+        return self._follow_up(outcome) if self.lost(data, outcome).any() else None
+
+    def _follow_up(self, outcome: str) -> tmle.FollowUp:
+        assert self.time is not None
+        assert self.horizon is not None
+        return tmle.FollowUp(outcome, self.time, [self.horizon], censored=self.censored)
+
+    def lost(self, data: pd.DataFrame, outcome: str) -> Any:
+        """Whether each patient was censored before the horizon."""
+        if self.time is None:
+            return np.full(len(data), False)
+        return data[outcome].isin([self.censored]).to_numpy() & self.left_early(data)
+
+    def left_early(self, data: pd.DataFrame) -> Any:
+        return amounts(data, self.time, "time") < self.horizon
 
     def for_engine(
         self, data: pd.DataFrame, outcome: str, options: dict[str, Any]
@@ -114,8 +150,25 @@ class Kind:
         """Return the data and options for `tmle.estimate`, from those of the patients."""
         ours = {field.name for field in fields(self)} - {"event", "outcome_type"}
         options = {name: value for name, value in options.items() if name not in ours}
-        if self.exposure is None:
-            return data, options
+        if self.exposure is not None:
+            return self._as_rate(data, outcome, options)
+        if self.time is not None and not self.lost(data, outcome).any():
+            return self._as_binary(data, outcome, options)
+        return data, options
+
+    def _as_binary(
+        self, data: pd.DataFrame, outcome: str, options: dict[str, Any]
+    ) -> tuple[pd.DataFrame, dict[str, Any]]:
+        data, events = data.copy(deep=False), self._events(data, outcome).astype(int)
+        labels = pd.Index(["no event by the horizon", self.event], dtype=object)
+        data[outcome] = pd.Categorical.from_codes(events, labels) if events.any() else events
+        if isinstance(learners := options.get("learners"), Mapping):
+            options["learners"] = {k: v for k, v in learners.items() if k not in _HAZARDS}
+        return data, options | {"event": self.event if events.any() else None}
+
+    def _as_rate(
+        self, data: pd.DataFrame, outcome: str, options: dict[str, Any]
+    ) -> tuple[pd.DataFrame, dict[str, Any]]:
         events, times = self._events(data, outcome), self.exposures(data)
         if instant := int(np.sum((events > 0) & (times == 0))):
             raise ValueError(
@@ -135,6 +188,15 @@ class Kind:
         is_positive = self.family == "rate" or outcomes.astype(float).min() >= 0
         return 0.0 if is_positive else -np.inf, np.inf
 
+    def cells(self, data: pd.DataFrame) -> Integers | None:
+        """If a table of person-time was divided, the row that each piece came from."""
+        return data[CELL].to_numpy() if self.exposure is not None and CELL in data else None
+
+    def given_rows(self, data: pd.DataFrame) -> Any:
+        """Mark the rows that count towards `n`: all but the later pieces of a divided row."""
+        cells = self.cells(data)
+        return np.full(len(data), True) if cells is None else ~pd.Index(cells).duplicated()
+
     def exposures(self, data: pd.DataFrame) -> Floats:
         """T, which is 1 unless the outcome is a rate."""
         if self.exposure is None:
@@ -144,10 +206,13 @@ class Kind:
     def counts(self, data: pd.DataFrame, fit: tmle.Fit) -> dict[str, Any]:
         """Return what each row adds to its provider's raw counts."""
         outcome = data[fit.outcome.name]
-        counts: dict[str, Any] = {"patients": np.ones(len(data))}
+        counts: dict[str, Any] = {"patients": self.given_rows(data)}
         recorded = outcome.notna().to_numpy()
         if self.exposure is not None:
             counts["events"] = np.nan_to_num(self._events(data, fit.outcome.name))
+        elif self.time is not None:
+            counts["events"] = self._events(data, fit.outcome.name)
+            counts["non_events"] = 1 - counts["events"]
         elif self.family == "binary":
             counts["events"] = outcome.isin([fit.outcome.event]).to_numpy()
             counts["non_events"] = recorded & ~counts["events"]
@@ -158,6 +223,9 @@ class Kind:
         return counts if recorded.all() else counts | {"recorded": recorded}
 
     def _events(self, data: pd.DataFrame, outcome: str) -> Floats:
+        if self.time is not None:
+            in_time = amounts(data, self.time, "time") <= self.horizon
+            return np.asarray(1.0 * (data[outcome].isin([self.event]).to_numpy() & in_time))
         if self.event is None:
             return amounts(data, outcome, "outcome", whole=True, complete=False)
         require_column(data, outcome, "outcome")

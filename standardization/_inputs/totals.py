@@ -11,10 +11,12 @@ from pandas.api import types
 
 import tmle
 from standardization._inputs.columns import amounts
-from standardization._types import Integers
+from standardization._types import Floats, Integers
 from superlearn import as_frame
 
 MOST_PATIENTS = 50_000_000  # each becomes a row, of about 500 bytes by the time it is tested
+CELL = "row of the table"
+_LEAST_PIECES, _PIECES_IN_ALL = 10, 10_000  # so that every fold holds some of every row
 _FEW_ROWS = 10  # a provider: too few for a survey
 _SURE_REPEATS = 7  # patients would show none of these by chance once in a thousand times
 _DENOMINATOR = re.compile(
@@ -53,6 +55,34 @@ def expand(
     for name in {trials, frequency} - {None}:
         expanded[name] = np.int8(1)
     return expanded, sources
+
+
+def is_table(
+    data: pd.DataFrame, provider: str, covariates: Sequence[str], options: dict[str, Any]
+) -> bool:
+    """Whether the rows are cells of person-time, and not patients."""
+    named = data.columns.is_unique and all(name in data for name in [provider, *covariates])
+    return named and options.get("cluster") is None and _is_tabulated(data, provider, covariates)
+
+
+def divide(
+    data: pd.DataFrame, keys: Sequence[str], exposure: str, outcome: str, events: Floats
+) -> tuple[pd.DataFrame, Integers]:
+    """Cut each cell of person-time into equal pieces, and return the cell that each came from.
+
+    Cross-fitting would otherwise judge a cell by models that never saw its like. Events fall into
+    the pieces at random, which makes independent Poisson counts of a Poisson count.
+    """
+    pieces = max(_LEAST_PIECES, _PIECES_IN_ALL // len(data))
+    by_content = np.argsort(pd.util.hash_pandas_object(data[list(keys)], index=False).to_numpy())
+    totals = np.nan_to_num(events[by_content]).astype(int)
+    counts = np.random.default_rng(0).multinomial(totals, np.full(pieces, 1 / pieces))
+    sources = np.repeat(by_content, pieces)
+    divided = data.take(sources).reset_index(drop=True)
+    divided[outcome] = np.where(np.isnan(events[sources]), np.nan, counts.ravel())
+    divided[exposure] = amounts(data, exposure, "exposure")[sources] / pieces
+    divided[CELL] = np.repeat(np.arange(len(data)), pieces)
+    return divided, sources
 
 
 def expand_options(options: dict[str, Any], index: pd.Index, sources: Integers) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import pandas as pd
 
 import tmle
 from standardization._types import Floats, Integers
+from standardization._verdicts.censoring import censoring_factors
 from standardization._verdicts.patients import Family, Patients
 
 
@@ -16,6 +17,7 @@ class Parameter(Protocol):
     """What the tests ask of the estimand."""
 
     provider: str
+    follow_up: tmle.FollowUp | None
 
     def influence(self, block: tmle.Block, value: Floats) -> Floats: ...
 
@@ -41,6 +43,7 @@ class Evidence:
     sizes: pd.Series
     family: Family
     possible: tuple[float, float]
+    cells: Integers | None
     exposures: Floats
     has_clusters: bool
     has_own_code: Any
@@ -60,24 +63,39 @@ class Evidence:
         """Return the patients, from `outcome_rows` and any `weights` besides the survey's."""
         weights = self.fit.weights * rows["recorded"] * weights
         outcomes, predictions = rows["outcome"].astype(float), predictions.astype(float)
+        censoring = [rows[name] for name in ("implied", "realised") if name in rows]
         return Patients(
-            self.fit, self.providers, weights, outcomes, predictions, self.family, self.exposures
+            self.fit,
+            self.providers,
+            weights,
+            outcomes,
+            predictions,
+            self.family,
+            self.exposures,
+            self.cells,
+            censoring,
         )
 
 
-OUTCOME_ROWS = dict.fromkeys(["outcome", "recorded"], "rows")  # how `gather` is to merge them
+# How `gather` is to merge what `outcome_rows` returns.
+OUTCOME_ROWS = dict.fromkeys(["outcome", "recorded", "implied", "realised"], "rows")
 
 
 def outcome_rows(parameter: Parameter, block: tmle.Block) -> dict[str, Floats]:
     """Return what `Evidence.patients` needs to know of a block's outcomes."""
-    return {
+    factors = censoring_factors(parameter.follow_up, block) if parameter.follow_up else {}
+    return factors | {
         "outcome": parameter.outcomes(block)[:, 0],
         "recorded": block.own(parameter.recorded(block), parameter.provider)[:, 0],
     }
 
 
 def _predicted(parameter: Parameter, block: tmle.Block) -> dict[str, Floats]:
-    rows = outcome_rows(parameter, block)
+    if follow_up := parameter.follow_up:
+        seen, weights = block.column(follow_up.status), follow_up.weight(block)
+        rows = {"outcome": seen[:, 0], "recorded": weights[:, 0]}
+    else:
+        rows = outcome_rows(parameter, block)
     return {
         "outcome": rows["outcome"],
         "prediction": block.own(block.raw("outcome"), parameter.provider)[:, 0],

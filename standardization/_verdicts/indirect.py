@@ -131,7 +131,9 @@ class IndirectTests:
     def expected(self) -> Measure:
         """A mean of μ̃ over its own patients, with the error π (Y − μ̃) from everyone."""
         terms, patients, values = self.terms, self.terms.patients, self.values("expected")
-        predicted = replace(patients, outcomes=patients.predictions, family="continuous")
+        predicted = replace(
+            patients, outcomes=patients.predictions, family="continuous", censoring=[]
+        )
         law, scale = _law_of_mean(predicted, values, self._expected_errors, terms.others)
         if terms.wald is not None:
             # A patient seen both here and elsewhere ties the two terms together.

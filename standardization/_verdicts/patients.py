@@ -1,5 +1,6 @@
 """Each patient's outcome, prediction and weight, and sums of them by provider."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -20,6 +21,7 @@ class Patients:
     """Vectors with a value for each row. `weights` is zero where the outcome is missing.
 
     For a rate, `outcomes` are events over `exposures`, and `weights` include the exposures.
+    `cells` tells the pieces of one row of a table, and `censoring` has `censoring_factors`.
     """
 
     fit: tmle.Fit
@@ -29,6 +31,8 @@ class Patients:
     predictions: Floats
     family: Family
     exposures: Floats
+    cells: Integers | None
+    censoring: Sequence[Floats]
 
     @cached_property
     def shares(self) -> Floats:
@@ -67,7 +71,12 @@ class Patients:
             return np.ones(1)
         used = self.weights > 0
         events, means = (used * self.exposures * each for each in (self.outcomes, self.risks))
-        return dispersions(self.providers, events, means)
+        if self.cells is None:
+            return dispersions(self.providers, events, means)
+        # Pieces were cut at random, so only whole cells can show that events cluster.
+        owners = self.providers[np.unique(self.cells, return_index=True)[1]]
+        totals = (np.bincount(self.cells, each).astype(float) for each in (events, means))
+        return dispersions(owners, *totals)[self.cells]
 
     @cached_property
     def spreads(self) -> Floats:
@@ -88,6 +97,9 @@ class Patients:
         return self.mean(holds) > 0
 
     def inflation(self, coefficients: Floats) -> Floats:
-        """The factor by which repeated patients inflate each provider's variance."""
-        standardized = self.residuals / self.spreads
-        return self.fit.design_effects(standardized, coefficients * self.spreads, self.providers)
+        """The factor by which repeated patients and censoring inflate each provider's variance."""
+        standardized, spreads = self.residuals / self.spreads, coefficients * self.spreads
+        repeated = self.fit.design_effects(standardized, spreads, self.providers)
+        uncensored = np.maximum(self.total(spreads**2), 1e-200)
+        censored = [self.total(spreads**2 * factors) / uncensored for factors in self.censoring]
+        return np.asarray(repeated * np.max([np.ones(len(repeated)), *censored], axis=0))

@@ -10,6 +10,7 @@ NO_POSITIVITY = "positivity fails: use indirect"
 ALONE_IN_GROUP = "no other provider in its group"
 FEW_PEERS = "caution: rests on patients that nobody else has"
 MISFIT = "caution: case mix may not be accounted for"
+NOT_FOLLOWED = "caution: nobody was followed to the horizon"
 
 WITHOUT_INTERVAL = {NO_INTERVAL, ZERO_ERROR, NO_OUTCOMES, NO_RATIO, NO_PEERS}
-CAUTIONS = {FEW_PEERS, MISFIT}  # the verdict stands, and any other status goes first
+CAUTIONS = {FEW_PEERS, MISFIT, NOT_FOLLOWED}  # the verdict stands, and any other status goes first

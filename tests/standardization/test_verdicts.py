@@ -133,6 +133,44 @@ def test_units_and_copies_within_a_cluster_change_no_verdict():
     np.testing.assert_allclose(plain.std_error, copied.std_error, rtol=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:Positivity fails")
+@pytest.mark.parametrize(("size", "events"), [(1, 1), (3, 1), (15, 1), (15, 2), (4, 3), (60, 1)])
+def test_limits_near_the_ends_are_possible_and_close_to_the_exact_mid_p(size, events):
+    rows = np.arange(1_200)
+    data = pd.DataFrame({"provider": np.where(rows < size, -1, rows // 100)})
+    data["outcome"] = np.where(rows < size, rows < events, rows % 3 == 0)
+    options = COLUMNS | {"covariates": [], "learners": "mean"}
+    profile, ends = indirect(data, **options), ["ci_low", "ci_high"]
+    expected = profile.table("expected").estimate[-1]
+    for low, high in [
+        profile.table("observed").loc[-1, ends],
+        profile.table("ratio").loc[-1, ends] * expected,
+        profile.table("difference").loc[-1, ends] + expected,
+        direct(data, **options).table().loc[-1, ends],
+    ]:
+        for count, risk in [(events, low), (size - events, 1 - high)]:
+            law = stats.binom(size, np.clip(risk, 0, 1))
+            assert count == 0 or 0.012 < law.sf(count) + law.pmf(count) / 2 < 0.035
+
+
+@pytest.mark.filterwarnings("ignore:Positivity fails")
+@pytest.mark.parametrize("standardize", [indirect, direct])
+def test_the_order_of_the_rows_changes_no_figure(standardize):
+    data, _ = simulate_providers(providers=6, patients=600, outcome_type="continuous")
+    options = COLUMNS | QUICK | {"covariates": ["severity"]}  # so that predictions tie
+    tables = [
+        standardize(d, **options).table() for d in (data, data.sample(frac=1, random_state=0))
+    ]
+    pd.testing.assert_frame_equal(*tables, rtol=1e-7)
+
+
+def test_own_share_is_the_mean_propensity_of_its_patients():
+    data, _ = simulate_providers(providers=3, patients=300)
+    profile = indirect(data, **COLUMNS, **QUICK)
+    means = profile.fit.predictions("provider").groupby(data.provider).mean()
+    np.testing.assert_allclose(profile.table().own_share, np.diag(means))
+
+
 def test_a_minimum_volume_withholds_only_the_verdict():
     data, _ = simulate_providers(providers=4, patients=400)
     sizes = {f"size {n:02}": [1, 0, 0] * 3 + [0] * (n - 9) for n in (9, 10, 11)}
