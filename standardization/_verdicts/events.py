@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.polynomial.laguerre import laggauss
 from scipy.special import expit, logit
 
 from standardization._types import Floats, Integers
@@ -12,7 +13,8 @@ from standardization._verdicts.pooling import Pools
 from standardization._verdicts.saddlepoint import Cumulants, Law
 
 MID_P_BLUR = 1 / 6  # of a squared step: with this variance added, r* gives the mid-p of a count
-LOGIT_WIDTH, LOG_STEP_WIDTH = 0.5, 0.3  # patients this much alike are pooled, for speed
+LOGIT_WIDTH, LOG_WIDTH = 0.5, 0.3  # patients this much alike are pooled, for speed
+BURST_SIZES = 2  # enough to give the bursts their first three moments
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,7 @@ def event_law(patients: Patients, coefficients: Floats, normal: Floats | float =
 def _binomials(patients: Patients, coefficients: Floats, steps: Floats) -> Binomials:
     """Each pool of like patients is one binomial, with the range, mean and variance of its sum."""
     risks, coefficients = patients.risks, np.maximum(coefficients, 1e-100)
-    pools = Pools.of(patients.providers, logit(risks) / LOGIT_WIDTH, np.log(steps) / LOG_STEP_WIDTH)
+    pools = Pools.of(patients.providers, logit(risks) / LOGIT_WIDTH, _bands(patients, steps))
     span = pools.total(coefficients)
     risk = pools.total(coefficients * risks) / span
     step = pools.total(coefficients * steps * risks * (1 - risks)) / (span * risk * (1 - risk))
@@ -80,16 +82,22 @@ def _binomials(patients: Patients, coefficients: Floats, steps: Floats) -> Binom
 
 
 def _poissons(patients: Patients, coefficients: Floats, steps: Floats) -> Poissons:
-    """A count of dispersion d is single events, with the share (d − 1)/(2d − 1) in bursts of 2d.
+    """Each pool of like patients is a count of dispersion d, with the mean and variance of its sum.
 
-    That gives the mean, variance and skewness of a negative binomial, whose own K has a pole.
-    Each pool of like steps is one Poisson count, with the mean and variance of its sum.
+    Its events come in bursts of 1 + (d − 1) X, with X exponential. That is close to a negative
+    binomial count, whose own K has a pole. Gauss–Laguerre quadrature gives X a few values.
     """
-    d, means = patients.dispersions, np.maximum(coefficients, 1e-100) * patients.risks
-    in_bursts = (d - 1) / (2 * d - 1)
-    means = np.maximum(np.append(means * (1 - in_bursts), means * in_bursts), 1e-150)
-    steps = np.append(steps, 2 * d * steps)
-    pools = Pools.of(np.tile(patients.providers, 2), np.log(steps) / LOG_STEP_WIDTH)
-    mean = pools.total(means)
-    step = pools.total(means * steps) / mean
-    return Poissons(pools.providers, mean / step, step)
+    means, dispersions = np.maximum(coefficients, 1e-100) * patients.risks, patients.dispersions
+    pools = Pools.of(patients.providers, _bands(patients, steps), np.log(dispersions) / LOG_WIDTH)
+    mean, single = pools.total(means), pools.total(means * steps)
+    d = pools.total(means * steps * dispersions) / single
+    sizes, shares = laggauss(BURST_SIZES)
+    bursts = (single / mean)[:, None] * (1 + np.outer(d - 1, sizes))
+    counts = np.outer(mean, shares) / bursts
+    return Poissons(pools.providers.repeat(BURST_SIZES), counts.ravel(), bursts.ravel())
+
+
+def _bands(patients: Patients, steps: Floats) -> Floats:
+    """Each step against its provider's mean step, so that pools do not depend on the unit."""
+    typical = np.maximum(patients.mean(steps), 1e-100)
+    return np.asarray(np.log(steps / typical[patients.providers]) / LOG_WIDTH)

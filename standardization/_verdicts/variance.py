@@ -9,6 +9,7 @@ from standardization._types import Floats, Integers
 from standardization._verdicts.random_effects import shrink
 
 BAND_ROWS, MOST_BANDS = 100, 10  # enough rows a band to know its spread to a tenth
+REWEIGHTINGS = 3
 LEAST_SPREAD = 0.25  # of the average: a band in which nothing happened is no proof of certainty
 
 
@@ -46,8 +47,11 @@ def dispersions(providers: Integers, events: Floats, means: Floats) -> Floats:
     leverage = part * (1 - (1 - effects.reliabilities) ** 2)[providers]
     excess = (events - fitted) ** 2 / np.maximum(1 - leverage, 1e-9) - events
 
-    # A provider's only row cannot tell noise from its effect, and so has no weight.
-    roots = np.sqrt(np.maximum(1 - part, 0) / np.maximum(fitted, 1e-100))
-    design = roots[:, None] * np.column_stack([fitted, fitted**2])
-    bursts, frailty = nnls(design, roots * excess)[0]
-    return np.asarray(1 + bursts + frailty * means)
+    # Weighted least squares: the excess has a variance of about m (1 + m) d². A provider's only
+    # row cannot tell noise from its effect, and so has no weight.
+    roots = np.sqrt(np.maximum(1 - part, 0) / np.maximum(means * (1 + means), 1e-100))
+    design, d = np.column_stack([means, means**2]), np.ones(len(means))
+    for _ in range(REWEIGHTINGS):
+        bursts, frailty = nnls((roots / d)[:, None] * design, roots / d * excess)[0]
+        d = 1 + bursts + frailty * means
+    return d

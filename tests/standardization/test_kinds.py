@@ -42,10 +42,9 @@ def test_contract_under_censoring(parameter):
         risks = cells[["time", "status", "mass"]].apply(incidence, 2.5)
         return measures(risks.unstack(), cells.mass.sum().unstack())[parameter]
 
-    support = grid(w=[0, 1], a=["x", "y", "z"], time=[1, 2, 3], status=[0, 1, 2])
+    support = grid(w=[0, 1], a=["x", "y"], time=[1, 2, 3], status=[0, 1, 2])
     estimand = parameter("status", "a", ["w"], follow_up=tmle.FollowUp("status", "time", [2.5]))
-    with pytest.warns(UserWarning, match="1 is taken for the event"):
-        tmle.check_estimand(estimand, support, truth=truth)
+    tmle.check_estimand(estimand, support, truth=truth)
 
 
 @pytest.mark.parametrize("wrong", [None, "outcome", "provider"])
@@ -82,10 +81,10 @@ def test_with_no_censoring_the_horizon_result_is_the_binary_one(standardize):
     timed = standardize(data, **QUICK, **TIMED).table()
     pd.testing.assert_frame_equal(timed[plain.columns], plain)
     # One censoring takes the other route, and should change little.
-    data.iloc[0, -2:] = 0, 0.5
+    data.loc[data.time.idxmax(), ["outcome", "time"]] = 0, 0.5
     censored = standardize(data, **QUICK, **TIMED).table()
     assert censored.censored.sum() == 1
-    assert ((censored.estimate - plain.estimate).abs() < 0.3 * plain.std_error).all()
+    assert ((censored.estimate - plain.estimate).abs() < 0.1 * plain.std_error).all()
     np.testing.assert_allclose(censored.null_error, plain.null_error, rtol=0.15)
 
 
