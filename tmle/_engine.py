@@ -116,12 +116,10 @@ def estimate(
         labels = [folds] if np.shape(folds) == (sample.size,) else []
         order = canonical_order(study, [*labels, *supplied_columns(chosen, sample)])
         seeds = np.random.default_rng(random_state).integers(2**31, size=repeats).tolist()
-        splits = [
-            Split(
-                chosen, order, draw_folds(study, order, folds, seed), seed, n_jobs, short_stacking
-            )
-            for seed in seeds
-        ]
+        splits = []
+        for seed in seeds:
+            drawn = draw_folds(study, order, folds, seed, is_first=not splits)
+            splits.append(Split(chosen, order, drawn, seed, n_jobs, short_stacking))
 
     # 3. On each split, learn the nuisances and target them. 4. Average over the splits.
     solutions = [solve(study, split, method, bound) for split in splits]

@@ -14,30 +14,29 @@ from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 from superlearn._builtin.base import FEW_ROWS, Model, Training, fit_mean, in_chunks
 from superlearn._builtin.design import Design
-from superlearn._types import Floats, Integers
+from superlearn._types import Floats
 
-_TREES = 40
+_TREES, _FEW_CLASSES = 40, 4
+_ROWS_IN_ALL = 160_000  # over the trees of a forest of many classes
 _CHANCE_SPLITS = 0.002  # the level of the test that a split over many classes must pass
 _MOST_ROWS = 200_000  # of which a tree takes a tenth
 
 
 @dataclass(frozen=True)
 class Forest:
-    """Each tree comes with the output columns that it saw."""
+    """Each tree comes with its nodes' predictions, nodes × outputs."""
 
     design: Design
-    trees: list[tuple[Any, Integers]]
-    outputs: int
+    trees: list[tuple[Any, Floats]]
 
     def predict(self, codes: Floats) -> Floats:
         return in_chunks(self._average, codes)
 
     def _average(self, codes: Floats) -> Floats:
         matrix = np.ascontiguousarray(self.design(codes), dtype=np.float32)
-        total = np.zeros((len(codes), self.outputs))
-        for tree, columns in self.trees:
-            seen = slice(None) if len(columns) == self.outputs else columns
-            total[:, seen] += tree.predict(matrix)
+        total = np.zeros((len(codes), self.trees[0][1].shape[1]))
+        for tree, values in self.trees:
+            total += values[tree.apply(matrix)]
         return total / len(self.trees)
 
 
@@ -52,20 +51,40 @@ def fit_forest(training: Training) -> Model:
     drawn = min((rows + 1) // 2, max(1_000, rows // 10))
     settings, grow = _settings(training, drawn, columns), DecisionTreeRegressor
     if training.is_multiclass:
-        grow = DecisionTreeClassifier
+        grow, exact = DecisionTreeClassifier, matrix.copy()
         for column in np.flatnonzero(~design.is_indicator):
             matrix[:, column] = _binned(matrix[:, column], 16 if rows >= FEW_ROWS else 128)
     generator, state = np.random.default_rng(training.seed), np.random.RandomState(training.seed)
     target = training.target.astype(int) if training.is_multiclass else training.target
     trees, is_weighted = [], np.ptp(training.weights) > 0
     with config_context(skip_parameter_validation=True):
-        for _ in range(_TREES // 2 if training.may_economize else _TREES):
+        for _ in range(_tree_count(training, drawn)):
             sample = generator.choice(rows, drawn, replace=False)
             weights = training.weights[sample] if is_weighted else None
             tree = grow(random_state=state, **settings)
             tree.fit(matrix[sample], target[sample], weights, check_input=False)
-            trees.append((tree.tree_, np.asarray(getattr(tree, "classes_", [0]), dtype=int)))
-    return Forest(design, trees, training.outputs)
+            if training.outputs > _FEW_CLASSES:
+                values = _class_shares(tree.tree_, exact, training)
+            else:
+                values = np.zeros((tree.tree_.node_count, training.outputs))
+                values[:, np.asarray(getattr(tree, "classes_", [0]), int)] = tree.tree_.value[:, 0]
+            trees.append((tree.tree_, values))
+    return Forest(design, trees)
+
+
+def _tree_count(training: Training, drawn: int) -> int:
+    """A small class's probability is divided by, so it must not hang on the seed."""
+    if training.outputs > _FEW_CLASSES and not training.only_weighs:
+        return int(np.clip(_ROWS_IN_ALL // drawn, _TREES, 4 * _TREES))
+    return _TREES // 2 if training.may_economize else _TREES
+
+
+def _class_shares(tree: Any, matrix: Floats, training: Training) -> Floats:
+    """Fill the leaves from every row: in a tree's own sample, a leaf holds few of any one class."""
+    cells = tree.apply(matrix) * training.outputs + training.target.astype(int)
+    totals = np.bincount(cells, training.weights, tree.node_count * training.outputs)
+    totals = totals.reshape(-1, training.outputs) + 1e-300
+    return np.asarray(totals / totals.sum(axis=1, keepdims=True))
 
 
 def _settings(training: Training, drawn: int, columns: int) -> dict[str, Any]:
@@ -93,7 +112,7 @@ def _binned(values: Floats, bins: int) -> Floats:
 
 def _least_gain(training: Training) -> float:
     """With many classes, chance alone offers large gains: a split must pass a χ² test."""
-    if training.outputs <= 4:
+    if training.outputs <= _FEW_CLASSES:
         return 0.0
     shares = np.bincount(training.target.astype(int), training.weights) / len(training.target)
     freedom = np.count_nonzero(shares) - 1

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from superlearn import CrossFit, cross_fit, make_folds, read_column
+from tmle._data.order import sorted_places
 from tmle._data.study import Study
 from tmle._interface.nuisances import AnyNuisance, Derived
 from tmle._learning.known import Known
@@ -44,8 +45,12 @@ def is_built_in(learners: Any) -> bool:
     return all(isinstance(x, str) for x in (learners if isinstance(learners, list) else [learners]))
 
 
-def draw_folds(study: Study, order: Integers, folds: Any, seed: int) -> Integers:
-    """Return each row's fold: clusters stay whole, and the first treatment is spread evenly."""
+def draw_folds(study: Study, order: Integers, folds: Any, seed: int, is_first: bool) -> Integers:
+    """Return each row's fold: clusters stay whole, and the first treatment is spread evenly.
+
+    With more levels than folds, a level has few rows, and it matters which of them share a fold.
+    The first split then deals them out in the order of their covariates, and needs no seed.
+    """
     size, clusters = study.sample.size, study.sample.clusters
     if np.ndim(folds):
         return make_folds(size, folds, groups=clusters)
@@ -53,6 +58,8 @@ def draw_folds(study: Study, order: Integers, folds: Any, seed: int) -> Integers
     groups = None if clusters is None else clusters[order]
     labels = np.empty(size, dtype=int)
     labels[order] = make_folds(size, folds, strata=strata, groups=groups, random_state=seed)
+    if is_first and groups is None and strata is not None and strata.max() >= folds:
+        labels[order[np.lexsort((sorted_places(size), strata))]] = np.arange(size) % folds
     return labels
 
 
