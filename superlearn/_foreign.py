@@ -23,7 +23,7 @@ from superlearn._tables.columns import as_frame
 from superlearn._tables.features import Features
 from superlearn._types import Floats, Integers, TargetType
 
-_MOST_INDICATOR_CELLS = 50_000_000
+_MOST_INDICATOR_CELLS = 50_000_000  # 400 MB
 # Wrappers that hand every row on, in order, so that row numbers hold beneath them.
 _KEEP_ROWS = {"Pipeline", "ColumnTransformer", "FeatureUnion", "TransformedTargetRegressor"}
 _KEEP_ROWS |= {"VotingClassifier", "VotingRegressor", "OneVsRestClassifier", "SelectFromModel"}

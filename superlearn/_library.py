@@ -42,6 +42,12 @@ PRESETS = ("default", "fast")
 
 # Rows × classes (or × levels), above which a learner must work a block at a time.
 _MOST_CELLS = 200_000_000
+# The presets leave out a learner where its cost outgrows its use.
+_FEW_LEVELS = 4  # boosting grows a tree for each class
+_MOST_GLM_CLASSES = 20  # with more, the discriminant does about as well at far less cost
+_MOST_FOREST_CLASSES = 200  # every split that is tried, and every leaf, holds all the classes
+_MOST_TREE_CELLS = 20_000_000  # more are not kept, so trees would predict them at every pass
+_MOST_FOREST_CELLS = 40_000  # a forest predicts level by level, and helps most when rows are few
 
 
 def make_library(learners: Any, problem: Problem) -> dict[str, Any]:
@@ -65,19 +71,19 @@ def make_library(learners: Any, problem: Problem) -> dict[str, Any]:
 
 
 def _preset(preset: str, problem: Problem) -> list[str]:
-    rows, fast = np.count_nonzero(problem.weights), preset == "fast"
-    if problem.target_type == "multiclass" and (fast or problem.outputs > 4):
-        if fast or problem.outputs > 200 or rows * problem.outputs > 20_000_000:
+    cells, fast = np.count_nonzero(problem.weights) * problem.width, preset == "fast"
+    if problem.target_type == "multiclass" and (fast or problem.outputs > _FEW_LEVELS):
+        if fast or problem.outputs > _MOST_FOREST_CLASSES or cells > _MOST_TREE_CELLS:
             return ["mean", "discriminant"]
-        return ["mean", "discriminant", *(["glm"] if problem.outputs <= 20 else []), "forest"]
-    if rows * problem.width > 20_000_000 and problem.width > WIDE_ABOVE:
+        glm = ["glm"] if problem.outputs <= _MOST_GLM_CLASSES else []
+        return ["mean", "discriminant", *glm, "forest"]
+    if cells > _MOST_TREE_CELLS and problem.width > WIDE_ABOVE:
         return ["mean", "glm"] if fast else ["mean", "glm", "interactions"]
     if fast:
         return ["mean", "glm", "quick_xgboost"]
-    if len(problem.levels) <= 4:
+    if len(problem.levels) <= _FEW_LEVELS:
         return ["mean", "glm", "interactions", "forest", "xgboost"]
-    # A forest is slow to predict at every level, and helps most when rows are few.
-    forest = ["effects_forest"] if rows * problem.width <= 40_000 else []
+    forest = ["effects_forest"] if cells <= _MOST_FOREST_CELLS else []
     return ["mean", "glm", "interactions", *forest, "effects_xgboost"]
 
 

@@ -9,19 +9,21 @@ from sklearn.neighbors import NearestNeighbors
 
 from superlearn._builtin.base import Model, Training, fit_mean, in_chunks, precision, target_matrix
 from superlearn._builtin.design import Design
-from superlearn._builtin.families import family_of
+from superlearn._builtin.families import LEAST_VARIANCE, family_of
 from superlearn._builtin.linear import LinearModel
 from superlearn._builtin.softmax import NEVER, Softmax
 from superlearn._types import Floats
 
+# Candidates, from the smoothest fit to the roughest.
 _PENALTIES = [0.3, 0.1, 0.03, 0.01, 0.003, 0.001, 0.0001]
 _NEIGHBOURS = [100, 40, 15, 5]
+_MOST_NET_ROWS, _MOST_KNN_ROWS = 100_000, 20_000  # each candidate is a fit of its own
 
 
 def fit_elastic_net(training: Training) -> Model:
     """Half lasso, half ridge, with the penalty tuned on held-out groups."""
     fit = _multinomial_net if training.is_multiclass else _net
-    return _tuned(fit, _PENALTIES, training.at_most(100_000))
+    return _tuned(fit, _PENALTIES, training.at_most(_MOST_NET_ROWS))
 
 
 def _net(training: Training, penalty: float) -> Model:
@@ -32,7 +34,7 @@ def _net(training: Training, penalty: float) -> Model:
     net = ElasticNet(warm_start=True, precompute=True)
     for _ in range(25):
         mean = family.mean(linear)
-        variance = np.maximum(family.variance(mean), 1e-6)
+        variance = np.maximum(family.variance(mean), LEAST_VARIANCE)
         weights = training.weights * variance
         net.set_params(alpha=penalty / weights.mean())  # it scales the weights to a mean of 1
         net.fit(matrix, linear + (target - mean) / variance, sample_weight=weights)
@@ -91,7 +93,7 @@ def fit_knn(training: Training) -> Model:
         search.fit(design(part.codes()))
         return Neighbours(design, search, part.target, part.weights, part.outputs)
 
-    return _tuned(fit, _NEIGHBOURS, training.at_most(20_000))
+    return _tuned(fit, _NEIGHBOURS, training.at_most(_MOST_KNN_ROWS))
 
 
 def _tuned(

@@ -12,7 +12,7 @@ from superlearn._types import Floats
 
 _OBJECTIVES = {"continuous": "reg:squarederror", "rate": "count:poisson"}
 _MANY_ROWS = 50_000  # from here on, a refit with the tuning rows is not worth twice the time
-_MOST_ROWS = 500_000
+_MOST_ROWS = 500_000  # bounds the time of a fit at about five seconds for 30 columns
 _FEWEST_LEVELS, _FEWEST_ROWS = 8, 2_000  # to be worth reading the trees for `predict_each`
 
 
@@ -44,9 +44,7 @@ def fit_xgboost(training: Training) -> Boosted:
 
 
 def fit_brisk_xgboost(training: Training) -> Boosted:
-    return _boost(
-        training.at_most(_MOST_ROWS), {"learning_rate": 0.2, "max_bin": 128}, most_rounds=250
-    )
+    return _boost(training.at_most(_MOST_ROWS), {"learning_rate": 0.2}, most_rounds=250)
 
 
 def fit_quick_xgboost(training: Training) -> Boosted:

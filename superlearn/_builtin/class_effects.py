@@ -15,8 +15,9 @@ from sklearn.utils.extmath import randomized_svd
 from superlearn._builtin.base import Model, Training, class_totals, levels_of, precision
 from superlearn._types import Floats, Integers
 
-_MOST_AXES = 6
+_MOST_AXES = 6  # each is one more column for the learner; the cells hold what is left
 _PADDING = 2.0  # rows added to each margin, or a lone row of a lone class would make an axis
+# Enough to choose a few numbers, in less time than the fit takes.
 _TUNING_ROWS, _TUNING_CELLS, _FEWEST_TUNING_ROWS = 2_000, 500_000, 300
 
 
@@ -45,7 +46,7 @@ def class_axes(training: Training, column: int) -> tuple[Floats, Floats]:
     noise = np.mean(training.weights**2) / len(training.rows)
     margins = np.array([levels @ left**2, classes @ right**2])
     is_real = values**2 > noise * np.sqrt(margins).sum() ** 2
-    signal = np.minimum(values[is_real] ** 2 - noise * margins.sum(), 0.9)
+    signal = np.minimum(values[is_real] ** 2 - noise * margins.sum(), 0.9)  # so that λ > 0
     return axes[:, is_real], (1 - signal) / signal
 
 

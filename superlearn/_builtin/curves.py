@@ -9,8 +9,8 @@ from superlearn._types import Floats, Integers
 
 MOST_HINGES = 150  # over all columns; the cost of a fit is the square of its columns
 MOST_PRODUCTS = 66  # every pair of 12 columns
-_CHANCE_PRODUCTS = 15  # the number of idle products that screening lets through, on average
-_ROWS_A_KNOT = 25
+_CHANCE_PRODUCTS = 5  # the number of idle products that screening lets through, on average
+_ROWS_A_KNOT = 25  # fewer rows could not place a bend
 NO_PAIRS = np.empty((0, 2), dtype=int)
 
 
@@ -51,7 +51,8 @@ def promising_pairs(matrix: Floats, residuals: Floats, variances: Floats) -> Int
     """Return every pair of columns or, if they are many, those with the largest score statistics.
 
     For the product of columns j and k that is (Σ r xⱼ xₖ)² / Σ v xⱼ² xₖ², where r is the residual
-    of the main terms and v its variance. It is summed over the outputs.
+    of the main terms and v its variance. Where r² in place of v gives less, that is used, so
+    that no product rests on one outlying row. The statistic is summed over the outputs.
     """
     left, right = np.triu_indices(matrix.shape[1], 1)
     pairs = np.column_stack([left, right])
@@ -59,7 +60,8 @@ def promising_pairs(matrix: Floats, residuals: Floats, variances: Floats) -> Int
         return pairs
     squares, statistics = matrix**2, np.zeros(len(pairs))
     for residual, variance in zip(residuals.T, variances.T, strict=True):
-        scores, information = matrix.T * residual @ matrix, squares.T * variance @ squares
+        scores = matrix.T * residual @ matrix
+        information = np.maximum(squares.T * variance @ squares, squares.T * residual**2 @ squares)
         statistics += (scores**2 / (information + 1e-30))[left, right]
     best = np.argsort(-statistics, kind="stable")[:MOST_PRODUCTS]
     least = chi2.isf(_CHANCE_PRODUCTS / len(pairs), residuals.shape[1])

@@ -11,6 +11,7 @@ from superlearn._types import Floats
 # An indicator is rare below either limit. Under a normal law it would lie over seven standard
 # deviations out, and a few rows that share it would rule out every other class.
 _RARE_SHARE, _RARE_ROWS = 0.02, 20
+_RIDGE = 1e-3  # keeps collinear columns, and those that fix the class, finite
 
 
 def fit_discriminant(training: Training) -> Softmax:
@@ -45,7 +46,7 @@ def _normal(means: Floats, total: Floats, mass: Floats) -> tuple[Floats, Floats]
     rows, classes = mass.sum(), np.count_nonzero(mass)
     between = means.T * mass @ means
     variances, axes = np.linalg.eigh((total - between) / max(rows - classes, 1))
-    whiten = axes / np.sqrt(np.maximum(variances, 0) + 1e-3)
+    whiten = axes / np.sqrt(np.maximum(variances, 0) + _RIDGE)
     spread, axes = np.linalg.eigh(whiten.T @ between @ whiten)
     signal = np.maximum(spread - (classes - 1), 0) / rows  # less what noise alone would give
     reliability = np.outer(mass, signal) / (np.outer(mass, signal) + 1)

@@ -13,7 +13,7 @@ import numpy as np
 
 from superlearn._builtin.base import Model, Training, fit_mean, levels_of, predict_each, sums_by
 from superlearn._builtin.class_effects import class_axes, tuning_rows, with_counts
-from superlearn._builtin.families import family_of
+from superlearn._builtin.families import LEAST_VARIANCE, family_of
 from superlearn._builtin.linear import solve_curves, solve_main_terms
 from superlearn._builtin.ridge import Solution
 from superlearn._types import Floats
@@ -107,7 +107,7 @@ def _regression_effects(
     """A ridge effect is the shrunken mean of its rows' working residuals, plus itself."""
     family = family_of(training.target_type)
     mean = family.mean(solution.linear)
-    variance = np.maximum(family.variance(mean), 1e-6)
+    variance = np.maximum(family.variance(mean), LEAST_VARIANCE)
     partial = (
         solution.effects[column][training.levels(column)] + (training.target - mean) / variance
     )

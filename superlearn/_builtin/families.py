@@ -9,6 +9,7 @@ from scipy.special import expit, logit
 
 from superlearn._types import Floats, TargetType
 
+LEAST_VARIANCE = 1e-6  # keeps a Newton step finite where the data are separated
 _LARGEST_LOG = 40.0  # e⁴⁰ squared is finite in single precision
 
 

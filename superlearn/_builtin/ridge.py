@@ -15,11 +15,11 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from superlearn._builtin.base import Training, chunks, sums_by
 from superlearn._builtin.design import gram
-from superlearn._builtin.families import family_of
+from superlearn._builtin.families import LEAST_VARIANCE, family_of
 from superlearn._types import Floats, Integers
 
 _MOST_STEPS = 25
-_FIRST_PENALTY = 10.0
+_FIRST_PENALTY = 10.0  # only a start for the fixed point
 # The fixed point keeps a lone coefficient if z² > 1, as a third of idle products would.
 _LONE_HURDLE = 3
 # After a step in the linear predictor smaller than this, the old curvature serves for the next.
@@ -78,7 +78,7 @@ def solve_ridge(
         mean = family.mean(linear)
         residuals = weights * (target - mean)
         if not number or (not training.is_continuous and (moved > _STALE_AFTER or is_exact)):
-            curvature = weights * np.maximum(family.variance(mean), 1e-6)
+            curvature = weights * np.maximum(family.variance(mean), LEAST_VARIANCE)
             system = _System(matrix, members, curvature)
         rounded = residuals.astype(matrix.dtype)
         score = np.append(rounded @ matrix, members.T @ rounded).astype(float)

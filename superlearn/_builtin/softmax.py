@@ -13,7 +13,7 @@ from superlearn._types import Floats
 
 NEVER = -1e30  # the score of a class that had no training row
 _CURVE_PENALTY = 25.0  # a prior sd of 0.2 in the logit for each hinge and product
-_MOST_CURVED_ROWS = 50_000
+_MOST_CURVED_ROWS = 50_000  # a step costs rows × classes × some 250 columns
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ def _maximize(training: Training, basis: Basis, penalties: Floats) -> Softmax:
         return loss, scales.ravel() * ((axes.T @ gradient).ravel() + scales.ravel() * point)
 
     # A gradient in these coordinates is the distance from the optimum in standard errors.
-    options = {"gtol": 1e-4 if matrix.dtype == np.float64 else 0.2, "ftol": 0, "maxiter": 200}
+    options = {"gtol": 1e-3 if matrix.dtype == np.float64 else 0.2, "ftol": 0, "maxiter": 200}
     start = np.zeros(scales.size)
     best = minimize(loss_and_gradient, start, jac=True, method="L-BFGS-B", options=options)
     coefficients = np.zeros((len(penalties), len(seen)))

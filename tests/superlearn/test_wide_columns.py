@@ -115,6 +115,20 @@ def test_a_product_is_found_wherever_its_columns_are():
     np.testing.assert_array_equal(found, mirrored)
 
 
+def test_no_product_is_chosen_for_one_outlying_row():
+    generator = np.random.default_rng(0)
+    x = np.exp(generator.normal(size=(600, 40)) + generator.normal(size=(600, 1)) / 2)
+    y = generator.binomial(1, 0.1, size=600)
+    errors = [
+        np.mean(
+            (cross_fit(x, y, target_type="binary", learners=name, random_state=0).predict() - 0.1)
+            ** 2
+        )
+        for name in ("interactions", "splines")
+    ]
+    assert errors[0] < 1.3 * errors[1]
+
+
 def test_curves_on_a_sample_leave_every_row_to_the_categories(monkeypatch):
     monkeypatch.setattr("superlearn._builtin.linear._MOST_CELLS", 100_000)  # 450 rows
     table, effects, generator = coded(8000, [400])
