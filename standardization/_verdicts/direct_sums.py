@@ -36,7 +36,7 @@ def own_terms(parameter: DirectParameter, of_events: bool, block: tmle.Block) ->
     return case_mix.block_terms(parameter, block) | {
         "prediction": own(predicted),
         "H": own(parameter.tilted(block, ones, propensity)) / own(propensity),
-        "ratio": own(_ratios(parameter, block)),
+        "ratio": own(block.raw("provider")) / own(_typical(parameter, block)),
     }
 
 
@@ -51,20 +51,20 @@ def population_sums(
     part, weights = members / len(spreads), block.weights[:, None]
     inverse = parameter.tilted(block, parameter.over_recorded(block, 1 / propensity), propensity)
     errors = block["outcome"] - rates.astype(raw.dtype)
-    is_beyond = _ratios(parameter, block) < reach.astype(raw.dtype)
+    # Rounding must not put the least likely patient, and all who are like them, beyond reach.
+    is_beyond = raw < _typical(parameter, block) * ((1 - 1e-6) * reach).astype(raw.dtype)
     variances = spreads[block.rows, None] ** 2 / len(spreads)
+    inside = True if members.min() > 0 else members > 0  # a mask makes min and max slow
     return {
         "sampling": block.total(weights, part, part, errors, errors),
         "implied": block.total(weights, part, variances, inverse),
         "beyond": block.total(part, is_beyond.astype(raw.dtype)),
         "bounded": block.total(part, (raw < propensity).astype(raw.dtype)),
-        "least": raw.min(axis=0, where=members > 0, initial=1),
-        "most": raw.max(axis=0, where=members > 0, initial=0),
+        "least": raw.min(axis=0, where=inside, initial=1),
+        "most": raw.max(axis=0, where=inside, initial=0),
     }
 
 
-def _ratios(parameter: DirectParameter, block: tmle.Block) -> Floats:
-    """r = π / p, over the same for the population."""
-    raw = block.raw("provider")
-    ones = np.ones((len(raw), 1), raw.dtype)
-    return raw / (parameter.tilted(block, ones, raw) + 1e-30) / block.share(parameter.provider)
+def _typical(parameter: DirectParameter, block: tmle.Block) -> Floats:
+    """The π at which the ratio r is 1: p, times the population's density over everyone's."""
+    return parameter.tilted(block, block.share(parameter.provider), block.raw("provider")) + 1e-30

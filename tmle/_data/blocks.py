@@ -13,9 +13,10 @@ from superlearn import Workers
 from tmle._data.sample import Sample
 from tmle._types import Floats, Integers
 
-BLOCK_CELLS = 2**19  # rows × levels in one block: small enough to stay in the processor's cache
+BLOCK_CELLS = 2**20  # 4 MB in single precision: fewer cost more Python, and more leave the cache
 CHUNK_CELLS = 2**26  # in one worker's task: enough work to be worth sending
 _MOST_CHUNKS = 64
+_RECYCLED_BYTES = 2**25 - 2**16
 _thread_pools = cache(ThreadpoolController)
 
 OfRows = Callable[[Integers], Mapping[str, Any]]
@@ -82,32 +83,38 @@ class Blocks:
             edges = starts[np.searchsorted(starts, edges)]
         return list(pairwise(np.unique(edges).tolist()))
 
-    def _errors(
-        self, terms: Floats, start: int, stop: int, carried: Floats | None
+    def _over_units(
+        self, rule: Rule, terms: Floats, start: int, stop: int, carried: Floats | None
     ) -> tuple[Floats, Floats | None]:
-        """Return each independent unit's share of the error: their cross-product is the covariance.
+        """Apply a rule to each independent unit's share of the error, whose squares are a variance.
 
         Terms are summed within a cluster, and the variance divides by count − 1. The sum of a
         cluster that runs on into the next block is returned apart, to be `carried` there.
         """
         sample, rows, terms = self.sample, self.order[start:stop], np.asarray(terms)
-        scale = np.sqrt(sample.count / (sample.count - 1)) / sample.size
-        terms = terms * (scale * sample.weights[rows, None]).astype(terms.dtype)
-        if sample.clusters is None:
-            return terms, None
-        units = sample.clusters[rows]
-        totals = np.add.reduceat(terms, np.flatnonzero(np.diff(units, prepend=-1)))
-        if carried is not None:
-            totals[0] += carried
-        if stop < sample.size and sample.clusters[self.order[stop]] == units[-1]:
-            return totals[:-1], totals[-1]
-        return totals, None
+        scales = np.sqrt(sample.count / (sample.count - 1)) / sample.size * sample.weights[rows]
+        if rule == "variance" and sample.clusters is None and np.ptp(scales) == 0:
+            return scales[0] ** 2 * np.einsum("ij,ij->j", terms, terms), None  # spares a matrix
+        errors, unfinished = terms * scales[:, None].astype(np.result_type(terms, np.float32)), None
+        if sample.clusters is not None:
+            units = sample.clusters[rows]
+            errors = np.add.reduceat(errors, np.flatnonzero(np.diff(units, prepend=-1)))
+            if carried is not None:
+                errors[0] += carried
+            if stop < sample.size and sample.clusters[self.order[stop]] == units[-1]:
+                errors, unfinished = errors[:-1], errors[-1]
+        summed = rule(errors, start) if callable(rule) else np.einsum("ij,ij->j", errors, errors)
+        return summed, unfinished
 
 
 def _gather_chunk(
     job: tuple[Blocks, OfRows, Mapping[str, Rule]], first: int, last: int
 ) -> dict[str, Any]:
     blocks, function, how = job
+    if (last - first) * blocks.width > BLOCK_CELLS:
+        # Once it has freed an array this large, glibc keeps the blocks' memory for the next block.
+        # Otherwise it may return it to the system each time, which more than doubles a pass.
+        np.empty(_RECYCLED_BYTES, np.uint8)
     totals: dict[str, Any] = {}
     by_row: dict[str, list[Any]] = {}
     carried: dict[str, Floats | None] = {}
@@ -118,9 +125,8 @@ def _gather_chunk(
                 by_row.setdefault(key, []).append(np.array(values))  # a view would pin its matrix
                 continue
             if rule == "variance" or callable(rule):
-                errors, carried[key] = blocks._errors(values, start, stop, carried.get(key))
-                values = (
-                    rule(errors, start) if callable(rule) else np.einsum("ij,ij->j", *[errors] * 2)
+                values, carried[key] = blocks._over_units(
+                    rule, values, start, stop, carried.get(key)
                 )
             _merge(totals, key, values, how)
     return totals | {key: np.concatenate(parts) for key, parts in by_row.items()}

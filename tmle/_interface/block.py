@@ -68,6 +68,7 @@ class Block(ABC):
         """Return each row's entry of rows × levels at its own level, as rows × 1."""
         if values.shape[1:] == (1,):
             return values
+        values = np.broadcast_to(values, (len(self.rows), *values.shape[1:]))
         own = np.asarray(values[np.arange(len(self.rows)), self.codes(treatment)])
         return own.reshape(len(own), -1)
 

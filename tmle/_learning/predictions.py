@@ -31,7 +31,9 @@ class Correction:
         if self.family == "rate":
             return predictions * np.maximum(1 + shifts, LEAST_KEPT)
         # Q + Q (1 − Q) s stays inside (0, 1) if |s| < 1, which spares most rows the check.
-        corrected = predictions * (1 + shifts - shifts * predictions)
+        corrected = -shifts * predictions
+        corrected += 1 + shifts
+        corrected *= predictions
         far = np.abs(shifts[:, 0]) > 1 - LEAST_KEPT
         before = predictions[far]
         corrected[far] = np.clip(corrected[far], LEAST_KEPT * before, 1 - LEAST_KEPT * (1 - before))

@@ -176,15 +176,21 @@ class Replay(Block):
         clever = Clever(
             checked(clever.values), where, {v: checked(h) for v, h in clever.views.items()}
         )
-        read, predicted = set(self.read), self[name]
-        self.read = read  # only its shape is looked at
-        widths = [np.shape(x)[1] for x in (clever.values, where, predicted) if x is not None]
+        widths = [np.shape(x)[1] for x in (clever.values, where, self.raw(name)) if x is not None]
         if len(set(widths) - {1}) > 1:
             raise ValueError(
                 f"{label} has {widths[0]} columns, which do not match its `where` or the nuisance, "
                 f"which has {widths[-1]}. Give it one column, or one for each of theirs."
             )
         return clever
+
+    def at_cells(self, name: str, cells: OnePerRow) -> Floats:
+        """Return a nuisance at one cell a row, if possible without working out the others."""
+        predictions = self._nuisances.predictions.get(name)
+        is_untouched = self._before is None and (name, None) not in self._nuisances.targeted
+        if predictions is None or predictions.is_bounded or not is_untouched:
+            return np.asarray(cells.pick(self[name]))[:, None]
+        return predictions.initial(cells.pick(self.raw(name))[:, None], self.rows)
 
     def moved(self, update: Update, view: str | None) -> Floats:
         """Return a nuisance after one more step."""

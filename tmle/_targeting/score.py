@@ -98,32 +98,36 @@ def _survey(update: Update, moves: bool, also: OfBlock, block: Replay) -> dict[s
     name, inside = update.name, block.counted(update.name)
     clever, target = block.clever(name), update.scale(block.target(name))
     sums: dict[str, Any] = {f"read {other}": 1 for other in block.read}
-    start, direction, covariate = (
-        update.scale(block[name]),
-        update.direction(clever),
-        clever.observed,
-    )
+    direction, covariate = update.direction(clever), clever.observed
     is_uniform = update.is_weighted and direction.shape == (1, 1) and direction[0, 0] == 1
     is_positive = is_uniform and (clever.where is None or _least(clever.where) >= 0)
     size = covariate if is_positive else np.abs(covariate)
-    sums["mass"], sums["events"] = block.total(*inside, size), block.total(*inside, size, target)
     sums["squares"] = block.total(*inside, block.weights[:, None], size, size)
-    sums["total"] = sums["mass"] if is_positive else block.total(*inside, covariate)
-    sums["targets"] = sums["events"] if is_positive else block.total(*inside, covariate, target)
-    sums["predictions"] = block.total(*inside, covariate, start)
 
-    can_summarise = moves and update.link != "softmax" and all(x.shape[1] == 1 for x in inside)
-    is_smooth = can_summarise and is_uniform and start.shape[1] == 1 and not is_sparse(covariate)
-    sums |= {"blocks": 1, "uniform blocks": is_uniform, "smooth blocks": is_smooth}
-    sums["sparse blocks"] = can_summarise and is_sparse(covariate)
+    cells: Any = covariate
+    start = update.scale(block.at_cells(name, cells) if is_sparse(cells) else block[name])
     weights = block.weights * (inside[0][:, 0] if inside else 1)
+    can_summarise = moves and update.link != "softmax" and all(x.shape[1] == 1 for x in inside)
+    is_smooth = can_summarise and is_positive and not is_sparse(cells)
+    is_smooth = is_smooth and start.shape[1] == target.shape[1] == 1
+    sums |= {"blocks": 1, "uniform blocks": is_uniform, "smooth blocks": is_smooth}
+    sums["sparse blocks"] = can_summarise and is_sparse(cells)
     if sums["sparse blocks"]:
-        cells: Any = covariate
-        entries = weights * cells.entries, cells.pick(start), cells.pick(direction)
+        entries = weights * cells.entries, start[:, 0], cells.pick(direction)
         sums |= dict(zip(_CELLS, [cells.codes, *(x.astype(float) for x in entries)], strict=True))
-    elif is_smooth:
-        basis = (_interpolation(update, start[:, 0]) * weights).astype(covariate.dtype)
-        sums["nodes"] = basis @ np.broadcast_to(covariate, (len(weights), covariate.shape[1]))
+
+    factors = {"total": [], "targets": [target], "predictions": [start]}
+    if is_smooth:  # every sum is of H times a vector, so one product of matrices gives them all
+        vectors = [np.ones(len(weights)), target.T, start.T, _interpolation(update, start[:, 0])]
+        matrix = np.broadcast_to(covariate, (len(weights), covariate.shape[1]))
+        products = (np.vstack(vectors) * weights).astype(
+            np.result_type(matrix, np.float32)
+        ) @ matrix
+        sums |= dict(zip(factors, products, strict=False)) | {"nodes": products[len(factors) :]}
+    else:
+        sums |= {key: block.total(*inside, covariate, *more) for key, more in factors.items()}
+    sums["mass"] = sums["total"] if is_positive else block.total(*inside, size)
+    sums["events"] = sums["targets"] if is_positive else block.total(*inside, size, target)
     return sums | dict(also(block))
 
 

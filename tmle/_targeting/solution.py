@@ -38,6 +38,7 @@ class Solution(Nuisances):
         self.split, self.estimator, self.bound = split, estimator, bound
         times = [n.time for n in study.nuisances.values() if isinstance(n, Hazard)]
         width = study.width + max([0, *(4 * len(study.treatment(t).levels) for t in times)])
+        width *= 1 if study.is_wide else 2  # a double takes the room of two cells
         self.blocks = Blocks(study.sample, split.visiting_order(study), width, split.n_jobs)
         self.has_interval = estimator.is_efficient or not study.nuisances
         self.tolerance = 1e-5 if study.is_wide else 1e-10

@@ -209,7 +209,11 @@ def _count_bounded(solution: Solution, names: list[str], block: Replay) -> dict[
         ):
             raw, (low, high) = block.raw(name)[inside], solution.limits(name)
             low, high = low + EDGE * (high - low), high - EDGE * (high - low)
-            counts[name] = int(np.count_nonzero(raw < low) + np.count_nonzero(raw > high)), raw.size
+            is_inside = raw.size == 0 or (low <= raw.min() and raw.max() <= high)  # a quick look
+            counts[name] = (
+                0 if is_inside else np.count_nonzero((raw < low) | (raw > high)),
+                raw.size,
+            )
     return {f"bounded {name}": count for name, count in counts.items()}
 
 

@@ -60,7 +60,8 @@ class Update:
             against = np.clip(scaled, EDGE, 1 - EDGE)
             np.reciprocal(against, out=against)
             against -= 1
-            against = against * (1 / factor)
+            fits = np.broadcast_shapes(against.shape, factor.shape) == against.shape
+            against = np.multiply(against, 1 / factor, out=against if fits else None)
             against += 1
             return np.asarray(np.reciprocal(against, out=against))
         tilted = np.maximum(scaled, EDGE**2) * factor
