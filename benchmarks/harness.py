@@ -14,14 +14,16 @@ from tqdm import tqdm
 
 
 def options(description, **counts):
-    """Parse the command line. Each keyword adds an integer flag with that default."""
+    """Parse the command line. Each keyword adds a flag with that default."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="a small run that saves nothing")
     parser.add_argument("--fresh", action="store_true", help="discard saved results first")
     parser.add_argument("--jobs", type=int, default=-1, help="workers (default: every core)")
     parser.add_argument("--results", type=Path, default=Path(__file__).parent / ".results")
     for name, default in counts.items():
-        parser.add_argument(f"--{name}", type=int, default=default, help=f"default {default}")
+        parser.add_argument(
+            f"--{name}", type=type(default), default=default, help=f"default {default}"
+        )
     return parser.parse_args()
 
 

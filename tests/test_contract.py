@@ -67,6 +67,53 @@ def regimes(data, mass):
     return [follow(1, 1), follow(0, data.l)]
 
 
+def path_probability(data, mass, column, value, by, among=True):
+    """P(column = value | by) among some rows, for every row."""
+    return conditional(data, mass, 1.0 * (data[column] == value), by, among)
+
+
+def reweighted(data, mass, ratios, outcome):
+    """The mean under another law, which differs by these factors of the likelihood."""
+    return np.sum(mass * np.prod(ratios, axis=0) * outcome.fillna(0))
+
+
+def with_deaths(data, mass):
+    """By inverse weighting, which shares no step with sequential regression."""
+    alive, dead = data.died1 == 0, (data.died1 == 1) | (data.y == 1)
+
+    def follow(first, second):
+        ratios = [
+            (data.a1 == first) / path_probability(data, mass, "a1", first, ["w"]),
+            data.seen1 / path_probability(data, mass, "seen1", 1, ["w", "a1"]),
+        ]
+        if second is not None:
+            chance = path_probability(data, mass, "a2", second, ["w", "a1", "l"], alive)
+            ratios.append(((data.a2 == second) / chance).where(alive, 1).fillna(0))
+        return reweighted(data, mass, ratios, 1.0 * dead)
+
+    return follow
+
+
+def capped(dose, history):
+    return (dose + 1).clip(upper=2)
+
+
+def unless_high(dose, history):
+    return dose.where(history.l == 1, 0)
+
+
+def modified(data, mass):
+    """Each dose is drawn as it would be after the changed history, and is then changed."""
+    last = conditional(data, mass, data.y, ["w", "a1", "l", "a2"], at={"a2": data.a2 * data.l})
+    return mass @ conditional(data, mass, last, ["w", "a1"], at={"a1": capped(data.a1, None)})
+
+
+def incremental(data, mass):
+    g = conditional(data, mass, data.a, ["w"])
+    shifted = [odds * g / (odds * g + 1 - g) for odds in (0.5, 3)]
+    return [mass @ (q * under(data, mass, 1) + (1 - q) * under(data, mass, 0)) for q in shifted]
+
+
 @dataclass(frozen=True)
 class SquaredRegression(tmle.Estimand):
     """E[Q(W)²], whose clever covariate 2Q moves with the regression, and may be negative."""
@@ -98,6 +145,23 @@ VISITS = pd.concat(
     ],
     ignore_index=True,
 )
+DEATHS = pd.concat(
+    [
+        grid(w=[0, 1], a1=[0, 1], seen1=[1], died1=[0], l=[0, 1], a2=[0, 1], y=[0, 1]),
+        grid(w=[0, 1], a1=[0, 1], seen1=[1], died1=[1]),
+        grid(w=[0, 1], a1=[0, 1], seen1=[0]),
+    ],
+    ignore_index=True,
+)
+DOSES = pd.concat(
+    [
+        grid(w=[0, 1], a1=[0, 1, 2], seen1=[1], l=[0, 1], a2=[0, 1], y=[-1.0, 4.0]),
+        grid(w=[0, 1], a1=[0, 1, 2], seen1=[0]),
+    ],
+    ignore_index=True,
+)
+TWO_VISITS = "y", ["a1", "a2"], [["w"], ["l"]]
+ENDS = {"observed": ["seen1", None], "events": ["died1", "y"]}
 PLANS = {"always": [1, 1], "if needed": [0, lambda history: history.l]}
 CASES = {
     "means": (tmle.Means(*COLUMNS), THREE, means),
@@ -118,6 +182,33 @@ CASES = {
         VISITS,
         regimes,
     ),
+    "regimes, deaths": (
+        tmle.Regimes(*TWO_VISITS, regimes={"late": [0, 1]}, **ENDS),
+        DEATHS,
+        lambda d, m: with_deaths(d, m)(0, 1),
+    ),
+    "regimes, baseline only": (
+        tmle.Regimes("y", ["a1", None], [["w"], ["l"]], regimes={"treated": [1]}, **ENDS),
+        DEATHS,
+        lambda d, m: with_deaths(d, m)(1, None),
+    ),
+    "regimes, nobody stops": (
+        tmle.Regimes(*TWO_VISITS, regimes={"always": [1, 1]}, **ENDS),
+        DEATHS[(DEATHS.a1 == 0) | (DEATHS.a2 != 0)].reset_index(drop=True),
+        lambda d, m: with_deaths(d, m)(1, None),
+    ),
+    "dose": (
+        tmle.ModifiedPolicy("y", ["a"], [["w"]], policies={"raised": capped}),
+        grid(w=[0, 1], a=[0, 1, 2], y=[0, 1]),
+        lambda d, m: m @ under(d, m, capped(d.a, None)),
+    ),
+    "two doses, drop-out": (
+        tmle.ModifiedPolicy(
+            *TWO_VISITS, policies={"new": [capped, unless_high]}, observed=["seen1", None]
+        ),
+        DOSES,
+        modified,
+    ),
     "direct": (Direct(*COLUMNS), THREE, means),
     "observed": (Observed(*COLUMNS), THREE, observed),
     "expected": (Expected(*COLUMNS), THREE, expected),
@@ -130,6 +221,11 @@ CASES = {
 @pytest.mark.parametrize(("estimand", "support", "truth"), CASES.values(), ids=CASES)
 def test_contract(estimand, support, truth):
     tmle.check_estimand(estimand, support, truth=truth)
+
+
+def test_an_incremental_effect_meets_the_contract_if_its_propensity_is_right():
+    estimand = tmle.Incremental(*COLUMNS, odds=[0.5, 3])
+    tmle.check_estimand(estimand, TWO, truth=incremental, robust_to=["outcome"])
 
 
 def test_an_estimand_that_needs_iterating_meets_the_contract():

@@ -2,7 +2,9 @@
 
 from tmle._estimands.contrasts import ATE, OddsRatio, RiskRatio
 from tmle._estimands.follow_up import FollowUp
+from tmle._estimands.incremental import Incremental
 from tmle._estimands.means import Means
+from tmle._estimands.modified import ModifiedPolicy
 from tmle._estimands.policy import PolicyMean
 from tmle._estimands.regimes import Regimes
 from tmle._estimands.survival import CumulativeIncidence, RestrictedMean
@@ -47,8 +49,10 @@ __all__ = [
     "Fit",
     "FollowUp",
     "Hazard",
+    "Incremental",
     "Known",
     "Means",
+    "ModifiedPolicy",
     "Nuisance",
     "OddsRatio",
     "PolicyMean",

@@ -89,3 +89,13 @@ def test_a_subclass_with_its_own_formula_is_not_taken_for_a_risk():
             return super().influence(block, value) - 0.05
 
     assert trial(Excess, 3, 3)[1].interval()[0] < 0
+
+
+def test_a_regime_under_which_nobody_has_the_event():
+    data = pd.DataFrame({"a": np.repeat([0, 1], 50), "d1": 0, "d2": 1 * (np.arange(100) == 0)})
+    regimes = tmle.Regimes(
+        "d2", ["a", None], [[], []], events=["d1", "d2"], regimes={"no": [0], "yes": [1]}
+    )
+    fit = tmle.estimate(regimes, data, learners="glm")
+    assert fit["yes"].interval() == pytest.approx(stats.binomtest(0, 50).proportion_ci(), abs=0.005)
+    assert (fit["yes"] / fit["no"]).table().p_value.item() > 0.3

@@ -1,17 +1,21 @@
 """Positivity and balance for a propensity model, gathered a block at a time."""
 
 from collections.abc import Hashable, Iterator
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from superlearn import read_column
+from tmle._interface.block import Block
 from tmle._targeting.solution import Solution
 from tmle._types import Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_EDGES = np.linspace(0, 1, 41)
 
 
 class Overlap:
@@ -31,13 +35,8 @@ class Overlap:
 
     def positivity(self) -> pd.DataFrame:
         count = len(self.index)
-        low, high, bounded = np.ones(count), np.zeros(count), np.zeros(count)
-        own = np.ones(len(self.used))
-        for rows, raw, kept in self._blocks():
-            low = np.minimum(low, raw.min(axis=0, initial=1))
-            high = np.maximum(high, raw.max(axis=0, initial=0))
-            bounded += np.count_nonzero(raw != kept, axis=0)
-            own[rows] = self._own(rows, kept)
+        sums = self.solution.gather(self._extremes, {"low": "min", "high": "max", "own": "rows"})
+        low, high, bounded, own = (sums[key] for key in ("low", "high", "bounded", "own"))
         weights = (self.study.sample.weights / own)[self.used]
         squares = np.maximum(self._by_level(weights**2), 1e-300)
         columns = {
@@ -54,9 +53,7 @@ class Overlap:
         if population is not None and population not in self.treatment.levels:
             raise ValueError(f"population={population!r}: use one of {self.treatment.levels[:10]}.")
         place = None if population is None else self.treatment.levels.index(population)
-        ratios = np.ones(len(self.used))
-        for rows, _, kept in self._blocks():
-            ratios[rows] = (1 if place is None else kept[:, place]) / self._own(rows, kept)
+        ratios = self.solution.gather(partial(self._ratios, place), {"ratio": "rows"})["ratio"]
         reference = survey if place is None else survey * (self.codes == place)
         tables = {}
         for name, values in self._covariates():
@@ -77,12 +74,9 @@ class Overlap:
         ax = ax or plt.subplots(figsize=(7, 4), layout="constrained")[1]
         target, levels = self.nuisance.target, self.treatment.levels
         if len(levels) == 2:
-            counts, edges = np.zeros((2, 40)), np.linspace(0, 1, 41)
-            for rows, raw, _ in self._blocks():
-                codes = self.treatment.codes[rows]
-                counts += np.histogram2d(codes, raw[:, 1], [[-0.5, 0.5, 1.5], list(edges)])[0]
+            counts = self.solution.gather(self._histogram)["counts"]
             for level, row, colour in zip(levels, counts, ["#0072B2", "#E69F00"], strict=True):
-                ax.stairs(row, edges, fill=True, alpha=0.55, color=colour, label=str(level))
+                ax.stairs(row, _EDGES, fill=True, alpha=0.55, color=colour, label=str(level))
             legend = ax.legend(title=target)
             texts = [*legend.get_texts(), legend.get_title()]
             ax.set(xlabel=f"P({target} = {levels[1]} | covariates)", ylabel="Rows")
@@ -101,15 +95,29 @@ class Overlap:
             text.set_parse_math(False)
         return ax
 
-    def _blocks(self) -> Iterator[tuple[Any, Floats, Floats]]:
-        for block in map(self.solution.block, self.solution.blocks):
-            used = self.used[block.rows]
-            inside = slice(None) if used.all() else used
-            yield block.rows[inside], block.raw(self.name)[inside], block[self.name][inside]
+    def _extremes(self, block: Block) -> dict[str, Any]:
+        used = self.used[block.rows]
+        inside = slice(None) if used.all() else used
+        raw, bounded = block.raw(self.name)[inside], block.initial(self.name)[inside]
+        return {
+            "low": raw.min(axis=0, initial=1),
+            "high": raw.max(axis=0, initial=0),
+            "bounded": np.count_nonzero(raw != bounded, axis=0),
+            "own": self._own(block),
+        }
 
-    def _own(self, rows: Any, propensities: Floats) -> Floats:
-        own = propensities[np.arange(len(rows)), self.treatment.codes[rows]]
-        return np.asarray(np.maximum(own, 1e-12))
+    def _ratios(self, place: int | None, block: Block) -> dict[str, Floats]:
+        wanted = 1 if place is None else block.initial(self.name)[:, place]
+        return {"ratio": wanted / self._own(block)}
+
+    def _histogram(self, block: Block) -> dict[str, Floats]:
+        used, codes = self.used[block.rows], self.treatment.codes[block.rows]
+        bins = [[-0.5, 0.5, 1.5], list(_EDGES)]
+        return {"counts": np.histogram2d(codes[used], block.raw(self.name)[used, 1], bins)[0]}
+
+    def _own(self, block: Block) -> Floats:
+        own = block.own(block.initial(self.name), self.nuisance.target)[:, 0]
+        return np.maximum(own, 1e-12, dtype=float)
 
     def _by_level(self, values: Floats) -> Floats:
         return np.bincount(self.codes, values, len(self.index)).astype(float)

@@ -196,7 +196,7 @@ class Fit(Estimate):
         if self._solution.estimator.targeting and self.has_interval and len(self.scores):
             left = self.mean_influence.abs().max()
             notes.append(f"Mean influence function: {left:.2f} standard errors from zero")
-        notes += self._solution.study.notes
+        notes += printing.merged(self._solution.study.notes)
         if len(self.missing_covariates):
             notes.append(f"Missing covariate values: {self.missing_covariates.to_dict()}")
         return notes

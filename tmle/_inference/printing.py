@@ -1,5 +1,6 @@
 """Estimates and their nuisances as text: a screenful, whatever the number of visits."""
 
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -48,6 +49,15 @@ def nuisance_lines(solution: Solution, bounded: pd.Series, scores: pd.Series) ->
             facts.append("score solved" if largest < 1e-8 else f"score {largest:.0e}")
         label = f"{role} ({len(names)} models)" if several else names[0]
         yield f"{label}: {'; '.join(facts)}"
+
+
+def merged(notes: Sequence[str]) -> Iterator[str]:
+    """Yield one of each set of notes that differ only in the nuisance that they name."""
+    alike: dict[str, list[str]] = {}
+    for note in notes:
+        alike.setdefault(re.sub(r"'(\w+):[^']*'", r"\1", note), []).append(note)
+    for first, *others in alike.values():
+        yield f"{first} So too {len(others)} more." if others else first
 
 
 def _learners(models: Sequence[object]) -> str:

@@ -1,0 +1,127 @@
+"""The mean outcome had each dose been changed from the one that the person would have taken."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+import tmle._public as tmle
+from tmle._estimands.rules import apply_rule
+from tmle._estimands.visits import Visits, plan_and_visit
+from tmle._types import Floats
+
+NEW = "new dose"
+_MOST_BEYOND = 0.05  # any shift takes a few doses past the largest; more is extrapolation
+
+
+@dataclass(frozen=True)
+class ModifiedPolicy(Visits):
+    """E[Y] had each dose A been replaced by d(A, history), keyed by the policies' names.
+
+    With r_s the density of the new doses over that of the observed ones, given the history, and
+    ρ_s the chance of staying through visit s, the regression at visit t has the weight
+
+        H_t = Π_{s ≤ t} r_s / ρ_s
+
+    The nuisances' roles are "treatment" (r), "observed" (ρ) and "outcome". Doses may be continuous
+    or discrete. Other arguments are those of `Regimes`.
+
+    Parameters
+    ----------
+    policies
+        {name: a function of (dose, history) that returns each row's new dose}. `history` is a
+        DataFrame of all that came before the dose. A list in place of the function gives one for
+        each visit, or None to leave that dose alone.
+
+    Examples
+    --------
+    >>> data = pd.DataFrame({"w": [0, 1] * 45, "dose": [0, 1, 2] * 30})
+    >>> data["y"] = 3 * data.dose
+    >>> policies = {"one more": lambda dose, history: (dose + 1).clip(upper=2)}
+    >>> estimand = ModifiedPolicy("y", ["dose"], [["w"]], policies=policies)
+    >>> round(tmle.estimate(estimand, data, learners="glm").value, 2)
+    5.0
+    """
+
+    policies: Mapping[Any, Any] = field(kw_only=True)
+
+    view: ClassVar[str] = NEW
+
+    def prepare(self, data: pd.DataFrame) -> pd.DataFrame:
+        data = super().prepare(data)
+        for policy in self._plans:
+            for visit, rule in self._changes(policy).items():
+                *past, dose = self._history(visit)
+                present = data[f"present {visit}"].to_numpy()
+                new = apply_rule(partial(rule, data[dose].copy()), data[past])
+                data[f"{policy}: {dose}"] = _checked(new, data[dose], present, policy)
+        return data
+
+    def nuisances(self) -> Mapping[str, tmle.Nuisance]:
+        nuisances: dict[str, tmle.Nuisance] = {}
+        for policy in self._plans:
+            for visit in reversed(range(len(self.treatments))):
+                on, change = self._history(visit), {}
+                if visit in self._changes(policy):
+                    change = {on[-1]: f"{policy}: {on[-1]}"}
+                    nuisances[f"treatment:{policy}:{visit + 1}"] = tmle.DensityRatio(
+                        change, on, where=f"present {visit}", views={NEW: change}
+                    )
+                nuisances |= self._models(policy, visit, views={NEW: change})
+        return nuisances
+
+    def clever_covariate(self, block: tmle.Block, name: str) -> tmle.Clever:
+        label, last = plan_and_visit(name)
+        changes = self._changes(next(policy for policy in self._plans if str(policy) == label))
+
+        def factor(visit: int, view: str | None = None) -> Floats:
+            key, ones = f"{label}:{visit + 1}", np.ones((len(block.rows), 1))
+            ratio = block[f"treatment:{key}", view] if visit in changes else ones
+            return ratio / block[f"observed:{key}", view] if self._drops_out(visit) else ratio
+
+        earlier = np.prod([factor(visit) for visit in range(last)], axis=0)
+        return tmle.Clever(earlier * factor(last), views={NEW: earlier * factor(last, NEW)})
+
+    @property
+    def _plans(self) -> dict[Any, Any]:
+        return dict(self.policies)
+
+    def _changes(self, policy: Any) -> dict[int, Any]:
+        rules = {visit: rule for visit, rule in self._by_visit(policy).items() if rule is not None}
+        if not all(map(callable, rules.values())):
+            raise ValueError(
+                f"Policy {policy!r} must be a function of (dose, history). For fixed levels, use "
+                "Regimes."
+            )
+        return rules
+
+
+def _checked(new: Any, dose: pd.Series, present: Any, policy: Any) -> pd.Series:
+    """Return the new doses, of the same kind as the old. Only the rows `present` are changed."""
+    if np.shape(new) not in ((), dose.shape):
+        raise ValueError(f"Policy {policy!r} must return a dose for each of the {len(dose)} rows.")
+    if missing := int(dose.isna().sum()):
+        raise ValueError(
+            f"Column {dose.name!r} has {missing} missing values in rows that are still followed. "
+            "Mark a drop-out 0 in `observed`, and a death 1 in `events`."
+        )
+    new = pd.Series(np.where(present, np.asarray(new, dtype=object), dose), dose.index)
+    if not pd.api.types.is_numeric_dtype(dose) or dose.nunique() <= 2:
+        if not new.isin(levels := tmle.levels(dose)).all():
+            raise ValueError(f"Policy {policy!r} must set {dose.name!r} to one of {levels[:10]}.")
+        return pd.Series(new.astype(dose.dtype))
+    new = pd.to_numeric(new, errors="coerce").astype(float)
+    if invalid := int(np.sum(~np.isfinite(new))):
+        raise ValueError(f"Policy {policy!r} gives {invalid} rows no number for {dose.name!r}.")
+    if (beyond := 1 - new[present].between(dose.min(), dose.max()).mean()) > _MOST_BEYOND:
+        warnings.warn(
+            f"Policy {policy!r} takes {beyond:.0%} of {dose.name!r} beyond any dose observed, so "
+            "the estimate is an extrapolation. Leave a dose alone where the change would do that.",
+            tmle.BoundaryWarning,
+            stacklevel=2,
+        )
+    return pd.Series(new)
