@@ -109,8 +109,8 @@ class DirectProfile(Profile):
         }
         return pd.DataFrame(columns, pd.Index(labels, name="group"))
 
-    def _sensitivity(self, options: dict[str, Any]) -> Sensitivity:
-        return Sensitivity(self.table(**options), self._bias_scales, False, self._possible)
+    def _sensitivity(self, table: pd.DataFrame, measure: str | None) -> Sensitivity:
+        return Sensitivity(table, self._bias_scales, False, self._possible)
 
     def _standardize_within(self, groups: pd.Series) -> None:
         """Target again, each group to its own patients. Nothing is learned again."""
@@ -175,10 +175,12 @@ def direct(
     profile = DirectProfile(data, outcome, provider, covariates, missing, options)
     index = profile._sizes.index
     if stated is not None:
-        profile._standardize_within(pd.Series([stated[label] for label in index], index))
+        profile._standardize_within(
+            pd.Series([stated[label] for label in index], index, name=groups)
+        )
     elif groups is not None:
         found = find_groups(profile.fit, profile._providers, profile._sizes.to_numpy())
-        profile._standardize_within(pd.Series(found + 1, index))
+        profile._standardize_within(pd.Series(found + 1, index, name=groups))
     if failing := index[profile._tests.lacks_positivity].tolist():
         warnings.warn(
             f"Positivity fails for {len(failing)} of {len(index)} providers, such as "

@@ -80,12 +80,12 @@ class IndirectProfile(Profile):
         table = table.assign(**totals, own_share=tests.own_shares, **columns)
         return withhold(table, self._counts, suppress)
 
-    def _sensitivity(self, options: dict[str, Any]) -> Sensitivity:
-        measure = options.get("measure", "ratio")
+    def _sensitivity(self, table: pd.DataFrame, measure: str | None) -> Sensitivity:
+        measure = measure or "ratio"
         if measure not in ("ratio", "difference"):
             raise ValueError(f"measure={measure!r} has no verdict. Use 'ratio' or 'difference'.")
         scales = self._bias_scales / (self._tests.values("expected") if measure == "ratio" else 1)
-        return Sensitivity(self.table(**options), scales, measure == "ratio", (-np.inf, np.inf))
+        return Sensitivity(table, scales, measure == "ratio", (-np.inf, np.inf))
 
     @cached_property
     def _tests(self) -> IndirectTests:

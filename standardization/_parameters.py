@@ -142,6 +142,8 @@ class DirectInGroup(Direct):
         weighted = self.clever_covariate(block, "outcome").observed * block.residual("outcome")
         return weighted + self.members(block) * (block["outcome"] - value)
 
+    representer = Direct.representer  # which follows `members` and the clever covariate
+
     def members(self, block: tmle.Block) -> Floats:
         return self.over_population(block, np.asarray(block.indicator(self.provider)))
 

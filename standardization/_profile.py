@@ -80,7 +80,8 @@ class Profile(ABC):
         estimate could be the reference, and `robustness_value_ci` those at which a flag is lost.
         `options` are those of `table`, whose interval this is at zero shares.
         """
-        return self._sensitivity(options).bounds(outcome_share, provider_share)
+        sensitivity = self._sensitivity(self.table(**options), options.get("measure"))
+        return sensitivity.bounds(outcome_share, provider_share)
 
     def benchmarks(self, covariates: Any = None, **options: Any) -> pd.DataFrame:
         """Return, by provider and covariate, the shares that a measured covariate has.
@@ -90,10 +91,10 @@ class Profile(ABC):
         """
         with collect_warnings():  # each was given for the first fit
             found = self.fit.benchmark(covariates)
-        return self._sensitivity(options).against(found)
+        return self._sensitivity(self.table(**options), options.get("measure")).against(found)
 
     @abstractmethod
-    def _sensitivity(self, options: dict[str, Any]) -> Sensitivity: ...
+    def _sensitivity(self, table: pd.DataFrame, measure: str | None) -> Sensitivity: ...
 
     @cached_property
     def _bias_scales(self) -> Floats:

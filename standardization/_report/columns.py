@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from standardization._report.findings import VERDICTS, Findings
-from standardization._report.words import capital, fixed, percent
+from standardization._report.words import capital, fixed, percent, plain
 
 
 @dataclass(frozen=True)
@@ -82,8 +82,16 @@ class Figures:
 
 def flagged_first(findings: Findings) -> pd.DataFrame:
     """Return the table by verdict. Within one the labels keep their order, which ranks nobody."""
-    places = findings.verdicts.map(VERDICTS.index).to_numpy()
-    return findings.table.iloc[np.argsort(places, kind="stable")]
+    places, labels = findings.verdicts.map(VERDICTS.index).to_numpy(), findings.table.index
+    # Numbers that were read as text would otherwise run 1, 10, 2.
+    is_digits = all(isinstance(label, str) and label.isdecimal() for label in labels)
+    lengths = labels.map(len) if is_digits else np.zeros(len(labels))
+    return findings.table.iloc[np.lexsort((lengths, places))]
+
+
+def group_names(table: pd.DataFrame) -> list[str]:
+    groups = table["group"] if "group" in table else [None] * len(table)
+    return ["" if pd.isna(group) else plain(group) for group in groups]
 
 
 def _column(heading: str, values: pd.Series, write: Callable[[float], str]) -> Column:

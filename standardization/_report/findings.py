@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Hashable
+from functools import cached_property
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from standardization._direct import DirectProfile
 from standardization._indirect import IndirectProfile
 from standardization._report.units import Units
 from standardization._report.words import Noun, capital, listed, plain, provider_noun, time_noun
+from standardization._verdicts.sensitivity import Sensitivity
 from standardization._verdicts.suppression import SUPPRESSED, totals_are_safe, withhold
 
 AnyProfile = IndirectProfile | DirectProfile
@@ -53,19 +55,19 @@ class Findings:
         self.time = time_noun(options.pop("time_unit", None), times)
         self.highlight = self._find(options.pop("highlight", None))
         self.suppress: int | None = options.pop("suppress", None)
+        names = ("outcome_share", "provider_share")
+        self.shares = {name: v for name in names if (v := options.pop(name, None)) is not None}
         self.choice: dict[str, Any] = {"measure": self.measure} if self.measure else {}
         self.options: dict[str, Any] = {**self.choice, "level": 0.95, **options}
         self.level: float = self.options["level"]
 
         whole = profile.table(**self.options)
-        if self.is_direct and "crude" not in whole:
-            rows, codes = profile._predicted(), profile._providers
-            sums = [np.bincount(codes, rows["weight"] * each) for each in (rows["outcome"], 1)]
-            self._crude = pd.Series(sums[0] / np.where(sums[1] > 0, sums[1], np.nan), whole.index)
         self._groups = whole.get("group")
         self.has_groups = self._groups is not None
         self.group: Hashable = None
         self.table = self.withheld(whole)
+        if self.shares:
+            self.table = self.table.join(self._bounds())
         self._tables = {self.level: self.table}
         self.totals = self._totals(whole)
         means = self.means(self.table)["observed"]
@@ -98,6 +100,19 @@ class Findings:
             raise ValueError(f"group={wanted!r}: the groups that can be shown are {list(parts)}.")
         return [parts[wanted]]
 
+    @cached_property
+    def sensitivity(self) -> Sensitivity:
+        return self.profile._sensitivity(self.table, self.measure)
+
+    @cached_property
+    def populations(self) -> dict[Hashable, str]:
+        """Describe the patients of each group in which some provider is shown."""
+        if not (self.has_groups and isinstance(self.profile, DirectProfile)):
+            return {}
+        described = self.profile.groups()["population"]
+        described = described[described.index.isin(self.table["group"])].map(plain)
+        return dict(described.str.replace("all patients", f"all {self.patient.many}").items())
+
     @property
     def judged(self) -> pd.DataFrame:
         return self.table[self.table["flag"].notna()]
@@ -123,6 +138,13 @@ class Findings:
         flags = flags.mask((flags == AS_EXPECTED) & self.beyond_reach().all(axis=1), TOO_FEW)
         return flags.fillna(NO_VERDICT).where(self.is_shown, HIDDEN)
 
+    def named(self, labels: pd.Index, most: int) -> str:
+        """List providers in a sentence, where bare numbers would read as counts."""
+        if not all(str(label).isdecimal() for label in labels):
+            return listed(labels.tolist(), most)
+        noun = self.provider.one if len(labels) == 1 else self.provider.many
+        return f"{noun} {listed(labels.tolist(), most)}"
+
     def verdict_words(self, verdict: str) -> str:
         return f"too few {self.patient.many} to tell" if verdict == TOO_FEW else verdict
 
@@ -138,8 +160,7 @@ class Findings:
     def means(self, table: pd.DataFrame) -> pd.DataFrame:
         """Return the observed and any expected outcome for each patient or unit of time."""
         if "observed" not in table:
-            crude = table["crude"] if "crude" in table else self._crude.loc[table.index]
-            return pd.DataFrame({"observed": crude.where(table["n"].notna())})
+            return pd.DataFrame({"observed": table["crude"]})
         return table.filter(["observed", "expected"]).div(self._denominators(table), axis=0)
 
     @property
@@ -197,6 +218,12 @@ class Findings:
             if found := list(filter(matches, labels)):
                 return found[0]
         raise ValueError(f"highlight={wanted!r} is no provider. Use one of {listed(labels, 8)}.")
+
+    def _bounds(self) -> pd.DataFrame:
+        if len(self.shares) < 2:
+            raise ValueError("outcome_share= and provider_share= go together. Give both.")
+        names = {"ci_low": "bound_ci_low", "ci_high": "bound_ci_high"}
+        return self.sensitivity.bounds(**self.shares).rename(columns=names)
 
     def _denominators(self, table: pd.DataFrame) -> pd.Series:
         return table["exposure" if self.kind == "rate" else "n"].astype(float)

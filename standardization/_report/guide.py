@@ -4,7 +4,9 @@ from collections.abc import Iterator
 
 from standardization._report.columns import Figures
 from standardization._report.findings import AS_EXPECTED, Findings
-from standardization._report.words import are, capital
+from standardization._report.words import are, capital, percent
+from standardization._verdicts.positivity import MOST_UNREACHED
+from standardization._verdicts.statuses import NO_POSITIVITY
 
 
 def how_to_read(findings: Findings) -> Iterator[str]:
@@ -33,6 +35,12 @@ def how_to_read(findings: Findings) -> Iterator[str]:
             f"even with no {events} at all."
         )
 
+    if (findings.table["status"] == NO_POSITIVITY).any():
+        yield (
+            f"“Positivity fails” means that over {percent(MOST_UNREACHED)} of the population is "
+            f"unlike any {findings.patient} seen there, as happens when it is very small or "
+            "specialized. Its standardized figure is then a guess."
+        )
     if findings.is_direct:
         within = " within a group" if findings.has_groups else ""
         yield (

@@ -1,14 +1,14 @@
 """One self-contained HTML page about a profile, for readers who will never see the data."""
 
 import os
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from datetime import date
 from functools import partial
 from importlib import resources
 from typing import Any
 
 from standardization._report import diagnostics
-from standardization._report.columns import Column, flagged_first
+from standardization._report.columns import Column, flagged_first, group_names
 from standardization._report.findings import (
     FLAGS,
     HIDDEN,
@@ -17,9 +17,17 @@ from standardization._report.findings import (
     Comparison,
     Findings,
 )
+from standardization._report.fragility import Fragility, leading_covariates
 from standardization._report.guide import how_to_read
 from standardization._report.plots.calibration import draw_calibration
-from standardization._report.plots.panels import AGAINST_GLM, FUNNEL, LEAGUE, OVERLAP, Plot
+from standardization._report.plots.panels import (
+    AGAINST_GLM,
+    FUNNEL,
+    LEAGUE,
+    OVERLAP,
+    Plot,
+    sensitivity_plot,
+)
 from standardization._report.prose import Prose
 from standardization._report.saving import write_whole
 from standardization._report.settings import settings, versions
@@ -27,7 +35,8 @@ from standardization._report.words import capital, fixed, listed, percent, plain
 from standardization._verdicts.suppression import count_text, is_small
 
 SMALL = 10  # the largest count that the US Medicare rule hides
-MOST_REFITTED = 20_000_000  # rows × providers, up to which a refit takes seconds
+# Rows × providers, up to which there are any refits, and up to which there are three benchmarks.
+MOST_REFITTED, MOST_FOR_THREE = 20_000_000, 300_000
 
 
 def write_report(
@@ -43,6 +52,7 @@ def write_report(
     time_unit: str | None = None,
     suppress: int | None = None,
     refit: bool | None = None,
+    benchmarks: Sequence[str] | None = None,
     command: str | None = None,
     **options: Any,
 ) -> None:
@@ -65,6 +75,9 @@ def write_report(
         Show no count from 1 to this, nor anything from which one follows.
     refit
         Whether to include the parts that need further fits. By default, only on smaller data.
+    benchmarks
+        Covariates to measure a hidden factor against, at a refit each. By default, the one that
+        does most to set providers apart, or three on small data.
     command
         Shown as the way to repeat the run.
     """
@@ -77,7 +90,8 @@ def write_report(
         "suppress": suppress,
     }
     findings = Findings(profile, measure, options)
-    write_whole(path, as_html(findings, title=title, command=command, refit=refit))
+    page = as_html(findings, title=title, command=command, refit=refit, benchmarks=benchmarks)
+    write_whole(path, page)
 
 
 def as_html(
@@ -86,12 +100,15 @@ def as_html(
     title: str | None = None,
     command: str | None = None,
     refit: bool | None = None,
+    benchmarks: Sequence[str] | None = None,
 ) -> str:
     import jinja2
 
     profile, prose = findings.profile, Prose(findings)
-    if refit is None:
-        refit = len(profile._providers) * len(findings.table) <= MOST_REFITTED
+    cells = len(profile._providers) * len(findings.table)
+    refit = cells <= MOST_REFITTED if refit is None else refit
+    if benchmarks is None and refit and len(findings.flagged):
+        benchmarks = leading_covariates(profile, 3 if cells <= MOST_FOR_THREE else 1)
     counts = prose.verdicts.value_counts()
     environment = jinja2.Environment(
         loader=jinja2.FunctionLoader(_template),
@@ -125,6 +142,7 @@ def as_html(
         small=0 if findings.suppress else is_small(profile._counts, SMALL).any(axis=1).sum(),
         SMALL=SMALL,
         groups=[_group(part) for part in findings.by_group()],
+        fragility=_fragility(findings, benchmarks or []) if len(findings.flagged) else None,
         table=_table(prose),
         checks=_checks(findings, refit) if findings.totals is not None else None,
         command=command,
@@ -142,7 +160,17 @@ def _group(findings: Findings) -> dict[str, Any]:
     images = {
         name: plot.as_address(findings) for name, plot in plots.items() if len(findings.judged)
     }
-    return {"label": findings.group, "images": images}
+    return {"label": findings.group, "size": len(findings.table), "images": images}
+
+
+def _fragility(findings: Findings, covariates: Sequence[str]) -> dict[str, Any]:
+    fragility = Fragility(findings, covariates)
+    return {
+        "covariates": fragility.covariates,
+        "has_marks": fragility.table["benchmark"].notna().any(),
+        "sentences": fragility.sentences(),
+        "image": sensitivity_plot(fragility).as_address(findings),
+    }
 
 
 def _table(prose: Prose) -> dict[str, Any]:
@@ -150,7 +178,8 @@ def _table(prose: Prose) -> dict[str, Any]:
     findings, table = prose.findings, flagged_first(prose.findings)
     columns, (labels, totals) = prose.figures.columns(table), prose.figures.totals()
     verdicts, is_chosen = prose.verdicts.loc[table.index], table.index.isin([findings.highlight])
-    rows = zip(table.index, _cells(columns), verdicts, table["status"], is_chosen, strict=True)
+    names, cells = zip(table.index, group_names(table), strict=True), _cells(columns)
+    rows = zip(names, cells, verdicts, table["status"], is_chosen, strict=True)
     return {
         "headings": [column.heading for column in columns],
         "rows": list(rows),

@@ -14,11 +14,12 @@ from standardization._report.findings import (
     TOO_FEW,
     Findings,
 )
-from standardization._report.words import are, capital, fixed, listed, percent, plain
-from standardization._verdicts.statuses import OK
+from standardization._report.words import are, capital, fixed, percent, plain
+from standardization._verdicts.statuses import FEW_PEERS, MISFIT, OK
 
 # "Far more than chance" is half as many again, and an excess that chance gives once in a thousand.
 FAR_MORE, RARELY = 1.5, 0.001
+MOST_IMBALANCE = 0.1  # sound fits are within a few percent
 LARGE_OWN_SHARE = 0.25  # a true ratio of 2 then shows as 1.6
 
 
@@ -36,8 +37,8 @@ class Prose:
             sentences.append(f"The events counted are {findings.quoted_subject}.")
         if (horizon := findings.profile._kind.horizon) is not None:
             sentences.append(
-                f"The risk is that of {findings.event.many} within {findings.time.count(horizon)}, "
-                f"allowing for {self.patient.many} who were followed for less."
+                f"The risk counts {findings.event.many} within {findings.time.count(horizon)}, "
+                f"and allows for {self.patient.many} who were followed for less."
             )
         if findings.totals is not None:
             everyone = findings.totals.loc[["everyone"]]
@@ -74,7 +75,7 @@ class Prose:
         """Return a sentence for each reason that some providers have no verdict."""
         left = self.findings.table["status"][self.verdicts == NO_VERDICT]
         sentences = [
-            f"No verdict for {len(group):,} ({reason}): {listed(group.index.tolist(), 4)}."
+            f"No verdict for {len(group):,} ({reason}): {self.findings.named(group.index, 4)}."
             for reason, group in left.groupby(left)
         ]
         if hidden := int((self.verdicts == HIDDEN).sum()):
@@ -84,19 +85,35 @@ class Prose:
             )
         return sentences
 
+    def under_shares(self) -> list[str]:
+        """Say which flags outlast a hidden factor of the strength that the user stated."""
+        shares, flagged = self.findings.shares, self.findings.flagged
+        if not shares or flagged.empty:
+            return []
+        reference = flagged["reference"]
+        kept = flagged[
+            (flagged["bound_ci_low"] > reference) | (flagged["bound_ci_high"] < reference)
+        ]
+        names = f": {self.findings.named(kept.index, 10)}" if len(kept) else ""
+        return [
+            f"If a hidden factor explained {percent(shares['outcome_share'])} of the unexplained "
+            f"variation in outcomes and {percent(shares['provider_share'])} of who goes where, "
+            f"{len(kept):,} of the {len(flagged):,} flags would still stand{names}."
+        ]
+
     def cautions(self) -> list[str]:
         """Return what a reader must know before acting on a flag."""
         findings, judged = self.findings, self.findings.judged
-        sentences = self._excess_of_flags()
+        sentences = self._imbalance() + self._excess_of_flags()
         doubted = judged["status"][judged["status"] != OK]
         sentences += [
-            f"Read the verdict with care for {self.provider.count(len(group))} ({reason}): "
-            f"{listed(group.index.tolist(), 6)}."
+            f"Read the verdict with care for {self.findings.named(group.index, 6)}: "
+            f"{self._doubt(str(reason))}."
             for reason, group in doubted.groupby(doubted)
         ]
         if "own_share" in judged and len(large := judged[judged["own_share"] > LARGE_OWN_SHARE]):
             sentences.append(
-                f"For {listed(large.index.tolist(), 6)}, over {percent(LARGE_OWN_SHARE)} of what "
+                f"For {self.findings.named(large.index, 6)}, over {percent(LARGE_OWN_SHARE)} of what "
                 f"is expected rests on the {self.provider}’s own results, as few others see such "
                 f"{self.patient.many}. A true difference then shows as less than it is."
             )
@@ -114,13 +131,16 @@ class Prose:
         if pd.isna(row["n"]):
             return f"Its results are {row['status']}."
         own = capital(self._outcomes(rows))
-        caution = "" if row["status"] == OK else f" Note: {row['status']}."
+        caution = "" if row["status"] == OK else f" {capital(row['status'])}."
         if pd.isna(row["flag"]):
             return f"{own}.{caution}"
         if findings.is_direct:
+            benchmark = findings.benchmark
+            if findings.has_groups:
+                benchmark = benchmark.replace("of the group", f"of group {plain(row['group'])}")
             return (
                 f"{own}. Standardized, that is {figures.estimate(row['estimate'])}, against "
-                f"{figures.estimate(row['reference'])} for {findings.benchmark}.{caution}"
+                f"{figures.estimate(row['reference'])} for {benchmark}.{caution}"
             )
         expected = figures.mean(findings.means(rows)["expected"].iloc[0])
         if findings.has_counts:
@@ -139,7 +159,16 @@ class Prose:
             AS_EXPECTED: f"is not clearly different from {benchmark}",
             TOO_FEW: f"has too few {self.patient.many} to tell",
         }
-        return [f"{plain(label)} {states.get(verdict, 'has no verdict here')}.", self.result(label)]
+        name = self.findings.named(pd.Index([label], tupleize_cols=False), 1)
+        name = name if name == plain(label) else capital(name)
+        return [f"{name} {states.get(verdict, 'has no verdict here')}.", self.result(label)]
+
+    def _doubt(self, status: str) -> str:
+        doubts = {
+            FEW_PEERS: f"it rests on kinds of {self.patient} that no other {self.provider} has",
+            MISFIT: f"the models may not fully account for the {self.patient.many} seen there",
+        }
+        return doubts.get(status, status.removeprefix("caution: "))
 
     def _outcomes(self, rows: pd.DataFrame) -> str:
         """Put the outcomes of a table of one row in words."""
@@ -155,6 +184,19 @@ class Prose:
             return f"a {findings.units.noun} of {text} {size}"
         count = round(mean * row["exposure" if findings.kind == "rate" else "n"])
         return f"{findings.event.count(count)} {size} ({text})"
+
+    def _imbalance(self) -> list[str]:
+        """Over all providers, expected equals observed up to noise. Say so if it is far off."""
+        totals = self.findings.totals
+        if totals is None or self.findings.measure != "ratio" or self.findings.lacks_ratio:
+            return []
+        observed, expected = totals["observed"]["everyone"], totals["expected"]["everyone"]
+        if abs(observed - expected) <= MOST_IMBALANCE * expected:
+            return []
+        return [
+            f"Over all {self.provider.many} the ratio is {observed / expected:.2f}, where it "
+            "should be 1. The models may have failed, so have them checked before using any flag."
+        ]
 
     def _excess_of_flags(self) -> list[str]:
         findings, provider = self.findings, self.provider

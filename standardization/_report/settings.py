@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 import tmle
+from standardization._direct import DirectProfile
 from standardization._report.findings import Findings
 
 _PACKAGES = ("superlearn-tmle", "numpy", "scipy", "pandas", "scikit-learn", "xgboost", "cvxpy")
@@ -23,8 +24,15 @@ def settings(findings: Findings) -> dict[str, str]:
         "provider": parameter.provider,
         "missing": "model" if parameter.has_missing else "refuse",
     }
+    if isinstance(profile, DirectProfile) and profile._groups is not None:
+        given["groups"] = profile._groups.name
     given |= _defaults(tmle.estimate) | profile._options
-    given |= _defaults(profile.table) | findings.options | {"suppress": findings.suppress}
+    given |= (
+        _defaults(profile.table)
+        | findings.options
+        | findings.shares
+        | {"suppress": findings.suppress}
+    )
     texts = {name: _describe(value) for name, value in given.items() if value is not None}
     if not np.isscalar(given["folds"]):
         texts["folds"] = "a label for each row (not shown)"

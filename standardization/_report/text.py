@@ -3,7 +3,7 @@
 import textwrap
 from itertools import zip_longest
 
-from standardization._report.columns import Figures, flagged_first
+from standardization._report.columns import Figures, flagged_first, group_names
 from standardization._report.findings import HIDDEN, Findings
 from standardization._report.guide import how_to_read
 from standardization._report.prose import Prose
@@ -17,6 +17,8 @@ def as_text(findings: Findings, *, title: str | None = None) -> str:
     prose, kind = Prose(findings), "Direct" if findings.is_direct else "Indirect"
     title = plain(title) if title else f"{kind} standardization of {findings.subject}"
     paragraphs = [prose.overall() + prose.summary(), prose.highlighted(), prose.cautions()]
+    paragraphs += [prose.under_shares()]
+    paragraphs += [[f"Group {plain(g)}: {words}."] for g, words in findings.populations.items()]
     filled = [textwrap.fill(" ".join(each), _WIDTH) for each in paragraphs if each]
     guide = [textwrap.fill(f"- {s}", _WIDTH, subsequent_indent="  ") for s in how_to_read(findings)]
     return "\n\n".join([title, _table(findings), *filled, "\n".join(["How to read this", *guide])])
@@ -26,6 +28,8 @@ def _table(findings: Findings) -> str:
     figures, table = Figures(findings, is_narrow=True), flagged_first(findings)
     labels, totals = figures.totals()
     columns = [_padded([capital(findings.provider), *map(plain, table.index), *labels], "<")]
+    if findings.has_groups:
+        columns.append(_padded(["Group", *group_names(table), *[""] * len(labels)], "<"))
     for column, total in zip_longest(figures.columns(table), totals):
         columns.append(
             _padded([column.heading, *column.texts, *(total.texts if total else [])], ">")

@@ -38,3 +38,6 @@ class Units:
 
     def tick(self, value: float, _position: float = 0) -> str:
         return f"{round(self.factor * value, 12):z,.10g}{self.sign}".replace("-", "−")
+
+
+SHARES = Units("share", 100, "%")

@@ -35,8 +35,8 @@ class Sensitivity:
             "bound_high": self._moved(table["estimate"], bias),
             "ci_low": self._moved(table["ci_low"], -bias),
             "ci_high": self._moved(table["ci_high"], bias),
-            "robustness_value": _equal_shares(distance / self.scales).where(table["flag"].notna()),
-            "robustness_value_ci": _equal_shares(self._to_lose_flag),
+            "robustness_value": equal_shares(distance / self.scales).where(table["flag"].notna()),
+            "robustness_value_ci": equal_shares(self._to_lose_flag),
         }
         return pd.DataFrame(columns, table.index)
 
@@ -71,6 +71,6 @@ class Sensitivity:
             return np.where((bias < 1) | np.isnan(start), start / (1 - bias), np.inf)
 
 
-def _equal_shares(c: pd.Series) -> pd.Series:
+def equal_shares(c: pd.Series) -> pd.Series:
     """Solve c² = r² / (1 − r) for r."""
     return 2 / (1 + (1 + 4 / c**2) ** 0.5)

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 import standardization
 from standardization import plot_against_glm, plot_funnel, plot_league, plot_overlap
+from standardization._report.plots import plot_sensitivity
 
 COLUMNS = {"outcome": "outcome", "provider": "provider", "covariates": ["age", "severity"]}
 
@@ -194,16 +195,50 @@ def test_the_glm_is_across_and_the_estimate_up(indirect, ax):
     assert drawn["x"].tolist() == usual[estimates.index].tolist()
 
 
-def test_overlap_is_relative_to_the_share_and_marks_failures(data, ax):
+def test_direct_overlap_shows_the_tables_own_rule(data, ax):
     narrow = data[(data["provider"] != "P3") | (data["age"] > 75)]
     with pytest.warns(UserWarning, match="Positivity fails"):
         profile = standardization.direct(narrow, **COLUMNS, learners="glm", folds=2)
-    row = profile.table().loc["P3"]
+    table = profile.table().sort_values("share_unreached", ascending=False, kind="stable")
+    fails = table["status"].str.startswith("positivity fails")
     plot_overlap(profile, ax=ax)
     assert ax.get_yticklabels()[0].get_text() == "P3"
-    assert ax.lines[0].get_label() == "Positivity fails (1)"
-    highest = ax.collections[0].get_segments()[0][1, 0]
-    assert highest == pytest.approx(row["propensity_max"] / (row["n"] / len(narrow)))
+    failing, passing, limit = (list(line.get_xdata()) for line in ax.lines)
+    assert failing == table["share_unreached"][fails].tolist()
+    assert min(failing) > limit[0] >= max(passing)
+
+
+def test_indirect_overlap_is_relative_to_the_share(data, indirect, ax):
+    plot_overlap(indirect, ax=ax)
+    first = ax.get_yticklabels()[0].get_text()
+    share, row = (data["provider"] == first).mean(), indirect.fit.positivity().loc[first]
+    ends = ax.collections[0].get_segments()[0][:, 0]
+    assert ends * share == pytest.approx([row["propensity_max"], row["propensity_min"]])
+
+
+def test_each_group_has_its_own_panel_and_reference(data, ax):
+    typed = data.assign(type=np.where(data["provider"] < "P5", "rural", "urban"))
+    profile = standardization.direct(typed, **COLUMNS, groups="type", learners="glm", folds=2)
+    groups = profile.table().groupby("group")
+    for panel, (name, table) in zip(plot_funnel(profile).figure.axes, groups, strict=True):
+        assert panel.get_title("left") == f"Group {name}"
+        assert panel.lines[0].get_ydata()[0] == table["reference"].iloc[0]
+        assert_agrees(panel, table, 0.95)
+    with pytest.raises(ValueError, match="Choose one with group="):
+        plot_league(profile, ax=ax)
+    plot_league(profile, ax=ax, group="urban")
+    assert {label.get_text() for label in ax.get_yticklabels()} == {"P5", "P6", "P7", "P8"}
+
+
+def test_sensitivity_marks_where_each_flag_is_lost_and_the_benchmark(indirect, ax):
+    plot_sensitivity(indirect, benchmarks=["age"], ax=ax)
+    values = indirect.sensitivity()["robustness_value_ci"]
+    values = values[values > 0].sort_values()
+    assert [label.get_text() for label in ax.get_yticklabels()] == values.index.tolist()
+    assert points(ax).sort_values("y")["x"].tolist() == values.tolist()
+    x, y = ax.lines[0].get_data()
+    strengths = indirect.benchmarks(["age"])["strength"].droplevel(1)[values.index[y]]
+    assert (x > values.iloc[y]).tolist() == (strengths < 1).tolist()
 
 
 def test_users_text_is_never_mathematics(data):

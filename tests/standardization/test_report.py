@@ -17,6 +17,7 @@ import tmle
 from standardization import write_report
 from standardization._report import diagnostics
 from standardization._report.findings import TOO_FEW, Findings
+from standardization._report.fragility import Fragility, leading_covariates, sentence
 from standardization._report.saving import write_whole
 from standardization._report.text import as_text
 from standardization._report.words import Noun
@@ -40,7 +41,7 @@ def profile(data):
 @pytest.fixture(scope="module")
 def report(profile, tmp_path_factory):
     path = tmp_path_factory.mktemp("report") / "report.html"
-    write_report(profile, path, min_volume=5)
+    write_report(profile, path, min_volume=5, benchmarks=["age"])
     return path
 
 
@@ -134,6 +135,38 @@ def test_discrimination_calibration_and_errors_match_their_definitions(data, pro
     [model] = [model for model in diagnostics.errors(profile.fit) if model["name"] == "outcome"]
     assert model["mean_risk"] == pytest.approx(outcome.var(ddof=0), rel=0.01)
     assert model["ensemble_risk"] == pytest.approx(((outcome - predicted) ** 2).mean(), rel=0.01)
+
+
+def test_each_flag_is_set_against_the_covariate_that_sets_providers_apart(data, tmp_path):
+    data = data.assign(noise=np.random.default_rng(0).normal(size=len(data)))
+    data["age"] -= 15 * data["provider"].isin(["P04", "P05"])
+    columns = COLUMNS | {"covariates": ["noise", "age"]}
+    profile = standardization.indirect(data, **columns, learners="glm", folds=2)
+    assert leading_covariates(profile, 1) == ["age"]
+    findings = Findings(profile, None, {})
+    table = Fragility(findings, ["noise", "age"]).table
+    least = profile.benchmarks()["strength"].groupby(level=0).min().replace(np.inf, np.nan)
+    assert len(table) > 1
+    assert table["strength"].to_numpy() == pytest.approx(least[table.index].to_numpy(), nan_ok=True)
+
+
+@pytest.mark.parametrize(
+    ("strength", "words"),
+    [(0.45, "half as strong as “age” could"), (0.51, "three quarters as"), (40, "over ten times")],
+)
+def test_a_strength_is_rounded_so_that_the_sentence_is_true(strength, words):
+    assert words in sentence(pd.Series({"covariate": "age", "strength": strength}))
+
+
+def test_stated_shares_add_the_bounds_and_count_the_flags_that_stand(profile):
+    values = profile.sensitivity()["robustness_value_ci"]
+    share = 0.999 * values.max()
+    findings = Findings(profile, None, {"outcome_share": share, "provider_share": share})
+    bounds = profile.sensitivity(outcome_share=share, provider_share=share)
+    assert findings.table["bound_ci_low"].equals(bounds["ci_low"].rename("bound_ci_low"))
+    assert f"1 of the {(values > 0).sum()} flags would still stand" in " ".join(
+        as_text(findings).split()
+    )
 
 
 def test_each_table_is_asked_for_once(profile, tmp_path, monkeypatch):

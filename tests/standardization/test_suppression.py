@@ -94,7 +94,7 @@ def run(data, flags, capsys):
     """Return everything that the command writes, with the report's images opened."""
     data.to_csv("stays.csv", index=False)
     arguments = "stays.csv --outcome died --provider hospital --covariates age --learners glm "
-    assert main(f"{arguments} --csv out.csv --report out.html {flags}".split()) == 0
+    assert main(f"{arguments} --csv out.csv --report out.html --no-refit {flags}".split()) == 0
     out, err = capsys.readouterr()
     return {"csv": Path("out.csv").read_text(), "page": opened("out.html"), "out": out, "err": err}
 
@@ -119,7 +119,7 @@ def guesses(written):
     return sizes, {*(numbers - events.sum()), *events}
 
 
-@pytest.mark.parametrize("kind", [""])
+@pytest.mark.parametrize("kind", ["", "--direct"])
 def test_a_lone_small_count_cannot_be_read_or_got_by_subtraction(
     kind, tmp_path, monkeypatch, capsys
 ):
@@ -148,11 +148,13 @@ def test_the_report_is_the_same_whichever_way_the_hidden_patients_are_split(tmp_
         learners = {"outcome": "glm", "provider": "mean"}
         profile = standardization.indirect(data, **COLUMNS, learners=learners, folds=1)
         standardization.write_report(profile, tmp_path / "page.html", highlight="X", **options)
-        # What targeting leaves is rounding error, as are the last digits of a clipping path's name.
-        return re.sub(r"\d\.\de[-+]\d\d|\b[pm][0-9a-f]{10}\b", "", opened(tmp_path / "page.html"))
+        # These vary with rounding and the folds: the score, SVG's names, and the relative errors.
+        noise = r'\d\.\de[-+]\d\d|\b[pm][0-9a-f]{10}\b|(?<="number">)[\d.]+%'
+        return re.sub(noise, "", opened(tmp_path / "page.html"))
 
-    assert page(19) != page(32)
-    assert page(19, suppress=10) == page(32, suppress=10)
+    one, other = page(19, suppress=10), page(32, suppress=10)
+    assert "The 2 suppressed" in one
+    assert one == other
 
 
 def test_totals_and_diagnostics_are_withheld_when_all_the_events_are_few(tmp_path):

@@ -1,10 +1,17 @@
 """The public plots. Each is drawn from the profile's table, and returns matplotlib axes."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from standardization._report.findings import AnyProfile, Comparison, Findings
-from standardization._report.plots.panels import AGAINST_GLM, FUNNEL, LEAGUE, OVERLAP
+from standardization._report.fragility import Fragility
+from standardization._report.plots.panels import (
+    AGAINST_GLM,
+    FUNNEL,
+    LEAGUE,
+    OVERLAP,
+    sensitivity_plot,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -67,9 +74,27 @@ def plot_against_glm(
 def plot_overlap(
     profile: AnyProfile, *, ax: "Axes | None" = None, title: str | None = None, **options: Any
 ) -> "Axes":
-    """Plot the range of each provider's propensities, as multiples of its share of patients.
+    """Plot how far providers see the same kinds of patient. See `plot_funnel` for options.
 
-    A range that reaches far to the left means that the provider hardly sees some kinds of patient.
-    See `plot_funnel` for options.
+    A direct profile shows `share_unreached`, with the limit at which positivity fails. An indirect
+    one shows the range of each provider's propensities, as multiples of its share of patients.
     """
     return OVERLAP.show([Findings(profile, None, options)], ax, title)
+
+
+def plot_sensitivity(
+    profile: AnyProfile,
+    measure: Comparison | None = None,
+    *,
+    benchmarks: Sequence[str] = (),
+    ax: "Axes | None" = None,
+    title: str | None = None,
+    **options: Any,
+) -> "Axes":
+    """Plot, for each flagged provider, the strength of a hidden confounder that removes the flag.
+
+    That is `robustness_value_ci`. Each covariate in `benchmarks` costs a refit, and the strongest
+    of them at each provider is marked for comparison. See `plot_funnel` for options.
+    """
+    findings = Findings(profile, measure, options)
+    return sensitivity_plot(Fragility(findings, benchmarks)).show([findings], ax, title)

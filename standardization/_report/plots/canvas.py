@@ -35,6 +35,10 @@ def rows_height(count: int) -> float:
     return max(1.9 + 0.135 * count, 3) if count <= MOST_ROWS else HEIGHT
 
 
+def row_width(count: int) -> float:
+    return 1.3 if count <= MOST_ROWS else max(150 / count, 0.12)
+
+
 def mark(ax: "Axes", findings: Findings, x: pd.Series, y: pd.Series) -> None:
     """Draw a point for each provider, smaller in a crowd, with flagged ones on top."""
     size, verdicts = (
@@ -149,7 +153,7 @@ def finish(ax: "Axes", xlabel: str, ylabel: str | None, notes: Sequence[str]) ->
         widths = [
             len(str(handle.get_label())) + 5 for handle in handles
         ]  # in letters, with the key
-        columns = len(handles) if sum(widths) <= 105 else min(len(handles), 4)
+        columns = len(handles) if sum(widths) <= 97 else min(len(handles), 4)
         across = [handle for first in range(columns) for handle in handles[first::columns]]
         place: dict[str, Any] = {
             "loc": "lower left",

@@ -1,6 +1,6 @@
 """The league table, the comparison with a GLM, and overlap by provider."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -20,10 +20,13 @@ from standardization._report.plots.canvas import (
     name_rows,
     plain_log_axis,
     ring,
+    row_width,
 )
 from standardization._report.prose import Prose
+from standardization._report.units import SHARES
 from standardization._report.words import capital, percent
-from standardization._verdicts.statuses import NO_POSITIVITY, NO_RATIO
+from standardization._verdicts.positivity import MOST_UNREACHED
+from standardization._verdicts.statuses import NO_RATIO
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,7 +38,7 @@ def draw_league(findings: Findings, ax: "Axes") -> "Axes":
     table = findings.judged.sort_values("estimate", kind="stable")
     rows = pd.Series(np.arange(len(table)), table.index)
     colours = [STYLES[flag][0] for flag in table["flag"]]
-    width = 1.3 if len(table) <= MOST_ROWS else max(150 / len(table), 0.12)
+    width = row_width(len(table))
     ax.hlines(rows, table["ci_low"], table["ci_high"], colors=colours, linewidth=width, alpha=0.7)
     mark(ax, findings, table["estimate"], rows)
     if len(table):
@@ -69,30 +72,47 @@ def draw_against_glm(findings: Findings, ax: "Axes") -> "Axes":
 
 
 def draw_overlap(findings: Findings, ax: "Axes") -> "Axes":
-    profile, shown = findings.profile, findings.is_shown.to_numpy()
-    provider, patient = findings.provider, findings.patient
-    table = findings.table if findings.is_direct else profile.fit.positivity()
-    shares = np.bincount(profile._providers, profile.fit.weights) / len(profile._providers)
-    ranges = table[["propensity_min", "propensity_max"]].to_numpy().T / np.maximum(shares, 1e-12)
-    ranges, fails = ranges[:, shown], (findings.table["status"] == NO_POSITIVITY).to_numpy()[shown]
-    order = np.lexsort((ranges[0], ~fails))
-    (low, high), fails = np.maximum(ranges[:, order], _RAREST), fails[order]
+    return (_draw_unreached if findings.is_direct else _draw_propensities)(findings, ax)
 
-    rows, is_few = np.arange(len(order)), len(order) <= MOST_ROWS
-    ordinary = "Enough overlap" if findings.is_direct else capital(provider.many)
-    groups = [(fails, "Positivity fails", ORANGE, "X"), (~fails, ordinary, GREY, "o")]
-    for chosen, name, colour, marker in groups:
-        if chosen.any():
-            width = 1.3 if is_few else max(200 / len(order), 0.15)
-            ax.hlines(rows[chosen], low[chosen], high[chosen], colors=colour, linewidth=width)
-            label, size = f"{name} ({chosen.sum():,})", 5.5 if is_few else 3
-            ax.plot(low[chosen], rows[chosen], marker, color=colour, ms=size, mew=0, label=label)
+
+def _draw_unreached(findings: Findings, ax: "Axes") -> "Axes":
+    """Show the one figure by which the table and the warning judge positivity."""
+    shares = findings.table["share_unreached"].dropna().sort_values(ascending=False, kind="stable")
+    rows, fails = np.arange(len(shares)), (shares > MOST_UNREACHED).to_numpy()
+    _draw_spans(ax, rows[fails], 0, shares[fails], len(rows), "Positivity fails", ORANGE, "X")
+    _draw_spans(ax, rows[~fails], 0, shares[~fails], len(rows), "Enough overlap", GREY, "o")
+    ax.axvline(MOST_UNREACHED, color=INK, linewidth=0.8, label="Limit")
+    ax.set_xlim(0, 1.05 * shares.to_numpy().max(initial=1.5 * MOST_UNREACHED))
+    in_units(ax.xaxis, SHARES)
+    name_rows(ax, findings, shares.index, "least overlap at the top")
+    whose = "its group’s" if findings.has_groups else "the"
+    finish(ax, f"Share of {whose} population unlike any {findings.patient} seen there", None, [])
+    return ax
+
+
+def _draw_propensities(findings: Findings, ax: "Axes") -> "Axes":
+    profile, provider, patient = findings.profile, findings.provider, findings.patient
+    shares = np.bincount(profile._providers, profile.fit.weights) / len(profile._providers)
+    ranges = profile.fit.positivity()[["propensity_min", "propensity_max"]]
+    ranges = ranges.set_axis(findings.table.index).div(np.maximum(shares, 1e-12), axis=0)
+    ranges = ranges[findings.is_shown].sort_values("propensity_min", kind="stable")
+    low, high = np.maximum(ranges.to_numpy().T, _RAREST)
+    _draw_spans(ax, np.arange(len(low)), high, low, len(low), capital(provider.many), GREY, "o")
     ax.axvline(1, color=INK, linewidth=0.8, label=f"Same chance for every {patient}")
     plain_log_axis(ax, low.min(initial=0.5) / 1.3, high.max(initial=2) * 1.3)
-    name_rows(ax, findings, findings.table.index[shown][order], "least overlap at the top")
+    name_rows(ax, findings, ranges.index, "least overlap at the top")
     notes = [f"Each line runs from the {patient} least likely to go there to the likeliest."]
     notes += [f"Lines are cut off at {_RAREST}."] if (low == _RAREST).any() else []
-    finish(
-        ax, f"Chance of going to the {provider}, as a multiple of its overall share", None, notes
-    )
+    xlabel = f"Chance of going to the {provider}, as a multiple of its overall share"
+    finish(ax, xlabel, None, notes)
     return ax
+
+
+def _draw_spans(
+    ax: "Axes", rows: Any, start: Any, end: Any, total: int, name: str, colour: str, marker: str
+) -> None:
+    """Draw a line in each of these rows out of `total`, with a marker at its end."""
+    if len(rows):
+        ax.hlines(rows, start, end, colors=colour, linewidth=row_width(total))
+        label, size = f"{name} ({len(rows):,})", 5.5 if total <= MOST_ROWS else 3
+        ax.plot(end, rows, marker, color=colour, ms=size, mew=0, label=label)

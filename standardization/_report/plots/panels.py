@@ -4,12 +4,15 @@ import base64
 import io
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
 from standardization._report.findings import Findings
+from standardization._report.fragility import Fragility
 from standardization._report.plots.canvas import HEIGHT, WIDTH, add_title, rows_height
 from standardization._report.plots.comparisons import draw_against_glm, draw_league, draw_overlap
 from standardization._report.plots.funnel import draw_funnel
+from standardization._report.plots.sensitivity import draw_sensitivity
 from standardization._report.words import plain
 from superlearn import collect_warnings
 
@@ -57,6 +60,12 @@ FUNNEL = Plot(draw_funnel)
 LEAGUE = Plot(draw_league, lambda findings: rows_height(len(findings.judged)))
 AGAINST_GLM = Plot(draw_against_glm)
 OVERLAP = Plot(draw_overlap, lambda findings: rows_height(findings.is_shown.sum()))
+
+
+def sensitivity_plot(fragility: Fragility) -> Plot:
+    return Plot(
+        partial(draw_sensitivity, fragility=fragility), lambda _: rows_height(len(fragility.table))
+    )
 
 
 def _new_panels(heights: list[float]) -> list["Axes"]:

@@ -22,3 +22,5 @@ document.getElementById("search").addEventListener("input", event => {
   const shown = rows.filter(row => !row.hidden).length;
   document.getElementById("shown").textContent = wanted ? `Showing ${shown} of ${rows.length}.` : "";
 });
+
+addEventListener("beforeprint", () => document.querySelector("details")?.toggleAttribute("open", true));

@@ -1,0 +1,93 @@
+"""How strong a hidden factor would have to be to explain each flag, beside measured covariates."""
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import pandas as pd
+
+import tmle
+from standardization._report.findings import AnyProfile, Findings
+from standardization._report.words import plain
+from standardization._verdicts.sensitivity import equal_shares
+from superlearn import collect_warnings, read_column
+
+_MOST_SCREENED = 200_000  # rows, to choose the covariates from
+_MULTIPLES = {
+    1 / 10: "a tenth as",
+    1 / 5: "a fifth as",
+    1 / 3: "a third as",
+    1 / 2: "half as",
+    3 / 4: "three quarters as",
+    1: "as",
+    1.5: "one and a half times as",
+    2: "twice as",
+    3: "three times as",
+    5: "five times as",
+    10: "ten times as",
+}
+
+
+class Fragility:
+    """`table` has a row for each flagged provider, and each of `covariates` costs a refit.
+
+    Its columns are the robustness values, and for the covariate that is strongest at that provider:
+    its name, its own equal shares, and the multiple of its `strength` at which the flag is lost.
+    """
+
+    def __init__(self, findings: Findings, covariates: Sequence[str]) -> None:
+        self.covariates = [covariates] if isinstance(covariates, str) else list(covariates)
+        flagged = findings.flagged.index
+        self.table = findings.sensitivity.bounds(0, 0).loc[flagged].filter(like="robustness")
+        self.table = self.table.assign(covariate=None, benchmark=np.nan, strength=np.nan)
+        if not self.covariates or flagged.empty:
+            return
+        with collect_warnings():  # each was given for the first fit
+            found = findings.sensitivity.against(findings.profile.fit.benchmark(self.covariates))
+        for name, part in found.groupby(level="covariate", sort=False):
+            part = part.droplevel("covariate").loc[flagged]
+            is_stronger = part["strength"] < self.table["strength"].fillna(np.inf)
+            squared = part["outcome_share"] * part["provider_share"] / (1 - part["provider_share"])
+            part = part.assign(covariate=name, benchmark=equal_shares(squared**0.5))
+            for column in ("covariate", "benchmark", "strength"):
+                self.table[column] = self.table[column].mask(is_stronger, part[column])
+
+    def sentences(self) -> dict[Hashable, str]:
+        return {label: sentence(row) for label, row in self.table.iterrows()}
+
+
+def sentence(row: pd.Series) -> str:
+    if np.isnan(row["strength"]):
+        share = row["robustness_value_ci"]
+        amount = "under 0.1%" if share < 0.001 else f"{share:.1%}"
+        return (
+            f"A hidden factor could explain this if it accounted for {amount} both of the "
+            "unexplained variation and of who goes there."
+        )
+    name, strength = f"“{plain(row['covariate'])}”", row["strength"]
+    if strength > max(_MULTIPLES):
+        return f"It would take a hidden factor over ten times as strong as {name} to explain this."
+    # Rounding up keeps the sentence true: whatever is stronger could explain it too.
+    multiple = next(words for value, words in _MULTIPLES.items() if strength <= value)
+    return f"A hidden factor {multiple} strong as {name} could explain this."
+
+
+def leading_covariates(profile: AnyProfile, most: int) -> list[str]:
+    """Return the covariates by which providers' expected outcomes differ most, one at a time.
+
+    That needs no refit. There are none if predictions were supplied, as those cannot be refitted.
+    """
+    learners = profile._options.get("learners")
+    given = learners.values() if isinstance(learners, dict) else [learners]
+    if any(isinstance(each, tmle.Known) for each in given):
+        return []
+    rows = slice(None, None, len(profile._providers) // _MOST_SCREENED + 1)
+    predictions = profile._predicted()["prediction"].iloc[rows].reset_index(drop=True)
+    spreads = {}
+    for name in profile._parameter.covariates:
+        reading = read_column(profile._data[name].iloc[rows])
+        levels = reading.values.factorize()[0]
+        if reading.kind != "category" and levels.max() >= 10:
+            levels = np.ceil(10 * reading.values.rank(pct=True)).fillna(0).to_numpy()
+        effects = predictions.groupby(levels).transform("mean")
+        spreads[name] = effects.groupby(profile._providers[rows]).transform("mean").var()
+    return sorted(spreads, key=lambda name: -spreads[name])[:most]
