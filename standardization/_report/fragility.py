@@ -47,7 +47,7 @@ class Fragility:
             part = part.droplevel("covariate").loc[flagged]
             is_stronger = part["strength"] < self.table["strength"].fillna(np.inf)
             squared = part["outcome_share"] * part["provider_share"] / (1 - part["provider_share"])
-            part = part.assign(covariate=name, benchmark=equal_shares(squared**0.5))
+            part = part.assign(covariate=str(name), benchmark=equal_shares(squared**0.5))
             for column in ("covariate", "benchmark", "strength"):
                 self.table[column] = self.table[column].mask(is_stronger, part[column])
 
@@ -87,7 +87,7 @@ def leading_covariates(profile: AnyProfile, most: int) -> list[str]:
         reading = read_column(profile._data[name].iloc[rows])
         levels = reading.values.factorize()[0]
         if reading.kind != "category" and levels.max() >= 10:
-            levels = np.ceil(10 * reading.values.rank(pct=True)).fillna(0).to_numpy()
+            levels = np.ceil(10 * reading.values.rank(pct=True).fillna(0).to_numpy())
         effects = predictions.groupby(levels).transform("mean")
         spreads[name] = effects.groupby(profile._providers[rows]).transform("mean").var()
     return sorted(spreads, key=lambda name: -spreads[name])[:most]

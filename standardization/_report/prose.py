@@ -113,9 +113,9 @@ class Prose:
         ]
         if "own_share" in judged and len(large := judged[judged["own_share"] > LARGE_OWN_SHARE]):
             sentences.append(
-                f"For {self.findings.named(large.index, 6)}, over {percent(LARGE_OWN_SHARE)} of what "
-                f"is expected rests on the {self.provider}’s own results, as few others see such "
-                f"{self.patient.many}. A true difference then shows as less than it is."
+                f"For {findings.named(large.index, 6)}, over {percent(LARGE_OWN_SHARE)} of what "
+                f"is expected rests on the {self.provider}’s own results, as it sees so large a "
+                f"share of such {self.patient.many}. That understates a true difference."
             )
         if findings.options.get("inference") == "wald":
             sentences.append(

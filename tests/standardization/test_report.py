@@ -169,6 +169,30 @@ def test_stated_shares_add_the_bounds_and_count_the_flags_that_stand(profile):
     )
 
 
+@pytest.mark.parametrize("method", [standardization.indirect, standardization.direct])
+@pytest.mark.parametrize("kind", ["time", "exposure", "trials"])
+def test_each_kind_of_outcome_has_its_own_words_and_overall_figure(method, kind):
+    data, _ = standardization.simulate_providers(providers=4, patients=900, outcome_type=kind)
+    options = {kind: kind} | ({"horizon": 1, "event": 1} if kind == "time" else {})
+    profile = method(data, **COLUMNS, **options, learners="glm", folds=2)
+    findings = Findings(profile, None, {"outcome_name": "falls", "time_unit": "year"})
+    text, events, total = (
+        " ".join(as_text(findings).split()),
+        data["outcome"].sum(),
+        data[kind].sum(),
+    )
+    if kind == "time":
+        assert "The risk counts falls within 1 year" in text
+        seen = np.mean((data["outcome"] == 1) & (data["time"] <= 1))
+        assert seen < float(re.search(r"had a risk of ([\d.]+)%", text)[1]) / 100 < 1.6 * seen
+    elif kind == "exposure":
+        assert f"had {events} falls in {total:,.1f} years of follow-up" in text
+        rate = float(re.search(r"\(([\d.]+) per 100 years\)", text)[1])
+        assert rate == pytest.approx(100 * events / total, abs=0.5)
+    else:
+        assert f"had {events} falls among {total:,} patients ({events / total:.1%})" in text
+
+
 def test_each_table_is_asked_for_once(profile, tmp_path, monkeypatch):
     levels, table = [], profile.table
     monkeypatch.setattr(profile, "table", lambda **o: levels.append(o["level"]) or table(**o))
