@@ -18,6 +18,7 @@ from superlearn._types import Floats
 
 _TREES, _FEW_CLASSES = 40, 4
 _ROWS_IN_ALL = 160_000  # over the trees of a forest of many classes
+_CLASS_ROWS = 10_000  # trees × the rows of an average class
 _CHANCE_SPLITS = 0.002  # the level of the test that a split over many classes must pass
 _MOST_ROWS = 200_000  # of which a tree takes a tenth
 
@@ -73,10 +74,15 @@ def fit_forest(training: Training) -> Model:
 
 
 def _tree_count(training: Training, drawn: int) -> int:
-    """A small class's probability is divided by, so it must not hang on the seed."""
-    if training.outputs > _FEW_CLASSES and not training.only_weighs:
-        return int(np.clip(_ROWS_IN_ALL // drawn, _TREES, 4 * _TREES))
-    return _TREES // 2 if training.may_economize else _TREES
+    """A small class's probability is divided by, so it must not hang on the seed.
+
+    Large classes need fewer trees than other targets do, since their leaves hold every row.
+    """
+    count = _TREES
+    if training.outputs > _FEW_CLASSES:
+        steady = min(_ROWS_IN_ALL // drawn, _CLASS_ROWS * training.outputs // len(training.rows))
+        count = int(np.clip(steady, _TREES // 2, _TREES if training.only_weighs else 4 * _TREES))
+    return count // 2 if training.may_economize else count
 
 
 def _class_shares(tree: Any, matrix: Floats, training: Training) -> Floats:
