@@ -15,7 +15,7 @@ stays.to_csv(output / "medpar.csv", index=False)
 
 arguments = (
     "output/medpar.csv --outcome died --provider provnum --covariates hmo white age80 type "
-    "--categorical type --report output/medpar.html"
+    "--categorical type --outcome-name deaths --provider-name hospital --report output/medpar.html"
 )
 print(f"$ profile-providers {arguments}", flush=True)
 if status := main(arguments.split()):
@@ -26,5 +26,6 @@ stays = stays.astype({"provnum": str, "type": "category"})
 profile = standardization.indirect(
     stays, outcome="died", provider="provnum", covariates=["hmo", "white", "age80", "type"]
 )
-standardization.plot_funnel(profile).figure.savefig(output / "funnel.png", dpi=150)
+funnel = standardization.plot_funnel(profile, outcome_name="deaths", provider_name="hospital")
+funnel.figure.savefig(output / "funnel.png", dpi=150)
 print("\nOpen output/medpar.html for the report, and output/funnel.png for the funnel.")

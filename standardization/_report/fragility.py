@@ -56,19 +56,19 @@ class Fragility:
 
 
 def sentence(row: pd.Series) -> str:
-    if np.isnan(row["strength"]):
-        share = row["robustness_value_ci"]
-        amount = "under 0.1%" if share < 0.001 else f"{share:.1%}"
-        return (
-            f"A hidden factor could explain this if it accounted for {amount} both of the "
-            "unexplained variation and of who goes there."
-        )
     name, strength = f"“{plain(row['covariate'])}”", row["strength"]
-    if strength > max(_MULTIPLES):
-        return f"It would take a hidden factor over ten times as strong as {name} to explain this."
-    # Rounding up keeps the sentence true: whatever is stronger could explain it too.
-    multiple = next(words for value, words in _MULTIPLES.items() if strength <= value)
-    return f"A hidden factor {multiple} strong as {name} could explain this."
+    if strength <= max(_MULTIPLES):
+        nearest = min(_MULTIPLES, key=lambda value: abs(np.log(value / max(strength, 1e-9))))
+        about = "under" if strength < 0.7 * min(_MULTIPLES) else "about"
+        return f"A hidden factor {about} {_MULTIPLES[nearest]} strong as {name} could explain this."
+    # A large multiple of a covariate that hardly matters there would give false comfort.
+    share = row["robustness_value_ci"]
+    amount = "under 0.1%" if share < 0.001 else f"{share:.1%}"
+    return (
+        f"A hidden factor could explain this if it accounted for {amount} both of the unexplained "
+        "variation and of who goes there"
+        + ("." if np.isnan(strength) else f", which is over ten times what {name} does.")
+    )
 
 
 def leading_covariates(profile: AnyProfile, most: int) -> list[str]:

@@ -152,10 +152,11 @@ def test_each_flag_is_set_against_the_covariate_that_sets_providers_apart(data, 
 
 @pytest.mark.parametrize(
     ("strength", "words"),
-    [(0.45, "half as strong as “age” could"), (0.51, "three quarters as"), (40, "over ten times")],
+    [(0.45, "about half as strong as “age”"), (0.01, "under a tenth"), (40, "accounted for 5.0%")],
 )
-def test_a_strength_is_rounded_so_that_the_sentence_is_true(strength, words):
-    assert words in sentence(pd.Series({"covariate": "age", "strength": strength}))
+def test_a_strength_is_put_in_words(strength, words):
+    row = {"covariate": "age", "strength": strength, "robustness_value_ci": 0.05}
+    assert words in sentence(pd.Series(row))
 
 
 def test_stated_shares_add_the_bounds_and_count_the_flags_that_stand(profile):

@@ -16,7 +16,7 @@ import standardization
 from standardization._command import main
 from standardization._report import diagnostics
 from standardization._report.findings import Findings
-from standardization._verdicts.suppression import SUPPRESSED, hidden, totals_are_safe
+from standardization._verdicts.suppression import SUPPRESSED, hidden, totals_are_safe, withhold
 
 COLUMNS = {"outcome": "died", "provider": "hospital", "covariates": ["age"]}
 LARGE = {"A": (300, 60), "B": (260, 90), "C": (220, 45), "D": (83, 19)}
@@ -176,3 +176,26 @@ def test_no_band_of_the_calibration_plot_has_a_small_count():
         rates = bands["outcome"]
         fewest[suppress] = (rates**2 * (1 - rates) / bands["std_error"] ** 2).round().min()
     assert fewest[None] <= 20 < fewest[20]
+
+
+def test_no_plot_has_a_hidden_providers_point():
+    data = patients(LARGE | {"X": (137, 7), "Y": (90, 8)})
+    profile = standardization.direct(data, **COLUMNS, learners="glm", folds=2)
+    secrets = profile.table().loc[["X", "Y"], "estimate"]
+    for plot in (
+        standardization.plot_funnel,
+        standardization.plot_league,
+        standardization.plot_against_glm,
+    ):
+        for suppress, expected in [(None, 2), (10, 0)]:
+            groups = plot(profile, suppress=suppress).collections
+            drawn = np.concatenate([group.get_offsets().ravel() for group in groups])
+            assert secrets.isin(drawn).sum() == expected
+
+
+def test_a_small_count_of_the_censored_is_blanked_without_hiding_the_row():
+    counts = counts_of((100, 30), (100, 30), (100, 30))
+    table = pd.DataFrame({"n": 100, "events": 30, "censored": [4, 20, 65]})
+    shown = withhold(table, counts, 10)
+    assert shown["censored"].isna().tolist() == [True, False, True]  # 5 were followed to the end
+    assert shown["n"].notna().all()

@@ -33,6 +33,8 @@ def draw_sensitivity(findings: Findings, ax: "Axes", fragility: Fragility) -> "A
     width = row_width(len(table)) * (3 if is_few else 1)
     ax.hlines(rows, 0, table["robustness_value_ci"], colors=colours, linewidth=width, alpha=0.35)
     mark(ax, findings, table["robustness_value_ci"], rows)
+    # A mark far beyond every bar would leave them too short to compare.
+    edge = 2 * table["robustness_value_ci"].max()
     for place, (name, part) in enumerate(table.groupby("covariate")):
         style: dict[str, Any] = {
             "marker": _MARKERS[place % len(_MARKERS)],
@@ -40,7 +42,7 @@ def draw_sensitivity(findings: Findings, ax: "Axes", fragility: Fragility) -> "A
             "mew": 0.8,
         }
         label = f"Strength of {plain(name, 20)}"
-        x, y = part["benchmark"], rows.loc[part.index]
+        x, y = part["benchmark"].clip(upper=edge), rows.loc[part.index]
         ax.plot(x, y, ls="", color=INK, mfc="none", label=label, zorder=5, **style)
     ax.set_xlim(left=0)
     in_units(ax.xaxis, SHARES)
@@ -49,6 +51,8 @@ def draw_sensitivity(findings: Findings, ax: "Axes", fragility: Fragility) -> "A
         "Strength is the share that the factor explains, both of the unexplained variation in "
         f"outcomes and of which {findings.patient.many} go to the {findings.provider}."
     ]
+    if (table["benchmark"] > edge).any():
+        notes.append(f"Marks are cut off at {edge:.1%}.")
     notes += [] if len(table) else [f"No {findings.provider} is flagged."]
     finish(ax, "Strength of a hidden factor at which the flag is lost", None, notes)
     return ax
