@@ -13,6 +13,12 @@ import standardization
 from standardization._command import main, run, terminal
 
 RISKS = {"low": 0.02, "mid": 0.05, "high": 0.1, "highest": 0.2}
+COLUMNS = {
+    "outcome": "outcome",
+    "provider": "provider",
+    "covariates": ["age", "severity"],
+    "learners": "glm",
+}
 
 
 @pytest.fixture
@@ -71,9 +77,8 @@ def test_counts_in_exposure_time(profile, stays):
     generator = np.random.default_rng(0)
     years = generator.uniform(0.5, 3, len(stays)).round(2)
     data = stays.assign(years=years, outcome=generator.poisson(0.4 * years))
-    table, _, _ = profile(data, "--covariates age --exposure years")
-    columns = {"outcome": "outcome", "provider": "provider", "covariates": ["age"]}
-    expected = standardization.indirect(data, **columns, exposure="years", learners="glm").table()
+    table, _, _ = profile(data, "--covariates age severity --exposure years")
+    expected = standardization.indirect(data, **COLUMNS, exposure="years").table()
     np.testing.assert_allclose(table[["estimate", "p_value"]], expected[["estimate", "p_value"]])
 
 
@@ -162,3 +167,40 @@ def test_the_report_takes_the_users_words(profile, stays):
     _, out, _ = profile(stays, f"--covariates age --report out.html {words} --title", "Q1 & Q2")
     assert "<title>Q1 &amp; Q2" in Path("out.html").read_text("utf-8")
     assert all(word in out.lower() for word in ("deaths", "clinics", "residents"))
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        ("--groups emergency", {"groups": "emergency"}),
+        ("--groups auto --no-balancing", {"groups": "auto", "balancing": False}),
+    ],
+)
+def test_groups_and_balancing_reach_the_library(profile, stays, flags, options):
+    data = stays.assign(emergency=stays["provider"].isin(["P1", "P2"]) * 1)
+    table, _, _ = profile(data, f"--covariates age severity --direct {flags}")
+    expected = standardization.direct(data, **COLUMNS, **options).table()
+    numbers = ["estimate", "reference", "p_value", "group"]
+    np.testing.assert_allclose(table[numbers], expected[numbers].astype(float))
+
+
+def test_sensitivity_bounds_are_written(profile, stays):
+    flags = "--covariates age severity --outcome-share 0.03 --provider-share 0.05"
+    table, _, _ = profile(stays, flags)
+    fitted = standardization.indirect(stays, **COLUMNS)
+    expected = fitted.sensitivity(outcome_share=0.03, provider_share=0.05)
+    bounds = ["bound_low", "bound_high"]
+    np.testing.assert_allclose(table[bounds], expected[bounds])
+
+
+def test_a_status_in_words_gives_the_risk_by_the_horizon(profile, stays):
+    generator = np.random.default_rng(0)
+    days, status = generator.integers(1, 500, len(stays)), generator.integers(3, size=len(stays))
+    data = stays.assign(days=days, outcome=np.array(["Alive", "Dead", "Transplant"])[status])
+    flags = "--covariates age severity --time days --horizon 365 --event dead --censored alive"
+    table, _, err = profile(data, flags)
+    assert "competing with the event is 'Transplant'" in err
+    options = {"time": "days", "horizon": 365, "event": 1}
+    expected = standardization.indirect(data.assign(outcome=status), **COLUMNS, **options).table()
+    numbers = ["estimate", "p_value", "events", "censored"]
+    np.testing.assert_allclose(table[numbers], expected[numbers], rtol=1e-5)
