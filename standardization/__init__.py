@@ -12,6 +12,7 @@ if TYPE_CHECKING:
         plot_funnel,
         plot_league,
         plot_overlap,
+        plot_sensitivity,
     )
     from standardization._simulate import simulate_providers
 
@@ -24,6 +25,7 @@ __all__ = [
     "plot_funnel",
     "plot_league",
     "plot_overlap",
+    "plot_sensitivity",
     "simulate_providers",
     "write_report",
 ]

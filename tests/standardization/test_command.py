@@ -43,7 +43,7 @@ def test_the_command_gives_the_librarys_table(data, capsys):
     assert_written(table)
     out, err = capsys.readouterr()
     for label, row in table.iterrows():
-        [line] = [line for line in out.splitlines() if line.startswith(label)]
+        [line] = [line for line in out.splitlines() if line.startswith(f"{label}  ")]
         assert line.split()[1] == str(row["n"])
         assert float(line.split()[4]) == pytest.approx(row["estimate"], abs=0.005)
         assert line.endswith(row["flag"])
