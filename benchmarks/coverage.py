@@ -69,10 +69,12 @@ class Point:
         return [np.mean(treated - control), treated.mean() / control.mean(), att, high, high - low]
 
 
-class ShortStacking(Point):
-    def fits(self, data, **options):
-        fit = tmle.estimate(tmle.ATE(*COLUMNS), data, short_stacking=True, **options)
-        return {"ATE, short stacking": fit}
+class OtherStacking(Point):
+    """Nested stacking where the rest of the run is short, and the reverse."""
+
+    def fits(self, data, short_stacking, **options):
+        fit = tmle.estimate(tmle.ATE(*COLUMNS), data, short_stacking=not short_stacking, **options)
+        return {f"ATE, {'nested' if short_stacking else 'short'} stacking": fit}
 
     def truths(self, generator):
         return super().truths(generator)[:1]
@@ -252,7 +254,7 @@ class TwoDoses:
 
 KINDS = (
     Point,
-    ShortStacking,
+    OtherStacking,
     Clusters,
     Subgroups,
     Rates,
@@ -265,9 +267,9 @@ KINDS = (
 STUDIES = {kind.__name__: kind() for kind in KINDS}
 
 
-def replicate(name, learners, rows, seed):
+def replicate(name, learners, stacking, rows, seed):
     data = STUDIES[name].data(np.random.default_rng([rows, seed]), rows)
-    fits = STUDIES[name].fits(data, learners=learners)
+    fits = STUDIES[name].fits(data, learners=learners, short_stacking=stacking == "short")
     tables = [fit.table().assign(estimand=label) for label, fit in fits.items()]
     return pd.concat(tables).assign(study=name)
 
@@ -286,16 +288,17 @@ def summarise(rows):
 
 
 if __name__ == "__main__":
-    settings = options(__doc__, sets=300, rows=1000, learners="fast", studies=",".join(STUDIES))
+    choices = {"learners": "fast", "stacking": "short", "studies": ",".join(STUDIES)}
+    settings = options(__doc__, sets=200, rows=1000, **choices)
     rows, sets = (300, 1) if settings.quick else (settings.rows, settings.sets)
-    names, learners = settings.studies.split(","), settings.learners
-    tasks = [(name, learners, rows, seed) for seed in range(sets) for name in names]
+    names, method = settings.studies.split(","), (settings.learners, settings.stacking)
+    tasks = [(name, *method, rows, seed) for seed in range(sets) for name in names]
     results = run("coverage", replicate, tasks, settings)
     truths = {}
     for name, labels in results.groupby("study").estimand.unique().items():
         truths |= dict(zip(labels, STUDIES[name].truths(np.random.default_rng(0)), strict=True))
     results["truth"] = results.estimand.map(truths)
     summary = results.groupby("estimand", sort=False).apply(summarise)
-    show(summary, f"{sets} data sets of {rows} rows, {learners} learners")
-    if not settings.quick:
-        summary.to_csv(Path(__file__).parent / "results" / f"coverage-{learners}.csv")
+    show(summary, f"{rows} rows, {settings.learners} learners, {settings.stacking} stacking")
+    if not settings.quick and names == list(STUDIES):
+        summary.to_csv(Path(__file__).parent / "results" / f"coverage-{'-'.join(method)}.csv")
