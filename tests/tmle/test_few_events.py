@@ -57,6 +57,12 @@ def test_no_events_at_all_leave_a_difference_of_positive_width():
     assert 0.058 < min(-row.ci_low, row.ci_high) < max(-row.ci_low, row.ci_high) < 0.072
 
 
+def test_sensitivity_limits_allow_for_an_arm_with_no_events():
+    fit = trial(tmle.Means, 5, 0)
+    table = fit.sensitivity(outcome_share=0, treatment_share=0)
+    assert table.ci_high[1] == pytest.approx(1 - 0.05 ** (1 / 50))
+
+
 def test_a_count_that_is_always_zero_in_one_arm():
     fit = trial(tmle.RiskRatio, 1, 0, value=3, outcome_type="continuous")
     assert fit.table().p_value.item() > 0.3

@@ -117,6 +117,25 @@ def test_contrasts_clusters_and_blocks_agree(data, supplied, monkeypatch):
     np.testing.assert_allclose(clustered, wanted, rtol=1e-3)  # Student's quantile
 
 
+def test_each_subgroup_has_its_own_bound_and_a_contrast_adds_them(data):
+    data["sex"] = ["F", "M"] * 200
+    fit = tmle.estimate(tmle.ATE(*COLUMNS), data, learners="glm", by="sex", repeats=2)
+    apart = pd.concat([fit[sex].sensitivity(**SHARES) for sex in "FM"])
+    np.testing.assert_allclose(fit.sensitivity(**SHARES), apart, rtol=2e-3)  # n − 1 differs
+    assert (fit["F"] - fit["M"]).bias_scale().value == pytest.approx(fit.bias_scale().value.sum())
+
+
+def test_hundreds_of_levels_give_the_formula():
+    generator = np.random.default_rng(0)
+    data = pd.DataFrame({"a": np.arange(2500) % 250, "y": generator.normal(size=2500), "w": 0})
+    learners = {"treatment": tmle.Known(np.full((2500, 250), 1 / 250)), "outcome": tmle.Known(0)}
+    fit = tmle.estimate(tmle.Means(*COLUMNS), data, learners=learners, estimator="one_step")
+    table = fit.sensitivity(**SHARES)
+    wanted = np.sqrt(np.mean(data.y**2) * 250 * 0.04 * 0.07 / 0.93)
+    np.testing.assert_allclose(table.bound_high - fit.value, wanted, rtol=1e-4)
+    np.testing.assert_allclose(table.iloc[[7]], fit[7].sensitivity(**SHARES), rtol=1e-4)
+
+
 def test_a_few_huge_weights_do_not_make_an_estimate_look_immune(data, supplied):
     data.loc[data.index[data.a == 1][:3], "p"] = 0.011
     assert np.mean(2 / data.p - data.a / data.p**2) < 0

@@ -1,7 +1,6 @@
 """Estimates that carry their influence functions through arithmetic: the delta method."""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,20 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, stats
 
-from tmle._data.blocks import Rule
-from tmle._data.sample import Sample
-from tmle._data.study import KEPT_CELLS
 from tmle._inference import few_events, printing, sensitivity
 from tmle._inference.intervals import Intervals
+from tmle._inference.linearization import Gradients, Linearization
+from tmle._inference.sensitivity import Moments, Part
 from tmle._inference.traits import Traits, traits_after
-from tmle._targeting.solution import Solution
-from tmle._types import Floats, Integers
-
-# Derivatives with respect to the values of each `Solution`, or of its `Moments`.
-Gradients = dict[Any, sparse.csr_array]
+from tmle._types import Floats
 
 
-class Estimate:
+class Estimate(Linearization):
     """One estimate or several, with the joint influence function.
 
     Index by label. `+ - * / **`, `log()` and `exp()` work element by element, with numbers or with
@@ -40,16 +34,8 @@ class Estimate:
         gradients: Gradients,
         traits: Sequence[Traits] = (),
     ) -> None:
-        self._values, self._labels, self._gradients = values, list(labels), gradients
+        super().__init__(values, labels, gradients)
         self._traits = list(traits) or [Traits(linear=False)] * len(values)
-        self._solution: Solution = next(iter(gradients))
-        samples = [solution.study.sample for solution in gradients]
-        # Estimates from different subgroups meet on the rows of the whole.
-        is_local = all(np.array_equal(each.members, samples[0].members) for each in samples)
-        self._sample: Sample = samples[0] if is_local else samples[0].whole
-        for other in samples:
-            self._sample.require_same(other if is_local else other.whole)
-        self.has_interval = all(solution.has_interval for solution in gradients)
 
     @property
     def value(self) -> Any:
@@ -85,8 +71,7 @@ class Estimate:
         if not 0 < level < 1:
             raise ValueError(f"level={level} must lie between 0 and 1, such as 0.95.")
         values, errors, alpha = self._values, self._std_errors, 1 - level
-        intervals = Intervals(values, errors, self._traits, self._simulated, self._law)
-        p_values = intervals.p_values(self._nulls(null))
+        p_values = self._intervals.p_values(self._nulls(null))
         if simultaneous and self.has_interval and len(values) > 1:
             with np.errstate(invalid="ignore"):
                 scores = np.abs(self.draws() - values) / np.where(errors > 0, errors, np.inf)
@@ -94,7 +79,7 @@ class Estimate:
             alpha = min(alpha, float(np.quantile(smallest, alpha)))
             adjusted = np.searchsorted(smallest, p_values) / len(smallest)
             p_values = np.clip(adjusted, p_values, len(values) * p_values)
-        low, high = intervals.limits(alpha)
+        low, high = self._intervals.limits(alpha)
         columns = {"estimate": values, "std_error": np.ravel(self.std_error), "ci_low": low}
         return pd.DataFrame(columns | {"ci_high": high, "p_value": p_values}, self._index)
 
@@ -111,51 +96,22 @@ class Estimate:
         if not 0.5 < level < 1:
             raise ValueError(f"level={level} must lie between 0.5 and 1, such as 0.95.")
         c, scale = sensitivity.strength(outcome_share, treatment_share), self.bias_scale()
-        sensitivity.warn_of_huge_weights(scale._gradients)
-        errors = joint({"θ": self, "S": scale, "sum": self + scale})._std_errors.reshape(3, -1)
-        columns = sensitivity.bounds(
-            self._values, scale._values, errors, c, self._law.ppf(level), self._nulls(null)
-        )
+        sensitivity.warn_of_huge_weights(self._bias)
+        variances = joint({"θ": self, "S": scale, "sum": self + scale})._std_errors ** 2
+        of_value, of_scale, of_sum = variances.reshape(3, -1)
+        covariance, quantile = (of_sum - of_value - of_scale) / 2, self._law.ppf(level)
+        if rows := list(self._simulated):  # an arm with no events shows no variance of its own
+            reach = np.abs(self._intervals.limits(2 * (1 - level)) - self._values).max(axis=0)
+            of_value[rows] = np.maximum(of_value, (reach / quantile) ** 2)[rows]
+        spread = of_value, covariance, of_scale
+        nulls = self._nulls(null)
+        columns = sensitivity.bounds(self._values, scale._values, spread, c, quantile, nulls)
         return pd.DataFrame(columns, self._index)
 
     def bias_scale(self) -> "Estimate":
         """Return S = √(σ² ν²): a confounder of strength c biases an estimate by at most c S."""
-        scales = [(sigma2 * nu2) ** 0.5 for sigma2, nu2 in self._moments]
-        total = sum(scales[1:], start=scales[0])
-        return Estimate(total._values, self._labels, total._gradients)
-
-    def covariance(self) -> pd.DataFrame:
-        """Return the covariance matrix of the estimates."""
-        matrix = self._over_errors(lambda errors, _: errors.T @ errors, (len(self._values),) * 2)
-        return pd.DataFrame(matrix, self._index, self._index)
-
-    def draws(self, count: int | None = None, *, random_state: int = 0) -> Floats:
-        """Return count × estimates, drawn from the estimates' joint normal distribution."""
-        width, generator = len(self._values), np.random.default_rng(random_state)
-        count = count or int(np.clip(2_000_000 // width, 1_000, 50_000))
-        if width <= 1_000:
-            variances, axes = np.linalg.eigh(self.covariance().to_numpy())
-            root = axes * np.sqrt(np.maximum(variances, 0)) @ axes.T
-            return np.asarray(self._values + generator.normal(size=(count, width)) @ root)
-
-        def multiplied(errors: Floats, place: int) -> Floats:
-            """A multiplier bootstrap has the same distribution, and needs no covariance matrix."""
-            source = np.random.default_rng([random_state, place])
-            multipliers = source.standard_normal((count, len(errors)), dtype=np.float32)
-            return multipliers @ errors.astype(np.float32)
-
-        return np.asarray(self._values + self._over_errors(multiplied, (count, width)))
-
-    def influence(self) -> pd.DataFrame:
-        """Return the influence function, rows × estimates, if it is small enough to hold."""
-        cells = self._sample.size * len(self._values)
-        if cells > 10 * KEPT_CELLS:
-            raise MemoryError(
-                f"The influence matrix would take {8 * cells / 1e9:.0f} GB. Select a few "
-                "estimates first, or use std_error, covariance() or draws(), which work in blocks."
-            )
-        matrix = self._gather("rows").astype(float)
-        return pd.DataFrame(matrix, self._sample.data.index, self._index)
+        scales = sum((part.scale for part in self._bias), start=np.zeros(1))
+        return Estimate(scales, self._labels, {part.moments: part.gradient for part in self._bias})
 
     def log(self) -> "Estimate":
         """Return the natural logarithm."""
@@ -205,18 +161,17 @@ class Estimate:
         return iter(self._labels)
 
     def __repr__(self) -> str:
-        return printing.as_printed(self.table(), self._traits).to_string(
-            max_rows=printing.MOST_ROWS
-        )
-
-    @property
-    def _index(self) -> pd.Index:
-        return pd.Index(self._labels, name="parameter", tupleize_cols=False)
+        printed = printing.as_printed(self.table(), self._traits)
+        return printed.to_string(max_rows=printing.MOST_ROWS)
 
     @property
     def _law(self) -> Any:
         fewest = min(solution.study.sample.count for solution in self._gradients)
         return stats.norm if self._sample.clusters is None else stats.t(fewest - 1)
+
+    @property
+    def _intervals(self) -> Intervals:
+        return Intervals(self._values, self._std_errors, self._traits, self._simulated, self._law)
 
     def _take(self, rows: list[int]) -> "Estimate":
         gradients = {solution: matrix[rows] for solution, matrix in self._gradients.items()}
@@ -239,10 +194,6 @@ class Estimate:
         return float(values[0]) if len(values) == 1 else pd.Series(values, self._index)
 
     @cached_property
-    def _std_errors(self) -> Floats:
-        return np.asarray(np.sqrt(self._over_errors("variance", self._values.shape)))
-
-    @cached_property
     def _simulated(self) -> dict[int, Floats]:
         """Draws of each estimate that rests on a mean at its limit, by position."""
         formulas = {row: t.formula for row, t in enumerate(self._traits) if t.formula is not None}
@@ -250,62 +201,25 @@ class Estimate:
         if not (leaves and self.has_interval):
             return {}
         count = int(np.clip(200_000 // len(leaves), 1_000, 20_000))
-        generator, regular = (
-            np.random.default_rng(1),
-            [e for e in leaves if isinstance(e, Estimate)],
-        )
+        generator = np.random.default_rng(1)
         draws = {e: e.draws(generator.random(count)) for e in leaves if not isinstance(e, Estimate)}
-        if regular:
+        if regular := [leaf for leaf in leaves if isinstance(leaf, Estimate)]:
             together = joint(dict(enumerate(regular)))
-            facts = (
-                together.draws(count).T,
-                together._values,
-                together._std_errors,
-                together._traits,
-            )
-            draws |= dict(zip(regular, map(few_events.on_own_scale, *facts), strict=True))
+            normals = together.draws(count).T
+            for leaf, normal, error in zip(regular, normals, together._std_errors, strict=True):
+                draws[leaf] = few_events.on_own_scale(normal, leaf.value, error, leaf._traits[0])
         with np.errstate(divide="ignore", invalid="ignore"):
             return {row: few_events.evaluate(formula, draws) for row, formula in formulas.items()}
 
     @cached_property
-    def _moments(self) -> list[tuple["Estimate", "Estimate"]]:
-        """σ² and ν² of the part that each solution adds. The parts' bounds add up."""
+    def _bias(self) -> list[Part]:
+        """The bound on what each solution adds: a repeat, or a subgroup. Their bounds add up."""
         if not all(each.linear for each in self._traits):
             raise ValueError(
                 "This estimate is not linear in the means, and the bound holds only for those that "
                 "are. Bound the difference, or each mean, as in (fit[1] - fit[0]).sensitivity()."
             )
-        parts = []
-        for solution, slopes in self._gradients.items():
-            moments = sensitivity.Moments(solution)
-            sigma2, nu2 = (
-                Estimate(matrix @ moments.values, self._labels, {moments: matrix})
-                for matrix in moments.combining(slopes)
-            )
-            parts.append((sigma2, nu2))
-        return parts
-
-    def _over_errors(self, rule: Rule, shape: tuple[int, ...]) -> Floats:
-        return self._gather(rule) if self.has_interval else np.full(shape, np.nan)
-
-    def _gather(self, rule: Rule) -> Floats:
-        """Make one pass over the influence function."""
-        blocks = self._solution.blocks
-        if blocks.sample is not self._sample:
-            order = np.argsort(self._sample.units, kind="stable")
-            blocks = replace(blocks, sample=self._sample, order=order)
-        blocks = replace(blocks, width=max(blocks.width, len(self._values)))
-        return np.asarray(
-            blocks.gather(lambda rows: {"D": self._influence(rows)}, {"D": rule})["D"]
-        )
-
-    def _influence(self, rows: Integers) -> Floats:
-        parts, is_whole = [], self._sample.whole is self._sample
-        for solution, gradient in self._gradients.items():
-            own = solution.influence
-            terms = solution.study.sample.in_whole(own, rows) if is_whole else own(rows)
-            parts.append(terms @ gradient.T)
-        return np.asarray(sum(parts[1:], start=parts[0]))
+        return [Moments(s).part(slopes) for s, slopes in self._gradients.items()]
 
 
 def joint(estimates: Mapping[Any, Estimate]) -> Estimate:

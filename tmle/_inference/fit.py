@@ -147,15 +147,12 @@ class Fit(Estimate):
 
         both kept in [0, 1], and the `change` in the estimate on leaving the covariate out.
         """
-        groups, long = (
-            benchmarks.groups_to_omit(self._solution.study, covariates),
-            self._strengths(),
-        )
+        groups = benchmarks.groups_to_omit(self._solution.study, covariates)
         if any(isinstance(learners, Known) for learners in self._solution.split.learners.values()):
             raise ValueError(
                 "A Known nuisance cannot be fitted without a covariate. Give learners."
             )
-        tables = {}
+        tables, long = {}, self._strengths()
         for label, columns in groups.items():
             short = self._refit(benchmarks.without(self.estimand, columns), reuse=self)
             tables[label] = benchmarks.shares(long, short._strengths(), self._index)
@@ -203,8 +200,7 @@ class Fit(Estimate):
 
     def _strengths(self) -> list[Floats]:
         """Return θ, and σ² and ν² up to factors that a refit shares."""
-        parts = np.array([[sigma2._values, nu2._values] for sigma2, nu2 in self._moments])
-        return [self._values, *(parts * (parts[:, [1]] > 0)).sum(axis=0)]
+        return [self._values, *np.sum([(part.sigma2, part.nu2) for part in self._bias], axis=0)]
 
 
 def _average(solutions: list[Solution]) -> Estimate:

@@ -8,8 +8,8 @@ weights α, the regression Q and the functional M,
 """
 
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -21,6 +21,16 @@ from tmle._types import Floats, Integers
 # E[M(α)] and E[α²] both equal ν² when α is right. A few huge weights can drive 2 M(α) − α² to zero
 # or below, which would make the estimate look immune. Under this share of M(α), M(α) stands in.
 _LEAST_SHARE = 0.5
+
+
+class Part(NamedTuple):
+    """σ², ν² and S of some contrasts, and the gradient of S with respect to `moments.values`."""
+
+    sigma2: Floats
+    nu2: Floats
+    scale: Floats
+    moments: "Moments"
+    gradient: sparse.csr_array
 
 
 class Moments:
@@ -52,8 +62,8 @@ class Moments:
             of_nu2 = of_nu2 - 2 * self._nu2 * (np.asarray(terms.members) - 1)
         return np.hstack([np.asarray(terms.residual) ** 2 - self._sigma2, of_nu2 - self._nu2])
 
-    def combining(self, slopes: sparse.csr_array) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """Return the matrices that take `values` to σ² and ν² of the contrasts Σ slope × parameter.
+    def part(self, slopes: sparse.csr_array) -> Part:
+        """Bound the contrasts Σ slope × parameter, where D_S = (ν² D_σ + σ² D_ν) / 2S.
 
         Weights that share no row have no cross terms, so ν² = Σ slope² ν².
         """
@@ -65,10 +75,14 @@ class Moments:
             )
         if len(self._sigma2) == 1:
             used = sparse.csr_array(np.ones((slopes.shape[0], 1)))
-        return (
-            sparse.hstack([used, 0 * slopes], format="csr"),
-            sparse.hstack([0 * used, slopes.power(2)], format="csr"),
+        sigma2, nu2 = used @ self._sigma2, slopes.power(2) @ self._nu2
+        scale = np.sqrt(sigma2 * nu2)
+        half = 0.5 / np.where(scale > 0, scale, np.inf)
+        sides = (
+            sparse.diags_array(half * nu2) @ used,
+            sparse.diags_array(half * sigma2) @ slopes.power(2),
         )
+        return Part(sigma2, nu2, scale, self, sparse.hstack(sides, format="csr"))
 
     def _sums(self, block: Block) -> dict[str, Any]:
         terms = self.study.estimand.representer(block)
@@ -80,9 +94,10 @@ class Moments:
         }
 
 
-def warn_of_huge_weights(gradients: Mapping[Moments, sparse.csr_array]) -> None:
-    for moments, slopes in gradients.items():
-        if np.any(abs(slopes)[:, -len(moments.corrected) :] @ ~moments.corrected):
+def warn_of_huge_weights(parts: Sequence[Part]) -> None:
+    for part in parts:
+        uncorrected = ~part.moments.corrected
+        if np.any(part.gradient[:, -len(uncorrected) :] @ uncorrected):
             warnings.warn(
                 "A few rows have huge weights, so ν² is the mean of M(α) alone, and the bound "
                 "relies on the propensity being right. See positivity().",
@@ -102,11 +117,15 @@ def strength(outcome_share: float, treatment_share: float) -> float:
 
 
 def bounds(
-    values: Floats, scales: Floats, errors: Floats, c: float, quantile: float, nulls: Floats
+    values: Floats,
+    scales: Floats,
+    spread: Sequence[Floats],
+    c: float,
+    quantile: float,
+    nulls: Floats,
 ) -> dict[str, Floats]:
-    """Return the columns of the table. `errors` holds the standard errors of θ, S and θ + S."""
-    of_value, of_scale, of_sum = errors**2
-    covariance = (of_sum - of_value - of_scale) / 2
+    """Return the table's columns. `spread` is var θ, cov(θ, S) and var S."""
+    of_value, covariance, of_scale = spread
     shifts = np.array([[-c], [c]])
     low, high = values + shifts * scales
     variances = of_value + 2 * shifts * covariance + shifts**2 * of_scale
