@@ -67,7 +67,7 @@ def flagged(table):
             row[f"{side} {label}"] = (
                 100 * (p_values < alpha)[holds].sum() / max(p_values.count(), 1)
             )
-    return row | {"width": (table.ci_high - table.ci_low)[p_values.notna()].mean()}
+    return row | {"width": (table.ci_high - table.ci_low).mean()}
 
 
 def null_replicate(kind, size, seed):

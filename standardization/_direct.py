@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from standardization._inputs.design import group_of_each
-from standardization._inputs.kinds import given
+from standardization._inputs.keywords import given
 from standardization._parameters import Direct, DirectInGroup
 from standardization._profile import Profile
 from standardization._types import Inference, Integers
@@ -116,7 +116,7 @@ class DirectProfile(Profile):
         """Target again, each group to its own patients. Nothing is learned again."""
         self._groups = groups
         self._parameter = DirectInGroup(**vars(self._parameter), groups=self._coded[0].tolist())
-        self.fit = self._estimate(self._parameter, self._options | {"reuse": self.fit})
+        self.fit = self._estimate(self._parameter, reuse=self.fit)
 
     def _by_glm(self) -> Self:
         usual = super()._by_glm()

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import tmle
-from standardization._inputs.kinds import given
+from standardization._inputs.keywords import given
 from standardization._parameters import Expected, Observed
 from standardization._profile import Profile
 from standardization._types import Inference
@@ -90,7 +90,7 @@ class IndirectProfile(Profile):
     @cached_property
     def _tests(self) -> IndirectTests:
         parameter = Observed(**vars(self._parameter))
-        observed: tmle.Estimate = self._estimate(parameter, self._options | {"reuse": self.fit})
+        observed: tmle.Estimate = self._estimate(parameter, reuse=self.fit)
         if parameter.follow_up:  # with no event, the mean of Ỹ may fall just below zero
             observed += observed.value.clip(0, 1) - observed.value
         contrasts = {"ratio": observed / self.fit, "difference": observed - self.fit}

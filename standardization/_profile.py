@@ -3,7 +3,6 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -13,8 +12,7 @@ import pandas as pd
 import tmle
 from standardization._checks import warn_of_suspect_data
 from standardization._inputs.design import refuse_providers_as_clusters, warn_of_provider_traits
-from standardization._inputs.kinds import Kind
-from standardization._inputs.totals import warn_of_totals
+from standardization._inputs.kinds import read_kind
 from standardization._parameters import ProviderParameter
 from standardization._types import Floats, Inference
 from standardization._verdicts.case_mix import has_own_code
@@ -44,27 +42,21 @@ class Profile(ABC):
             raise ValueError(f"covariates={covariates!r}: list the patients' traits, or give [].")
         covariates = [covariates] if isinstance(covariates, str) else list(covariates)
         # The profile owns its data. From pandas 3 on, a shallow copy is enough for that.
-        data, kind = as_frame(data).copy(deep=pd.__version__ < "3"), Kind.of(options)
-        if not kind.columns:
-            warn_of_totals(data, outcome, provider, covariates, options.get("weights"))
-        data, options = kind.patients(data, outcome, provider, covariates, options)
-        self._data, self._options, self._kind = data, options, Kind.of(options)
-        plain = outcome if self._kind.is_plain else None
+        data = as_frame(data).copy(deep=pd.__version__ < "3")
+        self._kind = kind = read_kind(data, outcome, provider, covariates, options)
+        self._data, self._options = data, options = kind.data, kind.options
+        plain = None if options.keys() & {"time", "exposure"} else outcome
         warn_of_suspect_data(data, outcome=plain, provider=provider, covariates=covariates)
         warn_of_provider_traits(data, provider, covariates)
         refuse_providers_as_clusters(data, provider, options.get("cluster"))
 
         gaps = missing == "model" and outcome in data and data[outcome].hasnans
-        follow_up = self._kind.follow_up(data, outcome)
-        self._parameter = self._parameter_type(outcome, provider, covariates, gaps, follow_up)
-        self.fit = self._estimate(self._parameter, options)
-        self._kind = replace(self._kind, outcome_type=self.fit.outcome.type)
-        if self._kind.name == "continuous" and data[outcome].nunique() == 1:
-            raise ValueError(f"Outcome {outcome!r} has one value, so none differs. Check the data.")
+        self._parameter = self._parameter_type(outcome, provider, covariates, gaps, kind.follow_up)
+        self.fit = self._estimate(self._parameter)
+        kind.settle(self.fit)
         self._providers, labels = self._data[provider].factorize(sort=True)
         index = pd.Index(labels.tolist(), name=provider, tupleize_cols=False)
-        counted = self._kind.given_rows(data) & (self.fit.weights > 0)
-        self._sizes = pd.Series(np.bincount(self._providers[counted]), index)
+        self._sizes, self._possible = pd.Series(self._total(kind.counted), index), kind.possible
 
     @abstractmethod
     def table(self) -> pd.DataFrame:
@@ -106,10 +98,10 @@ class Profile(ABC):
         table = self.table()[shown].to_string(float_format="{:.3g}".format, max_rows=60, na_rep="")
         return f"{type(self).__name__} of {self.fit.outcome}\n{table}"
 
-    def _estimate(self, parameter: ProviderParameter, options: dict[str, Any]) -> tmle.Fit:
-        data, options = self._kind.for_engine(self._data, parameter.outcome, options)
+    def _estimate(self, parameter: ProviderParameter, **changes: Any) -> tmle.Fit:
+        data, options = self._kind.for_engine()
         with collect_warnings() as caught:
-            fit = tmle.estimate(parameter, data, **options)
+            fit = tmle.estimate(parameter, data, **options | changes)
         for warning in caught:
             # A provider with no events is ordinary here, and its row allows for it.
             if not issubclass(warning.category, tmle.BoundaryWarning):
@@ -146,8 +138,8 @@ class Profile(ABC):
             self._sizes,
             self._kind.family,
             self._possible,
-            cells=self._kind.cells(self._data),
-            exposures=self._kind.exposures(self._data),
+            cells=self._kind.cells,
+            exposures=self._kind.exposures,
             has_clusters=self._options.get("cluster") is not None,
             has_own_code=has_own_code(covariates, self._providers),
         )
@@ -156,7 +148,9 @@ class Profile(ABC):
     def _counts(self) -> pd.DataFrame:
         """Each provider's raw counts, among the rows that have weight."""
         used, providers = self.fit.weights > 0, self._providers
-        by_row = self._kind.counts(self._data, self.fit)
+        by_row = {"patients": self._kind.counted} | self._kind.counts()
+        if self._parameter.has_missing:
+            by_row["recorded"] = self._data[self._parameter.outcome].notna().to_numpy()
         if (cluster := self._options.get("cluster")) is not None:
             pairs = self._data[cluster].factorize()[0] * len(self._sizes) + providers
             by_row["clusters"] = ~pd.Index(np.where(used, pairs, -1)).duplicated()
@@ -166,30 +160,22 @@ class Profile(ABC):
     @property
     def _follow_up_columns(self) -> dict[str, Any]:
         """What a table adds for this kind of outcome."""
-        if self._kind.name == "rate":
-            return {"exposure": self._total(self._evidence.exposures)}
-        if self._kind.name == "risk":
-            lost = self._total(self._kind.lost(self._data, self._parameter.outcome))
-            return {"events": self._counts["events"], "censored": lost.astype(int)}
-        return {}
+        return {name: self._total(values) for name, values in self._kind.columns().items()}
 
     @property
     def _without_outcomes(self) -> dict[str, Any]:
         statuses = {NO_OUTCOMES: self._counts.get("recorded", self._sizes).to_numpy() == 0}
         if self._parameter.follow_up:
-            stayed = self._total(~self._kind.left_early(self._data))
+            stayed = self._total(self._kind.reached_horizon())
             statuses[NOT_FOLLOWED] = (stayed == 0) & (self._follow_up_columns["censored"] > 0)
         return statuses
 
     def _total(self, values: Any) -> Any:
         """Add up by provider, over the rows that have weight."""
-        return np.bincount(self._providers, values * (self.fit.weights > 0))
-
-    @cached_property
-    def _possible(self) -> tuple[float, float]:
-        return self._kind.possible(self._data[self._parameter.outcome])
+        totals = np.bincount(self._providers, values * (self.fit.weights > 0))
+        return totals.astype(int) if values.dtype == bool else totals
 
     def _predicted(self) -> pd.DataFrame:
         """Return each row's `outcome`, its `prediction` as learned, `weight` and raw `events`."""
-        events = self._kind.counts(self._data, self.fit).get("events", np.nan)
+        events = self._kind.counts().get("events", np.nan)
         return self._evidence.predicted().assign(patients=1, events=1.0 * events)

@@ -134,7 +134,7 @@ def warn_of_totals(
                 f"Weights {weights!r} are whole numbers on few rows. They are taken as survey "
                 "weights, which add no patients. If a row stands for that many patients, use "
                 f"frequency={weights!r} instead; for totals of events, use trials=.",
-                stacklevel=4,
+                stacklevel=5,
             )
     elif (_is_count(data[outcome]) or _is_proportion(data[outcome])) and (
         _is_tabulated(data, provider, covariates) or _has_denominator(data, outcome, named)
@@ -143,7 +143,7 @@ def warn_of_totals(
             f"The rows look like totals, yet each is taken as one patient with {outcome!r} as "
             "a measurement. If they are totals, give the count of events as the outcome, and name "
             "the column of patients with trials= or of person-time with exposure=.",
-            stacklevel=4,
+            stacklevel=5,
         )
 
 

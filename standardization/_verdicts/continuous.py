@@ -105,7 +105,7 @@ def continuous_law(
     points = mixture.points * inflation[mixture.providers]
     draws = Draws(mixture.providers, points, mixture.chances, counts / inflation)
 
-    shown = np.bincount(providers, centred**2, len(counts))
+    shown = np.bincount(providers, centred**2, len(counts)).astype(float)
     missed = shortfall(shown, draws(np.zeros(len(counts))).variance / inflation, distinct)
     normal = normal + np.maximum(missed, unseen) * inflation
     return Law(normal + 1e-4 * scales**2, draws)  # a trace, so that any mean has a tilt
