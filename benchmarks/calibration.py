@@ -8,7 +8,7 @@ Each part is resumed where it stopped, and writes its table to benchmarks/result
 import sys
 from pathlib import Path
 
-from benchmarks import devices, unequal_follow_up, verdicts
+from benchmarks import case_mix, devices, questions, unequal_follow_up, verdicts
 from benchmarks.harness import options, show, with_error
 
 # A part takes the settings, and returns a row for each data set and cell, and the cells' keys.
@@ -17,6 +17,12 @@ PARTS = {
     "power": verdicts.power,
     "follow_up_null": unequal_follow_up.null,
     "follow_up_power": unequal_follow_up.power,
+    "case_mix": case_mix.null,
+    "case_mix_effects": case_mix.effects,
+    "case_mix_ate": case_mix.ate,
+    "groups": questions.groups,
+    "hidden_confounder": questions.confounder,
+    "real_data": questions.real,
     "devices": devices.each_removed,
 }
 

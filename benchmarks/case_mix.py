@@ -9,7 +9,7 @@ from scipy.stats import norm
 
 import standardization
 import tmle
-from benchmarks.harness import options, run, show, with_error
+from benchmarks.harness import run
 from benchmarks.worlds import WORLDS, with_doubled_odds
 
 PRESETS = ["fast", "default"]
@@ -75,31 +75,25 @@ def ate_replicate(learners, seed, rows=6_000):
     return pd.DataFrame([{"learners": learners} | row])
 
 
-def tasks(part, providers, presets):
-    def seeds(name):
-        return range(-(-providers // PROVIDERS.get(name, 40)))
-
-    if part == "ate":
-        return [
-            (learners, seed) for learners in ["glm", *presets] for seed in range(providers // 6)
-        ]
-    names = WORLDS if part == "null" else WITH_EFFECTS
-    return [(name, preset, seed) for preset in presets for name in names for seed in seeds(name)]
+def _tasks(names, settings):
+    """Each cell gets 15 × `--sets` providers: 600 by default."""
+    if settings.quick:
+        return [("codes", "fast", 0)]
+    seeds = {name: range(-(-15 * settings.sets // PROVIDERS.get(name, 40))) for name in names}
+    return [(name, preset, seed) for preset in PRESETS for name in names for seed in seeds[name]]
 
 
-PARTS = {"null": null_replicate, "effects": effect_replicate, "ate": ate_replicate}
+def null(settings):
+    results = run("case mix", null_replicate, _tasks(WORLDS, settings), settings)
+    return results, ["world", "preset", "standardization"]
 
 
-def report(part, settings, providers=600, presets=PRESETS):
-    due = tasks(part, providers, presets)
-    results = run(f"case mix {part}", PARTS[part], due[:1] if settings.quick else due, settings)
-    keys = list(results.select_dtypes(exclude="number"))
-    cells = results.groupby(keys, sort=False)
-    table = cells.agg(lambda values: with_error(values, 2)).assign(data_sets=cells.size())
-    show(table, f"Case mix: {part}")
-    return table
+def effects(settings):
+    results = run("case mix effects", effect_replicate, _tasks(WITH_EFFECTS, settings), settings)
+    return results, ["world", "preset"]
 
 
-if __name__ == "__main__":
-    settings = options(__doc__, part="null", providers=600, presets=",".join(PRESETS))
-    report(settings.part, settings, settings.providers, settings.presets.split(","))
+def ate(settings):
+    seeds = range(settings.sets * 5 // 2)
+    due = [(learners, seed) for learners in ["glm", *PRESETS] for seed in seeds]
+    return run("case mix ate", ate_replicate, due, settings), ["learners"]

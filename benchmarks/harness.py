@@ -4,6 +4,7 @@ import argparse
 import shutil
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -43,7 +44,8 @@ def run(name, function, tasks, settings):
 
 
 def _save(function, task, path):
-    with threadpool_limits(1):
+    with threadpool_limits(1), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Positivity fails")  # the studies count these
         table = function(*task)
     table.to_csv(path.with_suffix(".part"), index=False)
     path.with_suffix(".part").replace(path)

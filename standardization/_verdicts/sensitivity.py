@@ -48,8 +48,10 @@ class Sensitivity:
         tables, c = {}, self._to_lose_flag
         for covariate, part in benchmarks.groupby(level=0, sort=False):
             outcome, provider = part[["outcome_share", "treatment_share"]].to_numpy().T
+            # One provider's rows say little of how much a covariate explains, so all are pooled.
+            outcome = np.full(len(c), np.average(outcome, weights=self.table["n"].fillna(0) + 1e-9))
             root = ((c * provider) ** 2 + 4 * outcome * provider) ** 0.5
-            strength = (2 * c / (c * provider + root)).mask(c == 0, 0)
+            strength = (2 * c / np.where(outcome > 0, c * provider + root, 0)).mask(c == 0, 0)
             table = {"outcome_share": outcome, "provider_share": provider, "strength": strength}
             tables[covariate] = pd.DataFrame(table).where(self.table["n"].notna(), axis=0)
         return pd.concat(tables, names=["covariate"]).swaplevel()
