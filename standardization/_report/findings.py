@@ -65,7 +65,7 @@ class Findings:
         self._groups = whole.get("group")
         self.has_groups = self._groups is not None
         self.group: Hashable = None
-        self.table = self.withheld(whole)
+        self.table = self._withheld(whole)
         if self.shares:
             self.table = self.table.join(self._bounds())
         self._tables = {self.level: self.table}
@@ -76,15 +76,11 @@ class Findings:
         observed = self.means(whole)["observed"] * self._denominators(whole)
         self.has_counts = self.kind != "continuous" and np.allclose(observed, observed.round())
 
-    def withheld(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Return any table of providers as it may be shown."""
-        return withhold(table, self.profile._counts, self.suppress, self._groups)
-
     def at_level(self, level: float) -> pd.DataFrame:
         """Return the table at another level. Each is asked for once, as it takes many passes."""
         if level not in self._tables:
             options: dict[str, Any] = self.options | {"level": level}
-            self._tables[level] = self.withheld(self.profile.table(**options))
+            self._tables[level] = self._withheld(self.profile.table(**options))
         return self._tables[level].loc[self.table.index]
 
     def by_group(self, wanted: Hashable = None) -> list[Self]:
@@ -218,6 +214,9 @@ class Findings:
             if found := list(filter(matches, labels)):
                 return found[0]
         raise ValueError(f"highlight={wanted!r} is no provider. Use one of {listed(labels, 8)}.")
+
+    def _withheld(self, table: pd.DataFrame) -> pd.DataFrame:
+        return withhold(table, self.profile._counts, self.suppress, self._groups)
 
     def _bounds(self) -> pd.DataFrame:
         if len(self.shares) < 2:

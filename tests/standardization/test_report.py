@@ -18,6 +18,7 @@ from standardization import write_report
 from standardization._report import diagnostics
 from standardization._report.findings import TOO_FEW, Findings
 from standardization._report.fragility import Fragility, leading_covariates, sentence
+from standardization._report.prose import Prose
 from standardization._report.saving import write_whole
 from standardization._report.text import as_text
 from standardization._report.words import Noun
@@ -192,6 +193,13 @@ def test_each_kind_of_outcome_has_its_own_words_and_overall_figure(method, kind)
         assert rate == pytest.approx(100 * events / total, abs=0.5)
     else:
         assert f"had {events} falls among {total:,} patients ({events / total:.1%})" in text
+
+
+def test_expected_totals_far_from_the_observed_are_remarked_on(data, profile):
+    learners = {"outcome": tmle.Known(np.full(len(data), 0.4)), "provider": "mean"}
+    wrong = standardization.indirect(data, **COLUMNS, learners=learners, estimator="plug_in")
+    assert "where it should be 1" in " ".join(Prose(Findings(wrong, None, {})).cautions())
+    assert "where it should be 1" not in " ".join(Prose(Findings(profile, None, {})).cautions())
 
 
 def test_each_table_is_asked_for_once(profile, tmp_path, monkeypatch):
