@@ -1,6 +1,5 @@
 """The paper's simulation studies. Choose one with --study 1 or --study 2."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +14,7 @@ from benchmarks.harness import options, run, show, with_error
 PUBLISHED = pd.read_csv(Path(__file__).with_name("published.csv"), comment="#")
 DESIGNS = {1: StudyOne(), 2: StudyTwo()}
 SIZES = {1: [1_000, 2_500, 5_000], 2: [5_000, 10_000, 20_000]}
-SETS = {1: 100, 2: 20}
+SETS = {1: 30, 2: 8}
 INDIRECT = ["expected", "difference", "ratio"]
 ESTIMATORS = {
     "default": ("tmle", "calibrated"),
@@ -44,7 +43,6 @@ def glm_tables(sample, binary):
 
 
 def replicate(study, outcome, rows, seed):
-    warnings.filterwarnings("ignore", "Positivity fails")  # counted below, as "no verdict"
     binary = outcome == "binary"
     generator = np.random.default_rng([study, binary, rows, seed])
     sample = draw(DESIGNS[study], rows, binary, generator)
@@ -67,6 +65,7 @@ def replicate(study, outcome, rows, seed):
     for scenario, learners in enumerate(scenarios[: 4 if study == 2 and not binary else 1], 1):
         for name, (estimator, inference) in ESTIMATORS.items():
             settings = {"learners": learners, "estimator": estimator, "reuse": direct.fit}
+            settings["balancing"] = name == "default"
             pair = [
                 profile(f, **settings) for f in (standardization.direct, standardization.indirect)
             ]
@@ -97,7 +96,7 @@ def score(table, truth):
     return scores | {
         "covered": ((table.ci_low <= truth) & (truth <= table.ci_high)).mean(),
         "width": (table.ci_high - table.ci_low).mean(),
-        "no_verdict": (table.status != "ok").mean(),
+        "no_verdict": (~table.status.str.match("ok|caution")).mean(),
     }
 
 
@@ -132,4 +131,7 @@ if __name__ == "__main__":
     settings = options(__doc__, study=1, sets=0)
     number, sets = settings.study, settings.sets or SETS[settings.study]
     due = [(number, "continuous", 400 * number**2, 0)] if settings.quick else tasks(number, sets)
-    show(summarise(run(f"study{number}", replicate, due, settings), number), f"Study {number}")
+    table = summarise(run(f"study{number}", replicate, due, settings), number)
+    show(table, f"Study {number}")
+    if not settings.quick:
+        table.to_csv(Path(__file__).with_name("results") / f"study{number}.csv")
