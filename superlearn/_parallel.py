@@ -1,6 +1,7 @@
 """All parallel work: flat lists of single-threaded tasks, run by joblib."""
 
 import logging
+import pickle
 import sys
 import threading
 import time
@@ -10,6 +11,8 @@ from contextlib import ExitStack, contextmanager
 from functools import lru_cache
 from typing import Any, TypeVar
 
+import cloudpickle
+import numpy as np
 from joblib import Parallel, delayed
 from joblib.parallel import effective_n_jobs, get_active_backend
 from sklearn import config_context, get_config
@@ -20,6 +23,7 @@ from superlearn._warnings import collect_warnings
 
 Result = TypeVar("Result")
 _SECONDS_BETWEEN_LOGS = 10
+_MAPPED_BYTES = 2**16  # a larger array reaches local processes through a file, not with each task
 _log = logging.getLogger("superlearn")
 
 
@@ -35,11 +39,14 @@ class Workers:
 
     def __init__(self, shared: Any, n_jobs: int | None = None) -> None:
         self._shared, self._n_jobs = shared, n_jobs
-        client = getattr(get_active_backend()[0], "client", None)
+        backend = get_active_backend()[0]
+        client = getattr(backend, "client", None)
         self._is_scattered = client is not None and effective_n_jobs(n_jobs) > 1
         if client is not None and self._is_scattered:
             # Every worker gets a copy, so losing a worker loses no data.
             (self._shared,) = client.scatter([shared], broadcast=True, hash=False)
+        elif effective_n_jobs(n_jobs) > 1 and not getattr(backend, "uses_threads", False):
+            self._shared = _Packed(shared)
 
     def map(
         self,
@@ -55,7 +62,10 @@ class Workers:
         """
         streams = get_active_backend()[0].supports_return_generator
         parallel = Parallel(
-            self._n_jobs, return_as="generator" if streams else "list", batch_size=1
+            self._n_jobs,
+            return_as="generator" if streams else "list",
+            batch_size=1,
+            max_nbytes=_MAPPED_BYTES,
         )
         # scikit-learn's own Parallel would carry its settings too, but it resets warning filters.
         call = delayed(_run_task)
@@ -72,6 +82,25 @@ class Workers:
             yield result
 
 
+class _Packed:
+    """An object pickled once, as views of its arrays that joblib can map from files.
+
+    Left to itself, joblib would pickle every table and model anew for each task.
+    """
+
+    def __init__(self, shared: Any) -> None:
+        self.buffers: list[Any] = []
+        self.header = np.frombuffer(cloudpickle.dumps(shared, 5, self._set_apart), np.uint8)
+
+    def _set_apart(self, buffer: pickle.PickleBuffer) -> bool:
+        if not (is_small := buffer.raw().nbytes <= _MAPPED_BYTES):
+            self.buffers.append(np.frombuffer(buffer.raw(), np.uint8))
+        return is_small
+
+    def unpacked(self) -> Any:
+        return pickle.loads(self.header.data, buffers=[buffer.data for buffer in self.buffers])
+
+
 def _run_task(
     function: Callable[..., Result],
     shared: Any,
@@ -81,6 +110,7 @@ def _run_task(
 ) -> tuple[Result, list[Warning | str]]:
     if is_scattered and type(shared).__name__ == "Future":
         shared = shared.result()  # joblib runs tasks here when a cluster is down to one worker
+    shared = shared.unpacked() if isinstance(shared, _Packed) else shared
     with one_thread(), config_context(**config), collect_warnings() as caught:
         result = function(shared, *task)
     return result, [warning.message for warning in caught]
