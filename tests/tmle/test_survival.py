@@ -139,3 +139,13 @@ def test_bad_follow_up_is_named(change, times, message):
     data = follow_up(100, 0).query("status < 2").assign(**change)
     with pytest.raises(ValueError, match=message):
         tmle.estimate(tmle.CumulativeIncidence(**COLUMNS, times=times), data, learners="glm")
+
+
+def test_an_overfitted_censoring_model_gives_no_huge_weights():
+    data = real("cancer").dropna(subset=["inst"]).astype({"inst": "category"})
+    estimand = tmle.CumulativeIncidence("status", "time", "sex", ["inst", "age"], times=[365])
+    fit = tmle.estimate(estimand, data, learners="glm")
+    weights = fit.gather(lambda block: {"w": estimand.follow_up.weight(block)}, {"w": "rows"})["w"]
+    assert weights.max() < 3
+    assert weights.mean() == pytest.approx(1, abs=0.05)
+    assert "'censoring' predicted poorly" in repr(fit)

@@ -18,6 +18,7 @@ from tmle._learning.targets import Scale
 from tmle._types import Floats, Integers
 
 PERIODS = 5  # of about equal events: an effect may change over time in this many steps
+_MOST_JUDGED = 200_000  # rows, on which one slope is precise enough
 _PERIOD = "period of follow-up"
 _NEARLY_ONE = 1 - 1e-12
 
@@ -31,6 +32,8 @@ class Periods:
         The hazard at each time with no covariates: events over those at risk.
     period, share
         Each time's period, and its share of that period's cumulative hazard.
+    of_period
+        The pooled hazard over each whole period.
     """
 
     def __init__(self, study: Study, hazard: Hazard) -> None:
@@ -45,7 +48,9 @@ class Periods:
             place = 1 + groups[np.maximum(place - 1, 0)]
         self.period, self.count = np.maximum(place - 1, 0), max(int(place[-1]), 1)
         mass = -np.log1p(-self.pooled)
-        self.share = mass / np.maximum(np.bincount(self.period, mass), 1e-300)[self.period]
+        totals = np.bincount(self.period, mass)
+        self.share = mass / np.maximum(totals, 1e-300)[self.period]
+        self.of_period = -np.expm1(-totals)
 
     def among(self, rows: Any) -> tuple[Floats, Floats]:
         """Return the events among these rows at each time, and their share of those at risk."""
@@ -73,14 +78,33 @@ class Periods:
         weights = np.where(ended > 0, 1, exposed) * self.study.sample.weights[order]
         return ended.ravel(), weights.ravel()
 
+    def trust(self, model: CrossFit, target: Floats, weights: Floats) -> float:
+        """Return the b in [0, 1] for which p + b (prediction − p) predicts best out of fold.
+
+        p is the period's pooled hazard. Few censorings over many levels can be fitted so closely
+        that a held-out patient has no chance of being followed, and 1 / G then swamps the estimate.
+        """
+        rows = np.flatnonzero(weights)
+        rows = rows[:: len(rows) // _MOST_JUDGED + 1]
+        pooled = self.of_period[rows // self.study.sample.size]
+        claimed = model.predict(rows=rows)[:, 0] - pooled
+        slope = weights[rows] * claimed @ (target[rows] - pooled)
+        return float(np.clip(slope / (weights[rows] @ claimed**2 + 1e-300), 0, 1))
+
 
 class Hazards(Predictions):
     """`model` is a cross-fit on `Periods.stacked`, or hazards as rows × levels × times."""
 
     def __init__(
-        self, periods: Periods, split: Split, name: str, model: CrossFit | Floats, bound: float
+        self,
+        periods: Periods,
+        split: Split,
+        name: str,
+        model: CrossFit | Floats,
+        trust: float,
+        bound: float,
     ) -> None:
-        self.periods = periods
+        self.periods, self.trust = periods, trust
         super().__init__(periods.study, split, name, model, Scale(), bound)
         if periods.hazard.bounded:
             self.floor = max(bound, 1e-12) * np.cumprod(1 - periods.pooled)
@@ -88,6 +112,7 @@ class Hazards(Predictions):
     def raw(self, rows: Integers, view: str | None) -> Floats:
         values, periods = super().raw(rows, view), self.periods
         if isinstance(self.model, CrossFit):
+            values = self.trust * values + (1 - self.trust) * periods.of_period
             logs = np.log1p(-np.minimum(values, _NEARLY_ONE))
             values = -np.expm1(logs[..., periods.period] * periods.share)
         values = np.broadcast_to(values, (len(rows), self.width, len(periods.share)))

@@ -19,6 +19,7 @@ from tmle._types import Floats
 # With fewer cases than this, a model can separate them from the rest and give a like row that is
 # held out almost no chance, which then becomes its weight.
 _FEWEST_CASES = 10
+_TRUST_WORTH_NOTING = 0.8
 _log = logging.getLogger("tmle")
 
 
@@ -68,6 +69,7 @@ def _learn_hazard(study: Study, split: Split, name: str, hazard: Hazard, bound: 
     periods, learners = Periods(study, hazard), split.learners[name]
     ended = study.column(hazard.target, hazard.where)[study.sample.weights > 0]
     model: CrossFit | Floats
+    trust = 1.0
     if isinstance(learners, Known):
         model = _supplied(study, name, learners, Scale())[:, None]
     elif hazard.empirical and ended.any():
@@ -82,15 +84,25 @@ def _learn_hazard(study: Study, split: Split, name: str, hazard: Hazard, bound: 
         table = periods.stacked(split.table(study, name, {}))
         target, weights = periods.outcomes(split.order)
         model = split.cross_fit(study, name, table, target, weights, "binary", learners)
-    return Hazards(periods, split, name, model, bound)
+        trust = periods.trust(model, target, weights)
+        if trust < _TRUST_WORTH_NOTING:
+            _note(study, f"{name!r} predicted poorly, and was drawn toward the pooled hazard.")
+    return Hazards(periods, split, name, model, trust, bound)
 
 
 def _too_few(study: Study, name: str, learners: Any, cases: Any) -> bool:
     is_scarce = is_built_in(learners) and 0 < int(np.count_nonzero(cases)) < _FEWEST_CASES
-    note = f"{name!r} has under {_FEWEST_CASES} cases, so it was learned with no predictors."
-    if is_scarce and note not in study.notes:
-        study.notes.append(note)
+    if is_scarce:
+        _note(
+            study,
+            f"{name!r} has under {_FEWEST_CASES} cases, so it was learned with no predictors.",
+        )
     return is_scarce
+
+
+def _note(study: Study, note: str) -> None:
+    if note not in study.notes:  # each repeat comes upon it
+        study.notes.append(note)
 
 
 def _supplied(study: Study, name: str, known: Known, scale: Scale) -> Floats:

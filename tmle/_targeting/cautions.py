@@ -19,8 +19,10 @@ class BoundaryWarning(UserWarning):
 
 def warn_of_limits(solution: Solution) -> None:
     causes = []
+    # A late visit may have no events where earlier ones do, so only a chain's end is judged.
+    sources = {r.source[0] for r in solution.study.regressions.values() if r.source}
     for name, (mass, squares, events) in solution.support.items():
-        if np.any(np.minimum(events, mass - events) < 1e-9 * mass):
+        if name not in sources and np.any(np.minimum(events, mass - events) < 1e-9 * mass):
             causes.append(
                 f"in {name!r}, a level has all its outcomes at one limit (no events, say)"
             )
