@@ -91,8 +91,12 @@ class IndirectProfile(Profile):
     def _tests(self) -> IndirectTests:
         parameter = Observed(**vars(self._parameter))
         observed: tmle.Estimate = self._estimate(parameter, reuse=self.fit)
-        if parameter.follow_up:  # with no event, the mean of Ỹ may fall just below zero
-            observed += observed.value.clip(0, 1) - observed.value
+        if parameter.follow_up:
+            # The mean of a few Ỹ can leave the range that the censored patients' fates allow.
+            rows, weights = self._kind.columns(), self.fit.weights
+            seen, lost = (self._total(weights * rows[name]) for name in ("events", "censored"))
+            least, most = np.array([seen, seen + lost]) / self._total(weights)
+            observed += observed.value.clip(least, most) - observed.value
         contrasts = {"ratio": observed / self.fit, "difference": observed - self.fit}
         return IndirectTests(
             self._evidence, {"observed": observed, "expected": self.fit} | contrasts

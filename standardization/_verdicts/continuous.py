@@ -6,7 +6,7 @@ provider's terms are drawn from a mixture of its own and of everyone's, rescaled
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -89,17 +89,18 @@ def continuous_law(
     effects = probable(patients.mean(patients.residuals), modelled * inflation)
     noise = coefficients * (patients.residuals - effects[patients.providers])
     standardized = noise[used] / scales[providers]
-    common = _pooled(np.zeros_like(providers), standardized, np.ones(len(providers)), np.ones(1))
+    common = _summarised(standardized)
     centres = probable(observed, modelled * inflation) / counts
-    borrowed = centres[:, None] + scales[:, None] * (common.points - standardized.mean())
+    borrowed = centres[:, None] + scales[:, None] * common.points
 
     # The mixture.
     distinct = distinctness(standardized, providers, counts, inflation)
     own_part = np.maximum(distinct, independent / (independent + BORROWED))
     owners = np.append(providers, np.repeat(np.arange(len(counts)), len(common.points)))
-    borrowed_chances = np.outer(1 - own_part, common.chances / len(providers))
-    chances = np.append((own_part / counts)[providers], borrowed_chances)
-    mixture = _pooled(owners, np.append(own, borrowed), chances, scales)
+    borrowed_chances = np.outer(1 - own_part, common.chances)
+    chances: Floats = np.append((own_part / counts)[providers], borrowed_chances)
+    mixture = Points(owners, np.append(own, borrowed), chances)
+    mixture = _pooled(mixture, mixture.points / scales[owners])
 
     # Correlated stays count as fewer, larger terms.
     points = mixture.points * inflation[mixture.providers]
@@ -138,8 +139,14 @@ def distinctness(
     return shrink(own_excess, excess.var() * inflation / counts, DOUBT).reliabilities
 
 
-def _pooled(providers: Integers, points: Floats, chances: Any, scales: Floats) -> Points:
-    """Replace a provider's nearby points by their mean."""
-    pools = Pools.of(providers, points / (POINT_WIDTH * scales[providers]))
-    totals = np.maximum(pools.total(chances), 1e-300)
-    return Points(pools.providers, pools.total(chances * points) / totals, totals)
+def _summarised(values: Floats) -> Points:
+    """Reduce everyone's standardized terms to a few centred points, further apart in the tails."""
+    everyone, chances = np.zeros(len(values), dtype=int), np.full(len(values), 1 / len(values))
+    return _pooled(Points(everyone, values - values.mean(), chances), np.arcsinh(values))
+
+
+def _pooled(mixture: Points, places: Floats) -> Points:
+    """Replace a provider's points that have nearly the same place by their mean."""
+    pools = Pools.of(mixture.providers, places / POINT_WIDTH)
+    totals = np.maximum(pools.total(mixture.chances), 1e-300)
+    return Points(pools.providers, pools.total(mixture.chances * mixture.points) / totals, totals)
