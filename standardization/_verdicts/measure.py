@@ -71,8 +71,8 @@ def _scale_odds(rates: Floats, factor: Floats) -> Floats:
 class Fieller:
     """Carries a limit for the difference D over to the ratio, allowing for error in E.
 
-    The ratio is 1 + x, where D − xE is as many of its own standard errors from zero as the limit
-    is from D. At x = 0 the two tests are one, so they give the same flags.
+    The ratio is 1 + x, where D − xE is just within its margin of zero. At x = 0 that is the test of
+    the difference, so the two give the same flags.
     """
 
     difference: Floats
@@ -82,12 +82,16 @@ class Fieller:
     covariance: Floats
 
     def limit(self, of_difference: Floats, z: float) -> Floats:
-        """Solve (D − xE)² = q var(D − xE), with q = (limit − D)² / var(D)."""
-        q = (of_difference - self.difference) ** 2 / self.difference_variance
-        capped = np.minimum(q, MOST_RELATIVE_VARIANCE * self.expected**2 / self.expected_variance)
-        a = self.expected**2 - capped * self.expected_variance
-        b = self.difference * self.expected - np.sqrt(capped * q) * self.covariance
-        c = self.difference**2 - q * self.difference_variance
+        """Solve (D − xE)² = m² − 2x m k cov(D, E) / sd(D) + x² k² var(E).
+
+        m = |limit − D| is the margin of D's own law, and k = |z| is E's in standard errors.
+        """
+        margin = np.abs(of_difference - self.difference)
+        k2 = np.minimum(z**2, MOST_RELATIVE_VARIANCE * self.expected**2 / self.expected_variance)
+        shared = margin * np.sqrt(k2 / self.difference_variance) * self.covariance
+        a = self.expected**2 - k2 * self.expected_variance
+        b = self.difference * self.expected - shared
+        c = self.difference**2 - margin**2
         return np.asarray(1 + (b - np.sign(z) * np.sqrt(np.maximum(b**2 - a * c, 0))) / a)
 
     @property
