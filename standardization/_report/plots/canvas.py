@@ -28,6 +28,7 @@ STYLES = {
     TOO_FEW: (GREY, "o"),  # hollow
     NO_VERDICT: (INK, "x"),
 }
+_NEAR, _FAR = 10, 22  # points, from a marker to its name
 _DIRECTIONS = [(1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, 1), (1, -1), (-1, -1)]
 
 
@@ -79,8 +80,9 @@ def name_rows(ax: "Axes", findings: Findings, labels: pd.Index, order: str) -> N
     margin = max(0.7, len(labels) / 60)
     ax.set_ylim(len(labels) - 1 + margin, -margin)
     named = np.flatnonzero(labels.isin([findings.highlight]))
+    half = max(0.5, len(labels) / 140)
     for row in named:
-        ax.axhspan(row - margin / 1.4, row + margin / 1.4, color=GOLD, alpha=0.6, lw=0, zorder=0)
+        ax.axhspan(row - half, row + half, color=GOLD, alpha=0.6, lw=0, zorder=0)
     if len(labels) <= MOST_ROWS:
         named = np.arange(len(labels))
         ax.grid(axis="y", color=PALE)
@@ -122,7 +124,7 @@ def name_points(ax: "Axes", x: pd.Series, y: pd.Series, most: int) -> None:
         )
         text.set(fontsize=8, color=INK, parse_math=False, in_layout=False, zorder=5)
         text.set_bbox({"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.4})
-        for distance, (across, up) in product([10, 22], _DIRECTIONS):
+        for distance, (across, up) in product([_NEAR, _FAR], _DIRECTIONS):
             text.set(
                 position=(distance * across, distance * up),
                 horizontalalignment=["center", "left", "right"][across],
@@ -135,6 +137,10 @@ def name_points(ax: "Axes", x: pd.Series, y: pd.Series, most: int) -> None:
             )
             if is_clear and frame.count_contains(box.corners()) == 4:
                 taken.append(box)
+                # A short line reads as a minus sign, so it stays only where a name is in doubt.
+                is_plain = distance == _NEAR and box.padded(5 * radius).count_contains(points) == 1
+                if text.arrow_patch and is_plain:
+                    text.arrow_patch.set_visible(False)
                 break
         else:
             text.remove()
