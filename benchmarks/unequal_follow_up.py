@@ -103,16 +103,21 @@ class Recurrent(Deaths):
 
 
 class Split(Recurrent):
-    """The same, with a row for each unit of a patient's time."""
+    """The same, with a new row after each event."""
 
     keywords = (("exposure", "time"), ("cluster", "patient"))
 
     def draw(self, data, hazards, ends, generator):
-        patient = np.repeat(np.arange(len(ends)), np.ceil(ends).astype(int))
-        rows = data.iloc[patient].assign(patient=patient).reset_index(drop=True)
-        times = np.minimum(ends[patient] - rows.groupby("patient").cumcount(), 1)
-        rates = (hazards * generator.exponential(size=len(ends)))[patient]
-        return rows.assign(y=generator.poisson(rates * times), time=times)
+        return split_at_events(super().draw(data, hazards, ends, generator), generator)
+
+
+def split_at_events(data, generator):
+    """Cut each patient's `time` at its `y` events, which fall at random."""
+    patient = np.repeat(np.arange(len(data)), data.y + 1)
+    rows = data.iloc[patient].assign(patient=patient).reset_index(drop=True)
+    gaps = pd.Series(generator.exponential(size=len(rows)))
+    times = rows.time * gaps / gaps.groupby(patient).transform("sum")
+    return rows.assign(y=1 * rows.patient.duplicated(keep="last"), time=times)
 
 
 WORLDS = {

@@ -138,22 +138,29 @@ class Profile(ABC):
             self._sizes,
             self._kind.family,
             self._possible,
-            cells=self._kind.cells,
+            cells=self._kind.cells if self._clusters is None else self._clusters,
             exposures=self._kind.exposures,
-            has_clusters=self._options.get("cluster") is not None,
+            has_clusters=self._clusters is not None,
             has_own_code=has_own_code(covariates, self._providers),
         )
 
     @cached_property
+    def _clusters(self) -> Any:
+        """A code for each cluster at each provider, if there are clusters."""
+        if (cluster := self._options.get("cluster")) is None:
+            return None
+        pairs = self._data[cluster].factorize()[0] * len(self._sizes) + self._providers
+        return pd.factorize(pairs)[0]
+
+    @cached_property
     def _counts(self) -> pd.DataFrame:
         """Each provider's raw counts, among the rows that have weight."""
-        used, providers = self.fit.weights > 0, self._providers
         by_row = {"patients": self._kind.counted} | self._kind.counts()
         if self._parameter.has_missing:
             by_row["recorded"] = self._data[self._parameter.outcome].notna().to_numpy()
-        if (cluster := self._options.get("cluster")) is not None:
-            pairs = self._data[cluster].factorize()[0] * len(self._sizes) + providers
-            by_row["clusters"] = ~pd.Index(np.where(used, pairs, -1)).duplicated()
+        if self._clusters is not None:
+            used = np.where(self.fit.weights > 0, self._clusters, -1)
+            by_row["clusters"] = ~pd.Index(used).duplicated()
         totals = {name: self._total(values) for name, values in by_row.items()}
         return pd.DataFrame(totals, self._sizes.index).astype(int)
 

@@ -192,4 +192,12 @@ def read_kind(
     if sources is not None:
         options = totals.expand_options(options, data.index, sources)
     kind = Risk if "time" in options else Rate if "exposure" in options else Kind
-    return kind(rows, outcome, options)
+    found = kind(rows, outcome, options)
+    if found.exposure is not None:
+        at_risk = rows[provider][found.exposures > 0].unique()
+        if idle := rows[provider][~rows[provider].isin(at_risk)].dropna().unique().tolist():
+            raise ValueError(
+                f"Providers {idle[:5]} have no exposure={found.exposure!r} at all, and so no rate. "
+                "Remove their rows, or give them their time at risk."
+            )
+    return found

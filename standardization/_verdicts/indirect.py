@@ -23,6 +23,7 @@ from standardization._verdicts.saddlepoint import Law
 from standardization._verdicts.statuses import NO_PEERS
 
 REFERENCES = {"ratio": 1.0, "difference": 0.0, "observed": None, "expected": None}
+OWN_ERRORS, OVERALL_ERRORS = 2, 3  # by which a ratio's denominator must clear zero
 
 
 @dataclass(frozen=True)
@@ -143,13 +144,14 @@ class IndirectTests:
     @cached_property
     def lacks_denominator(self) -> Any:
         """Where the expected mean may be zero or negative, so that a ratio means nothing."""
-        expected, (low, high) = self.values("expected"), self.evidence.possible
-        if low == 0 or not self.evidence.fit.has_interval:
-            return expected <= 1e-9 * max(expected.max(), 0.01 * (high == 1))
-        patients = self.terms.patients
+        expected, patients = self.values("expected"), self.terms.patients
         outcomes = patients.outcomes[patients.weights > 0]
-        centred_on_zero = outcomes.mean() <= 3 * outcomes.std() / np.sqrt(len(outcomes))
-        return (expected <= 2 * self.expected.std_errors(expected)) | centred_on_zero
+        if self.evidence.possible[0] == 0 or not self.evidence.fit.has_interval:
+            return (expected <= 1e-9 * max(expected.max(), 0)) | (outcomes.max() <= 0)
+        centred_on_zero = outcomes.mean() <= OVERALL_ERRORS * outcomes.std() / np.sqrt(
+            len(outcomes)
+        )
+        return (expected <= OWN_ERRORS * self.expected.std_errors(expected)) | centred_on_zero
 
     @property
     def _lacks_peers(self) -> Any:

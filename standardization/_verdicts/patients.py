@@ -21,7 +21,7 @@ class Patients:
     """Vectors with a value for each row. `weights` is zero where the outcome is missing.
 
     For a rate, `outcomes` are events over `exposures`, and `weights` include the exposures.
-    `cells` tells the pieces of one row of a table, and `censoring` has `censoring_factors`.
+    Rows with one code in `cells` make one count. `censoring` has `censoring_factors`.
     """
 
     fit: tmle.Fit
@@ -73,7 +73,7 @@ class Patients:
         events, means = (used * self.exposures * each for each in (self.outcomes, self.risks))
         if self.cells is None:
             return dispersions(self.providers, events, means)
-        # Pieces were cut at random, so only whole cells can show that events cluster.
+        # How a count was split into rows says nothing of how events cluster.
         owners = self.providers[np.unique(self.cells, return_index=True)[1]]
         totals = (np.bincount(self.cells, each).astype(float) for each in (events, means))
         return dispersions(owners, *totals)[self.cells]
@@ -98,6 +98,8 @@ class Patients:
 
     def inflation(self, coefficients: Floats) -> Floats:
         """The factor by which repeated patients and censoring inflate each provider's variance."""
+        if self.is_rate:  # `dispersions` hold it
+            return np.ones(len(self.counts))
         standardized, spreads = self.residuals / self.spreads, coefficients * self.spreads
         repeated = self.fit.design_effects(standardized, spreads, self.providers)
         uncensored = np.maximum(self.total(spreads**2), 1e-200)

@@ -6,6 +6,7 @@ import pytest
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 import tmle
+from benchmarks.unequal_follow_up import split_at_events
 from standardization import direct, indirect, simulate_providers
 from standardization._parameters import Direct, Expected, Observed
 
@@ -104,6 +105,12 @@ def test_with_one_category_the_exposure_ratio_is_the_person_time_smr():
     pd.testing.assert_frame_equal(indirect(cells[::-1], **options).table(), tabulated)
 
 
+def test_rates_with_no_event_anywhere_have_no_ratio():
+    data, _ = simulate_providers(providers=3, patients=90, outcome_type="exposure")
+    table = indirect(data.assign(outcome=0), **QUICK, exposure="exposure").table()
+    assert table.status.str.contains("use the difference").all()
+
+
 def test_the_unit_of_exposure_changes_no_ratio():
     data, _ = simulate_providers(providers=5, patients=400, outcome_type="exposure")
     years, days = (
@@ -147,7 +154,7 @@ def test_standard_errors_describe_the_actual_errors(kind):
         assert truth[measure].between(table.ci_low, table.ci_high).mean() > 0.86, measure
 
 
-@pytest.mark.parametrize("clustering", ["frailty", "bursts", "split rows"])
+@pytest.mark.parametrize("clustering", ["frailty", "bursts", "split rows", "split at events"])
 def test_events_that_cluster_in_patients_do_not_inflate_the_flags(clustering):
     generator, patient = np.random.default_rng(0), np.arange(6_000)
     provider, frailty = patient // 12, generator.gamma(0.5, 2, len(patient))
@@ -158,8 +165,11 @@ def test_events_that_cluster_in_patients_do_not_inflate_the_flags(clustering):
     events = generator.poisson(frailty[patient] * times)
     if clustering == "bursts":
         events = 3 * generator.poisson(times / 3)
-    data = pd.DataFrame({"outcome": events, "time": times, "patient": patient})
-    flags = indirect(data.assign(provider=provider[patient]), **COLUMNS | options).table().flag
+    data = pd.DataFrame({"y": events, "time": times, "patient": patient})
+    if clustering == "split at events":
+        data, options["cluster"] = split_at_events(data, generator), "patient"
+    data["provider"] = provider[data.patient]
+    flags = indirect(data, outcome="y", provider="provider", **options).table().flag
     assert 4 <= (flags == "higher").sum() <= 22
     assert (flags == "lower").sum() <= 22
 
@@ -191,6 +201,7 @@ def test_a_provider_that_is_hardly_followed_gets_a_caution_and_no_false_precisio
         ({"time": -1.0}, {"time": "time", "horizon": 1}, "40 negative values"),
         ({"time": np.nan}, {"exposure": "time"}, "40 missing values"),
         ({"time": 0.0}, {"exposure": "time"}, "an event but no exposure"),
+        ({"time": 0.0, "outcome": 0}, {"exposure": "time"}, "no exposure='time' at all"),
         ({"outcome": 0.5}, {"exposure": "time"}, "fractional values"),
         ({"outcome": 4}, {"trials": "size"}, "more events than trials='size' in 40 rows"),
         ({"size": 1.5}, {"frequency": "size"}, "fractional values"),
