@@ -138,7 +138,7 @@ def name_points(ax: "Axes", x: pd.Series, y: pd.Series, most: int) -> None:
             if is_clear and frame.count_contains(box.corners()) == 4:
                 taken.append(box)
                 # A short line reads as a minus sign, so it stays only where a name is in doubt.
-                is_plain = distance == _NEAR and box.padded(5 * radius).count_contains(points) == 1
+                is_plain = distance == _NEAR and box.padded(8 * radius).count_contains(points) == 1
                 if text.arrow_patch and is_plain:
                     text.arrow_patch.set_visible(False)
                 break
