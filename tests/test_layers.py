@@ -78,6 +78,14 @@ def test_tmle_has_few_loose_files():
     assert sum(path.is_file() for path in (ROOT / "tmle").iterdir()) <= 6
 
 
+def lines(path):
+    return len(path.read_text("utf-8").splitlines())
+
+
+def test_the_top_level_of_standardization_is_thin():
+    assert sum(map(lines, (ROOT / "standardization").glob("*.py"))) < 1000
+
+
 def test_standardization_fits_nothing():
     imported = {name.partition(".")[0] for _, name in uses("standardization")}
     assert not imported & {"sklearn", "xgboost", "cvxpy", "joblib"}

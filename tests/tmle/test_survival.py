@@ -74,7 +74,7 @@ def test_with_no_covariates_it_is_kaplan_meier_or_aalen_johansen(name, times):
     for arm, rows in data.groupby("a"):
         for time in times:
             risk, mean = aalen_johansen(rows.time, rows.status, np.ones(len(rows)), time)
-            assert risks[arm, time].value == pytest.approx(risk, abs=0.005)
+            assert risks[arm, time].value == pytest.approx(risk, abs=0.001)
         assert means[arm].value == pytest.approx(mean, abs=0.005 * times[-1])
 
 

@@ -91,6 +91,7 @@ class Solution(Nuisances):
     def influence_moments(self) -> tuple[Floats, Floats]:
         """The mean of the whole influence function, and the standard error of that mean."""
         sample = self.study.sample
+        self.influence(self.blocks.order[:1])  # what is kept is made here, not in every worker
 
         def moments(rows: Integers) -> dict[str, Floats]:
             terms = self.influence(rows)
