@@ -50,7 +50,7 @@ class Sample:
 
     def subgroups(self, by: Any) -> dict[Hashable, Integers]:
         """Return the rows at each level of a column, or at each combination of a list of them."""
-        names = by if isinstance(by, list) else [by]
+        names: list[str] = by if isinstance(by, list) else [by]
         require_columns(self.data, names or [by])
         for name in names:
             require_complete(self.data[name])

@@ -94,7 +94,7 @@ def _quantiles(times: Floats, weights: Floats | None = None) -> Floats:
     order = np.argsort(times)
     totals = np.cumsum(np.ones(len(times)) if weights is None else weights[order])
     steps = np.floor(QUANTILES * totals / totals[-1:])
-    return times[order][np.diff(steps, prepend=0) > 0]
+    return np.asarray(times[order][np.diff(steps, prepend=0) > 0])
 
 
 def _checked_ends(column: pd.Series) -> Floats:

@@ -89,7 +89,8 @@ class TimeToEvent(tmle.Estimand):
 
     def clever_covariate(self, block: tmle.Block, name: str) -> tmle.Clever:
         inverse, own = 1 / block["treatment"], block.indicator(self.treatment)
-        return tmle.Clever(*(np.repeat(x, len(self.follow_up.times), 1) for x in (inverse, own)))
+        count = len(self.follow_up.times)
+        return tmle.Clever(np.repeat(inverse, count, axis=1), where=np.repeat(own, count, axis=1))
 
     def plug_in(self, block: tmle.Block) -> Floats:
         return block["outcome"]

@@ -60,8 +60,7 @@ class Fit(Estimate):
         self.folds, self.weights = solutions[0].split.folds, study.sample.weights
         self.scores = pd.DataFrame([s.scores for s in solutions], dtype=float).max()
         self.bounded = pd.DataFrame([s.bounded for s in solutions], dtype=float).max()
-        covariates = dict.fromkeys(name for n in study.nuisances.values() for name in n.on)
-        missing = study.data[list(covariates)].isna().sum()
+        missing = study.data[list(study.covariates)].isna().sum()
         self.missing_covariates = missing[missing > 0]
 
     def __getitem__(self, key: Any) -> Estimate:

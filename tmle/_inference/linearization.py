@@ -83,6 +83,7 @@ class Linearization:
         if blocks.sample is not self._sample:
             order = np.argsort(self._sample.units, kind="stable")
             blocks = replace(blocks, sample=self._sample, order=order)
+        self._influence(blocks.order[:1])  # what is kept is made here, not in every worker
         blocks = replace(blocks, width=max(blocks.width, len(self._values)))
         return np.asarray(
             blocks.gather(lambda rows: {"D": self._influence(rows)}, {"D": rule})["D"]

@@ -112,7 +112,9 @@ def _supplied(study: Study, name: str, known: Known, scale: Scale) -> Floats:
     by = nuisance.target if isinstance(nuisance, Propensity) else nuisance.varying
     by = nuisance.time if isinstance(nuisance, Hazard) else by
     levels = None if by is None else study.treatment(by).levels
-    values = known_matrix(known, name, study.sample.whole.data.index, levels)[study.sample.members]
+    values: Floats = known_matrix(known, name, study.sample.whole.data.index, levels)[
+        study.sample.members
+    ]
     is_probability = scale.type not in ("continuous", "rate")
     outside = int(np.sum((values < 0) | (values > 1)))
     if is_probability and outside and not isinstance(nuisance, DensityRatio):

@@ -171,7 +171,7 @@ class Replay(Block):
             return cast(Floats, values)
 
         where = (
-            None if clever.where is None else self._matrix(clever.where, label, [len(self.rows)])
+            None if clever.where is None else self._matrix(clever.where, label, [1, len(self.rows)])
         )
         clever = Clever(
             checked(clever.values), where, {v: checked(h) for v, h in clever.views.items()}

@@ -195,7 +195,7 @@ def _average(solution: Solution) -> Floats:
 
 def _count_bounded(solution: Solution, names: list[str], block: Replay) -> dict[str, Any]:
     """Return, for each nuisance, how many predictions that it learned from were bounded, of all."""
-    counts = {}
+    counts: dict[str, Any] = {}
     for name in names:
         predictions, where = solution.predictions.get(name), solution.study.nuisances[name].where
         inside = slice(None) if where is None else block.column(where)[:, 0] > 0
