@@ -90,9 +90,16 @@ def estimate(
     if repeats < 1 or (repeats > 1 and (np.ndim(folds) > 0 or folds == 1)):
         raise ValueError("`repeats` must be at least 1, and more needs a count of folds above 1.")
     method = replace(choose_estimator(estimator), balancing=balancing)
-    options: dict[str, Any] = {"estimator": estimator, "weights": weights, "cluster": cluster}
-    options |= {"bound": bound, "outcome_type": outcome_type, "event": event, "n_jobs": n_jobs}
-    options |= {"balancing": balancing}
+    options: dict[str, Any] = {  # what a subgroup's fit, or a later refit, is to share with this
+        "estimator": estimator,
+        "weights": weights,
+        "cluster": cluster,
+        "balancing": balancing,
+        "bound": bound,
+        "outcome_type": outcome_type,
+        "event": event,
+        "n_jobs": n_jobs,
+    }
     if isinstance(reuse, Fit) and isinstance(reuse, Subgroups) != (by is not None):
         raise ValueError("`reuse` takes a fit with the same `by`.")
 
