@@ -50,7 +50,8 @@ class Subgroups(Fit):
 
     @property
     def mean_influence(self) -> pd.Series:
-        return pd.concat([fit.mean_influence for fit in self._fits.values()], keys=list(self._fits))
+        parts = {label: fit.mean_influence for label, fit in self._fits.items()}
+        return pd.Series(pd.concat(parts))
 
     def learners(self) -> pd.DataFrame:
         return self._stacked(Fit.learners)
