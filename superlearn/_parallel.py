@@ -43,8 +43,7 @@ class Workers:
         client = getattr(backend, "client", None)
         self._is_scattered = client is not None and effective_n_jobs(n_jobs) > 1
         if client is not None and self._is_scattered:
-            # Every worker gets a copy, so losing a worker loses no data.
-            (self._shared,) = client.scatter([shared], broadcast=True, hash=False)
+            self._shared = _scatter(client, shared)
         elif effective_n_jobs(n_jobs) > 1 and not getattr(backend, "uses_threads", False):
             self._shared = _Packed(shared)
 
@@ -80,6 +79,17 @@ class Workers:
                 logged = time.monotonic()
                 _log.info("%s: %d of %d", label, done, len(tasks))
             yield result
+
+
+def _scatter(client: Any, shared: Any, retries: int = 3) -> Any:
+    """Give every worker a copy, so that losing a worker loses no data."""
+    try:
+        return client.scatter([shared], broadcast=True, hash=False)[0]
+    except OSError:  # a worker died on the way, and the scheduler will soon know
+        if not retries:
+            raise
+    time.sleep(1)
+    return _scatter(client, shared, retries - 1)
 
 
 class _Packed:

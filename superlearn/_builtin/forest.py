@@ -12,7 +12,7 @@ from scipy.stats import chi2
 from sklearn import config_context
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
-from superlearn._builtin.base import FEW_ROWS, Model, Training, fit_mean, in_chunks
+from superlearn._builtin.base import FEW_ROWS, Model, Training, fit_mean, in_chunks, sums_by
 from superlearn._builtin.design import Design
 from superlearn._types import Floats
 
@@ -88,7 +88,7 @@ def _tree_count(training: Training, drawn: int) -> int:
 def _class_shares(tree: Any, matrix: Floats, training: Training) -> Floats:
     """Fill the leaves from every row: in a tree's own sample, a leaf holds few of any one class."""
     cells = tree.apply(matrix) * training.outputs + training.target.astype(int)
-    totals = np.bincount(cells, training.weights, tree.node_count * training.outputs)
+    totals = sums_by(cells, training.weights, tree.node_count * training.outputs)
     totals = totals.reshape(-1, training.outputs) + 1e-300
     return np.asarray(totals / totals.sum(axis=1, keepdims=True))
 

@@ -13,6 +13,7 @@ import pandas as pd
 import psutil
 import pytest
 from distributed import Client, LocalCluster
+from distributed.comm import CommClosedError
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -79,6 +80,18 @@ def test_the_data_leave_for_the_cluster_once(client):
     with joblib.parallel_config(backend="dask"):
         cross_fit(table, table[0], learners=["mean", "glm"])
     assert 1 <= len(departures) <= 2  # for 25 tasks or more
+
+
+def test_data_are_sent_again_if_a_worker_closes_on_the_way(client, monkeypatch):
+    def fail_once(*_, **__):
+        monkeypatch.undo()
+        raise CommClosedError
+
+    client.wait_for_workers(2)
+    monkeypatch.setattr(client, "scatter", fail_once)
+    with joblib.parallel_config(backend="dask"):
+        assert list(Workers(10).map(pow, [(1,), (2,)])) == [10, 100]
+    assert client.scatter is not fail_once
 
 
 def test_learners_run_on_one_thread():
