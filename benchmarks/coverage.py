@@ -1,6 +1,7 @@
 """Coverage of 95% intervals for the built-in estimands, under nonlinear truths.
 
 Each study draws its own data, and is saved by data set, so `--studies` can run or extend one alone.
+`--learners` takes a preset, or names joined by "+".
 """
 
 from pathlib import Path
@@ -15,6 +16,7 @@ from benchmarks.harness import options, run, show, with_error
 
 COVARIATES = ["w1", "w2", "w3", "w4"]
 COLUMNS = "y", "a", COVARIATES
+TABLE = Path(__file__).parent / "results" / "coverage.csv"
 POPULATION = 2_000_000  # rows that a truth is averaged over
 
 
@@ -269,7 +271,9 @@ STUDIES = {kind.__name__: kind() for kind in KINDS}
 
 def replicate(name, learners, stacking, rows, seed):
     data = STUDIES[name].data(np.random.default_rng([rows, seed]), rows)
-    fits = STUDIES[name].fits(data, learners=learners, short_stacking=stacking == "short")
+    fits = STUDIES[name].fits(
+        data, learners=learners.split("+"), short_stacking=stacking == "short"
+    )
     tables = [fit.table().assign(estimand=label) for label, fit in fits.items()]
     return pd.concat(tables).assign(study=name)
 
@@ -288,7 +292,7 @@ def summarise(rows):
 
 
 if __name__ == "__main__":
-    choices = {"learners": "fast", "stacking": "short", "studies": ",".join(STUDIES)}
+    choices = {"learners": "default", "stacking": "short", "studies": ",".join(STUDIES)}
     settings = options(__doc__, sets=200, rows=1000, **choices)
     rows, sets = (300, 1) if settings.quick else (settings.rows, settings.sets)
     names, method = settings.studies.split(","), (settings.learners, settings.stacking)
@@ -300,5 +304,9 @@ if __name__ == "__main__":
     results["truth"] = results.estimand.map(truths)
     summary = results.groupby("estimand", sort=False).apply(summarise)
     show(summary, f"{rows} rows, {settings.learners} learners, {settings.stacking} stacking")
-    if not settings.quick and names == list(STUDIES):
-        summary.to_csv(Path(__file__).parent / "results" / f"coverage-{'-'.join(method)}.csv")
+    if not settings.quick:
+        summary = summary.assign(learners=settings.learners, stacking=settings.stacking, rows=rows)
+        earlier = [pd.read_csv(TABLE, dtype=str)] if TABLE.exists() else []
+        merged = pd.concat([*earlier, summary.reset_index().astype(str)])
+        keys = ["estimand", "learners", "stacking", "rows"]
+        merged.drop_duplicates(keys, keep="last").to_csv(TABLE, index=False)

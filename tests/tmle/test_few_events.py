@@ -63,6 +63,12 @@ def test_sensitivity_limits_allow_for_an_arm_with_no_events():
     assert table.ci_high[1] == pytest.approx(1 - 0.05 ** (1 / 50))
 
 
+def test_an_outlier_in_one_arm_does_not_put_the_other_at_the_limit():
+    data = pd.DataFrame({"a": np.repeat([0, 1], 50), "y": np.r_[np.arange(99) % 2, 1e5]})
+    control = tmle.estimate(tmle.Means("y", "a", []), data, folds=1, estimator="one_step")[0]
+    assert control.value == pytest.approx(0.5)
+
+
 def test_a_count_that_is_always_zero_in_one_arm():
     fit = trial(tmle.RiskRatio, 1, 0, value=3, outcome_type="continuous")
     assert fit.table().p_value.item() > 0.3

@@ -1,5 +1,7 @@
 """Estimates and standard errors against closed forms and invariances."""
 
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -159,3 +161,20 @@ def test_series_are_matched_by_label_and_reuse_overrides_nothing():
     for option in ({"folds": 10}, {"repeats": 3}, {"folds": data.index % 5}):
         with pytest.raises(ValueError, match="keeps the earlier fit's"):
             tmle.estimate(fit.estimand, data, reuse=fit, **option)
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda days: days.map(Decimal),
+        lambda days: pd.to_datetime(days, unit="D"),
+        lambda days: pd.to_datetime(days, unit="D").dt.date,
+        lambda days: pd.to_datetime(days, unit="D").dt.to_period("D"),
+        lambda days: pd.to_timedelta(days, unit="D"),
+    ],
+    ids=["Decimal", "datetime64", "date", "Period", "timedelta"],
+)
+def test_balance_takes_dates_and_decimals_as_numbers(data, supplied, convert):
+    days = (100 * data.w).round().astype(int) + 19_000
+    before = supplied(data.assign(w=convert(days))).balance().before["w", 1]
+    assert before == pytest.approx((days[data.a == 1].mean() - days.mean()) / days.std(ddof=0))

@@ -152,6 +152,19 @@ def test_a_faulty_policy_is_named(data, policy, message):
         tmle.estimate(tmle.ModifiedPolicy("y", ["w"], [["a"]], policies={"p": policy}), data)
 
 
+def test_faulty_arguments_are_named(data):
+    with pytest.raises(ValueError, match="Give the policy a name"):
+        tmle.ModifiedPolicy("y", ["w"], [[]], policies=lambda dose, history: dose)
+    with pytest.raises(ValueError, match="sets visit 2, which has no treatment"):
+        tmle.Regimes("y", ["a", None], [["w"], []], regimes={"stops": [1, 0]})
+    with pytest.raises(ValueError, match="distinct positive numbers"):
+        tmle.Incremental("y", "a", ["w"], odds=[0, 1])
+    with pytest.raises(ValueError, match="which Incremental does not model"):
+        tmle.estimate(tmle.Incremental("y", "a", ["w"], odds=2), data.assign(y=data.y.shift()))
+    with pytest.raises(ValueError, match="is not 0/1"):
+        tmle.estimate(tmle.Regimes("y", ["a"], [[]], regimes={1: [1]}, events=["a"]), data)
+
+
 def test_a_policy_beyond_the_observed_doses_gets_a_warning(data):
     estimand = tmle.ModifiedPolicy("y", ["w"], [["a"]], policies={"p": lambda dose, _: dose + 2})
     with pytest.warns(tmle.BoundaryWarning, match="extrapolation"):

@@ -53,6 +53,11 @@ class Incremental(tmle.Estimand):
                 f"Incremental needs two levels, but {self.treatment!r} has {len(found)}. "
                 "For a dose, use ModifiedPolicy."
             )
+        if missing := int(data[self.outcome].isna().sum()):
+            raise ValueError(
+                f"Column {self.outcome!r} has {missing} missing values, which Incremental does not "
+                "model. Fill them in, or remove those rows yourself."
+            )
         return data
 
     def nuisances(self) -> Mapping[str, tmle.Nuisance]:

@@ -51,6 +51,11 @@ class ModifiedPolicy(Visits):
 
     view: ClassVar[str] = NEW
 
+    def __post_init__(self) -> None:
+        if callable(self.policies):
+            raise ValueError('Give the policy a name: policies={"raised": function}.')
+        super().__post_init__()
+
     def prepare(self, data: pd.DataFrame) -> pd.DataFrame:
         data = super().prepare(data)
         for policy in self._plans:

@@ -61,15 +61,15 @@ def find_limits(solution: Solution, low: float, high: float) -> list[AtLimit | N
         return [None] * len(values)
     middle = (low + high) / 2
     gaps = np.minimum(values - low, high - values)
-    at_limit = (np.abs(gaps) * sample.size < _NO_EVENT * (high - low)) | (low == high)
-    sizes = np.full(len(values), float(sample.size))
+    is_near = np.abs(gaps) * sample.size < _NO_EVENT * (high - low)
+    at_limit, sizes = np.full(len(values), low == high), np.full(len(values), float(sample.size))
     for mass, squares, events in solution.support.values():
-        flat = np.minimum(events, mass - events) < 1e-9 * mass
+        flat = np.minimum(events, mass - events) < 1e-9 * mass  # every target is at one limit
         effective = np.where(flat, mass**2 / np.maximum(squares, 1e-300), np.inf)
         if len(solution.support) == 1 and len(flat) == len(values):  # a column for each parameter
             at_limit, sizes = at_limit | flat, np.minimum(sizes, effective)
         else:
-            sizes = np.minimum(sizes, effective.min())
+            at_limit, sizes = at_limit | (is_near & flat.any()), np.minimum(sizes, effective.min())
     # With no events nothing shows how alike a cluster's rows are, so each cluster counts once.
     sizes = sizes * sample.count / sample.size
     return [
