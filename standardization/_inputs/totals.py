@@ -172,7 +172,9 @@ def _is_tabulated(data: pd.DataFrame, provider: str, columns: Sequence[str]) -> 
     of_provider, of_pattern = (cells[name].value_counts().to_numpy(float) for name in cells)
     rows = len(cells)
     repeats = of_provider @ (of_provider - 1) * of_pattern @ (of_pattern - 1) / (2 * rows**2)
-    return bool(repeats > _SURE_REPEATS or 2 * rows > len(of_provider) * len(of_pattern))
+    # A small table has too few rows for that, but fills most of its grid.
+    is_grid = rows > max(len(of_provider) / 2, 1.5) * len(of_pattern)
+    return bool(repeats > _SURE_REPEATS or is_grid)
 
 
 def _has_denominator(data: pd.DataFrame, outcome: str, named: Sequence[str]) -> bool:

@@ -34,8 +34,9 @@ class Evidence:
 
     `providers` is each row's position in `sizes`, the providers' numbers of patients. `family`
     chooses the law, and `possible` is the range of a mean of the outcome. `exposures` is
-    each row's person-time T if the outcome is a rate Y/T, and otherwise 1. `has_own_code` marks
-    the patients with a category that no other provider has.
+    each row's person-time T if the outcome is a rate Y/T, and otherwise 1. Rows with one code in
+    `cells` are one patient's at one provider, or one cell's of a table. `has_own_code` marks the
+    patients with a category that no other provider has.
     """
 
     fit: tmle.Fit
