@@ -176,8 +176,8 @@ def null_replicate(name, seed):
     direct = standardization.direct(sample.data, reuse=indirect.fit, **sample.settings)
     rows = []
     for method, table in [("indirect", indirect.table()), ("direct", direct.table())]:
-        for size, part in [*table.groupby(SIZES), ("any", table)]:
-            cell = {"standardization": method, "outcome": name, "patients": f"{size} each"}
+        for size, part in [*table.groupby(SIZES), ("all", table)]:
+            cell = {"standardization": method, "outcome": name, "patients": size}
             rows.append(cell | flagged(part))
     return pd.DataFrame(rows)
 

@@ -92,8 +92,10 @@ def test_with_no_censoring_the_horizon_result_is_the_binary_one(standardize):
 def test_with_one_category_the_exposure_ratio_is_the_person_time_smr():
     data, _ = simulate_providers(providers=5, patients=2_000, outcome_type="exposure")
     data["severity"] = data.severity.astype("category")
-    cells = data.groupby(["provider", "severity"], as_index=False)[["outcome", "exposure"]].sum()
-    rates = cells.groupby("severity")[["outcome", "exposure"]].transform("sum")
+    cells = data.groupby(["provider", "severity"], as_index=False, observed=True)[
+        ["outcome", "exposure"]
+    ].sum()
+    rates = cells.groupby("severity", observed=True)[["outcome", "exposure"]].transform("sum")
     expected = (cells.exposure * rates.outcome / rates.exposure).groupby(cells.provider).sum()
     observed = cells.groupby("provider").outcome.sum()
     options = QUICK | {"covariates": ["severity"], "exposure": "exposure"}
