@@ -94,6 +94,6 @@ def effects(settings):
 
 
 def ate(settings):
-    seeds = range(settings.sets * 5 // 2)
+    seeds = range(settings.sets * 5 // 4)
     due = [(learners, seed) for learners in ["glm", *PRESETS] for seed in seeds]
     return run("case mix ate", ate_replicate, due, settings), ["learners"]

@@ -113,9 +113,9 @@ class Direct(ProviderParameter):
         """Each row's weight in the population, which is everyone."""
         return np.ones((len(block.rows), 1))
 
-    def over_population(self, block: tmle.Block, values: Floats) -> Floats:
-        """Σ values over the providers whose patients are the population, over their share."""
-        return np.asarray(values.sum(axis=1, keepdims=True))
+    def average(self, block: tmle.Block, values: Floats) -> Floats:
+        """The mean of `values` over the population's providers, weighted by their shares."""
+        return values @ block.share(self.provider).T
 
     def tilted(self, block: tmle.Block, values: Floats, propensity: Floats) -> Floats:
         """`values` × the population's density over everyone's."""
@@ -145,15 +145,19 @@ class DirectInGroup(Direct):
     representer = Direct.representer  # which follows `members` and the clever covariate
 
     def members(self, block: tmle.Block) -> Floats:
-        return self.over_population(block, np.asarray(block.indicator(self.provider)))
+        return self.over_group(block, np.asarray(block.indicator(self.provider)))
 
-    def over_population(self, block: tmle.Block, values: Floats) -> Floats:
+    def average(self, block: tmle.Block, values: Floats) -> Floats:
+        return self.over_group(block, values * block.share(self.provider))
+
+    def over_group(self, block: tmle.Block, values: Floats) -> Floats:
+        """values_g / p_g, for each provider's group."""
         groups = np.array(self.groups)
         belongs = np.eye(groups.max() + 1, dtype=values.dtype)[groups]
         return np.asarray((values @ belongs / (block.share(self.provider) @ belongs))[:, groups])
 
     def tilted(self, block: tmle.Block, values: Floats, propensity: Floats) -> Floats:
-        return values * self.over_population(block, propensity)
+        return values * self.over_group(block, propensity)
 
 
 class Observed(ProviderParameter):
@@ -204,7 +208,7 @@ class Expected(ProviderParameter):
         return tmle.Clever(tilt if name == "outcome" else self.over_recorded(block, tilt))
 
     def plug_in(self, block: tmle.Block) -> Floats:
-        return self.own(block) * block["outcome"]
+        return self.own(block) * block.own("outcome", self.provider)
 
     def influence(self, block: tmle.Block, value: Floats) -> Floats:
         names = ["outcome", WITH_PROVIDER] if self.has_missing else ["outcome"]

@@ -137,7 +137,7 @@ class DirectTests:
         table["ci_high"] = table["estimate"] + margins
         table["p_value"] = 2 * stats.norm.sf(np.abs(table["estimate"] / errors))
         peers = np.flatnonzero(self.groups == self.groups[place])
-        return table.iloc[peers[peers != place]]
+        return pd.DataFrame(table.iloc[peers[peers != place]])
 
     def ranks(self, level: float) -> pd.DataFrame:
         """Count the peers that are surely below and above each provider, by Bonferroni's bound."""

@@ -18,7 +18,7 @@ class DirectParameter(Parameter, Protocol):
 
     def members(self, block: tmle.Block) -> Floats: ...
 
-    def over_population(self, block: tmle.Block, values: Floats) -> Floats: ...
+    def average(self, block: tmle.Block, values: Floats) -> Floats: ...
 
     def tilted(self, block: tmle.Block, values: Floats, propensity: Floats) -> Floats: ...
 
@@ -31,7 +31,7 @@ def own_terms(parameter: DirectParameter, of_events: bool, block: tmle.Block) ->
 
     predicted, propensity = block.initial("outcome"), block["provider"]
     if of_events:  # a law of events shifts all risks together, and starts best from the average
-        predicted = parameter.over_population(block, predicted * block.share(parameter.provider))
+        predicted = parameter.average(block, predicted)
     ones = np.ones((len(block.rows), 1))
     return case_mix.block_terms(parameter, block) | {
         "prediction": own(predicted),

@@ -194,7 +194,7 @@ def _block_terms(
     terms = case_mix.block_terms(parameter, block)
     if expected is not None:
         terms["wald"] = parameter.influence(block, expected)
-    return terms | {"prediction": block.own(block["outcome"], parameter.provider)[:, 0]}
+    return terms | {"prediction": block.own("outcome", parameter.provider)[:, 0]}
 
 
 def _law_of_mean(

@@ -1,7 +1,7 @@
 """Whether a provider could have treated its whole population, as direct standardization assumes.
 
-One rule. With r = (π / p) over the same for the population, a patient is *unreached* if less
-likely to go to the provider than any patient who did. Positivity fails if over a tenth are.
+One rule. With r = (π / p) over the same for the population, a patient is *unreached* if clearly
+less likely to go to the provider than any patient who did. Positivity fails if over a tenth are.
 """
 
 from typing import Any
@@ -11,8 +11,9 @@ import numpy as np
 from standardization._types import Floats, Integers
 
 MOST_UNREACHED = 0.10
-# Any sample has a least likely patient, so one beyond counts only if r is also this low.
-SELDOM = 1 / 3
+# Any sample has a least likely patient, so one beyond counts only if r is under CLEARLY times
+# that patient's, and under SELDOM.
+CLEARLY, SELDOM = 1 / 2, 1 / 3
 # One odd patient does not show that the provider treats all who are as unlikely as this.
 HARDLY_EVER = 0.02
 
@@ -20,8 +21,8 @@ HARDLY_EVER = 0.02
 def reach(providers: Integers, own_ratios: Floats, count: int) -> Floats:
     """Return the r below which a patient is unreached, given each patient's at its own provider."""
     least = np.full(count, SELDOM)
-    np.minimum.at(least, providers, own_ratios)
-    return np.maximum(least, HARDLY_EVER)
+    np.minimum.at(least, providers, CLEARLY * own_ratios)
+    return np.asarray(np.maximum(least, HARDLY_EVER))
 
 
 def share_unreached(seen_beyond: Floats, sizes: Any) -> Floats:

@@ -68,7 +68,7 @@ class Sensitivity:
         start = values.to_numpy(dtype=float)
         if not self.is_ratio:
             low, high = self.possible
-            return np.clip(start + bias, np.minimum(low, start), np.maximum(high, start))
+            return np.asarray(np.clip(start + bias, np.fmin(low, start), np.fmax(high, start)))
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where((bias < 1) | np.isnan(start), start / (1 - bias), np.inf)
 

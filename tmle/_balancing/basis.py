@@ -66,7 +66,7 @@ def pool_rare_levels(
         counts.append(np.bincount(seen, minlength=count))
     sizes = np.sort(np.concatenate([[0], *counts]))[::-1]
     largest_left_out = max(1, sizes[min(len(used) // ROWS_PER_LEVEL, len(sizes) - 1)])
-    kept = [count > largest_left_out for count in counts]
+    kept = [rows > largest_left_out for rows in counts]
     return [(np.cumsum(k) * k)[codes] for k, codes in zip(kept, columns, strict=True)]
 
 

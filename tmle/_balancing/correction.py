@@ -25,7 +25,7 @@ from tmle._types import Floats, Integers
 
 FOLDS = 10  # a level of up to this many rows is in effect left out one row at a time
 ROWS_PER_PIECE, MOST_PIECES = 200, 10  # of a score's curve, which so adds 0.5% to the variance
-LEAST_PIECES = 3  # with fewer rows than that, a score would be mostly noise
+LEAST_PIECES = 4  # with fewer rows than that, a score would be mostly noise
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,8 @@ def mean_of_others(levels: Integers, values: Floats, weights: Floats) -> Floats:
     """The mean of `values` over the other rows at each row's level, less the overall mean."""
     weighted = weights * (values - np.average(values, weights=weights))
     others = np.bincount(levels, weights)[levels] - weights
-    return (np.bincount(levels, weighted)[levels] - weighted) / np.maximum(others, weights.mean())
+    totals = np.bincount(levels, weighted)[levels] - weighted
+    return np.asarray(totals / np.maximum(others, weights.mean()))
 
 
 def first_axis(propensities: Floats) -> Floats:

@@ -25,15 +25,8 @@ def canonical_order(study: Study, supplied: Sequence[Any]) -> Integers:
         ranks = _ranks(pd.Series(ranks * (codes.max() + 2) + codes + 1))
         if ranks.max() == len(ranks) - 1:
             break
-    return np.argsort(ranks, kind="stable")[sorted_places(len(ranks))]
-
-
-def sorted_places(size: int) -> Integers:
-    """Return where each row of the canonical order stood when sorted by content.
-
-    Learners get the rows in the canonical order, and some expect no pattern in it.
-    """
-    return np.random.default_rng(0).permutation(size)
+    # Learners get the rows in this order, and some expect no pattern in it.
+    return np.argsort(ranks, kind="stable")[np.random.default_rng(0).permutation(len(ranks))]
 
 
 def _keys(study: Study, supplied: Sequence[Any]) -> Iterator[tuple[pd.Series, bool]]:

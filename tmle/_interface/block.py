@@ -64,8 +64,12 @@ class Block(ABC):
     def share(self, treatment: str) -> Floats:
         """Return p = P(A = a) in the whole sample, 1 × levels."""
 
-    def own(self, values: Floats, treatment: str) -> Floats:
-        """Return each row's entry of rows × levels at its own level, as rows × 1."""
+    def own(self, values: Floats | str, treatment: str) -> Floats:
+        """Return each row's entry of rows × levels at its own level, as rows × 1.
+
+        A nuisance's name in place of its values spares working out the other levels.
+        """
+        values = self[values] if isinstance(values, str) else values
         if values.shape[1:] == (1,):
             return values
         values = np.broadcast_to(values, (len(self.rows), *values.shape[1:]))

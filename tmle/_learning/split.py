@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from superlearn import CrossFit, cross_fit, make_folds, read_column
-from tmle._data.order import sorted_places
 from tmle._data.study import Study
 from tmle._interface.nuisances import AnyNuisance, Derived
 from tmle._learning.known import Known
@@ -49,7 +48,8 @@ def draw_folds(study: Study, order: Integers, folds: Any, seed: int, is_first: b
     """Return each row's fold: clusters stay whole, and the first treatment is spread evenly.
 
     With more levels than folds, a level has few rows, and it matters which of them share a fold.
-    The first split then deals them out in the order of their covariates, and needs no seed.
+    Nobody should be able to choose that by the seed, so the first split follows from the data's
+    content alone, through the canonical order.
     """
     size, clusters = study.sample.size, study.sample.clusters
     if np.ndim(folds):
@@ -57,9 +57,10 @@ def draw_folds(study: Study, order: Integers, folds: Any, seed: int, is_first: b
     strata = study.treatment(study.treatments[0]).codes[order] if study.treatments else None
     groups = None if clusters is None else clusters[order]
     labels = np.empty(size, dtype=int)
-    labels[order] = make_folds(size, folds, strata=strata, groups=groups, random_state=seed)
-    if is_first and groups is None and strata is not None and strata.max() >= folds:
-        labels[order[np.lexsort((sorted_places(size), strata))]] = np.arange(size) % folds
+    is_by_content = is_first and strata is not None and strata.max() >= folds
+    labels[order] = make_folds(
+        size, folds, strata=strata, groups=groups, random_state=0 if is_by_content else seed
+    )
     return labels
 
 

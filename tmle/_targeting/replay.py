@@ -1,7 +1,7 @@
 """The blocks that an estimand is given: learned predictions, with the targeting steps replayed."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import replace, dataclass, field
 from typing import Any, cast
 
 import numpy as np
@@ -69,6 +69,7 @@ class Replay(Block):
         self.read: set[str] = set()
         self._current: dict[Key, Floats] = {}
         self._raw: dict[Key, Floats] = {} if before is None else before._raw
+        self._initial: dict[Key, Floats] = {} if before is None else before._initial
         self._dtype = np.float32 if self._study.is_wide else np.float64
 
     def __getitem__(self, key: str | Key) -> Floats:
@@ -94,8 +95,25 @@ class Replay(Block):
         return self._raw[name, view]
 
     def initial(self, name: str, view: str | None = None) -> Floats:
-        raw, predictions = self.raw(name, view), self._nuisances.predictions.get(name)
-        return raw if predictions is None else predictions.initial(raw, self.rows)
+        if (name, view) not in self._initial:
+            raw, predictions = self.raw(name, view), self._nuisances.predictions.get(name)
+            values = raw if predictions is None else predictions.initial(raw, self.rows)
+            self._initial[name, view] = values
+        return self._initial[name, view]
+
+    def own(self, values: Floats | str, treatment: str) -> Floats:
+        update, before = self._update, self._before
+        if not isinstance(values, str) or update is None or before is None:
+            return super().own(values, treatment)
+        self.read.add(values)
+        if update.name != values:
+            return before.own(values, treatment)
+        if not update.is_uniform:
+            return super().own(values, treatment)
+        # Every row moves alike, so only its own level's ε is needed, and not rows × levels.
+        epsilon = super().own(update.epsilon[None], treatment)
+        start = before.own(values, treatment)
+        return replace(update, epsilon=epsilon).apply(start, np.ones((1, 1), self._dtype))
 
     def target(self, name: str) -> Floats:
         nuisance = self._named(name)
