@@ -73,7 +73,7 @@ def check_estimand(
         if not np.all(np.abs(np.ravel(found) - wanted) <= tolerance * scale):
             raise AssertionError(f"{claim}: found {np.ravel(found)}, expected {wanted}.")
 
-    require(exact.value, true_value, 1e-6, "The plug-in value is not the parameter")
+    require(exact.value, true_value, 1e-6, "What the estimand reports is not the parameter")
     require(mass @ influence, 0, 1e-6, "The influence function does not have mean zero")
     for _ in range(2):
         direction = generator.normal(size=len(mass))
