@@ -109,8 +109,10 @@ class DirectProfile(Profile):
         }
         return pd.DataFrame(columns, pd.Index(labels, name="group"))
 
-    def _sensitivity(self, table: pd.DataFrame, measure: str | None) -> Sensitivity:
-        return Sensitivity(table, self._bias_scales, False, self._possible)
+    def _sensitivity(self, table: pd.DataFrame, options: dict[str, Any]) -> Sensitivity:
+        scales, is_median = self._bias_scales, options.get("reference", "median") == "median"
+        of_median = pd.Series(scales).groupby(self._coded[0]).transform("median").to_numpy()
+        return Sensitivity(table, scales, False, self._possible, is_median * of_median)
 
     def _standardize_within(self, groups: pd.Series) -> None:
         """Target again, each group to its own patients. Nothing is learned again."""

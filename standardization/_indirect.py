@@ -80,7 +80,8 @@ class IndirectProfile(Profile):
         table = table.assign(**totals, own_share=tests.own_shares, **columns)
         return withhold(table, self._counts, suppress)
 
-    def _sensitivity(self, table: pd.DataFrame, measure: str | None) -> Sensitivity:
+    def _sensitivity(self, table: pd.DataFrame, options: dict[str, Any]) -> Sensitivity:
+        measure = options.get("measure")
         measure = measure or "ratio"
         if measure not in ("ratio", "difference"):
             raise ValueError(f"measure={measure!r} has no verdict. Use 'ratio' or 'difference'.")

@@ -72,7 +72,7 @@ class Profile(ABC):
         estimate could be the reference, and `robustness_value_ci` those at which a flag is lost.
         `options` are those of `table`, whose interval this is at zero shares.
         """
-        sensitivity = self._sensitivity(self.table(**options), options.get("measure"))
+        sensitivity = self._sensitivity(self.table(**options), options)
         return sensitivity.bounds(outcome_share, provider_share)
 
     def benchmarks(self, covariates: Any = None, **options: Any) -> pd.DataFrame:
@@ -83,10 +83,10 @@ class Profile(ABC):
         """
         with collect_warnings():  # each was given for the first fit
             found = self.fit.benchmark(covariates)
-        return self._sensitivity(self.table(**options), options.get("measure")).against(found)
+        return self._sensitivity(self.table(**options), options).against(found)
 
     @abstractmethod
-    def _sensitivity(self, table: pd.DataFrame, measure: str | None) -> Sensitivity: ...
+    def _sensitivity(self, table: pd.DataFrame, options: dict[str, Any]) -> Sensitivity: ...
 
     @cached_property
     def _bias_scales(self) -> Floats:

@@ -114,3 +114,7 @@ def test_every_public_name_has_a_docstring(package):
         item = getattr(module, name)
         members = [getattr(item, n) for n, m in vars(item).items() if n[0] != "_" and callable(m)]
         assert all(inspect.getdoc(each) for each in [item, *members]), name
+
+
+def test_no_page_of_the_manual_passes_200_lines():
+    assert max(map(lines, (ROOT / "docs").glob("*.md"))) <= 200

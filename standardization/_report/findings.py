@@ -98,7 +98,7 @@ class Findings:
 
     @cached_property
     def sensitivity(self) -> Sensitivity:
-        return self.profile._sensitivity(self.table, self.measure)
+        return self.profile._sensitivity(self.table, self.options)
 
     @cached_property
     def populations(self) -> dict[Hashable, str]:

@@ -83,8 +83,9 @@ def has_own_code(covariates: Iterable[pd.Series], providers: Integers) -> Any:
 def noise(patients: Patients, coefficients: Floats, corrections: Floats) -> Floats:
     """The variance that balancing adds to Σ c (Y − risk), which a law of events does not hold.
 
-    A correction s is part signal and part noise. With noise of variance κ s² / 2, the squared
-    residual exceeds risk (1 − risk) by κ s², so κ is estimated from that excess, within [0, 2].
+    A correction s is part signal and part noise. The noise adds its variance to Y − risk, and takes
+    as much again from risk (1 − risk). So the law is short by κ s², with κ from 0 (all signal) to 2
+    (all noise), and κ is estimated from the excess of the squared residuals.
     """
     weights = patients.weights**2
     excess = weights @ (patients.residuals**2 - patients.spreads**2)

@@ -55,7 +55,10 @@ class IndirectTests:
         return np.asarray(self.estimates[name].value)
 
     def wald(self, name: str) -> Measure:
-        return wald_measure(self.estimates[name].table(), REFERENCES[name])
+        measure = wald_measure(self.estimates[name].table(), REFERENCES[name])
+        if measure.reference is None or not self.evidence.fit.has_interval:
+            return measure
+        return measure.with_statuses(self._statuses)
 
     def calibrated(self, name: str) -> Measure:
         measure: Measure = getattr(self, name)
@@ -96,10 +99,10 @@ class IndirectTests:
             noise = case_mix.noise(patients, terms.coefficients, self._found["correction"])
             law = event_law(patients, terms.coefficients, terms.others + noise)
         low, high = self.evidence.possible
-        possible, statuses = (low - expected, high - expected), {NO_PEERS: self._lacks_peers}
-        statuses |= case_mix.cautions(self.evidence, self._found, patients)
-        events = Events.of(patients, terms.others)
-        return Measure(differences, law, 0.0, possible=possible, events=events, statuses=statuses)
+        possible, events = (low - expected, high - expected), Events.of(patients, terms.others)
+        return Measure(
+            differences, law, 0.0, possible=possible, events=events, statuses=self._statuses
+        )
 
     @cached_property
     def ratio(self) -> Measure:
@@ -131,11 +134,8 @@ class IndirectTests:
     @cached_property
     def expected(self) -> Measure:
         """A mean of μ̃ over its own patients, with the error π (Y − μ̃) from everyone."""
-        terms, patients, values = self.terms, self.terms.patients, self.values("expected")
-        predicted = replace(
-            patients, outcomes=patients.predictions, family="continuous", censoring=[]
-        )
-        law, scale = _law_of_mean(predicted, values, self._expected_errors, terms.others)
+        terms, values = self.terms, self.values("expected")
+        law, scale = _law_of_mean(self._predicted, values, self._expected_errors, terms.others)
         if terms.wald is not None:
             # A patient seen both here and elsewhere ties the two terms together.
             law = law.widened(np.maximum(terms.wald - law.spread**2, 0))
@@ -154,6 +154,11 @@ class IndirectTests:
         return (expected <= OWN_ERRORS * self.expected.std_errors(expected)) | centred_on_zero
 
     @property
+    def _statuses(self) -> dict[str, Any]:
+        cautions = case_mix.cautions(self.evidence, self._found, self.terms.patients)
+        return {NO_PEERS: self._lacks_peers} | cautions
+
+    @property
     def _lacks_peers(self) -> Any:
         patients = self.terms.patients
         share = patients.total(patients.weights) / patients.weights.sum()
@@ -167,12 +172,25 @@ class IndirectTests:
         difference = self.values("difference")[patients.providers]
         return self.terms.coefficients * patients.residuals - patients.shares * difference
 
+    @cached_property
+    def _predicted(self) -> Patients:
+        """The patients with μ̃ as their outcome, which is known even where Y is missing."""
+        patients, weights = self.terms.patients, self.evidence.fit.weights
+        return replace(
+            patients,
+            weights=weights,
+            outcomes=patients.predictions,
+            family="continuous",
+            censoring=[],
+        )
+
     @property
     def _expected_errors(self) -> Floats:
         """Own patients' terms in the error of the expected mean: share × (π (Y − μ̃) + μ̃ − E)."""
         patients = self.terms.patients
         deviations = patients.predictions - self.values("expected")[patients.providers]
-        return patients.shares * (self.terms.propensities * patients.residuals + deviations)
+        from_outcomes = patients.shares * self.terms.propensities * patients.residuals
+        return from_outcomes + self._predicted.shares * deviations
 
     def _fieller(self, expected: Floats) -> Fieller:
         """Other providers' patients enter D and E with opposite signs."""

@@ -14,12 +14,16 @@ from standardization._types import Floats
 
 @dataclass(frozen=True)
 class Sensitivity:
-    """A table of verdicts, and each provider's S. For a ratio, S is over the expected mean."""
+    """A table of verdicts, and each provider's S. For a ratio, S is over the expected mean.
+
+    `reference_scales` is the S of a median, which the same confounder may move the other way.
+    """
 
     table: pd.DataFrame
     scales: Floats
     is_ratio: bool
     possible: tuple[float, float]
+    reference_scales: Floats | float = 0.0
 
     def bounds(self, outcome_share: float, provider_share: float) -> pd.DataFrame:
         if not (0 <= outcome_share <= 1 and 0 <= provider_share < 1):
@@ -27,15 +31,15 @@ class Sensitivity:
                 f"outcome_share={outcome_share} and provider_share={provider_share} must be at "
                 "least 0 and below 1. Write 3% as 0.03."
             )
-        bias = np.sqrt(outcome_share * provider_share / (1 - provider_share)) * self.scales
-        table = self.table
+        c, table = np.sqrt(outcome_share * provider_share / (1 - provider_share)), self.table
+        bias, both = c * self.scales, self.scales + self.reference_scales
         distance = (table["estimate"] - table["reference"]).abs()
         columns = {
             "bound_low": self._moved(table["estimate"], -bias),
             "bound_high": self._moved(table["estimate"], bias),
-            "ci_low": self._moved(table["ci_low"], -bias),
-            "ci_high": self._moved(table["ci_high"], bias),
-            "robustness_value": equal_shares(distance / self.scales).where(table["flag"].notna()),
+            "ci_low": self._moved(table["ci_low"], -c * both),
+            "ci_high": self._moved(table["ci_high"], c * both),
+            "robustness_value": equal_shares(distance / both).where(table["flag"].notna()),
             "robustness_value_ci": equal_shares(self._to_lose_flag),
         }
         return pd.DataFrame(columns, table.index)
@@ -61,7 +65,8 @@ class Sensitivity:
         """The c at which the interval reaches the reference."""
         table, reference = self.table, self.table["reference"]
         margins = np.fmax(table["ci_low"] - reference, reference - table["ci_high"])
-        return (pd.Series(margins).clip(lower=0) / self.scales).where(table["flag"].notna())
+        both = self.scales + self.reference_scales
+        return (pd.Series(margins).clip(lower=0) / both).where(table["flag"].notna())
 
     def _moved(self, values: pd.Series, bias: Floats) -> Floats:
         """A ratio is ψ₁ / (ψ₂ ∓ c S), since only the expected mean can be biased."""

@@ -76,7 +76,7 @@ def test_streamed_blocks_give_the_kept_result(monkeypatch):
 def test_a_large_matrix_is_refused_with_the_alternative(monkeypatch):
     data, _ = simulate_providers(providers=5, patients=300)
     fit = indirect(data, **COLUMNS, learners="glm").fit
-    monkeypatch.setattr("tmle._inference.estimate.KEPT_CELLS", 100)
+    monkeypatch.setattr("tmle._inference.linearization.KEPT_CELLS", 100)
     with pytest.raises(MemoryError, match="std_error"):
         fit.influence()
     assert fit["P1"].influence().std().item() == pytest.approx(fit["P1"].std_error * 300**0.5)

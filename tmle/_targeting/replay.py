@@ -1,7 +1,7 @@
 """The blocks that an estimand is given: learned predictions, with the targeting steps replayed."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import replace, dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
 import numpy as np
