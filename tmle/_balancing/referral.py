@@ -4,7 +4,7 @@ A trait t(A) of the levels is regressed on the covariates. That is one regressio
 levels there are, so it can be as nonlinear as referral is, where a model of all the levels cannot.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from tmle._types import Floats, Integers
 # balancing on a projection removes the bias along all that was projected on. The price is about
 # 3 / ROWS_PER_LEAF of any real effect that goes with the trait, for each round.
 ROUNDS, STEP, ROWS_PER_LEAF, MOST_LEAVES = 8, 0.5, 1_000, 64
-MOST_ROWS = 300_000  # to fit on; the trees have reached their full size long before
+MOST_ROWS = 200_000  # to fit on; the trees have reached their full size long before
 PRIOR_ROWS = 8  # a code's mean trait is shrunk as if it had this many more average rows
 CHUNK = 200_000
 
@@ -56,22 +56,31 @@ def regress_trait(
         for codes in categories
     ]
 
-    def features(rows: Integers | slice) -> Floats:
-        encoded = [means[codes[rows]] for means, codes in zip(by_code, categories, strict=True)]
-        return np.column_stack([*(column[rows] for column in numbers), *encoded]).astype(float)
-
     used = np.flatnonzero(weights)
     used = used[:: len(used) // MOST_ROWS + 1]
+
+    def columns(rows: Integers | slice) -> Iterator[Floats]:
+        yield from (column[rows] for column in numbers)
+        yield from (means[codes[rows]] for means, codes in zip(by_code, categories, strict=True))
+
+    moments = [_centre_and_scale(column) for column in columns(used)]
+
+    def features(rows: Integers | slice) -> Floats:
+        """Standardized, in single precision, and with a last column left for the linear score."""
+        matrix = np.zeros((len(moments) + 1, len(weights[rows])), np.float32)
+        for place, (column, (centre, scale)) in enumerate(zip(columns(rows), moments, strict=True)):
+            matrix[place] = (column.astype(float) - centre) / scale
+        return matrix.T
+
     matrix = features(used)
-    centre = np.nansum(matrix, axis=0) / np.maximum(np.sum(~np.isnan(matrix), axis=0), 1)
-    scale = np.sqrt(np.nansum((matrix - centre) ** 2, axis=0)) + 1e-300
-    scaled = np.nan_to_num((matrix - centre) / scale)
-    weighted = scaled.T * weights[used]
-    slopes = np.linalg.lstsq(weighted @ scaled, weighted @ trait[used], rcond=1e-9)[0]
+    filled = _filled(matrix).astype(float)
+    weighted = filled.T * weights[used]
+    slopes = np.linalg.lstsq(weighted @ filled, weighted @ trait[used], rcond=1e-9)[0]
 
     def with_linear_score(matrix: Floats) -> Floats:
-        scaled = (matrix - centre) / scale
-        return np.column_stack([scaled, np.nan_to_num(scaled) @ slopes]).astype(np.float32)
+        # Unlike a product of matrices, this gives equal rows equal scores, to the last digit.
+        matrix[:, -1] = np.einsum("ij,j->i", _filled(matrix), slopes.astype(np.float32))
+        return matrix
 
     settings = {
         "learning_rate": STEP,
@@ -92,3 +101,14 @@ def regress_trait(
         matrix = with_linear_score(features(rows))
         linear[rows], boosted[rows] = matrix[:, -1], trees.inplace_predict(matrix)
     return [linear, boosted]
+
+
+def _centre_and_scale(column: Floats) -> tuple[float, float]:
+    present = column[~np.isnan(column)].astype(float)
+    return (present.mean(), present.std() or 1.0) if len(present) else (0.0, 1.0)
+
+
+def _filled(matrix: Floats) -> Floats:
+    """For the linear score a missing value is the mean. The trees take it as it is."""
+    missing = np.isnan(matrix)
+    return np.where(missing, 0, matrix) if missing.any() else matrix
