@@ -14,7 +14,7 @@ from benchmarks.harness import options, run, show, with_error
 PUBLISHED = pd.read_csv(Path(__file__).with_name("published.csv"), comment="#")
 DESIGNS = {1: StudyOne(), 2: StudyTwo()}
 SIZES = {1: [1_000, 2_500, 5_000], 2: [5_000, 10_000, 20_000]}
-SETS = {1: 20, 2: 6}
+SETS = {1: 40, 2: 8}
 INDIRECT = ["expected", "difference", "ratio"]
 ESTIMATORS = {
     "default": ("tmle", "calibrated"),

@@ -106,3 +106,18 @@ def test_supplied_predictions_are_used_as_given():
     ):
         on, off = (indirect(data, **columns, **options, balancing=b) for b in (True, False))
         pd.testing.assert_frame_equal(on.table(), off.table())
+
+
+def test_large_effects_that_go_with_case_mix_are_not_absorbed():
+    generator = np.random.default_rng(0)
+    x = generator.normal(size=(6_000, 6))
+    chance = 1 / (1 + np.exp(-x[:, 0]))
+    is_worse = generator.random(6_000) < chance
+    data = pd.DataFrame(x).add_prefix("x").assign(provider=is_worse, y=is_worse + x[:, 1] / 10)
+    columns = {"outcome": "y", "provider": "provider", "covariates": list(data)[:6]}
+    on, off = (
+        indirect(data, **columns, learners=["glm", "splines"], balancing=b).table("difference")
+        for b in (True, False)
+    )
+    assert on.estimate[True] == pytest.approx(np.mean(1 - chance[is_worse]), rel=0.02)
+    assert on.estimate[True] == pytest.approx(off.estimate[True], rel=0.004)

@@ -25,14 +25,16 @@ def balance(
 ) -> Correction | None:
     """Return the correction to regression `name`, or None where there is nothing to balance on.
 
-    A regression that was supplied is balanced only on what a learned propensity adds to it.
+    A regression that was supplied is balanced only on what a learned propensity adds to it, and
+    only if it leaves the treatment out: one shift for all levels can make a wrong one worse.
     Without cross-fitting there are no referral scores, as none could be told from overfitting.
     """
     regression, order = study.regressions[name], split.order
     referral = _referral_model(study, learned, name)
     models = [learned[name], *([] if referral is None else [referral])]
     is_supplied, cross_fits = not isinstance(learned[name].model, CrossFit), bool(split.folds.any())
-    if not any(map(_uses_covariates, models)) or (is_supplied and regression.at):
+    held = sorted(set(regression.on) & set(study.treatments), key=str)
+    if not any(map(_uses_covariates, models)) or (is_supplied and (held or regression.at)):
         return None
     _log.info("Balancing %r", name)
 
@@ -46,7 +48,6 @@ def balance(
         for column, reading in readings.items()
         if reading.kind == "category"
     }
-    held = sorted(set(regression.on) & set(study.treatments), key=str)
     treatments = [study.treatment(column).codes[order] + 1 for column in held]
     clusters = study.sample.clusters
     residuals = Residuals(
@@ -61,8 +62,9 @@ def balance(
     if referral is not None and cross_fits and covariates and residuals.pieces:
         risks = None if is_supplied else _risks(residuals, numbers, list(categories.values()))
         traits = _traits(referral, risks, residuals.weights)
+    predictors, levels = (numbers, categories, treatments), referral.width if referral else 1
     found = fit_correction(
-        residuals, numbers, categories, treatments, traits, cross_fits, on_levels=not is_supplied
+        residuals, *predictors, traits, cross_fits, levels=levels, on_levels=not is_supplied
     )
     if found is None:
         return None
@@ -106,12 +108,9 @@ def _numbers(reading: Any) -> Any:
 
 def _as_observed(predictions: Predictions) -> Floats:
     """A regression's prediction at each row's own treatment, in canonical order."""
-    model, order, varying = predictions.model, predictions.split.order, predictions.nuisance.varying
-    if isinstance(model, CrossFit):
-        return np.asarray(model.predict()[:, 0], dtype=float)
-    has_levels = varying is not None and model.shape[1] > 1
-    own = predictions.study.treatment(str(varying)).codes[order] if has_levels else 0
-    return np.asarray(model[order, own])
+    model = predictions.model
+    values = model.predict() if isinstance(model, CrossFit) else model[predictions.split.order]
+    return np.asarray(values[:, 0], dtype=float)
 
 
 def _risks(residuals: Residuals, numbers: list[Floats], categories: list[Integers]) -> Floats:

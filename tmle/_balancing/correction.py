@@ -26,6 +26,9 @@ from tmle._types import Floats, Integers
 FOLDS = 10  # a level of up to this many rows is in effect left out one row at a time
 ROWS_PER_PIECE, MOST_PIECES = 200, 10  # of a score's curve, which so adds 0.5% to the variance
 LEAST_PIECES = 4  # with fewer rows than that, a score would be mostly noise
+# Scores fitted in sample absorb about 4% of an effect that goes with the trait. Beyond this z for
+# the typical level, that would pass a tenth of a standard error, so they are fitted out of fold.
+MOST_Z_IN_SAMPLE = 2.5
 
 
 @dataclass(frozen=True)
@@ -70,20 +73,34 @@ def fit_correction(
     traits: Sequence[Floats],
     cross_fits: bool,
     *,
+    levels: int,
     on_levels: bool,
 ) -> tuple[Floats, dict[str, float]] | None:
     """Return B β and the shares of rows in rare levels, or None if there is nothing to balance on.
 
     `numbers`, `categories` and `treatments` are the regression's predictors, and `traits` what
-    the referral scores are to predict.
+    the referral scores are to predict, of a treatment with so many `levels`.
     """
     weights, information = residuals.weights, residuals.weights * residuals.variances
     pooled = basis.pool_rare_levels(
         list(categories.values()), np.flatnonzero(weights), residuals.units
     )
+    folds = make_folds(
+        len(weights),
+        min(FOLDS, residuals.count) if cross_fits else 1,
+        strata=max(pooled, key=np.max, default=None),
+        groups=residuals.units,
+        random_state=0,
+    )
     terms = [basis.indicators(codes) for codes in pooled if on_levels]
     for trait in traits:
         scores = regress_trait(numbers, pooled, trait, weights)
+        if not treatments and _shows_real_effects(residuals, trait - scores[-1], levels):
+            first, second = (
+                regress_trait(numbers, pooled, trait, weights * (folds % 2 == half))
+                for half in (0, 1)
+            )
+            scores = list(np.where(folds % 2 == 0, second, first))
         terms += [basis.linear_spline(score, residuals.pieces) for score in scores]
     rare = [on_levels * np.average(codes == basis.RARE, weights=weights) for codes in pooled]
     if traits and len(np.unique(traits[0])) > 2:
@@ -94,14 +111,13 @@ def fit_correction(
     if not terms or not information.any():
         return None
 
-    folds = make_folds(
-        len(weights),
-        min(FOLDS, residuals.count) if cross_fits else 1,
-        strata=max(pooled, key=np.max, default=None),
-        groups=residuals.units,
-        random_state=0,
-    )
     held = [basis.indicators(codes) for codes in treatments]
     errors = weights * (residuals.target - residuals.fitted)
     shifts = basis.regress_out_of_fold(terms, held, errors, information, folds)
     return shifts, {name: share for name, share in zip(categories, rare, strict=True) if share}
+
+
+def _shows_real_effects(residuals: Residuals, surprises: Floats, levels: int) -> bool:
+    """Say whether the residuals go with the part of a trait that the covariates do not predict."""
+    terms = residuals.weights * surprises * (residuals.target - residuals.fitted)
+    return bool(terms.sum() ** 2 > MOST_Z_IN_SAMPLE**2 * levels * (terms @ terms))
