@@ -15,6 +15,8 @@ from tmle._interface.nuisances import AnyNuisance, Derived
 from tmle._learning.known import Known
 from tmle._types import Floats, Integers
 
+_FIXED_SEED = 1  # not that of the canonical shuffle, which it would undo
+
 
 def choose_learners(
     learners: Any, nuisances: Mapping[str, AnyNuisance], inherited: Mapping[str, Any]
@@ -59,7 +61,11 @@ def draw_folds(study: Study, order: Integers, folds: Any, seed: int, is_first: b
     labels = np.empty(size, dtype=int)
     is_by_content = is_first and strata is not None and strata.max() >= folds
     labels[order] = make_folds(
-        size, folds, strata=strata, groups=groups, random_state=0 if is_by_content else seed
+        size,
+        folds,
+        strata=strata,
+        groups=groups,
+        random_state=_FIXED_SEED if is_by_content else seed,
     )
     return labels
 
