@@ -67,7 +67,8 @@ def pool_rare_levels(
     sizes = np.sort(np.concatenate([[0], *counts]))[::-1]
     largest_left_out = max(1, sizes[min(len(used) // ROWS_PER_LEVEL, len(sizes) - 1)])
     kept = [rows > largest_left_out for rows in counts]
-    return [(np.cumsum(k) * k)[codes] for k, codes in zip(kept, columns, strict=True)]
+    numbers = [np.where(is_kept, np.cumsum(is_kept), RARE) for is_kept in kept]
+    return [number[codes] for number, codes in zip(numbers, columns, strict=True)]
 
 
 def regress_out_of_fold(
