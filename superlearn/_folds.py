@@ -31,7 +31,7 @@ def make_folds(
     units = np.arange(rows) if groups is None else label_codes(groups, rows, "groups")
     if not isinstance(folds, Integral):
         labels = label_codes(folds, rows, "folds", sort=True)
-        if labels.max() > 0:
+        if labels.max() > 0 and groups is not None:
             check_splits(splits_of(labels), rows, units)
         return labels
     count = int(units.max()) + 1
@@ -45,7 +45,9 @@ def make_folds(
         rank = np.argsort(np.argsort(-np.bincount(codes), kind="stable"))
         np.maximum.at(rarest, units, rank[codes])
     shuffle = np.random.default_rng(random_state).permutation(count)
-    order = np.lexsort((shuffle, -np.bincount(units), rarest))
+    sizes, order = np.bincount(units), np.argsort(shuffle)
+    for key in (sizes.max() - sizes, rarest):  # small types sort in linear time
+        order = order[np.argsort(key.astype(np.min_scalar_type(key.max()))[order], kind="stable")]
     dealt = np.empty(count, dtype=int)
     dealt[order] = np.arange(count) % int(folds)
     return dealt[units]

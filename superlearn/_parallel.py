@@ -1,29 +1,31 @@
 """All parallel work: flat lists of single-threaded tasks, run by joblib."""
 
 import logging
-import pickle
 import sys
 import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
-from functools import lru_cache
+from functools import lru_cache, partial
+from itertools import chain
 from typing import Any, TypeVar
 
-import cloudpickle
-import numpy as np
 from joblib import Parallel, delayed
 from joblib.parallel import effective_n_jobs, get_active_backend
 from sklearn import config_context, get_config
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
+from superlearn._memory import recycling_memory
+from superlearn._shipping import MAPPED_BYTES, Packed, pack, scatter
 from superlearn._warnings import collect_warnings
 
 Result = TypeVar("Result")
+Task = tuple[Any, ...]
 _SECONDS_BETWEEN_LOGS = 10
-_MAPPED_BYTES = 2**16  # a larger array reaches local processes through a file, not with each task
+_MOST_SENDINGS = 4
 _log = logging.getLogger("superlearn")
 
 
@@ -38,19 +40,16 @@ class Workers:
     """
 
     def __init__(self, shared: Any, n_jobs: int | None = None) -> None:
-        self._shared, self._n_jobs = shared, n_jobs
-        backend = get_active_backend()[0]
-        client = getattr(backend, "client", None)
-        self._is_scattered = client is not None and effective_n_jobs(n_jobs) > 1
-        if client is not None and self._is_scattered:
-            self._shared = _scatter(client, shared)
-        elif effective_n_jobs(n_jobs) > 1 and not getattr(backend, "uses_threads", False):
-            self._shared = _Packed(shared)
+        backend, self._n_jobs = get_active_backend()[0], n_jobs
+        leaves = effective_n_jobs(n_jobs) > 1 and not getattr(backend, "uses_threads", False)
+        self._shared = pack(shared) if leaves else shared
+        self._client = getattr(backend, "client", None) if leaves else None
+        self._scattered: Any = None
 
     def map(
         self,
         function: Callable[..., Result],
-        tasks: Sequence[tuple[Any, ...]],
+        tasks: Sequence[Task],
         *,
         label: str = "Working",
     ) -> Iterator[Result]:
@@ -59,17 +58,7 @@ class Workers:
         A task's warnings are raised again here. Progress goes under `label` to a bar, if there is
         a terminal, and to the logger "superlearn".
         """
-        streams = get_active_backend()[0].supports_return_generator
-        parallel = Parallel(
-            self._n_jobs,
-            return_as="generator" if streams else "list",
-            batch_size=1,
-            max_nbytes=_MAPPED_BYTES,
-        )
-        # scikit-learn's own Parallel would carry its settings too, but it resets warning filters.
-        call = delayed(_run_task)
-        settings = (function, self._shared, self._is_scattered, get_config())
-        results = parallel(call(*settings, task) for task in tasks)
+        results = chain.from_iterable(self._run(function, tasks))
         logged = time.monotonic()
         bar = tqdm(results, label, len(tasks), leave=False, delay=2, disable=None)
         for done, (result, raised) in enumerate(bar, 1):
@@ -80,50 +69,68 @@ class Workers:
                 _log.info("%s: %d of %d", label, done, len(tasks))
             yield result
 
+    def _run(self, function: Callable[..., Result], tasks: Sequence[Task]) -> Iterator[Any]:
+        workers = effective_n_jobs(self._n_jobs)
+        batches = list(_batches(tasks, workers))
+        # scikit-learn's own Parallel would carry its settings too, but it resets warning filters.
+        run = partial(_run_batch, function, get_config())
+        if workers == 1:  # dask's backend would send these too
+            return (run(self._shared, batch) for batch in batches)
+        if self._client is None:
+            return self._send(run, self._shared, batches)
+        return self._on_cluster(run, batches)
 
-def _scatter(client: Any, shared: Any, retries: int = 3) -> Any:
-    """Give every worker a copy, so that losing a worker loses no data."""
-    try:
-        return client.scatter([shared], broadcast=True, hash=False)[0]
-    except OSError:  # a worker died on the way, and the scheduler will soon know
-        if not retries:
-            raise
-    time.sleep(1)
-    return _scatter(client, shared, retries - 1)
+    def _send(self, run: Callable[..., Any], shared: Any, batches: list[Any]) -> Iterator[Any]:
+        streams = get_active_backend()[0].supports_return_generator
+        parallel = Parallel(
+            self._n_jobs,
+            return_as="generator" if streams else "list",
+            batch_size=1,
+            max_nbytes=MAPPED_BYTES,
+        )
+        return iter(parallel(delayed(run)(shared, batch) for batch in batches))
+
+    def _on_cluster(self, run: Callable[..., Any], batches: list[Any]) -> Iterator[Any]:
+        """dask prunes idle copies of the data, so one dead worker can take the last with it."""
+        done = 0
+        for _ in range(_MOST_SENDINGS):
+            if self._scattered is None or self._scattered.status != "finished":
+                self._scattered = scatter(self._client, self._shared)
+            try:
+                for outcome in self._send(run, self._scattered, batches[done:]):
+                    done += 1
+                    yield outcome
+                return
+            except CancelledError:
+                self._scattered = None
+        raise RuntimeError("The cluster keeps losing its workers. See if they run out of memory.")
 
 
-class _Packed:
-    """An object pickled once, as views of its arrays that joblib can map from files.
-
-    Left to itself, joblib would pickle every table and model anew for each task.
-    """
-
-    def __init__(self, shared: Any) -> None:
-        self.buffers: list[Any] = []
-        self.header = np.frombuffer(cloudpickle.dumps(shared, 5, self._set_apart), np.uint8)
-
-    def _set_apart(self, buffer: pickle.PickleBuffer) -> bool:
-        if not (is_small := buffer.raw().nbytes <= _MAPPED_BYTES):
-            self.buffers.append(np.frombuffer(buffer.raw(), np.uint8))
-        return is_small
-
-    def unpacked(self) -> Any:
-        return pickle.loads(self.header.data, buffers=[buffer.data for buffer in self.buffers])
+def _batches(tasks: Sequence[Task], workers: int) -> Iterator[Sequence[Task]]:
+    """Each batch opens the shared data anew, so they start large, and shrink to end together."""
+    start = 0
+    while start < len(tasks):
+        size = 1 if workers == 1 else max((len(tasks) - start) // (2 * workers), 1)
+        yield tasks[start : start + size]
+        start += size
 
 
-def _run_task(
+def _run_batch(
     function: Callable[..., Result],
-    shared: Any,
-    is_scattered: bool,
     config: dict[str, Any],
-    task: tuple[Any, ...],
-) -> tuple[Result, list[Warning | str]]:
-    if is_scattered and type(shared).__name__ == "Future":
+    shared: Any,
+    batch: Sequence[Task],
+) -> list[tuple[Result, list[Warning | str]]]:
+    if type(shared).__module__ == "distributed.client" and type(shared).__name__ == "Future":
         shared = shared.result()  # joblib runs tasks here when a cluster is down to one worker
-    shared = shared.unpacked() if isinstance(shared, _Packed) else shared
-    with one_thread(), config_context(**config), collect_warnings() as caught:
-        result = function(shared, *task)
-    return result, [warning.message for warning in caught]
+    shared = shared.unpacked() if isinstance(shared, Packed) else shared
+    results = []
+    with recycling_memory():
+        for task in batch:
+            with one_thread(), config_context(**config), collect_warnings() as caught:
+                result = function(shared, *task)
+            results.append((result, [warning.message for warning in caught]))
+    return results
 
 
 @lru_cache(maxsize=1)

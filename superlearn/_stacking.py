@@ -18,7 +18,7 @@ from superlearn._learners import fit_learner, make_training
 from superlearn._parallel import Workers
 from superlearn._problem import Problem
 from superlearn._stack import Attempt, Stack
-from superlearn._types import Integers
+from superlearn._types import Floats, Integers
 from superlearn._warnings import collect_warnings
 
 Job = tuple[str, int]  # a learner's name and a split's number
@@ -156,8 +156,8 @@ class Stacker:
         stack = Stack(self.names, np.concatenate([self.splits[k][1][inside[k]] for k in used]))
         for name in self.names:
             if stack.record(name, [attempts[name, k] for k in used]):
-                parts = [np.asarray(attempts[name, k].predictions)[inside[k]] for k in used]
-                stack.held_out[name] = np.concatenate(parts)
+                parts = [(np.asarray(attempts[name, k].predictions), inside[k]) for k in used]
+                stack.held_out[name] = _marked_rows(parts)
         stack.weigh(self.problem, self.metalearner)
         return stack
 
@@ -176,6 +176,16 @@ class Stacker:
                 warnings.warn(text, LearnerWarning, stacklevel=4)
 
 
+def _marked_rows(parts: list[tuple[Floats, NDArray[np.bool]]]) -> Floats:
+    """Stack the marked rows of each matrix, with one copy. A single row stands for all."""
+    ends = np.cumsum([np.count_nonzero(marked) for _, marked in parts])
+    dtype = np.result_type(*(values for values, _ in parts))
+    stacked = np.empty((ends[-1], parts[0][0].shape[1]), dtype)
+    for (values, marked), place in zip(parts, np.split(stacked, ends[:-1]), strict=True):
+        values.astype(dtype, copy=False).take(np.flatnonzero(marked), 0, place, mode="clip")
+    return stacked
+
+
 def _attempt(work: Work, name: str, split: int, keep: bool) -> Attempt:
     problem, learner, test = work.problem, work.library[name], work.splits[split][1]
     attempt, start = Attempt(), time.perf_counter()
@@ -186,6 +196,8 @@ def _attempt(work: Work, name: str, split: int, keep: bool) -> Attempt:
             predictions = np.empty((0, problem.outputs))
             if len(test):
                 predictions = np.asarray(model.predict(problem.features, test))
+            if not predictions.strides[0]:  # one row, broadcast, which pickling would write out
+                predictions = predictions[:1]
             if not np.isfinite(predictions).all():
                 raise ValueError("it predicted NaN or infinity")
             attempt.predictions, attempt.model = predictions, model if keep else None

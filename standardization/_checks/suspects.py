@@ -78,7 +78,10 @@ def _of_covariate(column: pd.Series) -> Iterator[str]:
 
 def _tally(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     """Return the sorted finite values, and how often each occurs."""
-    values, counts = np.unique(column.dropna().to_numpy(), return_counts=True)
+    values = column.dropna().to_numpy()
+    if values.itemsize == 1:  # which numpy sorts five times as slowly
+        values = values.astype(np.int32)
+    values, counts = np.unique(values, return_counts=True)
     values = values.astype(float)
     return values[np.isfinite(values)], counts[np.isfinite(values)]
 

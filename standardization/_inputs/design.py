@@ -10,6 +10,8 @@ import pandas as pd
 from standardization._types import Integers
 from superlearn import as_frame
 
+_GLANCE = 10_000  # rows that clear most columns, with no need to read the rest
+
 
 def refuse_providers_as_clusters(data: pd.DataFrame, provider: str, cluster: str | None) -> None:
     if cluster not in data or provider not in data or data[provider].is_unique:
@@ -26,6 +28,8 @@ def warn_of_provider_traits(data: pd.DataFrame, provider: str, covariates: Seque
         return
     providers = data[provider].factorize()[0]
     for name in data.columns.intersection(list(covariates)).difference([provider], sort=False):
+        if _crosses(data[name].iloc[:_GLANCE], providers[:_GLANCE]):
+            continue
         codes = data[name].factorize()[0]
         values, owners = codes[codes >= 0], providers[codes >= 0]
         if codes.max() < 1 or owners.min() < 0:
@@ -41,6 +45,14 @@ def warn_of_provider_traits(data: pd.DataFrame, provider: str, covariates: Seque
             "Adjusting for it erases the differences being measured: leave it out.",
             stacklevel=4,
         )
+
+
+def _crosses(column: pd.Series, providers: Integers) -> bool:
+    """Say whether some provider has two values, and some value has two providers."""
+    codes = column.factorize()[0]
+    known = (codes >= 0) & (providers >= 0)
+    values, owners = codes[known], providers[known]
+    return bool(known.any()) and not (_determines(owners, values) or _determines(values, owners))
 
 
 def _determines(keys: Integers, values: Integers) -> bool:

@@ -6,8 +6,9 @@ and codes are in an order of their own, so that the order in the user's table ch
 """
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,8 @@ from superlearn._types import Floats, Integers
 
 _MOST_DOUBLE_CELLS = 5_000_000  # a larger matrix is single precision, for half the time and memory
 _GLANCE = 500  # rows that give a column its origin and its place
+_COLUMNS_AT_ONCE = 16  # one at a time, each would write to every cache line of the matrix
+_LARGE_MATRICES: WeakValueDictionary[tuple[int, ...], Floats] = WeakValueDictionary()
 
 
 @dataclass(frozen=True)
@@ -93,8 +96,13 @@ class Schema:
             raise ValueError(f"Columns {absent} were seen in fit but are absent now. Add them.")
         frame = frame[self.names]
         codes = np.empty(frame.shape, dtype=self.dtype)
-        for position, (name, column) in enumerate(self.columns.items()):
-            codes[:, position] = column.encode(frame[name])
+        columns = list(self.columns.items())
+        for first in range(0, len(columns), _COLUMNS_AT_ONCE):
+            some = columns[first : first + _COLUMNS_AT_ONCE]
+            coded = np.empty((len(some), len(frame)), dtype=self.dtype)
+            for position, (name, column) in enumerate(some):
+                coded[position] = column.encode(frame[name])
+            codes[:, first : first + len(some)] = coded.T
         return Features(table if isinstance(table, np.ndarray) else frame, codes, self)
 
 
@@ -140,7 +148,17 @@ def read_table(table: Any, varying: Hashable | None) -> tuple[Features, dict[Has
 
     ordered = {name: columns[name] for name in sorted(columns, key=place)}
     schema = Schema(list(frame.columns), ordered, np.float32 if is_single else np.float64)
-    return schema.encode(table if isinstance(table, np.ndarray) else frame), readings
+    features = schema.encode(table if isinstance(table, np.ndarray) else frame)
+    return replace(features, codes=_one_copy(features.codes)) if is_single else features, readings
+
+
+def _one_copy(codes: Floats) -> Floats:
+    """Two models of one large table share its matrix, in memory and on the way to workers."""
+    known = _LARGE_MATRICES.get(codes.shape)
+    if known is not None and np.array_equal(known.view(np.uint32), codes.view(np.uint32)):
+        return known
+    _LARGE_MATRICES[codes.shape] = codes
+    return codes
 
 
 def _glance(values: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:

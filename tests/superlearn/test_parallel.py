@@ -20,6 +20,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import standardization
 from superlearn import Workers, collect_warnings, cross_fit
+from superlearn._shipping import pack
 
 
 @pytest.fixture(scope="module")
@@ -61,6 +62,63 @@ def test_a_cluster_gives_the_local_result_even_if_a_worker_is_killed(client, tmp
     assert (tmp_path / "killed").exists()
     assert len(list(tmp_path.iterdir())) >= 3
     pd.testing.assert_frame_equal(local, remote, check_exact=True)
+
+
+def test_a_worker_killed_during_a_pass_loses_nothing(client, tmp_path, monkeypatch):
+    monkeypatch.setattr("tmle._data.blocks.CHUNK_CELLS", 1000)
+    monkeypatch.setattr("tmle._data.blocks._SECONDS_TO_SEND_A_ROW", 0)
+    parent, note, fit = os.getpid(), tmp_path / "killed", profile("glm").fit
+
+    def fatal(block):
+        if os.getpid() != parent and not note.exists():
+            note.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return {"total": block.total(block["provider"]), "each": block["outcome"][:, 0]}
+
+    local = fit.gather(fatal, {"each": "rows"})
+    client.wait_for_workers(2)
+    with joblib.parallel_config(backend="dask"):
+        remote = fit.gather(fatal, {"each": "rows"})
+    assert note.exists()
+    np.testing.assert_equal(remote, local)
+
+
+def test_data_that_the_cluster_has_lost_are_sent_again(client, tmp_path):
+    def kill_all(shared, number):
+        if number == 6 and not (tmp_path / "killed").exists():
+            (tmp_path / "killed").touch()
+            for process in sorted(workers, key=lambda process: process == os.getpid()):
+                os.kill(process, signal.SIGKILL)
+        return shared + number
+
+    client.wait_for_workers(2)
+    workers = list(client.run(os.getpid).values())
+    with joblib.parallel_config(backend="dask"):
+        found = list(Workers(10).map(kill_all, [(number,) for number in range(12)]))
+    assert (tmp_path / "killed").exists()
+    assert found == list(range(10, 22))
+
+
+def test_one_job_stays_here_even_beside_a_cluster(client):
+    with joblib.parallel_config(backend="dask"):
+        assert set(Workers(None, 1).map(lambda _: os.getpid(), [(), ()])) == {os.getpid()}
+
+
+def test_views_travel_inside_the_array_that_they_view():
+    matrix = np.random.default_rng(0).normal(size=(3, 20_000))
+    shared = {"rows": list(matrix), "whole": matrix, "apart": matrix + 1, "small": matrix[0, :9]}
+    packed = pack(shared)
+    assert sum(parcel.nbytes for parcel in packed.parcels) == 2 * matrix.nbytes
+    np.testing.assert_equal(packed.unpacked(), shared)
+
+
+def test_weights_over_many_classes_do_not_depend_on_the_workers():
+    generator = np.random.default_rng(0)
+    classes = np.arange(3000) % 300
+    x = generator.normal(classes[:, None] / 300, size=(3000, 3))
+    options = {"target_type": "multiclass", "learners": "fast", "random_state": 0}
+    one, two = (cross_fit(x, classes, n_jobs=jobs, **options).predict() for jobs in (1, 2))
+    np.testing.assert_array_equal(one, two)
 
 
 def test_the_data_leave_for_the_cluster_once(client):

@@ -64,7 +64,13 @@ def balance(
         traits = _traits(referral, risks, residuals.weights)
     predictors, levels = (numbers, categories, treatments), referral.width if referral else 1
     found = fit_correction(
-        residuals, *predictors, traits, cross_fits, levels=levels, on_levels=not is_supplied
+        residuals,
+        *predictors,
+        traits,
+        cross_fits,
+        levels=levels,
+        on_levels=not is_supplied,
+        n_jobs=split.n_jobs,
     )
     if found is None:
         return None
@@ -108,8 +114,11 @@ def _numbers(reading: Any) -> Any:
 
 def _as_observed(predictions: Predictions) -> Floats:
     """A regression's prediction at each row's own treatment, in canonical order."""
-    model = predictions.model
-    values = model.predict() if isinstance(model, CrossFit) else model[predictions.split.order]
+    model, nuisance, order = predictions.model, predictions.nuisance, predictions.split.order
+    if isinstance(model, CrossFit) and (nuisance.at or nuisance.varying is not None):
+        values = model.predict()
+    else:
+        values = predictions.raw(order, None)
     return np.asarray(values[:, 0], dtype=float)
 
 

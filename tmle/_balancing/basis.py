@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
+from tmle._data.threads import in_threads
 from tmle._types import Floats, Integers
 
 # p columns of B multiply the variance by about n / (n − p), so levels add a third at most.
@@ -23,14 +24,14 @@ class Term:
     values: Floats
 
     def matrix(self, rows: Integers, width: int) -> sparse.csr_array:
-        places, values = self.places[rows], self.values[rows]
+        places, values = self.places.take(rows, axis=0), self.values.take(rows, axis=0)
         starts = np.arange(len(rows) + 1) * places.shape[1]
         return sparse.csr_array((values.ravel(), places.ravel(), starts), (len(rows), width))
 
 
 def indicators(codes: Integers) -> Term:
     """A column for each level."""
-    return Term(codes[:, None].astype(np.int32), np.broadcast_to(1.0, (len(codes), 1)))
+    return Term(codes[:, None].astype(np.int32), np.ones((len(codes), 1), np.int8))
 
 
 def single(values: Floats) -> Term:
@@ -77,6 +78,7 @@ def regress_out_of_fold(
     residuals: Floats,
     information: Floats,
     folds: Integers,
+    n_jobs: int | None = None,
 ) -> Floats:
     """Return B β for each row, where (Σ information B B′) β = Σ residual B over the other folds.
 
@@ -91,22 +93,29 @@ def regress_out_of_fold(
         parts = [term.matrix(rows, width) for term, width in zip(terms, widths, strict=True)]
         return sparse.hstack(parts, format="csr", dtype=float)
 
-    members = [np.flatnonzero(folds == fold) for fold in range(folds.max() + 1)]
-    grams, moments, totals = [], [], np.zeros(sum(widths))
-    for rows in members:
+    def sums(rows: Integers) -> tuple[sparse.csr_array, Floats, Floats]:
         matrix = basis(rows)
-        grams.append(matrix.T @ matrix.multiply(information[rows, None]))
-        moments.append(residuals[rows] @ matrix)
-        totals += information[rows] @ matrix
+        gram = matrix.T @ matrix.multiply(information[rows, None])
+        return gram, residuals[rows] @ matrix, information[rows] @ matrix
+
+    members = [np.flatnonzero(folds == fold) for fold in range(folds.max() + 1)]
+    grams, moments, masses = zip(*in_threads(sums, members, n_jobs), strict=True)
+    totals = np.sum(masses, axis=0)
     ridge = RIDGE * information[information > 0].mean() * sparse.eye_array(sum(widths))
     gram, moment = sum(grams) + ridge, np.sum(moments, axis=0)
 
-    shifts, leaves_out = np.empty(len(folds)), len(members) > 1
-    for rows, own_gram, own_moment in zip(members, grams, moments, strict=True):
-        system = (gram - leaves_out * own_gram).tocsr()
+    def out_of(fold: int) -> Floats:
+        leaves_out = len(members) > 1
+        system = (gram - leaves_out * grams[fold]).tocsr()
         scaling = sparse.diags_array(1 / system.diagonal())
-        slopes = cg(system, moment - leaves_out * own_moment, rtol=1e-10, M=scaling)[0] * is_applied
+        slopes = cg(system, moment - leaves_out * moments[fold], rtol=1e-10, M=scaling)[0]
+        slopes *= is_applied
         # With treatments held, the mean of B β is arbitrary, and must not differ by fold.
         mean = totals @ slopes / information.sum() if held else 0
-        shifts[rows] = basis(rows) @ slopes - mean
+        return np.asarray(basis(members[fold]) @ slopes - mean)
+
+    shifts = np.empty(len(folds))
+    shifts[np.concatenate(members)] = np.concatenate(
+        in_threads(out_of, range(len(members)), n_jobs)
+    )
     return shifts

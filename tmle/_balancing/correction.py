@@ -14,12 +14,14 @@ effect is not absorbed, and so that its noise shows in the residuals and the sta
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
 from superlearn import make_folds
 from tmle._balancing import basis
 from tmle._balancing.referral import regress_trait
+from tmle._data.threads import in_threads
 from tmle._learning.predictions import Family
 from tmle._types import Floats, Integers
 
@@ -75,6 +77,7 @@ def fit_correction(
     *,
     levels: int,
     on_levels: bool,
+    n_jobs: int | None = None,
 ) -> tuple[Floats, dict[str, float]] | None:
     """Return B β and the shares of rows in rare levels, or None if there is nothing to balance on.
 
@@ -93,7 +96,8 @@ def fit_correction(
         random_state=0,
     )
     terms = [basis.indicators(codes) for codes in pooled if on_levels]
-    for trait in traits:
+
+    def curves(trait: Floats) -> list[basis.Term]:
         scores = regress_trait(numbers, pooled, trait, weights)
         if not treatments and _shows_real_effects(residuals, trait - scores[-1], levels):
             first, second = (
@@ -101,7 +105,9 @@ def fit_correction(
                 for half in (0, 1)
             )
             scores = list(np.where(folds % 2 == 0, second, first))
-        terms += [basis.linear_spline(score, residuals.pieces) for score in scores]
+        return [basis.linear_spline(score, residuals.pieces) for score in scores]
+
+    terms += chain.from_iterable(in_threads(curves, traits, n_jobs))
     rare = [on_levels * np.average(codes == basis.RARE, weights=weights) for codes in pooled]
     if traits and len(np.unique(traits[0])) > 2:
         # All that shows how sick a patient with a rare code is, is the kind of provider chosen.
@@ -113,7 +119,7 @@ def fit_correction(
 
     held = [basis.indicators(codes) for codes in treatments]
     errors = weights * (residuals.target - residuals.fitted)
-    shifts = basis.regress_out_of_fold(terms, held, errors, information, folds)
+    shifts = basis.regress_out_of_fold(terms, held, errors, information, folds, n_jobs)
     return shifts, {name: share for name, share in zip(categories, rare, strict=True) if share}
 
 

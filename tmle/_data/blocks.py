@@ -3,20 +3,23 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache
-from itertools import pairwise
+from itertools import islice, pairwise
+from time import perf_counter
 from typing import Any
 
 import numpy as np
+from joblib import effective_n_jobs
 from threadpoolctl import ThreadpoolController
 
-from superlearn import Workers
+from superlearn import Workers, collect_warnings
 from tmle._data.sample import Sample
 from tmle._types import Floats, Integers
 
 BLOCK_CELLS = 2**20  # 4 MB in single precision: fewer cost more Python, and more leave the cache
 CHUNK_CELLS = 2**26  # in one worker's task: enough work to be worth sending
 _MOST_CHUNKS = 64
-_RECYCLED_BYTES = 2**25 - 2**16
+_SECONDS_TO_SEND_A_ROW = 2e-6  # with 30 covariates: about 1 µs to a process, and 2 µs to a cluster
+_TIMED_BLOCKS = 3  # the first may fill caches
 _thread_pools = cache(ThreadpoolController)
 
 OfRows = Callable[[Integers], Mapping[str, Any]]
@@ -53,7 +56,8 @@ class Blocks:
                 raise ValueError(f"how[{key!r}]={rule!r}: use sum, min, max, rows or variance.")
         job, chunks = (self, function, how), self._chunks()
         if len(chunks) > 1:
-            workers = Workers(job, self.n_jobs if parallel else 1)
+            is_shared_out = parallel and self._is_worth_sending(function)
+            workers = Workers(job, self.n_jobs if is_shared_out else 1)
             parts = workers.map(_gather_chunk, chunks, label="Passing over the rows")
         else:
             with _thread_pools().limit(limits=1):
@@ -68,6 +72,18 @@ class Blocks:
                     totals[key] = np.empty((len(self.order), *values.shape[1:]), values.dtype)
                 totals[key][self.order[start:stop]] = values
         return totals
+
+    def _is_worth_sending(self, function: OfRows) -> bool:
+        """Time a few blocks: a pass that never forms rows × levels is quicker than the sending."""
+        if effective_n_jobs(self.n_jobs) == 1:
+            return False
+        with _thread_pools().limit(limits=1), collect_warnings():
+            for start, stop in islice(self._cuts(0, len(self.order)), _TIMED_BLOCKS):
+                began = perf_counter()
+                function(self.order[start:stop])
+                if perf_counter() - began < _SECONDS_TO_SEND_A_ROW * (stop - start):
+                    return False
+        return True
 
     def _cuts(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
         return pairwise([*range(start, stop, max(BLOCK_CELLS // self.width, 1)), stop])
@@ -111,10 +127,6 @@ def _gather_chunk(
     job: tuple[Blocks, OfRows, Mapping[str, Rule]], first: int, last: int
 ) -> dict[str, Any]:
     blocks, function, how = job
-    if (last - first) * blocks.width > BLOCK_CELLS:
-        # Once it has freed an array this large, glibc keeps the blocks' memory for the next block.
-        # Otherwise it may return it to the system each time, which more than doubles a pass.
-        np.empty(_RECYCLED_BYTES, np.uint8)
     totals: dict[str, Any] = {}
     by_row: dict[str, list[Any]] = {}
     carried: dict[str, Floats | None] = {}

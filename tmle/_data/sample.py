@@ -31,7 +31,7 @@ class Sample:
         # A later edit of the user's table must not reach the fit. pandas 3 copies on write.
         self.data = data.copy(deep=int(pd.__version__.partition(".")[0]) < 3)
         self.size, self.cluster, self._weighted_by = len(data), cluster, weights
-        self.whole: Sample = self
+        self._whole: Sample | None = None  # not itself: the cycle would keep the data alive
         self.members: Any = slice(None)
         self.weights: Floats = np.ones(self.size)
         self.clusters: Integers | None = None
@@ -47,6 +47,10 @@ class Sample:
         self.count = int(np.count_nonzero(np.bincount(self.units, self.weights)))
         if self.count < 2:
             raise ValueError("A standard error needs at least two rows or clusters with weight.")
+
+    @property
+    def whole(self) -> "Sample":
+        return self._whole or self
 
     def subgroups(self, by: Any) -> dict[Hashable, Integers]:
         """Return the rows at each level of a column, or at each combination of a list of them."""
@@ -70,7 +74,7 @@ class Sample:
 
     def part(self, members: Integers) -> "Sample":
         part = Sample(self.data.iloc[members], self._weighted_by, self.cluster)
-        part.whole, part.members = self, members
+        part._whole, part.members = self, members
         return part
 
     def in_whole(self, influence: Callable[[Integers], Floats], rows: Integers) -> Floats:

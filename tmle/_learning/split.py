@@ -102,6 +102,9 @@ class Split:
         places[self.order] = np.arange(len(places))
         return places
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_columns": {}}  # a copy of the data, which few workers would read
+
     def again(self, learners: dict[str, Any], n_jobs: int | None) -> "Split":
         return replace(self, learners=learners, n_jobs=n_jobs, fitted=dict(self.fitted))
 

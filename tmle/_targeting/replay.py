@@ -94,6 +94,11 @@ class Replay(Block):
             self._raw[name, view] = values.astype(self._dtype, copy=False)
         return self._raw[name, view]
 
+    @property
+    def widest_read(self) -> int:
+        """The most columns of any nuisance that has been worked out."""
+        return max([1, *(v.shape[1] for v in (*self._raw.values(), *self._current.values()))])
+
     def initial(self, name: str, view: str | None = None) -> Floats:
         if (name, view) not in self._initial:
             raw, predictions = self.raw(name, view), self._nuisances.predictions.get(name)

@@ -1,6 +1,7 @@
 """An estimand solved on one split: its nuisances, its values, and their influence function."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -16,6 +17,7 @@ from tmle._targeting.update import Update
 from tmle._types import Floats, Integers
 
 OfBlock = Callable[[Replay], Mapping[str, Any]]
+_SPARSE_STRETCH = 16  # should a formula form rows × levels after all, that is still only 64 MB
 
 
 class Solution(Nuisances):
@@ -48,10 +50,20 @@ class Solution(Nuisances):
         self.support: dict[str, Floats] = {}
 
     def gather(
-        self, function: OfBlock, how: Mapping[str, Rule] | None = None, *, parallel: bool = True
+        self,
+        function: OfBlock,
+        how: Mapping[str, Rule] | None = None,
+        *,
+        parallel: bool = True,
+        is_sparse: bool = False,
     ) -> dict[str, Any]:
-        """Make one pass over the rows, and merge what `function` returns for each block."""
-        return self.blocks.gather(partial(self._apply, function), how or {}, parallel=parallel)
+        """Make one pass over the rows, and merge what `function` returns for each block.
+
+        A function that `is_sparse` forms no rows × levels, and can take longer blocks.
+        """
+        width = max(self.blocks.width // (_SPARSE_STRETCH if is_sparse else 1), 1)
+        blocks = replace(self.blocks, width=width)
+        return blocks.gather(partial(self._apply, function), how or {}, parallel=parallel)
 
     def advance(self, update: Update) -> None:
         if not self.study.keeps(self.study.width):

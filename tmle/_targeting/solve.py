@@ -10,6 +10,7 @@ import numpy as np
 from tmle._balancing.balance import balance
 from tmle._data.study import Study
 from tmle._interface.nuisances import Derived, Propensity, Regression
+from tmle._interface.sparse import is_sparse
 from tmle._learning.known import Known
 from tmle._learning.learn import learn, regress
 from tmle._learning.predictions import Predictions
@@ -20,7 +21,7 @@ from tmle._targeting.estimators import TMLE, Estimator
 from tmle._targeting.fluctuation import fluctuate
 from tmle._targeting.replay import NotYetLearnedError, Replay
 from tmle._targeting.score import Score
-from tmle._targeting.solution import Solution
+from tmle._targeting.solution import OfBlock, Solution
 from tmle._targeting.update import EDGE, Link, Update
 from tmle._types import Floats
 
@@ -178,7 +179,7 @@ def _average(solution: Solution) -> Floats:
         total = block.total(solution.terms(block, estimand.plug_in))
         return {"values": total} | _count_bounded(solution, uncounted, block)
 
-    sums = solution.gather(plug_in)
+    sums = solution.gather(plug_in, is_sparse=study.is_wide and _is_sparse(solution, plug_in))
     _note_bounded(solution, uncounted, sums)
     values = np.asarray(sums["values"] / study.sample.size)
     if not np.isfinite(values).all():
@@ -191,6 +192,14 @@ def _average(solution: Solution) -> Floats:
         )
         values = values + sums["D"] / study.sample.size
     return values
+
+
+def _is_sparse(solution: Solution, plug_in: OfBlock) -> bool:
+    """Say whether the plug-in has one cell a row, and its pass reads no wide nuisance."""
+    trial = solution.block(solution.blocks.order[:2])
+    plug_in(trial)
+    terms = solution.terms(trial, solution.study.estimand.plug_in)
+    return is_sparse(terms) and trial.widest_read == 1
 
 
 def _count_bounded(solution: Solution, names: list[str], block: Replay) -> dict[str, Any]:

@@ -1,0 +1,41 @@
+"""Keeping a task's freed memory for its next array.
+
+glibc may hand each large array back to the system and fault it in again, which more than doubles
+the time of a loop over blocks. Other allocators are left as they are.
+"""
+
+import ctypes
+import os
+import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+_RECYCLED_BYTES = 2**25 - 2**16  # the most that glibc will serve from its heap
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # mallopt's numbers for them
+_USUAL_MMAP_THRESHOLD = 2**17
+
+
+@contextmanager
+def recycling_memory() -> Iterator[None]:
+    pinned = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
+    if not pinned.isdigit() or (libc := _glibc()) is None:
+        np.empty(_RECYCLED_BYTES, np.uint8)  # freeing this raises both thresholds
+        yield
+        return
+    # dask pins them low in its workers, so they are raised for the task and then put back.
+    libc.mallopt(_MMAP_THRESHOLD, _RECYCLED_BYTES)
+    libc.mallopt(_TRIM_THRESHOLD, max(int(pinned), 8 * _RECYCLED_BYTES))
+    try:
+        yield
+    finally:
+        libc.mallopt(_MMAP_THRESHOLD, _USUAL_MMAP_THRESHOLD)
+        libc.mallopt(_TRIM_THRESHOLD, int(pinned))
+
+
+@cache
+def _glibc() -> Any:
+    return ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
