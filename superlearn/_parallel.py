@@ -88,7 +88,7 @@ class Workers:
             batch_size=1,
             max_nbytes=MAPPED_BYTES,
         )
-        return iter(parallel(delayed(run)(shared, batch) for batch in batches))
+        yield from parallel(delayed(run)(shared, batch) for batch in batches)
 
     def _on_cluster(self, run: Callable[..., Any], batches: list[Any]) -> Iterator[Any]:
         """dask prunes idle copies of the data, so one dead worker can take the last with it."""
