@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
-from tmle._data.threads import in_threads
+from tmle._balancing.threads import in_threads
 from tmle._types import Floats, Integers
 
 # p columns of B multiply the variance by about n / (n − p), so levels add a third at most.

@@ -21,7 +21,7 @@ import numpy as np
 from superlearn import make_folds
 from tmle._balancing import basis
 from tmle._balancing.referral import regress_trait
-from tmle._data.threads import in_threads
+from tmle._balancing.threads import in_threads
 from tmle._learning.predictions import Family
 from tmle._types import Floats, Integers
 

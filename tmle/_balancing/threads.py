@@ -1,4 +1,4 @@
-"""Work on whole columns, which is too brief to send anywhere but releases the interpreter."""
+"""Balancing's work on whole columns: too brief to send anywhere, but it runs well in threads."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -16,7 +16,8 @@ def in_threads(
     """Return `function(item)` for each item. The workers are idle, so their budget is free."""
     threads = max(min(effective_n_jobs(n_jobs), cpu_count(), len(items)), 1)
     with parallel_config(backend="threading"):
-        return list(Workers(function, threads).map(_call, [(item,) for item in items]))
+        tasks = [(item,) for item in items]
+        return list(Workers(function, threads).map(_call, tasks, label="Balancing"))
 
 
 def _call(function: Callable[[Any], Result], item: Any) -> Result:
