@@ -14,6 +14,8 @@ from benchmarks.worlds import WORLDS, with_doubled_odds
 
 PRESETS = ["fast", "default"]
 PROVIDERS = {"codes": 10, "rare codes": 10, "tertiary": 60, "extremes": 60, "tertiary 250": 250}
+# At 600 providers these could not be told from a rate of 6.5%, so they get three times as many.
+CLOSE_CALLS = ["tertiary 250", "flights", "incomes", "chemistry"]
 WITH_EFFECTS = ["codes", "tertiary", "extremes", "lectures"]
 
 
@@ -79,7 +81,8 @@ def _tasks(names, settings):
     """Each cell gets 15 × `--sets` providers: 600 by default."""
     if settings.quick:
         return [("codes", "fast", 0)]
-    seeds = {name: range(-(-15 * settings.sets // PROVIDERS.get(name, 40))) for name in names}
+    sets = {name: -(-15 * settings.sets // PROVIDERS.get(name, 40)) for name in names}
+    seeds = {name: range(sets[name] * (3 if name in CLOSE_CALLS else 1)) for name in names}
     return [(name, preset, seed) for preset in PRESETS for name in names for seed in seeds[name]]
 
 
