@@ -33,7 +33,7 @@ class Workers:
     """Runs tasks that all read the same large data, on whichever joblib backend is active.
 
     `shared` is sent once to each worker of a dask cluster; local processes map its large arrays
-    from one file. Tasks must not change it.
+    from files. Tasks must not change it.
 
     >>> list(Workers(10, n_jobs=None).map(pow, [(1,), (2,)]))
     [10, 100]
