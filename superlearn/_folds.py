@@ -45,9 +45,7 @@ def make_folds(
         rank = np.argsort(np.argsort(-np.bincount(codes), kind="stable"))
         np.maximum.at(rarest, units, rank[codes])
     shuffle = np.random.default_rng(random_state).permutation(count)
-    sizes, order = np.bincount(units), np.argsort(shuffle)
-    for key in (sizes.max() - sizes, rarest):  # small types sort in linear time
-        order = order[np.argsort(key.astype(np.min_scalar_type(key.max()))[order], kind="stable")]
+    order = np.lexsort((shuffle, -np.bincount(units), rarest))
     dealt = np.empty(count, dtype=int)
     dealt[order] = np.arange(count) % int(folds)
     return dealt[units]

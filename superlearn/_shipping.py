@@ -55,7 +55,9 @@ def scatter(client: Any, packed: Packed, retries: int = 3) -> Any:
     Going past the scheduler is up to four times as fast. A firewall may hide remote workers, so
     for those the client's own `direct_to_workers` decides.
     """
-    direct = {"//127.0.0.1:" in address for address in client.nthreads()} == {True} or None
+    addresses = list(client.nthreads())
+    is_local = bool(addresses) and all("//127.0.0.1:" in address for address in addresses)
+    direct = True if is_local else None
     try:
         return client.scatter([packed], broadcast=True, direct=direct, hash=False)[0]
     except OSError:  # a worker died on the way, and the scheduler will soon know

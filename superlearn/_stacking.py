@@ -156,8 +156,8 @@ class Stacker:
         stack = Stack(self.names, np.concatenate([self.splits[k][1][inside[k]] for k in used]))
         for name in self.names:
             if stack.record(name, [attempts[name, k] for k in used]):
-                parts = [(np.asarray(attempts[name, k].predictions), inside[k]) for k in used]
-                stack.held_out[name] = _marked_rows(parts)
+                parts = [_marked_rows(attempts[name, k].predictions, inside[k]) for k in used]
+                stack.held_out[name] = np.concatenate(parts)
         stack.weigh(self.problem, self.metalearner)
         return stack
 
@@ -176,14 +176,9 @@ class Stacker:
                 warnings.warn(text, LearnerWarning, stacklevel=4)
 
 
-def _marked_rows(parts: list[tuple[Floats, NDArray[np.bool]]]) -> Floats:
-    """Stack the marked rows of each matrix, with one copy. A single row stands for all."""
-    ends = np.cumsum([np.count_nonzero(marked) for _, marked in parts])
-    dtype = np.result_type(*(values for values, _ in parts))
-    stacked = np.empty((ends[-1], parts[0][0].shape[1]), dtype)
-    for (values, marked), place in zip(parts, np.split(stacked, ends[:-1]), strict=True):
-        values.astype(dtype, copy=False).take(np.flatnonzero(marked), 0, place, mode="clip")
-    return stacked
+def _marked_rows(predictions: Any, marked: NDArray[np.bool]) -> Floats:
+    """A single row of predictions stands for all."""
+    return np.asarray(np.broadcast_to(predictions, (len(marked), predictions.shape[1]))[marked])
 
 
 def _attempt(work: Work, name: str, split: int, keep: bool) -> Attempt:

@@ -79,7 +79,7 @@ def _of_covariate(column: pd.Series) -> Iterator[str]:
 def _tally(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     """Return the sorted finite values, and how often each occurs."""
     values = column.dropna().to_numpy()
-    if values.itemsize == 1:  # counting is ten times as quick as sorting
+    if values.itemsize == 1:  # so few values can be counted, with no sorting
         counts = np.bincount(values.astype(np.int16) + 128)
         return np.flatnonzero(counts) - 128.0, counts[counts > 0]
     values, counts = np.unique(values, return_counts=True)

@@ -48,14 +48,11 @@ def warn_of_provider_traits(data: pd.DataFrame, provider: str, covariates: Seque
 
 
 def _crosses(column: pd.Series, providers: Integers) -> bool:
-    """Say whether some provider has two values, and the values are no wards of theirs."""
+    """Say whether some provider has two values, and some value has two providers."""
     codes = column.factorize()[0]
     known = (codes >= 0) & (providers >= 0)
     values, owners = codes[known], providers[known]
-    if not known.any() or _determines(owners, values):
-        return False
-    is_measured = column.dtype.kind == "f" and column.is_unique
-    return is_measured or not _determines(values, owners)
+    return bool(known.any()) and not (_determines(owners, values) or _determines(values, owners))
 
 
 def _determines(keys: Integers, values: Integers) -> bool:
