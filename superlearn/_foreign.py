@@ -18,6 +18,7 @@ from sklearn.utils.validation import has_fit_parameter
 from superlearn._builtin.base import Training
 from superlearn._builtin.design import Design
 from superlearn._builtin.effects import Encoding, encode_wide
+from superlearn._builtin.set_effects import SetEncoding, encode_every_code, encode_sets
 from superlearn._problem import Problem
 from superlearn._tables.columns import as_frame
 from superlearn._tables.features import Features
@@ -37,9 +38,12 @@ class FittedEstimator:
     steps: list[Design | Encoding]
     outputs: int
     target_type: TargetType
+    of_sets: SetEncoding | None = None
 
     def predict(self, features: Features, rows: Integers) -> Floats:
         table = features.codes[rows] if self.steps else features.given_rows(rows)
+        if self.of_sets is not None:
+            table = self.of_sets(table, features.sets[rows])
         for step in self.steps:
             table = step(table)
         values = self._outputs(table)
@@ -83,8 +87,12 @@ def fit_estimator(learner: Any, training: Training, given: Any) -> FittedEstimat
         if is_numeric and not has_awkward_names and not frame.isna().any(axis=None):
             raise
         steps: list[Design | Encoding] = []
-        if len(training.rows) * training.sizes[training.wide].sum() > _MOST_INDICATOR_CELLS:
+        indicators, of_sets = training.sizes[training.wide].sum() + sum(training.set_widths), None
+        if are_many := len(training.rows) * indicators > _MOST_INDICATOR_CELLS:
             warnings.warn("categories too many for indicators were given as effects", stacklevel=2)
+        if training.set_widths:
+            of_sets, training = training.shared(encode_sets if are_many else encode_every_code)
+        if are_many and training.wide:
             encoding, training = training.shared(encode_wide)
             steps.append(encoding)
         steps.append(training.shared(Design))
@@ -92,7 +100,7 @@ def fit_estimator(learner: Any, training: Training, given: Any) -> FittedEstimat
             estimator = _fit_clone(learner, training, steps[-1](training.codes()))
         except Exception:
             raise refusal from None
-        return FittedEstimator(estimator, steps, training.outputs, training.target_type)
+        return FittedEstimator(estimator, steps, training.outputs, training.target_type, of_sets)
 
 
 def gives_probabilities(classifier: Any) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from superlearn._builtin.base import Model, Training, fit_mean, predict_each
+from superlearn._builtin.set_effects import SetEncoding, encode_sets
 from superlearn._foreign import FittedEstimator, fit_estimator
 from superlearn._problem import Problem
 from superlearn._tables.features import Features
@@ -23,14 +24,19 @@ class FittedNamed:
     model: Model
     centre: float = 0.0
     scale: float = 1.0
+    encoding: SetEncoding | None = None
 
     def predict(self, features: Features, rows: Integers) -> Floats:
-        return self._rescale(self.model.predict(features.codes.take(rows, axis=0)))
+        return self._rescale(self.model.predict(self._codes(features, rows)))
 
     def predict_each(self, problem: Problem, rows: Integers) -> Floats:
-        codes = problem.features.codes.take(rows, axis=0)
+        codes = self._codes(problem.features, rows)
         column = problem.features.schema.position(problem.varying)
         return self._rescale(predict_each(self.model, codes, column, problem.level_codes))
+
+    def _codes(self, features: Features, rows: Integers) -> Floats:
+        codes = features.codes.take(rows, axis=0)
+        return codes if self.encoding is None else self.encoding(codes, features.sets[rows])
 
     def _rescale(self, values: Floats) -> Floats:
         return values if (self.centre, self.scale) == (0, 1) else self.centre + self.scale * values
@@ -58,6 +64,8 @@ def make_training(problem: Problem, rows: Integers, only_weighs: bool) -> Traini
         outputs=problem.outputs,
         seed=problem.seed,
         only_weighs=only_weighs,
+        sets=problem.features.sets,
+        set_widths=schema.set_widths,
     )
 
 
@@ -74,13 +82,16 @@ def fit_learner(learner: Any, training: Training, features: Features) -> Fitted:
 def _fit_named(fit: Callable[[Training], Model], training: Training) -> FittedNamed:
     standard, centre, scale = training.shared(_standardized)
     with collect_warnings() as caught:
-        model = fit(standard)
+        encoding, encoded = (
+            standard.shared(encode_sets) if standard.set_widths else (None, standard)
+        )
+        model = fit(encoded)
     for warning in caught:
         # An unfinished optimum is still a predictor, and held-out risk judges it.
         is_about_classes = "number of unique classes" in str(warning.message)
         if warning.category is not ConvergenceWarning and not is_about_classes:
             warnings.warn(warning.message, stacklevel=2)
-    return FittedNamed(model, centre, scale)
+    return FittedNamed(model, centre, scale, encoding)
 
 
 def _standardized(training: Training) -> tuple[Training, float, float]:

@@ -25,10 +25,10 @@ NAMED = {
     "interactions": linear.fit_interactions,
     "knn": partial(fit_on_effects, adapters.fit_knn),
     "forest": partial(fit_on_effects, fit_forest),
-    "xgboost": partial(fit_on_effects, boosting.fit_xgboost),
-    "quick_xgboost": partial(fit_on_effects, boosting.fit_quick_xgboost),
+    "xgboost": partial(fit_on_effects, boosting.fit_xgboost, keep=True),
+    "quick_xgboost": partial(fit_on_effects, boosting.fit_quick_xgboost, keep=True),
     "effects_forest": partial(fit_on_ordered_levels, fit_forest),
-    "effects_xgboost": partial(fit_on_ordered_levels, boosting.fit_brisk_xgboost),
+    "effects_xgboost": partial(fit_on_ordered_levels, boosting.fit_brisk_xgboost, keep=True),
     "discriminant": partial(fit_on_effects, fit_discriminant),
 }
 _MULTICLASS = NAMED | {
@@ -48,6 +48,8 @@ _MOST_GLM_CLASSES = 20  # with more, the discriminant does about as well at far 
 _MOST_FOREST_CLASSES = 200  # every split that is tried, and every leaf, holds all the classes
 _MOST_TREE_CELLS = 20_000_000  # more are not kept, so trees would predict them at every pass
 _MOST_FOREST_CELLS = 40_000  # a forest predicts level by level, and helps most when rows are few
+# Rows × columns. Trees need more rows than this to find a product of two columns.
+_MOST_FAST_PRODUCT_CELLS = 1_000_000
 
 
 def make_library(learners: Any, problem: Problem) -> dict[str, Any]:
@@ -80,7 +82,8 @@ def _preset(preset: str, problem: Problem) -> list[str]:
     if cells > _MOST_TREE_CELLS and problem.width > WIDE_ABOVE:
         return ["mean", "glm"] if fast else ["mean", "glm", "interactions"]
     if fast:
-        return ["mean", "glm", "quick_xgboost"]
+        is_small = problem.features.codes.size <= _MOST_FAST_PRODUCT_CELLS
+        return ["mean", "glm", *["interactions"] * is_small, "quick_xgboost"]
     if len(problem.levels) <= _FEW_LEVELS:
         return ["mean", "glm", "interactions", "forest", "xgboost"]
     forest = ["effects_forest"] if cells <= _MOST_FOREST_CELLS else []

@@ -1,5 +1,7 @@
 """One prediction problem, checked: features, target, row weights and groups."""
 
+import re
+from collections import defaultdict
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from numbers import Integral
@@ -9,10 +11,13 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import check_random_state
 
+from superlearn._builtin.base import WIDE_ABOVE
 from superlearn._folds import label_codes
 from superlearn._tables.columns import Reading, as_frame
 from superlearn._tables.features import Features, read_table
 from superlearn._types import Floats, Integers, TargetType
+
+_SLOT_NAME = re.compile(r"dx|diag|icd|proc|opcs", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -83,6 +88,7 @@ def make_problem(
         if dtype.kind in "OU" and not isinstance(dtype, pd.CategoricalDtype) and name != varying
         for remark in _remarks(readings[name])
     ]
+    remarks += _remarks_on_slots(readings)
     if not isinstance(random_state, Integral):
         random_state = check_random_state(random_state).randint(2**31 - 1)
     return Problem(
@@ -109,6 +115,25 @@ def _remarks(reading: Reading) -> list[str]:
     if reading.kind == "category" and reading.is_identifier:
         return [f"Column {name!r} looks like an identifier. Drop it, or make it a Categorical."]
     return []
+
+
+def _remarks_on_slots(readings: dict[Hashable, Reading]) -> list[str]:
+    """Slots are three or more columns, named alike but for a number, that share their codes."""
+    alike: dict[str, dict[Hashable, set[Any]]] = defaultdict(dict)
+    for name, reading in readings.items():
+        if reading.kind == "category":
+            codes = set(reading.values.cat.categories)
+            is_many = len(codes) > WIDE_ABOVE and any(isinstance(code, str) for code in codes)
+            if is_many or _SLOT_NAME.search(str(name)):
+                alike[re.sub(r"\d+", "*", str(name))][name] = codes
+    return [
+        f"The columns {stem!r} look like slots for one list of codes, yet a code is taken to mean "
+        "something else in each. One column that holds each row's list is quicker, and predicts "
+        f"better. From a file, use --codes {stem!r}."
+        for stem, slots in alike.items()
+        if len(slots) > 2
+        and len(set().union(*slots.values())) < 0.75 * sum(map(len, slots.values()))
+    ]
 
 
 def _checked_target(values: Any, rows: int, target_type: TargetType) -> Floats:

@@ -40,7 +40,8 @@ def scored_rows(problem: Problem) -> NDArray[np.bool]:
 
 def weighing_rows(problem: Problem) -> NDArray[np.bool]:
     """Mark the rows for the inner fits, which only choose weights: all, or enough of very many."""
-    levels = problem.features.schema.sizes.sum() + problem.outputs
+    schema = problem.features.schema
+    levels = schema.sizes.sum() + sum(schema.set_widths) + problem.outputs
     enough = max(_ENOUGH_ROWS, _ENOUGH_FOR_A_LEVEL * int(levels))
     has_weight = problem.weights > 0
     informative = np.count_nonzero(has_weight)

@@ -6,6 +6,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from superlearn._folds import Split, make_folds, splits_of
 from superlearn._types import Floats, Integers, TargetType
@@ -22,7 +23,8 @@ class Training:
 
     `sizes` counts each column's categories (0 for numbers), `flags` marks numbers that are 0 or 1,
     and `varying` is the column to be predicted at each level. Weights are positive with mean 1.
-    A fit that `only_weighs` is never kept: it serves to choose an ensemble's weights.
+    A fit that `only_weighs` is never kept: it serves to choose an ensemble's weights. `sets`
+    has the indicators of any sets of codes, in blocks of `set_widths` columns.
     """
 
     table: Floats
@@ -37,6 +39,8 @@ class Training:
     outputs: int
     seed: int
     only_weighs: bool = False
+    sets: Any = None
+    set_widths: tuple[int, ...] = ()
     _derived: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @property
@@ -58,6 +62,9 @@ class Training:
 
     def codes(self, part: slice | Integers = slice(None)) -> Floats:
         return self.table.take(self.rows[part], axis=0)
+
+    def set_rows(self) -> sparse.csr_array:
+        return self.sets[self.rows].astype(float)
 
     def levels(self, column: int) -> Integers:
         return levels_of(self.table[self.rows, column], self.sizes[column])

@@ -14,6 +14,9 @@ _OBJECTIVES = {"continuous": "reg:squarederror", "rate": "count:poisson"}
 _MANY_ROWS = 50_000  # from here on, a refit with the tuning rows is not worth twice the time
 _MOST_ROWS = 500_000  # bounds the time of a fit at about five seconds for 30 columns
 _FEWEST_LEVELS, _FEWEST_ROWS = 8, 2_000  # to be worth reading the trees for `predict_each`
+# Among many categories some split always fits the noise, unless leaves have this many rows at even
+# odds and the column is not always on offer. That takes 2% off the error on film ratings.
+_LEAST_LEAF_ROWS = 40
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,10 @@ def _boost(
         "nthread": 1,
         "seed": training.seed,
     }
+    if training.wide:
+        least = _LEAST_LEAF_ROWS * (1 if training.is_continuous else 1 / 4)
+        settings |= {"min_child_weight": least, "colsample_bynode": 0.6, "max_cat_to_onehot": 4}
+        patience *= 2  # a round that was not offered the right column gains nothing
     if training.is_multiclass:
         settings |= {"objective": "multi:softprob", "num_class": training.outputs}
     else:

@@ -21,14 +21,13 @@ _PADDING = 2.0  # rows added to each margin, or a lone row of a lone class would
 _TUNING_ROWS, _TUNING_CELLS, _FEWEST_TUNING_ROWS = 2_000, 500_000, 300
 
 
-def class_axes(training: Training, column: int) -> tuple[Floats, Floats]:
+def class_axes(training: Training, counts: sparse.csr_array) -> tuple[Floats, Floats]:
     """Return classes × axes of scores, by correspondence analysis, and a penalty for each axis.
 
     For L categories, K classes and n rows, noise alone gives squared singular values up to
     (√L + √K)² / n, and adds (L + K) / n to a real one, τ². A category's mean score over m rows then
     has reliability m / (m + λ), where λ = (1 − τ²) / τ².
     """
-    counts = _counts(training, column)
     levels, classes = counts.sum(axis=1), counts.sum(axis=0)
     left, right = 1 / np.sqrt(levels + _PADDING), 1 / np.sqrt(classes + _PADDING)
     scaled = sparse.diags_array(left) @ counts @ sparse.diags_array(right)
@@ -43,7 +42,7 @@ def class_axes(training: Training, column: int) -> tuple[Floats, Floats]:
     axes = axes @ turn.T
     axes *= np.sign(np.sum(classes[:, None] * axes**3, axis=0))  # whatever the classes' order
 
-    noise = np.mean(training.weights**2) / len(training.rows)
+    noise = np.mean(training.weights**2) / max(counts.sum(), 1)
     margins = np.array([levels @ left**2, classes @ right**2])
     is_real = values**2 > noise * np.sqrt(margins).sum() ** 2
     signal = np.minimum(values[is_real] ** 2 - noise * margins.sum(), 0.9)  # so that λ > 0
@@ -83,7 +82,7 @@ def with_counts(model: Model, training: Training, rows: Integers, fitted: Floats
     own, own_share = (np.arange(len(rows)), classes), shares[classes]
     tables, logs = {}, []
     for column in training.wide:
-        counts = _counts(training, column)
+        counts = class_counts(training, column)
         others = _without_own_group(training, column, counts, rows)
         ratios = inverse / _prior_rows(others[own], others.sum(axis=1), own_share, weights)
         tables[column] = counts.multiply(ratios).tocsr().log1p()
@@ -117,7 +116,7 @@ def tuning_rows(classes: int) -> int:
     return int(np.clip(_TUNING_CELLS // classes, _FEWEST_TUNING_ROWS, _TUNING_ROWS))
 
 
-def _counts(training: Training, column: int) -> sparse.csr_array:
+def class_counts(training: Training, column: int) -> sparse.csr_array:
     cells = training.levels(column), training.target.astype(np.int32)
     return sparse.csr_array(
         (training.weights, cells), (training.sizes[column] + 1, training.outputs)

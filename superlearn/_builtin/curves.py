@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.stats import chi2
 
-from superlearn._builtin.base import Training
+from superlearn._builtin.base import Training, sums_by
 from superlearn._builtin.design import Design
 from superlearn._types import Floats, Integers
 
@@ -11,6 +11,7 @@ MOST_HINGES = 150  # over all columns; the cost of a fit is the square of its co
 MOST_PRODUCTS = 66  # every pair of 12 columns
 _CHANCE_PRODUCTS = 5  # the number of idle products that screening lets through, on average
 _ROWS_A_KNOT = 25  # fewer rows could not place a bend
+_MOST_SLOPES, _LEAST_SLOPE_Z = 8, 3  # each random slope is one more entry in every row
 NO_PAIRS = np.empty((0, 2), dtype=int)
 
 
@@ -66,3 +67,22 @@ def promising_pairs(matrix: Floats, residuals: Floats, variances: Floats) -> Int
     best = np.argsort(-statistics, kind="stable")[:MOST_PRODUCTS]
     least = chi2.isf(_CHANCE_PRODUCTS / len(pairs), residuals.shape[1])
     return np.asarray(pairs[np.sort(best[statistics[best] > least])])
+
+
+def varying_slopes(
+    matrix: Floats, levels: dict[int, Integers], residuals: Floats, variances: Floats
+) -> list[tuple[int, int]]:
+    """Return the pairs (wide column, column of `matrix`) whose slope differs by category.
+
+    The score test of a variance component is Σ_categories [(Σ r x)² − Σ r² x²] over its standard
+    error √(2 Σ [(Σ v x²)² − Σ v² x⁴]). Only pairs of different rows count, so no one row decides.
+    """
+    scores = {}
+    for wide, codes in levels.items():
+        for place, x in enumerate(matrix.T):
+            terms, information = residuals * x, variances * x**2
+            excess = np.sum(sums_by(codes, terms) ** 2) - terms @ terms
+            spread = np.sum(sums_by(codes, information) ** 2) - information @ information
+            scores[wide, place] = excess / np.sqrt(2 * spread) if spread > 0 else 0
+    best = sorted(scores, key=lambda pair: -scores[pair])[:_MOST_SLOPES]
+    return sorted(pair for pair in best if scores[pair] > _LEAST_SLOPE_Z)

@@ -2,6 +2,8 @@
 
 Trees that split on the categories themselves regroup them at every node, on ever fewer rows, and
 indicators for thousands of them do not fit in memory. Effects are estimated once, from every row.
+Boosting gets the categories too, since their effects do not show how they interact.
+
 A training row is given the effects that the other tuning folds estimate, or else the learner would
 see the row's own target in them, and trust a rare category far too much.
 """
@@ -12,27 +14,33 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from superlearn._builtin.base import Model, Training, fit_mean, levels_of, predict_each, sums_by
-from superlearn._builtin.class_effects import class_axes, tuning_rows, with_counts
+from superlearn._builtin.class_effects import class_axes, class_counts, tuning_rows, with_counts
 from superlearn._builtin.families import LEAST_VARIANCE, family_of
-from superlearn._builtin.linear import solve_curves, solve_main_terms
+from superlearn._builtin.linear import Factor, solve_curves, solve_main_terms
 from superlearn._builtin.ridge import Solution
 from superlearn._types import Floats
 
 _MOST_ROWS = 1_000_000  # that the learner gets; the effects come from all
+_ROWS_A_CATEGORY = 10  # with fewer, a column shows no interaction, and only slows the trees
 
 
 @dataclass(frozen=True)
 class Encoding:
-    """Replaces columns by their categories' effects, which follow the other columns."""
+    """Replaces columns by their categories' effects, which follow the other columns.
+
+    Last come the `kept` ones once more, as they were.
+    """
 
     effects: dict[int, Floats]  # by column: categories × effects, the last row for a missing one
+    kept: tuple[int, ...] = ()
 
     def __call__(self, codes: Floats) -> Floats:
         parts = [
             effects[levels_of(codes[:, column], len(effects) - 1)]
             for column, effects in self.effects.items()
         ]
-        return np.hstack([np.delete(codes, list(self.effects), axis=1), *parts], dtype=codes.dtype)
+        others = np.delete(codes, list(self.effects), axis=1)
+        return np.hstack([others, *parts, codes[:, self.kept]], dtype=codes.dtype)
 
     def position(self, column: int, width: int) -> int:
         """Return where a column is after encoding, if each encoded column has one effect."""
@@ -58,11 +66,15 @@ class OnEffects:
         return predict_each(self.model, self.encoding(codes), position, values)
 
 
-def fit_on_effects(fit: Callable[[Training], Model], training: Training) -> Model:
-    """Encode every wide column, then fit."""
+def fit_on_effects(
+    fit: Callable[[Training], Model], training: Training, keep: bool = False
+) -> Model:
+    """Encode every wide column, `keep` its categories for a learner that takes them, and fit."""
     if not training.wide:
         return fit(training)
     encoding, encoded = training.shared(encode_wide)
+    if keep and not training.is_multiclass:
+        encoding, encoded = _with_categories(training, encoding, encoded)
     model = fit(encoded) if len(encoded.sizes) else fit_mean(encoded)
     if not training.is_multiclass:
         return OnEffects(model, encoding)
@@ -71,20 +83,39 @@ def fit_on_effects(fit: Callable[[Training], Model], training: Training) -> Mode
     return with_counts(OnEffects(model, encoding), training, rows, fitted)
 
 
-def fit_on_ordered_levels(fit: Callable[[Training], Model], training: Training) -> Model:
+def fit_on_ordered_levels(
+    fit: Callable[[Training], Model], training: Training, keep: bool = False
+) -> Model:
     """Also encode the varying column (or the widest), by its effects in a model with curves.
 
     Like levels then share what is known about regions where one of them has no rows.
     """
     column = int(training.sizes.argmax()) if training.varying is None else training.varying
     if training.is_multiclass or training.sizes[column] < 3:
-        return fit_on_effects(fit, training)
+        return fit_on_effects(fit, training, keep)
     _, solution = solve_curves(training, sorted({*training.wide, column}), products=False)
-    effects = {j: _regression_effects(training, solution, j) for j in solution.effects}
+    effects = {j: _regression_effects(training, solution, j) for j, _ in solution.effects}
     if column == training.varying:  # these effects are the point of the fit, so trees must see them
         effects[column] = effects[column][0], effects[column][0][training.levels(column)]
     encoding, encoded = _encode(training, effects)
+    if keep:
+        encoding, encoded = _with_categories(training, encoding, encoded)
     return OnEffects(fit(encoded), encoding)
+
+
+def _with_categories(
+    training: Training, encoding: Encoding, encoded: Training
+) -> tuple[Encoding, Training]:
+    """The varying column is not kept, so that setting it to a level changes one column only."""
+    most = len(encoded.rows) / _ROWS_A_CATEGORY
+    kept = [j for j in training.wide if j != training.varying and training.sizes[j] <= most]
+    categories = training.codes(training.sample(_MOST_ROWS))[:, kept]
+    return replace(encoding, kept=tuple(kept)), replace(
+        encoded,
+        table=np.hstack([encoded.table, categories]),
+        sizes=np.append(encoded.sizes, training.sizes[kept]),
+        flags=np.append(encoded.flags, training.flags[kept]),
+    )
 
 
 def encode_wide(training: Training) -> tuple[Encoding, Training]:
@@ -95,7 +126,7 @@ def encode_wide(training: Training) -> tuple[Encoding, Training]:
         return _encode(training, effects)
     effects = {}
     for column in training.wide:
-        scores, penalties = class_axes(training, column)
+        scores, penalties = class_axes(training, class_counts(training, column))
         values = scores[training.target.astype(int)]
         effects[column] = _shrunken_means(training, column, values, training.weights, penalties)
     return _encode(training, effects)
@@ -109,9 +140,10 @@ def _regression_effects(
     mean = family.mean(solution.linear)
     variance = np.maximum(family.variance(mean), LEAST_VARIANCE)
     partial = (
-        solution.effects[column][training.levels(column)] + (training.target - mean) / variance
+        solution.effects[Factor(column)][training.levels(column)]
+        + (training.target - mean) / variance
     )
-    penalty = np.array([solution.penalties[column]])
+    penalty = np.array([solution.penalties[Factor(column)]])
     return _shrunken_means(training, column, partial[:, None], training.weights * variance, penalty)
 
 

@@ -29,13 +29,15 @@ class _Nodes:
     feature: Integers
     threshold: Floats
     missing_goes_left: Booleans
-    right_categories: dict[int, list[int]]
+    category_split: Integers  # the node's row of `goes_right`, or −1 if it splits on a number
+    goes_right: Booleans  # such splits × categories; the last stands for any that none names
 
     def goes_left(self, nodes: Integers, values: Floats) -> Booleans:
         """`values` is nodes × cases: the value of each node's feature."""
         left = values < self.threshold[nodes, None]
-        for place in np.flatnonzero(np.isin(nodes, list(self.right_categories))):
-            left[place] = ~np.isin(values[place], self.right_categories[nodes[place]])
+        if len(places := np.flatnonzero(self.category_split[nodes] >= 0)):
+            categories = np.fmin(values[places], self.goes_right.shape[1] - 1).astype(int)
+            left[places] = ~self.goes_right[self.category_split[nodes[places], None], categories]
         if (missing := np.isnan(values)).any():
             left = np.where(missing, self.missing_goes_left[nodes, None], left)
         return left
@@ -94,6 +96,11 @@ class Leaves:
                 *(tree[f"categories_{key}"] for key in ("nodes", "segments", "sizes")), strict=True
             )
         }
+        splits = np.full(len(left), -1)
+        splits[list(categories)] = np.arange(len(categories))
+        goes_right = np.zeros((len(categories), int(joined("categories").max(initial=0)) + 2), bool)
+        for row, named in zip(goes_right, categories.values(), strict=True):
+            row[named] = True
         thresholds = joined("split_conditions").astype(np.float32)
         features, missing = joined("split_indices"), joined("default_left").astype(bool)
-        return _Nodes(roots, left, right, features, thresholds, missing, categories)
+        return _Nodes(roots, left, right, features, thresholds, missing, splits, goes_right)

@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from superlearn._builtin.base import Training, chunks, in_chunks, levels_of, precision
 from superlearn._builtin.curves import (
@@ -12,6 +14,7 @@ from superlearn._builtin.curves import (
     NO_PAIRS,
     Expansion,
     promising_pairs,
+    varying_slopes,
 )
 from superlearn._builtin.design import Basis, Design, model_matrix, narrow_design
 from superlearn._builtin.families import Family, family_of
@@ -21,32 +24,46 @@ from superlearn._types import Floats, Integers
 _MOST_CELLS = 12_000_000  # of an expanded matrix; curves are fitted on a sample that stays below
 
 
+class Factor(NamedTuple):
+    """An effect for each category of `column`, and a last for a missing one.
+
+    It is multiplied by the model matrix's column `times`: the ones, or else it is a random slope.
+    """
+
+    column: int
+    times: int = 0
+
+
 @dataclass(frozen=True)
 class LinearModel:
-    """mean(intercept + basis(x) · slopes + Σ the effect of each absorbed column's category)."""
+    """mean(intercept + basis(x) · slopes + Σ each factor's effect)."""
 
     basis: Basis
     slopes: Floats
-    effects: dict[int, Floats]  # by column: one for each category, and a last for a missing one
+    effects: dict[Factor, Floats]
     family: Family
 
     def predict(self, codes: Floats) -> Floats:
         return self.family.mean(self._linear(codes))[:, None]
 
     def predict_each(self, codes: Floats, column: int, values: Floats) -> Floats | None:
-        if column not in self.effects:
+        if Factor(column) not in self.effects:
             return None
-        dtype, effects = precision(len(values)), self.effects[column][values.astype(int)]
+        dtype, effects = precision(len(values)), self.effects[Factor(column)][values.astype(int)]
         rest = self._linear(codes, without=column)
         return self.family.outer_mean(rest.astype(dtype), effects.astype(dtype))
 
     def _linear(self, codes: Floats, without: int | None = None) -> Floats:
-        slopes = self.slopes[1:].astype(codes.dtype)
-        linear: Floats = self.slopes[:1] + in_chunks(lambda x: self.basis(x) @ slopes, codes)
-        for column, effects in self.effects.items():
-            if column != without:
-                linear += effects[levels_of(codes[:, column], len(effects) - 1)]
-        return linear
+        def of_chunk(codes: Floats) -> Floats:
+            matrix = self.basis(codes)
+            linear: Floats = self.slopes[:1] + matrix @ self.slopes[1:].astype(codes.dtype)
+            for (column, times), effects in self.effects.items():
+                if column != without:
+                    own = effects[levels_of(codes[:, column], len(effects) - 1)]
+                    linear += own * matrix[:, times - 1] if times else own
+            return linear
+
+        return in_chunks(of_chunk, codes)
 
 
 def fit_glm(training: Training) -> LinearModel:
@@ -62,30 +79,33 @@ def fit_splines(training: Training, products: bool = False) -> LinearModel:
 
 
 def fit_interactions(training: Training) -> LinearModel:
-    """Splines, and a penalized product for each promising pair of columns."""
+    """Splines, a penalized product for each promising pair of columns, and random slopes."""
     return fit_splines(training, products=True)
 
 
 def solve_main_terms(training: Training) -> Solution:
-    return _solve_plain(training, training.shared(narrow_design), training.wide)
+    return _solve_plain(training, training.shared(narrow_design), list(map(Factor, training.wide)))
 
 
 def solve_curves(
     training: Training, absorbed: Sequence[int], products: bool
 ) -> tuple[Expansion, Solution]:
     """Fit curves on as many rows as memory allows, and the rest of the model on every row."""
+    factors = list(map(Factor, absorbed))
     if absorbed == training.wide:
         design, start = training.shared(narrow_design), training.shared(solve_main_terms)
     else:
         design = Design(training, absorbed)
-        start = _solve_plain(training, design, absorbed)
+        start = _solve_plain(training, design, factors)
     width = 1 + len(design.scale)
     chosen = training.sample(_MOST_CELLS // (width + MOST_HINGES + MOST_PRODUCTS))
     sample = training if len(chosen) == len(training.rows) else training.take(chosen)
-    pairs = _screen(sample, design, start.linear[chosen]) if products else NO_PAIRS
-    basis = Expansion(design, sample, pairs)
-    terms = np.append(0, basis.terms)
-    solution = solve_ridge(sample, model_matrix(sample, basis), terms, absorbed, start=start)
+    pairs, sloped = _screen(sample, design, start.linear[chosen]) if products else (NO_PAIRS, [])
+    basis, factors = Expansion(design, sample, pairs), factors + sloped
+    terms, matrix = np.append(0, basis.terms), model_matrix(sample, basis)
+    solution = solve_ridge(
+        sample, matrix, terms, factor_columns(sample, matrix, factors), start=start
+    )
     if sample is training:
         return basis, solution
 
@@ -97,25 +117,44 @@ def solve_curves(
         ]
     )
     start = replace(start, slopes=solution.slopes[:width])
-    rest = _solve_plain(training, basis.main_terms, absorbed, offset, start)
+    rest = _solve_plain(training, basis.main_terms, factors, offset, start)
     return basis, replace(rest, slopes=np.append(rest.slopes, curves))
 
 
 def _solve_plain(
     training: Training,
     basis: Basis,
-    absorbed: Sequence[int],
+    factors: Sequence[Factor],
     offset: Floats | float = 0.0,
     start: Solution | None = None,
 ) -> Solution:
     matrix = model_matrix(training, basis)
+    absorbed = factor_columns(training, matrix, factors)
     return solve_ridge(training, matrix, np.zeros(matrix.shape[1], int), absorbed, offset, start)
 
 
-def _screen(training: Training, design: Design, linear: Floats) -> Integers:
+def factor_columns(
+    training: Training, matrix: Floats, factors: Sequence[Factor]
+) -> dict[Any, sparse.csr_array]:
+    """Return each factor's block of Z: rows × categories, with one entry a row."""
+    starts = np.arange(len(matrix) + 1, dtype=np.int32)
+    return {
+        factor: sparse.csr_array(
+            (matrix[:, factor.times].copy(), training.levels(factor.column), starts),
+            (len(matrix), training.sizes[factor.column] + 1),
+        )
+        for factor in factors
+    }
+
+
+def _screen(training: Training, design: Design, linear: Floats) -> tuple[Integers, list[Factor]]:
+    """Return the products and the random slopes that score tests speak for."""
     family = family_of(training.target_type)
     mean = family.mean(linear)
     residuals = training.weights * (training.target - mean)
     variances = training.weights**2 * family.variance(mean) + 1e-30
     variances *= residuals @ residuals / variances.sum()  # the dispersion
-    return promising_pairs(design(training.codes()), residuals[:, None], variances[:, None])
+    matrix = design(training.codes())
+    levels = {j: training.levels(j) for j in training.wide if j != training.varying}
+    sloped = [Factor(j, 1 + k) for j, k in varying_slopes(matrix, levels, residuals, variances)]
+    return promising_pairs(matrix, residuals[:, None], variances[:, None]), sloped

@@ -5,13 +5,14 @@ absorbs columns of thousands of categories without expanding them. One Newton lo
 Penalties follow MacKay's fixed point for the marginal likelihood, so no split is needed.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg.lapack import dpotrf, dtrtri
-from scipy.sparse.linalg import LinearOperator, cg
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, cg
 
 from superlearn._builtin.base import Training, chunks, sums_by
 from superlearn._builtin.design import gram
@@ -24,15 +25,16 @@ _FIRST_PENALTY = 10.0  # only a start for the fixed point
 _LONE_HURDLE = 3
 # After a step in the linear predictor smaller than this, the old curvature serves for the next.
 _STALE_AFTER = 0.1
+_FEW_ENTRIES = 5  # in a row of Z; with more, ZᵀWZ is dearer to form than to apply as a product
 
 
 @dataclass(frozen=True)
 class Solution:
-    """Slopes, each absorbed column's effects and their penalty, and the rows' linear predictor."""
+    """Slopes, each sparse block's effects and their penalty, and the rows' linear predictor."""
 
     slopes: Floats
-    effects: dict[int, Floats]
-    penalties: dict[int, float]
+    effects: dict[Any, Floats]
+    penalties: dict[Any, float]
     linear: Floats
 
 
@@ -40,26 +42,31 @@ def solve_ridge(
     training: Training,
     matrix: Floats,
     terms: Integers,
-    absorbed: Sequence[int],
+    absorbed: Mapping[Any, sparse.csr_array],
     offset: Floats | float = 0.0,
     start: Solution | None = None,
 ) -> Solution:
     """Minimize Σ w loss(offset + Xβ + Zu) + ½ Σₜ λₜ ‖θₜ‖² over θ = (β, u).
 
-    X is `matrix`, whose first column is ones, and Z has an indicator for every category of the
-    `absorbed` columns. `terms` says which penalty each column of X has, and 0 is none. Each
-    absorbed column has its own. `start` is a fit of the leading columns of X and the same Z.
+    X is `matrix`, whose first column is ones, and Z is the `absorbed` blocks side by side,
+    such as an indicator for every category of a column. `terms` says which penalty each column of
+    X has, and 0 is none. Each block has its own. `start` is a fit of the leading columns of each.
     """
     family, target, weights = family_of(training.target_type), training.target, training.weights
-    members, sizes = _members(training, absorbed, matrix.dtype)
+    sizes, nothing = (
+        [block.shape[1] for block in absorbed.values()],
+        sparse.csr_array((len(target), 0)),
+    )
+    members = sparse.hstack([*absorbed.values()] or [nothing], format="csr", dtype=matrix.dtype)
     width, dense_terms = matrix.shape[1], terms.max() + 1
     terms = np.append(terms, dense_terms + np.repeat(np.arange(len(sizes)), sizes)).astype(int)
     penalties, coefficients = np.full(terms.max() + 1, _FIRST_PENALTY), np.zeros(len(terms))
     coefficients[0] = family.link(np.average(target, weights=weights))
     if start is not None:
         coefficients[: len(start.slopes)] = start.slopes
-        coefficients[width:] = np.concatenate([[], *start.effects.values()])
-        penalties[dense_terms:] = list(start.penalties.values())
+        effects = np.concatenate([[], *start.effects.values()])
+        coefficients[width:][: len(effects)] = effects
+        penalties[dense_terms:][: len(start.penalties)] = list(start.penalties.values())
     # Too small to matter, except to keep separated or collinear data finite.
     penalties[0] = max(1e-8 if training.is_continuous else 1e-5, 1e-12 * len(target))
 
@@ -103,10 +110,10 @@ def solve_ridge(
         moved = np.sqrt(curvature @ change**2 / curvature.sum())
         if moved < tolerance or (training.is_continuous and is_exact):
             break
-    slopes, *effects = np.split(coefficients, width + np.cumsum([0, *sizes])[:-1])
+    slopes, *blocks = np.split(coefficients, width + np.cumsum([0, *sizes])[:-1])
     return Solution(
         slopes,
-        dict(zip(absorbed, effects, strict=True)),
+        dict(zip(absorbed, blocks, strict=True)),
         dict(zip(absorbed, penalties[dense_terms:], strict=True)),
         linear,
     )
@@ -121,33 +128,29 @@ def _next_penalties(
     return np.clip(penalties, 1e-3 if training.is_continuous else 0.1, 1e8)[1:]
 
 
-def _members(
-    training: Training, absorbed: Sequence[int], dtype: np.dtype[np.floating]
-) -> tuple[sparse.csr_array, list[int]]:
-    """Return Z, and the number of its columns that each absorbed column takes."""
-    rows, sizes = len(training.rows), [int(training.sizes[column]) + 1 for column in absorbed]
-    places = np.empty((rows, len(sizes)), dtype=np.int32)
-    for number, column in enumerate(absorbed):
-        places[:, number] = sum(sizes[:number]) + training.levels(column)
-    entries = np.ones(places.size, dtype), places.ravel(), np.arange(rows + 1) * len(sizes)
-    return sparse.csr_array(entries, shape=(rows, sum(sizes))), sizes
-
-
 class _System:
     """The curvature of the loss, in three blocks: XᵀWX, ZᵀWX and the sparse ZᵀWZ."""
 
     def __init__(self, matrix: Floats, members: sparse.csr_array, weights: Floats) -> None:
         self.dense = gram(matrix, weights)
         self.rounding = 100 * float(np.finfo(matrix.dtype).eps)
+        self.tolerance = max(100 * self.rounding, 1e-7)
         self.cross = np.zeros((members.shape[1], matrix.shape[1]))
         self.sparse = sparse.csr_array((members.shape[1],) * 2)
+        self.mass: Floats = np.zeros(0)
         if members.shape[1]:
             weighted = members.copy()
-            weighted.data *= np.repeat(weights, members.indptr[1])
+            weighted.data *= np.repeat(weights, np.diff(members.indptr))
             for part in chunks(len(matrix)):
                 self.cross += weighted[part].T @ matrix[part]
-            self.sparse = (members.T @ weighted.astype(float)).tocsr()
-        self.mass = self.sparse.diagonal()
+            self.mass = sums_by(members.indices, weighted.data * members.data, members.shape[1])
+            if members.nnz <= _FEW_ENTRIES * len(matrix):
+                self.sparse = (members.T @ weighted.astype(float)).tocsr()
+            else:
+                self.tolerance = 1e-2  # iterations are dear, and Newton's next step mends this one
+                self.sparse = aslinearoperator(members.T.astype(float)) @ aslinearoperator(
+                    weighted.astype(float)
+                )
 
     def times(self, vector: Floats) -> Floats:
         slopes, effects = np.split(vector, [len(self.dense)])
@@ -175,7 +178,7 @@ class _System:
             LinearOperator(shape, reduced, dtype=float),
             lower - self.cross @ (upper @ root.T @ root),
             guess[width:],
-            rtol=max(100 * self.rounding, 1e-7),
+            rtol=self.tolerance,
             maxiter=200,
             M=LinearOperator(shape, lambda residual: residual / diagonal, dtype=float),
         )
@@ -183,7 +186,7 @@ class _System:
         # A column's degrees of freedom are those that it would have beside the intercept alone.
         reliability, columns = self.mass / diagonal, terms[width:] - len(freedom)
         total = sums_by(columns, reliability)
-        freedom = np.append(freedom, total - sums_by(columns, reliability**2) / total)
+        freedom = np.append(freedom, total - sums_by(columns, reliability**2) / (total + 1e-300))
         return np.append(slopes, effects), freedom
 
     def _inverse_root(self, penalty: Floats) -> Floats:

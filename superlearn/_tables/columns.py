@@ -1,4 +1,4 @@
-"""The one place where a column is settled to hold numbers, times or categories."""
+"""The one place where a column is settled to hold numbers, times, categories or sets."""
 
 import re
 from dataclasses import dataclass, replace
@@ -8,8 +8,9 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from scipy import sparse
 
-from superlearn._tables import text
+from superlearn._tables import code_sets, text
 from superlearn._types import Floats, Integers
 
 _NUMBER_LIKE = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
@@ -26,7 +27,8 @@ class Reading:
     Attributes
     ----------
     values
-        Numbers, datetime64, timedelta64 or a Categorical, with the column's index and name.
+        Numbers, datetime64, timedelta64 or a Categorical, with the column's index and name. Sets
+        of codes are a Categorical of sorted tuples.
     note
         What was made of text, if it did not stay categories.
     doubt
@@ -44,10 +46,10 @@ class Reading:
     day_first: bool | None = None
 
     @property
-    def kind(self) -> Literal["number", "time", "category"]:
-        """Which of the three the column holds."""
+    def kind(self) -> Literal["number", "time", "category", "codes"]:
+        """Which of the four the column holds."""
         if isinstance(self.values.dtype, pd.CategoricalDtype):
-            return "category"
+            return "codes" if code_sets.holds_sets(self.values.cat.categories[:1]) else "category"
         return "time" if self.values.dtype.kind in "mM" else "number"
 
     @property
@@ -55,7 +57,7 @@ class Reading:
         """Whether the values seem to name the rows rather than describe them."""
         present = self.values.dropna()
         rows = len(present)
-        if self.kind == "time" or rows < _FEWEST_TO_IDENTIFY:
+        if self.kind in ("time", "codes") or rows < _FEWEST_TO_IDENTIFY:
             return False
         if self.kind == "category":
             return present.nunique() > rows / 2
@@ -70,8 +72,13 @@ class Reading:
         return distinct == rows and is_dense
 
     def numbers(self) -> Floats:
-        """Return floats: times in seconds, categories as their codes, and NaN where missing."""
+        """Return floats, and NaN where missing.
+
+        Times are in seconds, categories are numbered, and a set of codes gives its size.
+        """
         values = self.values
+        if self.kind == "codes":
+            return np.array([*map(len, values.cat.categories), np.nan])[values.cat.codes]
         if self.kind == "category":
             values = values.cat.codes.where(values.notna())
         elif values.dtype.kind == "M":
@@ -80,10 +87,23 @@ class Reading:
             values = values.dt.total_seconds()
         return values.to_numpy(dtype=float, na_value=np.nan)
 
+    def indicators(self) -> tuple[sparse.csr_array, list[str]]:
+        """Return a sparse 0/1 matrix for sets of codes, and the label of each of its columns.
+
+        There is a column for each code, and then for each prefix, labelled as in "I21*".
+        """
+        if self.kind != "codes":
+            raise ValueError(f"Column {self.values.name!r} holds no sets of codes. See `kind`.")
+        has_code, codes = code_sets.indicators(self.values)
+        has_prefix, prefixes = code_sets.prefixes(self.values)
+        labels = [*codes, *(f"{prefix}*" for prefix in prefixes)]
+        return sparse.hstack([has_code, has_prefix], format="csr"), labels
+
 
 def read_column(column: pd.Series, *, day_first: bool | None = None) -> Reading:
-    """Settle whether a column holds numbers, times or categories. Nothing warns or is refused.
+    """Settle whether a column holds numbers, times, categories or sets of codes. Nothing warns.
 
+    Cells that are lists, tuples or sets are sets of codes, whose order and repeats do not count.
     Text that is all numbers or all dates is read as such. Codes ("00123", "I21.4"), bands ("40-64")
     and any pandas Categorical are categories. The order of day and month is never guessed: it is
     the only one that fits every value, or else `day_first`.
@@ -97,8 +117,12 @@ def read_column(column: pd.Series, *, day_first: bool | None = None) -> Reading:
     column = _from_arrow(column)
     if isinstance(column.dtype, pd.PeriodDtype):
         return Reading(column.dt.to_timestamp())
+    is_labels = isinstance(column.dtype, pd.CategoricalDtype)
+    cells = column.cat.categories if is_labels else column
+    if cells.dtype == object and code_sets.holds_sets(cells.to_numpy()):
+        return Reading(code_sets.as_sets(column))
     is_settled = types.is_numeric_dtype(column) or column.dtype.kind in "mM"
-    if is_settled or isinstance(column.dtype, pd.CategoricalDtype):
+    if is_settled or is_labels:
         return Reading(column)
     positions, distinct = factorize(column)
     reading = _read_distinct(pd.Series(distinct, dtype=object), day_first)
@@ -130,7 +154,7 @@ def factorize(column: pd.Series) -> tuple[Integers, pd.Index]:
     """Return each row's position among the distinct values (−1 if missing), and those values."""
     try:
         positions, labels = column.factorize()
-    except TypeError:  # unhashable cells, such as lists
+    except TypeError:  # unhashable cells, such as dicts
         positions, labels = column.map(str, na_action="ignore").factorize()
     return positions, as_objects(list(labels))
 

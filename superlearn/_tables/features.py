@@ -12,8 +12,10 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.stats import rankdata
 
+from superlearn._tables import code_sets
 from superlearn._tables.columns import Reading, as_frame, as_objects, factorize, read_column
 from superlearn._types import Floats, Integers
 
@@ -27,7 +29,8 @@ _LARGE_MATRICES: WeakValueDictionary[tuple[int, ...], Floats] = WeakValueDiction
 class Column:
     """How one column is coded: by its place among `categories`, or as (number − origin) / step.
 
-    A flag has two values, and the rarer is coded 1.
+    A flag has two values, and the rarer is coded 1. A set is coded by its size, and has sparse
+    indicators besides: of the codes and the prefixes in its `vocabulary`.
     """
 
     categories: pd.Index | None = None
@@ -35,9 +38,13 @@ class Column:
     step: float = 1.0
     is_flag: bool = False
     day_first: bool | None = None
+    vocabulary: tuple[pd.Index, ...] = ()
 
     @classmethod
     def of(cls, reading: Reading, is_single: bool) -> "Column":
+        if reading.kind == "codes":
+            lists = (find(reading.values)[1] for find in (code_sets.indicators, code_sets.prefixes))
+            return cls(vocabulary=tuple(lists))
         if reading.kind == "category":
             return cls(as_objects(sorted(reading.values.dropna().unique(), key=str)))
         numbers = _finite(reading)
@@ -53,7 +60,24 @@ class Column:
         origin = float(np.median(_glance(numbers))) if is_single else 0.0
         return cls(origin=origin, day_first=reading.day_first)
 
+    def indicators(self, column: pd.Series) -> list[sparse.csr_array]:
+        """A code that is new counts by its prefix alone."""
+        sets, (codes, prefixes) = self._sets(column), self.vocabulary
+        return [code_sets.indicators(sets, codes)[0], code_sets.prefixes(sets, prefixes)[0]]
+
+    def _sets(self, column: pd.Series) -> pd.Series:
+        reading = read_column(column)
+        if reading.kind != "codes" and column.notna().any():
+            raise ValueError(
+                f"Column {column.name!r} held lists of codes in fit but does not now. "
+                "Give each row a list."
+            )
+        return reading.values if reading.kind == "codes" else code_sets.as_sets(column)
+
     def encode(self, column: pd.Series) -> Floats:
+        if self.vocabulary:
+            sets = self._sets(column)
+            return Reading(sets).numbers() if sets.notna().any() else np.full(len(sets), np.nan)
         if self.categories is not None:
             positions, labels = factorize(column)
             known = np.append(self.categories.get_indexer(labels), -1)[positions]
@@ -61,7 +85,7 @@ class Column:
         if isinstance(column.dtype, pd.CategoricalDtype):
             column = column.astype(object)
         reading = read_column(column, day_first=self.day_first)
-        if reading.kind == "category":
+        if reading.kind in ("category", "codes"):
             try:  # a few rows of text can look like codes or blanks
                 reading = Reading(column.astype(object).fillna(np.nan).astype(float))
             except (TypeError, ValueError) as error:
@@ -86,6 +110,12 @@ class Schema:
         lists = (column.categories for column in self.columns.values())
         return np.array([0 if found is None else len(found) for found in lists], dtype=int)
 
+    @property
+    def set_widths(self) -> tuple[int, ...]:
+        """The number of columns in each block of the sets' indicators."""
+        blocks = (found for column in self.columns.values() for found in column.vocabulary)
+        return tuple(len(found) for found in blocks if len(found))
+
     def position(self, name: Hashable) -> int:
         return list(self.columns).index(name)
 
@@ -103,16 +133,24 @@ class Schema:
             for position, (name, column) in enumerate(some):
                 coded[position] = column.encode(frame[name])
             codes[:, first : first + len(some)] = coded.T
-        return Features(table if isinstance(table, np.ndarray) else frame, codes, self)
+        blocks = [
+            block for name, c in columns if c.vocabulary for block in c.indicators(frame[name])
+        ]
+        sets = sparse.hstack(blocks, format="csr") if self.set_widths else None
+        return Features(table if isinstance(table, np.ndarray) else frame, codes, self, sets)
 
 
 @dataclass(frozen=True)
 class Features:
-    """`given` goes to the user's estimators, `codes` (rows × columns) to the named learners."""
+    """`given` goes to the user's estimators, `codes` (rows × columns) to the named learners.
+
+    `sets` has the indicators of any sets of codes.
+    """
 
     given: Any
     codes: Floats
     schema: Schema
+    sets: Any
 
     def given_rows(self, rows: Integers) -> Any:
         return self.given[rows] if isinstance(self.given, np.ndarray) else self.given.iloc[rows]
@@ -123,7 +161,7 @@ class Features:
         frame[name] = pd.Series([value], dtype=frame[name].dtype).array.repeat(len(rows))
         codes = self.codes[rows]
         codes[:, self.schema.position(name)] = code
-        return Features(frame, codes, self.schema)
+        return Features(frame, codes, self.schema, None if self.sets is None else self.sets[rows])
 
 
 def read_table(table: Any, varying: Hashable | None) -> tuple[Features, dict[Hashable, Reading]]:
