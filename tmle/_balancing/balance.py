@@ -1,20 +1,26 @@
 """What one regression of an estimand is balanced on."""
 
 import logging
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from superlearn import CrossFit, read_column
-from tmle._balancing.correction import Residuals, fit_correction
+from superlearn import CrossFit, make_folds, read_column
+from tmle._balancing.basis import RARE
+from tmle._balancing.correction import balancing_shifts, pieces, rare_level_terms, score_curves
+from tmle._balancing.predictors import Predictors
 from tmle._balancing.referral import first_axis, mean_of_others, regress_trait, standardized
+from tmle._balancing.residuals import Residuals
+from tmle._balancing.undersmoothing import SHARES, rounds_for, unshrunken_change, worthwhile_part
+from tmle._data.blocks import Blocks
 from tmle._data.study import Study
 from tmle._learning.predictions import Correction, Family, Predictions
 from tmle._learning.split import Split
 from tmle._types import Floats, Integers
 
+FOLDS = 10  # a level of up to this many rows is in effect left out one row at a time
 AXIS_ROWS = 500  # enough patients to tell the levels apart, however many there are
 _FAMILIES: dict[str, Family] = {"continuous": "continuous", "rate": "rate"}
 _log = logging.getLogger("tmle")
@@ -41,47 +47,71 @@ def balance(
     altered = {column for view in (regression.at, *regression.views.values()) for column in view}
     covariates = sorted(set(regression.on) - altered - set(study.treatments), key=str)
     table = split.table(study, name, {})
-    readings = {column: read_column(table[column]) for column in covariates}
-    numbers = [_numbers(r) for r in readings.values() if r.kind != "category"]
-    categories = {
-        column: reading.values.factorize(use_na_sentinel=False)[0]
-        for column, reading in readings.items()
-        if reading.kind == "category"
-    }
-    treatments = [study.treatment(column).codes[order] + 1 for column in held]
-    clusters = study.sample.clusters
-    residuals = Residuals(
-        target[order],
-        _as_observed(learned[name]),
+    clusters, weights = (
+        study.sample.clusters,
         (study.sample.weights * study.rows(regression.where))[order],
-        _FAMILIES.get(learned[name].scale.type, "probability"),
-        None if clusters is None else pd.factorize(clusters[order])[0],
+    )
+    units = None if clusters is None else pd.factorize(clusters[order])[0]
+    family = _FAMILIES.get(learned[name].scale.type, "probability")
+    residuals = Residuals(target[order], _as_observed(learned[name]), weights, family, units)
+    readings = {column: read_column(table[column]) for column in covariates}
+    predictors = Predictors.of(readings, np.flatnonzero(weights), units)
+    folds = make_folds(
+        len(weights),
+        min(FOLDS, residuals.count) if cross_fits else 1,
+        strata=max(predictors.categories.values(), key=np.max, default=None),
+        groups=units,
+        random_state=0,
     )
 
-    traits = []
-    if referral is not None and cross_fits and covariates and residuals.pieces:
-        risks = None if is_supplied else _risks(residuals, numbers, list(categories.values()))
-        traits = _traits(referral, risks, residuals.weights)
-    predictors, levels = (numbers, categories, treatments), referral.width if referral else 1
-    found = fit_correction(
-        residuals,
-        *predictors,
-        traits,
-        cross_fits,
-        levels=levels,
-        on_levels=not is_supplied,
-        n_jobs=split.n_jobs,
-    )
-    if found is None:
-        return None
-    shifts, rare = found
-    for column, share in rare.items():
-        note = (
-            f"{column!r} has levels too rare to be balanced, in {max(share, 0.001):.1%} of the "
-            "rows. They are adjusted for by the learners alone."
+    terms, rounds = [] if is_supplied else predictors.indicators(), 0
+    if referral is not None and cross_fits and covariates and pieces(residuals):
+        if (trait := _trait(referral, learned[name], residuals, predictors)) is not None:
+            terms += score_curves(
+                residuals, predictors, trait, folds, None if held else referral.width
+            )
+            if referral.width > 2 and not is_supplied:
+                terms += rare_level_terms(predictors, trait, weights)
+        rounds = 0 if is_supplied else rounds_for(np.bincount(_levels(referral)[weights > 0]))
+    treatments = [study.treatment(column).codes[order] + 1 for column in held]
+    shifts = balancing_shifts(residuals, terms, treatments, folds, split.n_jobs)
+
+    if referral is not None and referral.width > 1 and rounds:
+        _log.info("Undersmoothing %r", name)
+        balanced = residuals.shifted(shifts)
+        change = unshrunken_change(balanced, predictors, folds, rounds, split.n_jobs)
+        if (change := worthwhile_part(balanced, change, _contrasts(referral))).any():
+            # What the trees have found, balancing must not take out a second time.
+            rest = replace(residuals, target=residuals.target - change)
+            shifts = balancing_shifts(rest, terms, treatments, folds, split.n_jobs)
+            shifts += residuals.shifts_for(change)
+            study.note(f"{name!r} was undersmoothed, by boosted trees on its residuals.")
+    for column, codes in predictors.categories.items():
+        if not is_supplied and (share := np.average(codes == RARE, weights=weights)):
+            study.note(
+                f"{column!r} has levels too rare to be balanced, in {max(share, 0.001):.1%} of the "
+                "rows. They are adjusted for by the learners alone."
+            )
+    return Correction(shifts[split.places], family) if shifts.any() else None
+
+
+def _levels(propensity: Predictions) -> Integers:
+    """Each row's level of the treatment, in canonical order."""
+    treatment = propensity.study.treatment(propensity.study.propensities[propensity.name].target)
+    return np.maximum(treatment.codes[propensity.split.order], 0)
+
+
+def _contrasts(propensity: Predictions) -> Iterator[tuple[Integers, Floats]]:
+    """Yield blocks of rows, by their places in canonical order, with their I − π̂."""
+    study, split, levels = propensity.study, propensity.split, _levels(propensity)
+    for rows in Blocks(
+        study.sample, split.visiting_order(study), propensity.width + len(SHARES), None
+    ):
+        places = split.places[rows]
+        yield (
+            places,
+            (levels[places, None] == np.arange(propensity.width)) - propensity.raw(rows, None),
         )
-        study.notes += [] if note in study.notes else [note]
-    return Correction(shifts[split.places], residuals.family)
 
 
 def _referral_model(
@@ -105,13 +135,6 @@ def _uses_covariates(predictions: Predictions) -> bool:
     return isinstance(predictions.model, CrossFit) and learners not in ("mean", ["mean"])
 
 
-def _numbers(reading: Any) -> Any:
-    """Plain numbers keep their type, so that a table of small integers is not copied."""
-    values = reading.values
-    is_plain = isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
-    return values.to_numpy() if is_plain else reading.numbers()
-
-
 def _as_observed(predictions: Predictions) -> Floats:
     """A regression's prediction at each row's own treatment, in canonical order."""
     model, nuisance, order = predictions.model, predictions.nuisance, predictions.split.order
@@ -122,26 +145,31 @@ def _as_observed(predictions: Predictions) -> Floats:
     return np.asarray(values[:, 0], dtype=float)
 
 
-def _risks(residuals: Residuals, numbers: list[Floats], categories: list[Integers]) -> Floats:
-    """The predictions, with whatever a few trees find that the learners missed."""
-    errors = residuals.target - residuals.fitted
-    if not (spread := np.sqrt(np.average(errors**2, weights=residuals.weights))):
+def _risks(residuals: Residuals, predictors: Predictors) -> Floats:
+    """The predictions, with whatever a few trees find that the learners missed.
+
+    Without the trees, the mean z for `glm` on `extremes` is 3.2 in place of 0.07.
+    """
+    errors, weights = residuals.errors, residuals.weights
+    if not (spread := np.sqrt(np.average(errors**2, weights=weights))):
         return residuals.fitted
-    _, missed = regress_trait(
-        numbers, categories, standardized(errors, residuals.weights), residuals.weights
-    )
+    _, missed = regress_trait(predictors, standardized(errors, weights), weights)
     return np.asarray(residuals.fitted + spread * missed)
 
 
-def _traits(referral: Predictions, risks: Floats | None, weights: Floats) -> list[Floats]:
-    """Say what kind of level each row received: its mean risk, and its place on the first axis."""
-    order = referral.split.order
-    treatment = referral.study.treatment(referral.study.propensities[referral.name].target)
-    levels = np.maximum(treatment.codes[order], 0)
-    traits: list[Floats] = [1.0 * levels] if len(treatment.levels) == 2 else []
-    if len(treatment.levels) > 2:
-        traits += [] if risks is None else [mean_of_others(levels, risks, weights)]
-        if _uses_covariates(referral):
-            some = order[:: len(order) // AXIS_ROWS + 1]
-            traits.append(first_axis(referral.raw(some, None))[levels])
-    return [standardized(trait, weights) for trait in traits if np.ptp(trait[weights > 0]) > 0]
+def _trait(
+    referral: Predictions, regression: Predictions, residuals: Residuals, predictors: Predictors
+) -> Floats | None:
+    """Say what kind of level each row received, if they differ: by its other rows' mean risk.
+
+    With no learned risks to go by, it is the level's place on the propensities' first axis.
+    """
+    levels, weights = _levels(referral), residuals.weights
+    if referral.width <= 2:
+        trait: Floats = 1.0 * levels
+    elif _uses_covariates(regression):
+        trait = mean_of_others(levels, _risks(residuals, predictors), weights)
+    else:
+        order = referral.split.order
+        trait = first_axis(referral.raw(order[:: len(order) // AXIS_ROWS + 1], None))[levels]
+    return standardized(trait, weights) if np.ptp(trait[weights > 0]) > 0 else None

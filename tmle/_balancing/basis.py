@@ -1,10 +1,10 @@
 """A sparse basis B(W), and the unpenalized regression of residuals on it, out of fold."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import cho_factor, cho_solve
 from scipy.sparse.linalg import cg
 
 from tmle._balancing.threads import in_threads
@@ -12,34 +12,26 @@ from tmle._types import Floats, Integers
 
 # p columns of B multiply the variance by about n / (n − p), so levels add a third at most.
 ROWS_PER_LEVEL = 4
+# A row has many codes, so each costs as much variance as a level, and removes less bias. On real
+# discharges the mean z is 0.33 with none, 0.14 at 60 (errors 1% larger), and 0.03 at 10 (7%).
+ROWS_PER_CODE = 50
 RIDGE = 0.02  # of one row's information: it only settles columns that are collinear
+_DENSE = 0.03  # of its cells; a system this full is quicker to factorize than to iterate on
 RARE = 0  # the code of the levels that are too rare to have columns of their own
 
 
-@dataclass(frozen=True)
-class Term:
-    """Some columns of B: each row has `values` in the columns `places`, and zeros elsewhere."""
-
-    places: Integers
-    values: Floats
-
-    def matrix(self, rows: Integers, width: int) -> sparse.csr_array:
-        places, values = self.places.take(rows, axis=0), self.values.take(rows, axis=0)
-        starts = np.arange(len(rows) + 1) * places.shape[1]
-        return sparse.csr_array((values.ravel(), places.ravel(), starts), (len(rows), width))
-
-
-def indicators(codes: Integers) -> Term:
+def indicators(codes: Integers) -> sparse.csr_array:
     """A column for each level."""
-    return Term(codes[:, None].astype(np.int32), np.ones((len(codes), 1), np.int8))
+    return _columns(codes[:, None], np.ones((len(codes), 1), np.int8))
 
 
-def single(values: Floats) -> Term:
-    """One column."""
-    return Term(np.zeros((len(values), 1), np.int32), values[:, None])
+def _columns(places: Integers, values: Floats) -> sparse.csr_array:
+    """Each row has `values` in the columns `places`, and zeros elsewhere."""
+    starts = np.arange(len(places) + 1, dtype=np.int32) * places.shape[1]
+    return sparse.csr_array((values.ravel(), places.astype(np.int32).ravel(), starts))
 
 
-def linear_spline(score: Floats, pieces: int) -> Term:
+def linear_spline(score: Floats, pieces: int) -> sparse.csr_array:
     """Hat functions, their knots half-way between equal counts and equal steps of the score."""
     low, high = np.quantile(score, [0.005, 0.995])
     distinct, codes, counts = np.unique(score, return_inverse=True, return_counts=True)
@@ -47,7 +39,7 @@ def linear_spline(score: Floats, pieces: int) -> Term:
     step = np.clip(distinct - low, 0, high - low) / (high - low) if high > low else rank
     position = (pieces * (rank + step) / 2)[codes]
     left, fraction = position.astype(np.int32), (position % 1).astype(np.float32)
-    return Term(np.column_stack([left, left + 1]), np.column_stack([1 - fraction, fraction]))
+    return _columns(np.column_stack([left, left + 1]), np.column_stack([1 - fraction, fraction]))
 
 
 def pool_rare_levels(
@@ -72,9 +64,18 @@ def pool_rare_levels(
     return [number[codes] for number, codes in zip(numbers, columns, strict=True)]
 
 
+def common_codes(sets: sparse.csr_array, used: Integers) -> sparse.csr_array:
+    """Keep the columns of the commonest codes and prefixes."""
+    counts = sets[used].sum(axis=0)
+    largest_left_out = np.append(np.sort(counts)[::-1], 0)[
+        min(len(used) // ROWS_PER_CODE, len(counts))
+    ]
+    return sets[:, counts > max(largest_left_out, ROWS_PER_LEVEL)]
+
+
 def regress_out_of_fold(
-    applied: Sequence[Term],
-    held: Sequence[Term],
+    applied: Sequence[sparse.csr_array],
+    held: Sequence[sparse.csr_array],
     residuals: Floats,
     information: Floats,
     folds: Integers,
@@ -86,12 +87,11 @@ def regress_out_of_fold(
     case mix, but left out of B β, as targeting deals with them. One fold fits on every row.
     """
     terms = [*applied, *held]
-    widths = [int(term.places.max()) + 1 for term in terms]
+    widths = [term.shape[1] for term in terms]
     is_applied = np.arange(sum(widths)) < sum(widths[: len(applied)])
 
     def basis(rows: Integers) -> sparse.csr_array:
-        parts = [term.matrix(rows, width) for term, width in zip(terms, widths, strict=True)]
-        return sparse.hstack(parts, format="csr", dtype=float)
+        return sparse.hstack([term[rows] for term in terms], format="csr", dtype=float)
 
     def sums(rows: Integers) -> tuple[sparse.csr_array, Floats, Floats]:
         matrix = basis(rows)
@@ -107,9 +107,7 @@ def regress_out_of_fold(
     def out_of(fold: int) -> Floats:
         leaves_out = len(members) > 1
         system = (gram - leaves_out * grams[fold]).tocsr()
-        scaling = sparse.diags_array(1 / system.diagonal())
-        slopes = cg(system, moment - leaves_out * moments[fold], rtol=1e-10, M=scaling)[0]
-        slopes *= is_applied
+        slopes = _solve(system, moment - leaves_out * moments[fold]) * is_applied
         # With treatments held, the mean of B β is arbitrary, and must not differ by fold.
         mean = totals @ slopes / information.sum() if held else 0
         return np.asarray(basis(members[fold]) @ slopes - mean)
@@ -119,3 +117,10 @@ def regress_out_of_fold(
         in_threads(out_of, range(len(members)), n_jobs)
     )
     return shifts
+
+
+def _solve(system: sparse.csr_array, moments: Floats) -> Floats:
+    if system.nnz > _DENSE * len(moments) ** 2:
+        return np.asarray(cho_solve(cho_factor(system.toarray(), overwrite_a=True), moments))
+    scaling = sparse.diags_array(1 / system.diagonal())
+    return np.asarray(cg(system, moments, rtol=1e-10, M=scaling)[0])

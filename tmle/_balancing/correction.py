@@ -11,119 +11,72 @@ has no bias left in the span of B. β is fitted without the row that it corrects
 effect is not absorbed, and so that its noise shows in the residuals and the standard error.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from itertools import chain
+from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
 
-from superlearn import make_folds
 from tmle._balancing import basis
+from tmle._balancing.predictors import Predictors
 from tmle._balancing.referral import regress_trait
-from tmle._balancing.threads import in_threads
-from tmle._learning.predictions import Family
+from tmle._balancing.residuals import Residuals
 from tmle._types import Floats, Integers
 
-FOLDS = 10  # a level of up to this many rows is in effect left out one row at a time
 ROWS_PER_PIECE, MOST_PIECES = 200, 10  # of a score's curve, which so adds 0.5% to the variance
 LEAST_PIECES = 4  # with fewer rows than that, a score would be mostly noise
-# Scores fitted in sample absorb about 4% of an effect that goes with the trait. Beyond this z for
-# the typical level, that would pass a tenth of a standard error, so they are fitted out of fold.
-MOST_Z_IN_SAMPLE = 2.5
+# Scores fitted in sample leave less bias (a mean z of 0.07 against 0.82, for `glm` on `extremes`),
+# but absorb about 3% of a real effect that goes with the trait. As the typical level's z passes
+# from the first of these to the second, that reaches 0.1, and they give way to out-of-fold scores.
+Z_IN_SAMPLE, Z_OUT_OF_FOLD = 2, 3
 
 
-@dataclass(frozen=True)
-class Residuals:
-    """A regression's out-of-fold fit to the rows as they were observed.
-
-    `weights` is zero outside the rows that it learned from. `units` codes the clusters, if any.
-    """
-
-    target: Floats
-    fitted: Floats
-    weights: Floats
-    family: Family
-    units: Integers | None
-
-    @property
-    def variances(self) -> Floats:
-        """v(Q̂)"""
-        if self.family == "continuous":
-            return np.ones(len(self.fitted))
-        return self.fitted * (1 - self.fitted) if self.family == "probability" else self.fitted
-
-    @cached_property
-    def count(self) -> int:
-        """The independent rows or clusters."""
-        used = self.weights > 0
-        return int(used.sum()) if self.units is None else len(np.unique(self.units[used]))
-
-    @cached_property
-    def pieces(self) -> int:
-        """How many pieces a score's curve can afford. Rows count as fewer where events are rare."""
-        worth = 4.0 * (self.target != 0 if self.family == "rate" else self.variances)
-        pieces = int(self.count * min(worth[self.weights > 0].mean(), 1) / ROWS_PER_PIECE)
-        return min(pieces, MOST_PIECES) if pieces >= LEAST_PIECES else 0
+def pieces(residuals: Residuals) -> int:
+    """How many pieces a score's curve can afford."""
+    count = int(residuals.count * residuals.worth / ROWS_PER_PIECE)
+    return min(count, MOST_PIECES) if count >= LEAST_PIECES else 0
 
 
-def fit_correction(
+def balancing_shifts(
     residuals: Residuals,
-    numbers: Sequence[Floats],
-    categories: Mapping[str, Integers],
+    applied: Sequence[sparse.csr_array],
     treatments: Sequence[Integers],
-    traits: Sequence[Floats],
-    cross_fits: bool,
-    *,
-    levels: int,
-    on_levels: bool,
-    n_jobs: int | None = None,
-) -> tuple[Floats, dict[str, float]] | None:
-    """Return B β and the shares of rows in rare levels, or None if there is nothing to balance on.
-
-    `numbers`, `categories` and `treatments` are the regression's predictors, and `traits` what
-    the referral scores are to predict, of a treatment with so many `levels`.
-    """
+    folds: Integers,
+    n_jobs: int | None,
+) -> Floats:
+    """Return B β, where B is the `applied` columns."""
     weights, information = residuals.weights, residuals.weights * residuals.variances
-    pooled = basis.pool_rare_levels(
-        list(categories.values()), np.flatnonzero(weights), residuals.units
-    )
-    folds = make_folds(
-        len(weights),
-        min(FOLDS, residuals.count) if cross_fits else 1,
-        strata=max(pooled, key=np.max, default=None),
-        groups=residuals.units,
-        random_state=0,
-    )
-    terms = [basis.indicators(codes) for codes in pooled if on_levels]
-
-    def curves(trait: Floats) -> list[basis.Term]:
-        scores = regress_trait(numbers, pooled, trait, weights)
-        if not treatments and _shows_real_effects(residuals, trait - scores[-1], levels):
-            first, second = (
-                regress_trait(numbers, pooled, trait, weights * (folds % 2 == half))
-                for half in (0, 1)
-            )
-            scores = list(np.where(folds % 2 == 0, second, first))
-        return [basis.linear_spline(score, residuals.pieces) for score in scores]
-
-    terms += chain.from_iterable(in_threads(curves, traits, n_jobs))
-    rare = [on_levels * np.average(codes == basis.RARE, weights=weights) for codes in pooled]
-    if traits and len(np.unique(traits[0])) > 2:
-        # All that shows how sick a patient with a rare code is, is the kind of provider chosen.
-        # Where such patients are the majority, that would absorb real effects instead.
-        few = [codes for codes, share in zip(pooled, rare, strict=True) if 0 < share < 0.5]
-        terms += [basis.single((codes == basis.RARE) * traits[0]) for codes in few]
-    if not terms or not information.any():
-        return None
-
-    held = [basis.indicators(codes) for codes in treatments]
-    errors = weights * (residuals.target - residuals.fitted)
-    shifts = basis.regress_out_of_fold(terms, held, errors, information, folds, n_jobs)
-    return shifts, {name: share for name, share in zip(categories, rare, strict=True) if share}
+    if not applied or not information.any():
+        return np.zeros(len(weights))
+    held, errors = [basis.indicators(codes) for codes in treatments], weights * residuals.errors
+    return basis.regress_out_of_fold(applied, held, errors, information, folds, n_jobs)
 
 
-def _shows_real_effects(residuals: Residuals, surprises: Floats, levels: int) -> bool:
-    """Say whether the residuals go with the part of a trait that the covariates do not predict."""
-    terms = residuals.weights * surprises * (residuals.target - residuals.fitted)
-    return bool(terms.sum() ** 2 > MOST_Z_IN_SAMPLE**2 * levels * (terms @ terms))
+def score_curves(
+    residuals: Residuals, predictors: Predictors, trait: Floats, folds: Integers, levels: int | None
+) -> list[sparse.csr_array]:
+    """Return a curve in each referral score.
+
+    `levels` counts the treatment's, if it is left out of the regression and so in the residuals.
+    """
+    weights = residuals.weights
+    scores = regress_trait(predictors, trait, weights)
+    terms = weights * (trait - scores[-1]) * residuals.errors
+    z = abs(terms.sum()) / np.sqrt(levels * (terms @ terms) + 1e-300) if levels else 0
+    if share := np.interp(z, [Z_IN_SAMPLE, Z_OUT_OF_FOLD], [0, 1]):
+        even, odd = (regress_trait(predictors, trait, weights * (folds % 2 == k)) for k in (0, 1))
+        scores = (1 - share) * scores + share * np.where(folds % 2 == 0, odd, even)
+    return [basis.linear_spline(score, pieces(residuals)) for score in scores]
+
+
+def rare_level_terms(
+    predictors: Predictors, trait: Floats, weights: Floats
+) -> list[sparse.csr_array]:
+    """Return the trait itself, on the rows of each column's rare levels.
+
+    All that shows how sick a patient with a rare code is, is the kind of provider chosen: without
+    this the mean z on `rare codes` is 0.76, and with it 0.08. Where such patients are the majority,
+    it would absorb real effects instead.
+    """
+    rare = (codes == basis.RARE for codes in predictors.categories.values())
+    few = [rows for rows in rare if 0 < np.average(rows, weights=weights) < 0.5]
+    return [sparse.csr_array((rows * trait)[:, None]) for rows in few]

@@ -4,10 +4,11 @@ A trait t(A) of the levels is regressed on the covariates. That is one regressio
 levels there are, so it can be as nonlinear as referral is, where a model of all the levels cannot.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
+from tmle._balancing.predictors import Predictors, centre_and_scale
 from tmle._types import Floats, Integers
 
 # A few large steps, fitted in sample, make the score nearly a projection of the trait, and
@@ -42,9 +43,7 @@ def standardized(trait: Floats, weights: Floats) -> Floats:
     return np.asarray(np.round(trait / spread * 2**12) / 2**12)
 
 
-def regress_trait(
-    numbers: Sequence[Floats], categories: Sequence[Integers], trait: Floats, weights: Floats
-) -> list[Floats]:
+def regress_trait(predictors: Predictors, trait: Floats, weights: Floats) -> Floats:
     """Return a linear and a boosted regression of a standardized trait on the covariates.
 
     Trees are poor at sums of many columns, so they are given the linear score too.
@@ -52,18 +51,17 @@ def regress_trait(
     import xgboost
 
     by_code = [
-        np.bincount(codes, weights * trait) / (np.bincount(codes, weights) + PRIOR_ROWS)
-        for codes in categories
+        has @ ((weights * trait) @ has / (weights @ has + PRIOR_ROWS))
+        for has in predictors.indicators()
     ]
 
     used = np.flatnonzero(weights)
     used = used[:: len(used) // MOST_ROWS + 1]
 
     def columns(rows: Integers | slice) -> Iterator[Floats]:
-        yield from (column[rows] for column in numbers)
-        yield from (means[codes[rows]] for means, codes in zip(by_code, categories, strict=True))
+        return (column[rows] for column in (*predictors.numbers, *by_code))
 
-    moments = [_centre_and_scale(column) for column in columns(used)]
+    moments = [centre_and_scale(column) for column in columns(used)]
 
     def features(rows: Integers | slice) -> Floats:
         """Standardized, in single precision, and with a last column left for the linear score."""
@@ -95,17 +93,12 @@ def regress_trait(
         with_linear_score(matrix), trait[used], weight=weights[used], nthread=1
     )
     trees = xgboost.train(settings, training, ROUNDS)
-    linear, boosted = np.empty((2, len(trait)))
+    scores = np.empty((2, len(trait)))
     for start in range(0, len(trait), CHUNK):
         rows = slice(start, start + CHUNK)
         matrix = with_linear_score(features(rows))
-        linear[rows], boosted[rows] = matrix[:, -1], trees.inplace_predict(matrix)
-    return [linear, boosted]
-
-
-def _centre_and_scale(column: Floats) -> tuple[float, float]:
-    present = column[~np.isnan(column)].astype(float)
-    return (present.mean(), present.std() or 1.0) if len(present) else (0.0, 1.0)
+        scores[:, rows] = matrix[:, -1], trees.inplace_predict(matrix)
+    return scores
 
 
 def _filled(matrix: Floats) -> Floats:

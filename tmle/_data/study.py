@@ -77,6 +77,10 @@ class Study:
             self.width > 10 and self.width * sample.size > WIDE_CELLS
         )
 
+    def note(self, note: str) -> None:
+        if note not in self.notes:  # each repeat comes upon it
+            self.notes.append(note)
+
     def keeps(self, width: int) -> bool:
         """Say whether a matrix with this many columns is small enough to keep for every row."""
         return self.sample.size * width <= KEPT_CELLS

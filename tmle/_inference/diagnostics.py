@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _EDGES = np.linspace(0, 1, 41)
+_MOST_SHOWN = 20  # of a covariate's commonest categories or codes
 
 
 class Overlap:
@@ -125,8 +126,13 @@ class Overlap:
     def _covariates(self) -> Iterator[tuple[str, Floats]]:
         for name in self.nuisance.on:
             reading = read_column(self.study.data[name][self.used])
-            if reading.kind != "category":
+            if reading.kind == "category":
+                for category in reading.values.value_counts().index[:_MOST_SHOWN]:
+                    yield f"{name} = {category}", 1.0 * reading.values.isin([category]).to_numpy()
+            elif reading.kind == "codes":
+                has, labels = reading.indicators()
+                yield f"{name}: number of codes", reading.numbers()
+                for code in np.argsort(-has.sum(axis=0), kind="stable")[:_MOST_SHOWN]:
+                    yield f"{name} has {labels[code]}", has[:, [code]].toarray()[:, 0].astype(float)
+            else:
                 yield name, reading.numbers()
-                continue
-            for category in reading.values.value_counts().index[:20]:
-                yield f"{name} = {category}", np.array(reading.values.isin([category]), dtype=float)

@@ -86,23 +86,17 @@ def _learn_hazard(study: Study, split: Split, name: str, hazard: Hazard, bound: 
         model = split.cross_fit(study, name, table, target, weights, "binary", learners)
         trust = periods.trust(model, target, weights)
         if trust < _TRUST_WORTH_NOTING:
-            _note(study, f"{name!r} predicted poorly, and was drawn toward the pooled hazard.")
+            study.note(f"{name!r} predicted poorly, and was drawn toward the pooled hazard.")
     return Hazards(periods, split, name, model, trust, bound)
 
 
 def _too_few(study: Study, name: str, learners: Any, cases: Any) -> bool:
     is_scarce = is_built_in(learners) and 0 < int(np.count_nonzero(cases)) < _FEWEST_CASES
     if is_scarce:
-        _note(
-            study,
+        study.note(
             f"{name!r} has under {_FEWEST_CASES} cases, so it was learned with no predictors.",
         )
     return is_scarce
-
-
-def _note(study: Study, note: str) -> None:
-    if note not in study.notes:  # each repeat comes upon it
-        study.notes.append(note)
 
 
 def _supplied(study: Study, name: str, known: Known, scale: Scale) -> Floats:

@@ -148,7 +148,10 @@ class Split:
             study.sample,
             len(table) // len(self.order),
         )
-        hashes = pd.util.hash_pandas_object(table, index=False).to_numpy()
+        try:
+            hashes = pd.util.hash_pandas_object(table, index=False).to_numpy()
+        except TypeError:  # lists of codes, as a user's estimator gets them
+            hashes = pd.util.hash_pandas_object(table.map(str), index=False).to_numpy()
         digest = hashlib.sha256(b"".join(a.tobytes() for a in (hashes, target, weights)))
         key = str((digest.hexdigest(), list(table), type(nuisance), target_type, nuisance.varying))
         if key in self.fitted and self.fitted[key][0] == learners:
@@ -181,6 +184,8 @@ def _predictor(study: Study, name: str, source: str, is_tidied: bool) -> pd.Seri
     if name in study.treatments:
         return _as_category(column, name, study.treatment(name).levels)
     reading = study.covariates[name]
+    if reading.kind == "codes" and not is_tidied:
+        return column
     if reading.kind != "category":
         return reading.values if source == name else read_column(column).values
     if not (is_tidied or reading.doubt):
