@@ -61,7 +61,7 @@ class DirectProfile(Profile):
         if reference != "median":
             measure = replace(measure, reference=float(reference))
         table = verdicts(
-            measure.with_statuses(self._without_outcomes | tests.statuses),
+            measure.with_statuses(self._statuses | tests.statuses),
             self._sizes,
             level=level,
             min_volume=min_volume,

@@ -62,7 +62,7 @@ class IndirectProfile(Profile):
             raise ValueError(f"Unknown measure {measure!r}. Use one of {list(REFERENCES)}.")
         tests = self._tests
         tested = (tests.calibrated if self._is_calibrated(inference) else tests.wald)(measure)
-        tested = tested.with_statuses(self._without_outcomes)
+        tested = tested.with_statuses(self._statuses)
         if measure == "ratio":
             tested = tested.with_statuses({NO_RATIO: self._lacks_denominator})
         table = verdicts(
@@ -98,10 +98,7 @@ class IndirectProfile(Profile):
             seen, lost = (self._total(weights * rows[name]) for name in ("events", "censored"))
             least, most = np.array([seen, seen + lost]) / self._total(weights)
             observed += observed.value.clip(least, most) - observed.value
-        contrasts = {"ratio": observed / self.fit, "difference": observed - self.fit}
-        return IndirectTests(
-            self._evidence, {"observed": observed, "expected": self.fit} | contrasts
-        )
+        return IndirectTests(self._evidence, observed)
 
     @property
     def _lacks_denominator(self) -> Any:

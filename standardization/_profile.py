@@ -11,14 +11,16 @@ import pandas as pd
 
 import tmle
 from standardization._checks import warn_of_suspect_data
+from standardization._inputs.blanks import impute_habitual_blanks
+from standardization._inputs.columns import with_sets_read
 from standardization._inputs.design import refuse_providers_as_clusters, warn_of_provider_traits
 from standardization._inputs.kinds import read_kind
 from standardization._parameters import ProviderParameter
 from standardization._types import Floats, Inference
-from standardization._verdicts.case_mix import has_own_code
 from standardization._verdicts.evidence import Evidence
+from standardization._verdicts.peers import Peers
 from standardization._verdicts.sensitivity import Sensitivity
-from standardization._verdicts.statuses import NO_OUTCOMES, NOT_FOLLOWED
+from standardization._verdicts.statuses import IMPUTED, NO_OUTCOMES, NOT_FOLLOWED
 from superlearn import as_frame, collect_warnings
 
 
@@ -43,12 +45,15 @@ class Profile(ABC):
         covariates = [covariates] if isinstance(covariates, str) else list(covariates)
         # The profile owns its data. From pandas 3 on, a shallow copy is enough for that.
         data = as_frame(data).copy(deep=pd.__version__ < "3")
+        data = with_sets_read(data, covariates)
         self._kind = kind = read_kind(data, outcome, provider, covariates, options)
         self._data, self._options = data, options = kind.data, kind.options
         plain = None if options.keys() & {"time", "exposure"} else outcome
         warn_of_suspect_data(data, outcome=plain, provider=provider, covariates=covariates)
         warn_of_provider_traits(data, provider, covariates)
         refuse_providers_as_clusters(data, provider, options.get("cluster"))
+        kind.data, self._imputed = impute_habitual_blanks(kind, provider, covariates)
+        self._data = kind.data
 
         gaps = missing == "model" and outcome in data and data[outcome].hasnans
         self._parameter = self._parameter_type(outcome, provider, covariates, gaps, kind.follow_up)
@@ -131,7 +136,7 @@ class Profile(ABC):
 
     @cached_property
     def _evidence(self) -> Evidence:
-        covariates = (self._data[name] for name in self._parameter.covariates)
+        covariates = self._data[list(dict.fromkeys(self._parameter.covariates))]
         return Evidence(
             self.fit,
             self._providers,
@@ -141,7 +146,7 @@ class Profile(ABC):
             cells=self._kind.cells if self._clusters is None else self._clusters,
             exposures=self._kind.exposures,
             has_clusters=self._clusters is not None,
-            has_own_code=has_own_code(covariates, self._providers),
+            peers=Peers(covariates, self._providers),
         )
 
     @cached_property
@@ -170,11 +175,13 @@ class Profile(ABC):
         return {name: self._total(values) for name, values in self._kind.columns().items()}
 
     @property
-    def _without_outcomes(self) -> dict[str, Any]:
+    def _statuses(self) -> dict[str, Any]:
         statuses = {NO_OUTCOMES: self._counts.get("recorded", self._sizes).to_numpy() == 0}
         if self._parameter.follow_up:
             stayed = self._total(self._kind.reached_horizon())
             statuses[NOT_FOLLOWED] = (stayed == 0) & (self._follow_up_columns["censored"] > 0)
+        for name, rows in self._imputed.items():
+            statuses[f"{IMPUTED} (see {name})"] = self._total(rows) > 0
         return statuses
 
     def _total(self, values: Any) -> Any:

@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import pandas as pd
 
 from standardization._types import Floats, Integers
 
@@ -15,6 +16,17 @@ _CODE_WORDS = {"icd", "drg", "msdrg", "hrg", "ccs", "mdc", "cpt", "hcpcs", "opcs
 _CODE_WORDS |= {"diag", "diagnosis", "code", "cd", "zip", "zipcode", "postcode", "fips"}
 _AMOUNT_WORDS = {"n", "no", "num", "number", "count", "weight", "wt", "score", "index", "rate"}
 _AMOUNT_WORDS |= {"age", "days", "months", "years", "year", "time", "income", "mean", "median"}
+
+
+def tally(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """Return the sorted finite values, and how often each occurs."""
+    values = column.dropna().to_numpy()
+    if values.itemsize == 1:  # so few values can be counted, with no sorting
+        counts = np.bincount(values.astype(np.int16) + 128)
+        return np.flatnonzero(counts) - 128.0, counts[counts > 0]
+    values, counts = np.unique(values, return_counts=True)
+    values = values.astype(float)
+    return values[np.isfinite(values)], counts[np.isfinite(values)]
 
 
 def strays(values: Floats) -> list[float]:

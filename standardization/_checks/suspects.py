@@ -3,10 +3,9 @@
 import warnings
 from collections.abc import Iterator, Sequence
 
-import numpy as np
 import pandas as pd
 
-from standardization._checks.numbers import looks_like_codes, sentinels, strays
+from standardization._checks.numbers import looks_like_codes, sentinels, strays, tally
 from standardization._checks.spellings import alike
 
 _SHOWN = 10  # pairs of spellings
@@ -46,7 +45,7 @@ def _of_provider(column: pd.Series) -> Iterator[str]:
 def _of_outcome(column: pd.Series) -> Iterator[str]:
     if column.dtype.kind not in "iuf":
         return
-    values, counts = _tally(column)
+    values, counts = tally(column)
     if found := strays(values):
         yield (
             f"Outcome {column.name!r} is 0 or 1 but for {_listed(found)}, so it is treated as "
@@ -66,7 +65,7 @@ def _of_covariate(column: pd.Series) -> Iterator[str]:
                 "unknown, mark them missing."
             )
     elif column.dtype.kind in "iuf":
-        values, counts = _tally(column)
+        values, counts = tally(column)
         if looks_like_codes(str(column.name), values, counts):
             yield (
                 f"Covariate {column.name!r} looks like codes, but is treated as an amount. If they "
@@ -74,17 +73,6 @@ def _of_covariate(column: pd.Series) -> Iterator[str]:
             )
         elif found := sentinels(values, counts):
             yield f"Covariate {_stands_apart(column, found)}"
-
-
-def _tally(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-    """Return the sorted finite values, and how often each occurs."""
-    values = column.dropna().to_numpy()
-    if values.itemsize == 1:  # so few values can be counted, with no sorting
-        counts = np.bincount(values.astype(np.int16) + 128)
-        return np.flatnonzero(counts) - 128.0, counts[counts > 0]
-    values, counts = np.unique(values, return_counts=True)
-    values = values.astype(float)
-    return values[np.isfinite(values)], counts[np.isfinite(values)]
 
 
 def _stands_apart(column: pd.Series, found: Sequence[float]) -> str:

@@ -51,7 +51,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     parser = _parser()
     _refuse_unknown(arguments, re.findall(r"--[a-z-]+", parser.format_help()))
     flags = parser.parse_args(arguments, argparse.Namespace(given={}))
-    if not flags.covariates and not flags.all_covariates:
+    if not (flags.covariates or flags.codes or flags.all_covariates):
         parser.error("name the covariates with --covariates, or give --all-covariates")
     for flag, needed in _NEEDS:
         if _is_given(flags, flag) and not _is_given(flags, needed):
@@ -143,6 +143,7 @@ def _add_columns(group: Any) -> None:
         help="every other column, but for identifiers and the provider's own traits")
     add_many("--exclude", help="columns that --all-covariates leaves out")
     add_many("--categorical", help="covariates whose numbers are codes")
+    add_many("--codes", help="a set of codes: slots such as 'dx*', or a column of delimited codes")
     add("--cluster", help="marks related rows, such as one patient's stays")
     add("--weights", help="survey weights")
     add("--frequency", help="how many patients the row stands for")

@@ -1,7 +1,7 @@
-"""Columns that hold counts or lengths of time."""
+"""Columns that hold counts, lengths of time or sets of codes."""
 
 import difflib
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,15 @@ def require_column(data: pd.DataFrame, name: Any, role: str) -> None:
         raise ValueError(f"The data have no column {name!r} for {role}=. {remedy}")
     if data[name].ndim > 1:
         raise ValueError(f"The data have several columns named {name!r}. Rename them.")
+
+
+def with_sets_read(data: pd.DataFrame, covariates: Sequence[str]) -> pd.DataFrame:
+    """Turn lists of codes into sorted tuples, which can be compared and counted."""
+    for place, (name, column) in enumerate(data.items()):
+        is_mixed = name in covariates and column.dtype.kind == "O"
+        if is_mixed and (reading := read_column(column)).kind == "codes":
+            data.isetitem(place, reading.values.array)
+    return data
 
 
 def amounts(

@@ -12,6 +12,7 @@ from standardization._inputs.columns import amounts
 from standardization._inputs.keywords import DEFAULTS, check_columns, check_keywords
 from standardization._types import Floats, Integers
 from standardization._verdicts.patients import Family
+from superlearn import read_column
 
 PERSON_TIME = "weight × exposure"
 _HAZARDS = ("outcome:event", "outcome:competing", "censoring")
@@ -62,6 +63,10 @@ class Kind:
         """The rows that count towards `n`: all but the later pieces of a cell."""
         cells = self.cells
         return np.full(len(self.data), True) if cells is None else ~pd.Index(cells).duplicated()
+
+    def as_numbers(self) -> pd.DataFrame:
+        """Return the outcome, and then any time at risk."""
+        return pd.DataFrame({"outcome": read_column(self.data[self.outcome]).numbers()})
 
     def counts(self) -> dict[str, Any]:
         """Return what each row adds to its provider's `events` and `non_events`."""
@@ -121,6 +126,9 @@ class Rate(Kind):
     def exposures(self) -> Floats:
         return amounts(self.data, self.exposure, "exposure")
 
+    def as_numbers(self) -> pd.DataFrame:
+        return pd.DataFrame({"events": self.events, "exposure": self.exposures})
+
     def counts(self) -> dict[str, Any]:
         return {"events": np.nan_to_num(self.events)}
 
@@ -155,6 +163,9 @@ class Risk(Kind):
 
     def settle(self, fit: tmle.Fit) -> None:
         self.name, self.family, self.possible = "risk", "binary", (0.0, 1.0)
+
+    def as_numbers(self) -> pd.DataFrame:
+        return pd.DataFrame({"events": 1.0 * self.events, "censored": 1.0 * self.lost})
 
     def counts(self) -> dict[str, Any]:
         return {"events": self.events, "non_events": ~self.events}

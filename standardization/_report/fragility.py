@@ -9,9 +9,10 @@ import tmle
 from standardization._report.findings import AnyProfile, Findings
 from standardization._report.words import plain
 from standardization._verdicts.sensitivity import equal_shares
-from superlearn import collect_warnings, read_column
+from superlearn import Reading, collect_warnings, read_column
 
 _MOST_SCREENED = 200_000  # rows, to choose the covariates from
+_PRIOR_ROWS = 20  # so that no rare code passes for the riskiest
 _MULTIPLES = {
     1 / 10: "a tenth as",
     1 / 5: "a fifth as",
@@ -86,6 +87,10 @@ def leading_covariates(profile: AnyProfile, most: int) -> list[str]:
     for name in profile._parameter.covariates:
         reading = read_column(profile._data[name].iloc[rows])
         levels = reading.values.factorize()[0]
+        if reading.kind == "codes":  # by the riskiest code of each row
+            has = reading.indicators()[0]
+            means = predictions.to_numpy() @ has / (has.sum(axis=0) + _PRIOR_ROWS)
+            reading = Reading(pd.Series(has.multiply(means).max(axis=1).toarray().ravel()))
         if reading.kind != "category" and levels.max() >= 10:
             levels = np.ceil(10 * reading.values.rank(pct=True).fillna(0).to_numpy())
         effects = predictions.groupby(levels).transform("mean")

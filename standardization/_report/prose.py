@@ -15,7 +15,7 @@ from standardization._report.findings import (
     Findings,
 )
 from standardization._report.words import are, capital, fixed, percent, plain
-from standardization._verdicts.statuses import FEW_PEERS, MISFIT, OK
+from standardization._verdicts.statuses import FEW_EVENTS, FEW_PEERS, IMPUTED, MISFIT, OK
 
 # "Far more than chance" is half as many again, and an excess that chance gives once in a thousand.
 FAR_MORE, RARELY = 1.5, 0.001
@@ -167,8 +167,11 @@ class Prose:
         doubts = {
             FEW_PEERS: f"it rests on kinds of {self.patient} that no other {self.provider} has",
             MISFIT: f"the models may not fully account for the {self.patient.many} seen there",
+            IMPUTED: "a detail is mostly blank there, and was filled in from the others",
+            FEW_EVENTS: f"too few {self.patient.many} are like its own to say what to expect",
         }
-        return doubts.get(status, status.removeprefix("caution: "))
+        reason, mark, covariate = status.partition(" (see ")
+        return doubts.get(reason, reason.removeprefix("caution: ")) + mark + covariate
 
     def _outcomes(self, rows: pd.DataFrame) -> str:
         """Put the outcomes of a table of one row in words."""

@@ -1,24 +1,22 @@
 """Whether a provider's case mix is accounted for, and the noise that accounting for it adds."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
+from scipy import stats
 
 import tmle
-from standardization._types import Floats, Integers
+from standardization._types import Floats
 from standardization._verdicts.evidence import OUTCOME_ROWS, Evidence, Parameter, outcome_rows
 from standardization._verdicts.patients import Patients
-from standardization._verdicts.statuses import FEW_PEERS, MISFIT
-from superlearn import read_column
+from standardization._verdicts.statuses import MISFIT
 
 RULES = OUTCOME_ROWS | dict.fromkeys(["propensity", "balanced", "correction"], "rows")
 RULES["others"] = "variance"
 MISFIT_ERRORS = 3.5  # of the misfit's own standard errors: chance alone then warns of 1 in 2,000
 MISFIT_SIZE = 0.5  # of the provider's standard error, below which a bias changes few verdicts
-LEAST_ELSEWHERE = 0.1  # a patient's chance of going elsewhere, over a typical patient's
-MOST_ALONE = 0.2  # of a provider's patients
+TREND_LEVEL = 0.01  # the share of data sets in which chance alone shows a trend
 
 
 def block_terms(parameter: Parameter, block: tmle.Block) -> dict[str, Floats]:
@@ -45,11 +43,19 @@ def block_terms(parameter: Parameter, block: tmle.Block) -> dict[str, Floats]:
     }
 
 
-def cautions(evidence: Evidence, terms: Mapping[str, Floats], patients: Patients) -> dict[str, Any]:
+def cautions(
+    evidence: Evidence,
+    terms: Mapping[str, Floats],
+    patients: Patients,
+    deviations: Floats,
+    risks: Floats,
+) -> dict[str, Any]:
     """Mark the providers whose verdict should be read with care.
 
+    `deviations` are their estimates less the reference, and `risks` what each patient could expect.
     The misfit, Σ π (Y − μ) / Σ π, is how far the outcome model is off for patients like the
-    provider's own, wherever they went. Targeting removes it only as far as π is right.
+    provider's own, wherever they went. Targeting removes it only as far as π is right. What both
+    models miss shows instead as a trend of the estimates with the providers' mean risks.
     """
     weights, propensities = evidence.fit.weights, terms["propensity"]
     residuals = terms["recorded"] * (terms["outcome"] - terms["balanced"])
@@ -58,26 +64,30 @@ def cautions(evidence: Evidence, terms: Mapping[str, Floats], patients: Patients
     errors = np.sqrt(patients.total((patients.shares * patients.spreads) ** 2))
     tolerated = np.maximum(MISFIT_ERRORS * chance, MISFIT_SIZE * errors * terms["like"])
 
-    sizes = patients.total(weights)
-    elsewhere = 1 - sizes[patients.providers] / len(weights)
-    alone = (1 - propensities < LEAST_ELSEWHERE * elsewhere) | evidence.has_own_code
-    return {
-        FEW_PEERS: patients.total(weights * alone) > MOST_ALONE * sizes,
-        MISFIT: np.abs(terms["misfit"]) > tolerated,
-    }
+    mean_risks = patients.total(weights * risks) / patients.total(weights)
+    along = trend(deviations, errors * np.sqrt(patients.inflation(patients.shares)), mean_risks)
+    is_biased = (np.abs(terms["misfit"]) > tolerated) | (np.abs(along) > MISFIT_SIZE)
+    return evidence.peers.cautions(propensities, weights) | {MISFIT: is_biased}
 
 
-def has_own_code(covariates: Iterable[pd.Series], providers: Integers) -> Any:
-    """Mark the patients with a category that no other provider has."""
-    found = np.zeros(len(providers), dtype=bool)
-    for column in covariates:
-        reading = read_column(column)
-        if reading.kind == "category" and not reading.is_identifier:
-            codes = reading.values.factorize(use_na_sentinel=False)[0]
-            any_provider = np.empty(codes.max() + 1, dtype=int)
-            any_provider[codes] = providers
-            found |= np.bincount(codes, providers != any_provider[codes])[codes] == 0
-    return found
+def trend(deviations: Floats, errors: Floats, mean_risks: Floats) -> Floats:
+    """Return each provider's place on the weighted line of deviations on mean risks, in errors.
+
+    It is zero unless the slope is significant, both against chance and against the scatter, and
+    holds most of what chance does not explain. Where providers really differ, it seldom does.
+    """
+    known = (errors > 0) & np.isfinite(deviations)
+    if known.sum() < 3 or np.ptp(mean_risks[known]) <= 1e-6 * errors[known].min():
+        return np.zeros(len(errors))
+    precisions = np.where(known, 1 / np.where(known, errors, 1), 0)
+    x, z = (
+        precisions * (values - np.average(values, weights=precisions**2))
+        for values in (mean_risks, np.where(known, deviations, 0))
+    )
+    fitted, freedom = x * (x @ z) / (x @ x), known.sum() - 2
+    scatter = np.sum((z - fitted) ** 2) / freedom
+    least = max(stats.chi2.isf(TREND_LEVEL, 1), scatter * stats.f.isf(TREND_LEVEL, 1, freedom))
+    return np.asarray(fitted * (fitted @ fitted > max(least, freedom * (scatter - 1))))
 
 
 def noise(patients: Patients, coefficients: Floats, corrections: Floats) -> Floats:

@@ -75,7 +75,12 @@ class DirectTests:
     def statuses(self) -> dict[str, Any]:
         alone = np.bincount(self.groups)[self.groups] == 1
         reasons = {ALONE_IN_GROUP: alone, NO_POSITIVITY: self.lacks_positivity}
-        return reasons | case_mix.cautions(self.evidence, self._own, self.patients)
+        deviations = self.rates - self._population_mean(self._own["risk"])
+        deviations[alone | self.lacks_positivity] = np.nan
+        own = self._own
+        return reasons | case_mix.cautions(
+            self.evidence, own, self.patients, deviations, own["risk"]
+        )
 
     def wald(self) -> Measure:
         medians = np.array([np.median(self.rates[counted]) for counted in self._comparable])

@@ -9,7 +9,7 @@ from standardization._types import Floats
 from standardization._verdicts import case_mix
 from standardization._verdicts.evidence import Parameter
 
-OWN_RULES = case_mix.RULES | dict.fromkeys(["prediction", "H", "ratio"], "rows")
+OWN_RULES = case_mix.RULES | dict.fromkeys(["prediction", "risk", "H", "ratio"], "rows")
 POPULATION_RULES = {"least": "min", "most": "max"}
 
 
@@ -30,11 +30,12 @@ def own_terms(parameter: DirectParameter, of_events: bool, block: tmle.Block) ->
         return block.own(values, parameter.provider)[:, 0]
 
     predicted, propensity = block.initial("outcome"), block["provider"]
-    if of_events:  # a law of events shifts all risks together, and starts best from the average
-        predicted = parameter.average(block, predicted)
+    risks = own(parameter.average(block, predicted))
     ones = np.ones((len(block.rows), 1))
     return case_mix.block_terms(parameter, block) | {
-        "prediction": own(predicted),
+        # A law of events shifts all risks together, and starts best from the average.
+        "prediction": risks if of_events else own(predicted),
+        "risk": risks,
         "H": own(parameter.tilted(block, ones, propensity)) / own(propensity),
         "ratio": own(block.raw("provider")) / own(_typical(parameter, block)),
     }

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol, cast
+from typing import Protocol, cast
 
 import pandas as pd
 
@@ -11,6 +11,7 @@ import tmle
 from standardization._types import Floats, Integers
 from standardization._verdicts.censoring import censoring_factors
 from standardization._verdicts.patients import Family, Patients
+from standardization._verdicts.peers import Peers
 
 
 class Parameter(Protocol):
@@ -35,8 +36,7 @@ class Evidence:
     `providers` is each row's position in `sizes`, the providers' numbers of patients. `family`
     chooses the law, and `possible` is the range of a mean of the outcome. `exposures` is
     each row's person-time T if the outcome is a rate Y/T, and otherwise 1. Rows with one code in
-    `cells` are one patient's at one provider, or one cell's of a table. `has_own_code` marks the
-    patients with a category that no other provider has.
+    `cells` are one patient's at one provider, or one cell's of a table.
     """
 
     fit: tmle.Fit
@@ -47,7 +47,7 @@ class Evidence:
     cells: Integers | None
     exposures: Floats
     has_clusters: bool
-    has_own_code: Any
+    peers: Peers
 
     @property
     def parameter(self) -> Parameter:

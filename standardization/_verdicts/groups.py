@@ -12,7 +12,7 @@ from scipy.sparse.linalg import svds
 import tmle
 from standardization._types import Floats, Integers
 from standardization._verdicts.positivity import MOST_UNREACHED, reach, share_unreached
-from superlearn import read_column
+from superlearn import Reading, read_column
 
 MOST_CELLS = 20_000_000  # patients × providers to find the groups from
 AXES = 8  # of the providers' case mix; further ones hold mostly noise
@@ -90,6 +90,8 @@ def describe(covariates: pd.DataFrame, groups: Integers) -> Sequence[str]:
     found: list[list[tuple[float, str]]] = [[] for _ in range(groups.max() + 1)]
     for name, column in covariates.items():
         reading = read_column(column)
+        if reading.kind == "codes":
+            name, reading = f"the number of codes in {name}", Reading(pd.Series(reading.numbers()))
         is_labels = reading.kind == "category" or reading.values.nunique() <= 2
         compare = _labels if is_labels else _amounts
         for group, traits in enumerate(found):

@@ -9,6 +9,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import tmle
 from standardization._types import Floats
@@ -20,10 +21,12 @@ from standardization._verdicts.exact import Events
 from standardization._verdicts.measure import Fieller, Linear, Measure, wald_measure
 from standardization._verdicts.patients import Patients
 from standardization._verdicts.saddlepoint import Law
-from standardization._verdicts.statuses import NO_PEERS
+from standardization._verdicts.statuses import FEW_EVENTS, NO_PEERS
 
 REFERENCES = {"ratio": 1.0, "difference": 0.0, "observed": None, "expected": None}
 OWN_ERRORS, OVERALL_ERRORS = 2, 3  # by which a ratio's denominator must clear zero
+LEAST_ELSEWHERE = 0.1  # a patient's chance of going elsewhere, over a typical patient's
+MOST_FALL = 3  # times, by which balancing and targeting may lower a tiny provider's expected total
 
 
 @dataclass(frozen=True)
@@ -46,10 +49,19 @@ class Terms:
 
 @dataclass(frozen=True)
 class IndirectTests:
-    """Gives each measure its law. `estimates` holds the engine's estimate of each, by name."""
+    """Gives each measure its law. `observed_means` is the engine's estimate of ψ₁."""
 
     evidence: Evidence
-    estimates: dict[str, tmle.Estimate]
+    observed_means: tmle.Estimate
+
+    @cached_property
+    def estimates(self) -> dict[str, tmle.Estimate]:
+        observed = self.observed_means
+        expected: tmle.Estimate = self.evidence.fit
+        if (moves := self._bounded - np.asarray(expected.value)).any():
+            expected = expected + pd.Series(moves, expected.value.index)
+        contrasts = {"ratio": observed / expected, "difference": observed - expected}
+        return {"observed": observed, "expected": expected} | contrasts
 
     def values(self, name: str) -> Floats:
         return np.asarray(self.estimates[name].value)
@@ -66,15 +78,47 @@ class IndirectTests:
 
     @cached_property
     def _found(self) -> dict[str, Floats]:
-        expected = self.values("expected") if self.evidence.has_clusters else None
+        expected = np.asarray(self.evidence.fit.value) if self.evidence.has_clusters else None
         terms = partial(_block_terms, self.evidence.parameter, expected)
         how = case_mix.RULES | {"prediction": "rows", "wald": "variance"}
         return self.evidence.fit.gather(terms, how)
 
     @cached_property
+    def _learned(self) -> tuple[Floats, Floats]:
+        """Each patient's μ̃ as it was learned, and each provider's mean of it."""
+        raw = np.asarray(self._found["balanced"] - self._found["correction"], dtype=float)
+        return raw, self._own_mean(raw)
+
+    @cached_property
+    def _bounded(self) -> Floats:
+        """The expected means, with a learned total of R events kept above R / (3 + R).
+
+        Where no like patient had the event, the score is solved only by a risk of zero. The bound
+        is under one event, so it can prevent a flag but not make one. Survivors are bound alike.
+        """
+        evidence, learned = self.evidence, self._learned[1]
+        expected = np.asarray(evidence.fit.value)
+        if evidence.family == "continuous":
+            return expected
+        sizes = np.bincount(evidence.providers, evidence.exposures * (evidence.fit.weights > 0))
+        least, spared = (
+            mean / (MOST_FALL + sizes * np.abs(mean)) for mean in (learned, 1 - learned)
+        )
+        return np.asarray(
+            np.clip(expected, least, np.inf if evidence.family == "rate" else 1 - spared)
+        )
+
+    @cached_property
     def terms(self) -> Terms:
         evidence, found = self.evidence, self._found
-        patients = evidence.patients(found, found["prediction"])
+        predictions, (raw, learned) = found["prediction"], self._learned
+        if (side := np.sign(self._bounded - np.asarray(evidence.fit.value))).any():
+            edge, own = 1.0 * (side < 0), evidence.providers  # the predictions follow their mean
+            factor = (self._bounded - edge) / np.where(learned == edge, 1, learned - edge)
+            predictions = np.where(
+                side[own], edge[own] + factor[own] * (raw - edge[own]), predictions
+            )
+        patients = evidence.patients(found, predictions)
         to_own_mean = len(patients.weights) / np.maximum(patients.total(patients.weights), 1e-9)
         others = found["others"] * to_own_mean**2
         return Terms(patients, found["propensity"], others, found.get("wald"))
@@ -82,9 +126,13 @@ class IndirectTests:
     @property
     def own_shares(self) -> Floats:
         """The mean π of each provider's patients: its own part in what they could expect."""
+        return self._own_mean(self.terms.propensities)
+
+    def _own_mean(self, values: Floats) -> Floats:
         providers, weights = self.evidence.providers, self.evidence.fit.weights
-        own = np.bincount(providers, weights * self.terms.propensities)
-        return np.asarray(own / np.bincount(providers, weights))
+        return np.asarray(
+            np.bincount(providers, weights * values) / np.bincount(providers, weights)
+        )
 
     @cached_property
     def difference(self) -> Measure:
@@ -153,17 +201,21 @@ class IndirectTests:
         )
         return (expected <= OWN_ERRORS * self.expected.std_errors(expected)) | centred_on_zero
 
-    @property
+    @cached_property
     def _statuses(self) -> dict[str, Any]:
-        cautions = case_mix.cautions(self.evidence, self._found, self.terms.patients)
-        return {NO_PEERS: self._lacks_peers} | cautions
+        found, differences = self._found, self.values("difference")
+        cautions = case_mix.cautions(
+            self.evidence, found, self.terms.patients, differences, found["balanced"]
+        )
+        is_bounded = self._bounded != np.asarray(self.evidence.fit.value)
+        return {NO_PEERS: self._lacks_peers} | cautions | {FEW_EVENTS: is_bounded}
 
     @property
     def _lacks_peers(self) -> Any:
         patients = self.terms.patients
         share = patients.total(patients.weights) / patients.weights.sum()
-        elsewhere = self.terms.coefficients * ~self.evidence.has_own_code
-        return patients.total(elsewhere) < case_mix.LEAST_ELSEWHERE * (1 - share)
+        elsewhere = 1 - self.evidence.peers.own(self.terms.propensities)
+        return patients.mean(elsewhere) < LEAST_ELSEWHERE * (1 - share)
 
     @property
     def _difference_errors(self) -> Floats:

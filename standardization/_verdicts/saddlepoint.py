@@ -151,5 +151,5 @@ def _r_star(tilt: Floats, observed: Cumulants, null_tilt: Floats, null_value: Fl
     root = np.sqrt(2 * np.maximum((tilt - null_tilt) * mean - value + null_value, 1e-300))
     correction = np.log(np.maximum(distance * np.sqrt(variance), 1e-300) / root) / root
     # At the centre the correction is 0/0, and nothing hangs on it.
-    size = np.where(root > 1e-3, np.maximum(root + correction, 0), root)
+    size = np.where(root > 1e-2, np.maximum(root + correction, 0), root)
     return np.asarray(np.sign(tilt - null_tilt) * size)

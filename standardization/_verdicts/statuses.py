@@ -10,7 +10,13 @@ NO_POSITIVITY = "positivity fails: use indirect"
 ALONE_IN_GROUP = "no other provider in its group"
 FEW_PEERS = "caution: rests on patients that nobody else has"
 MISFIT = "caution: case mix may not be accounted for"
+IMPUTED = "caution: its blanks were imputed"
+FEW_EVENTS = "caution: expected is at its bound, as like patients had too few events"
 NOT_FOLLOWED = "caution: nobody was followed to the horizon"
 
 WITHOUT_INTERVAL = {NO_INTERVAL, ZERO_ERROR, NO_OUTCOMES, NO_RATIO, NO_PEERS}
-CAUTIONS = {FEW_PEERS, MISFIT, NOT_FOLLOWED}  # the verdict stands, and any other status goes first
+
+
+def is_caution(status: str) -> bool:
+    """The verdict then stands, and any other status goes first."""
+    return status.startswith("caution")

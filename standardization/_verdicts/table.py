@@ -10,7 +10,7 @@ from standardization._types import Floats
 from standardization._verdicts.measure import Measure
 from standardization._verdicts.random_effects import overdispersion_variance, shrink
 from standardization._verdicts.saddlepoint import Test
-from standardization._verdicts.statuses import CAUTIONS, OK, WITHOUT_INTERVAL, ZERO_ERROR
+from standardization._verdicts.statuses import OK, WITHOUT_INTERVAL, ZERO_ERROR, is_caution
 
 
 def check_level(level: float) -> None:
@@ -34,7 +34,7 @@ def verdicts(
         raise ValueError("This measure is compared with nothing. Use 'ratio' or 'difference'.")
     statuses = measure.statuses | {f"fewer than {min_volume} patients": sizes < min_volume}
     status = _first_status(statuses)
-    judged = np.isin(status, [OK, *CAUTIONS]) & (measure.reference is not None)
+    judged = np.isin(status, [OK, *filter(is_caution, statuses)]) & (measure.reference is not None)
 
     estimates = np.where(np.isfinite(measure.estimates), measure.estimates, 0)
     null = estimates if measure.reference is None else np.full(len(sizes), measure.reference)
@@ -100,7 +100,7 @@ def _narrowed(
 
 def _first_status(statuses: dict[str, Any]) -> Any:
     """Return the first status that holds for each provider, taking cautions last."""
-    reasons = sorted(statuses, key=CAUTIONS.__contains__)
+    reasons = sorted(statuses, key=is_caution)
     return np.select([np.asarray(statuses[reason]) for reason in reasons], reasons, OK)
 
 

@@ -42,8 +42,18 @@ class Column:
     def holds_numbers(self) -> bool:
         return self.stored.dtype.kind in "iuf"
 
+    @property
+    def holds_lists(self) -> bool:
+        return self.stored.dtype == object and isinstance(
+            self.stored.get(self.stored.first_valid_index()), np.ndarray
+        )
+
     @cached_property
     def _distinct(self) -> tuple[Integers, list[str | float]]:
+        if self.holds_lists:
+            raise ValueError(
+                f"Column {self.name!r} holds lists, not single values. Use it with --codes."
+            )
         codes, distinct = self.stored.factorize()
         values = [v if type(v) is str else _text_or_float(v) for v in distinct.tolist()]
         if (codes < 0).any():

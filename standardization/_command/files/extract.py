@@ -9,7 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from standardization._command.files.columns import Column
+from standardization._command.files.code_sets import read_code_set
+from standardization._command.files.columns import Column, listed
 from standardization._command.files.covariates import read_covariate, why_left_out
 from standardization._command.files.formats import open_cells
 from standardization._command.files.labels import read_labels
@@ -17,6 +18,7 @@ from standardization._command.files.layout import Cells
 from standardization._command.files.outcomes import read_outcome
 from standardization._command.files.request import Request, attempt_all, split
 from standardization._command.files.selection import MissingValues, select_rows
+from superlearn import read_column
 
 _AMOUNTS = {  # what each role that is a number refuses
     "weights": "a missing or negative weight",
@@ -72,6 +74,8 @@ class Extract:
             events = counted(f" in {(column == code).sum():,} of the rows")
             return f"{kind}, event = {self.event!r}{events}"
         if isinstance(column.dtype, pd.CategoricalDtype):
+            if (reading := read_column(column)).kind == "codes":
+                return "a set of codes" + counted(f", {reading.numbers().mean():.1f} a row")
             return "categorical" + counted(f", {column.nunique():,} levels")
         if column.dtype.kind in "mM":
             kind = "a time"
@@ -110,8 +114,12 @@ class _Typing:
         request, positions = self._request, self._cells.positions
         named = self._listed(request.covariates)
         roles = [*request.roles.items(), *(("covariates", name) for name in named.values())]
-        _require_one_role(roles, positions)
-        taken = {positions[name] for _, name in roles} | set(self._listed(request.exclude))
+        code_sets = request.code_sets(
+            {position: name for name, position in positions.items()}.values()
+        )
+        slots = [("codes", name) for names in code_sets.values() for name in names]
+        _require_one_role(roles + slots, positions)
+        taken = {positions[name] for _, name in roles + slots} | set(self._listed(request.exclude))
         others = {i: name for name, i in positions.items() if i not in taken}
         others = dict(sorted(others.items())) if request.all_covariates else {}
         for position, name in self._listed(request.categorical).items():
@@ -120,6 +128,7 @@ class _Typing:
                 raise ValueError(f"--categorical {name!r} is not a covariate. {remedy}")
 
         steps: list[Callable[[], None]] = [partial(self._role, *each) for each in roles]
+        steps += [partial(self._code_set, *each) for each in code_sets.items()]
         attempt_all(steps + [partial(self._other, name) for name in others.values()])
         self._missing.warn()
         if request.all_covariates:
@@ -157,7 +166,17 @@ class _Typing:
         else:
             self._columns[name] = read_labels(column, identifiers=True)
 
+    def _code_set(self, name: str, slots: Sequence[str]) -> None:
+        columns = [self._column(slot, is_amount=False) for slot in slots]
+        self._columns[name] = read_code_set(columns)
+        self._covariates.append(name)
+        if [name] != slots:
+            self._request.notes.append(f"{name}: the codes in {listed(slots, 30)}")
+
     def _covariate(self, column: Column) -> None:
+        if column.holds_lists:
+            self._code_set(column.name, [column.name])
+            return
         is_declared = self._cells.positions[column.name] in self._listed(self._request.categorical)
         self._columns.setdefault(column.name, read_covariate(column, is_declared=is_declared))
         self._covariates.append(column.name)
@@ -166,7 +185,7 @@ class _Typing:
         column = self._column(name, is_amount=True)
         try:
             known = map(self._columns.get, (self._request.provider, self._request.outcome))
-            if reason := why_left_out(column, *known):
+            if not column.holds_lists and (reason := why_left_out(column, *known)):
                 self._request.notes.append(f"Left out {name}: {reason}")
             else:
                 self._covariate(column)

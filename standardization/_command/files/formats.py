@@ -113,7 +113,8 @@ def _read_arrow(path: Path, kind: str, request: Request) -> Cells:
     def load(position: int) -> Any:
         with _explained(path):
             column = dataset.to_table([header[position]], use_threads=False)[0]
-            if column.type.num_fields:
+            is_list = hasattr(column.type, "value_field") and not column.type.value_type.num_fields
+            if column.type.num_fields and not is_list:
                 name = header[position]
                 raise ValueError(f"Column {name!r} holds {column.type}, not single values.")
             if arrow.types.is_decimal(column.type) and column.type.precision <= 18:

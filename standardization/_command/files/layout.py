@@ -73,6 +73,7 @@ def match_names(header: Row, request: Request) -> dict[str, int]:
 
     single = {*request.roles.values(), *(condition.column for condition in request.conditions)}
     names = [[name] if name in single or search(name) else split(name) for name in request.names]
+    names += request.code_sets(filter(None, map(tidy, header))).values()
     attempt_all(partial(match, name) for name in chain.from_iterable(names))
     if request.all_covariates:
         taken = set(positions.values())

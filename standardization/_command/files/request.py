@@ -4,6 +4,7 @@ import codecs
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 from standardization._command.files.spelling import fold
@@ -57,6 +58,7 @@ class Request:
     all_covariates: bool = False
     exclude: Sequence[str] = ()
     categorical: Sequence[str] = ()
+    codes: Sequence[str] = ()
     cluster: str | None = None
     weights: str | None = None
     groups: str | None = None
@@ -101,11 +103,35 @@ class Request:
         conditions = [condition.column for condition in self.conditions]
         declared = [text.rpartition("=")[0] for text in self.na_values if "=" in text]
         lists = [*self.covariates, *self.categorical, *self.exclude]
+        lists += [name for text in self.codes for name in split(text) if not is_pattern(name)]
         return list(dict.fromkeys([*self.roles.values(), *lists, *conditions, *declared]))
+
+    def code_sets(self, header: Iterable[str]) -> dict[str, list[str]]:
+        """Return the columns of each set of codes, by the set's name.
+
+        A pattern makes a set, and so do names joined by commas, or alike but for their numbers.
+        """
+        header, sets = list(header), dict[str, list[str]]()
+        stems = [re.sub(r"\d+", "*", text) for text in self.codes]
+        for text, stem in zip(self.codes, stems, strict=True):
+            for part in split(text):
+                found = (
+                    [c for c in header if fnmatchcase(fold(c), fold(part))]
+                    if is_pattern(part)
+                    else [part]
+                )
+                if not found:
+                    raise ValueError(f"--codes {part!r} matches no column. They are {header[:20]}.")
+                sets.setdefault(stem if stems.count(stem) > 1 else text, []).extend(found)
+        return sets
 
     def counted(self, text: str, otherwise: str = "") -> str:
         """Return text that holds a count or a patient's value, unless small counts are hidden."""
         return otherwise if self.suppress else text
+
+
+def is_pattern(name: str) -> bool:
+    return bool(set(name) & set("*?["))
 
 
 def split(text: str) -> list[str]:

@@ -94,7 +94,9 @@ class MissingValues:
         for text, found in self._found.items():
             names, _, values = text.rpartition("=")
             targets = [names] if names in positions else split(names)
-            if names and positions[column.name] not in map(positions.get, targets):
+            if column.holds_lists or (
+                names and positions[column.name] not in map(positions.get, targets)
+            ):
                 continue
             # With a decimal comma, 99,9 is one value.
             is_one = self._request.decimal == "," or column.matching(values).any()
