@@ -3,12 +3,13 @@
     python -m benchmarks.calibration null power --sets 20
 
 Each part is resumed where it stopped, and writes its table to benchmarks/results/.
+Those on real discharges need the file: see `national_worlds.discharges`.
 """
 
 import sys
 from pathlib import Path
 
-from benchmarks import case_mix, devices, questions, unequal_follow_up, verdicts
+from benchmarks import case_mix, devices, national, questions, unequal_follow_up, verdicts
 from benchmarks.harness import options, show, with_error
 
 # A part takes the settings, and returns a row for each data set and cell, and the cells' keys.
@@ -20,6 +21,14 @@ PARTS = {
     "case_mix": case_mix.null,
     "case_mix_effects": case_mix.effects,
     "case_mix_ate": case_mix.ate,
+    "national": national.null,
+    "national_effects": national.effects,
+    "national_million": national.million,
+    "national_prediction": national.prediction,
+    "discharges": national.on_discharges,
+    "discharges_speed": national.discharges_speed,
+    "blanks": national.with_blanks,
+    "colleagues": national.among_colleagues,
     "groups": questions.groups,
     "hidden_confounder": questions.confounder,
     "real_data": questions.real,
@@ -39,9 +48,11 @@ def save(name, results, keys):
 if __name__ == "__main__":
     chosen = [name for name in sys.argv[1:] if name in PARTS]
     sys.argv = [name for name in sys.argv if name not in PARTS]
-    settings = options(f"{__doc__} The parts are {', '.join(PARTS)}.", sets=40)
+    settings = options(f"{__doc__} The parts are {', '.join(PARTS)}.", sets=40, discharges="")
     settings.sets = 1 if settings.quick else settings.sets
-    for name in chosen or PARTS:
+    for name in chosen or [
+        part for part in PARTS if settings.discharges or "discharges" not in part
+    ]:
         results, keys = PARTS[name](settings)
         show(results.groupby(keys, sort=False).agg(with_error, digits=2), name)
         if not settings.quick:

@@ -1,6 +1,7 @@
-"""False flags and power where case mix is awkward, and an ATE confounded by a code column."""
+"""False flags and power where case mix is awkward, and an ATE confounded as awkwardly."""
 
 import warnings
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -14,9 +15,8 @@ from benchmarks.worlds import WORLDS, with_doubled_odds
 
 PRESETS = ["fast", "default"]
 PROVIDERS = {"codes": 10, "rare codes": 10, "tertiary": 60, "extremes": 60, "tertiary 250": 250}
-# At 600 providers these could not be told from a rate of 6.5%, so they get three times as many.
-CLOSE_CALLS = ["tertiary 250", "flights", "incomes", "chemistry"]
 WITH_EFFECTS = ["codes", "tertiary", "extremes", "lectures"]
+ATE_ROWS = {"a code": 6_000, "products": 1_000, "a code's slope": 2_000}
 
 
 def profile(function, world, **settings):
@@ -25,22 +25,33 @@ def profile(function, world, **settings):
         return function(world.data, **columns, **settings)
 
 
+def z_scores(table):
+    return norm.isf(table.p_value / 2) * np.sign(table.estimate - table.reference)
+
+
+def oracle_z(world):
+    """The score test that knows every patient's true risk and chance of each provider."""
+    weights = np.eye(len(world.sickest))[world.data.provider] - world.chances
+    residuals, variances = world.data.y.to_numpy() - world.risks, world.risks * (1 - world.risks)
+    return residuals @ weights / np.sqrt(variances @ weights**2)
+
+
 def null_replicate(name, preset, seed):
     world = WORLDS[name](seed)
     indirect = profile(standardization.indirect, world, learners=preset)
     direct = profile(standardization.direct, world, learners=preset, reuse=indirect.fit)
     rows = []
     for kind, table in [("indirect", indirect.table("difference")), ("direct", direct.table())]:
-        z = norm.isf(table.p_value / 2) * np.sign(table.estimate - table.reference)
         rows.append(
             {
                 "world": name,
                 "preset": preset,
                 "standardization": kind,
                 "flagged %": 100 * (table.p_value.dropna() < 0.05).mean(),
-                "sickest: mean z": z[world.sickest[table.index]].mean(),
+                "sickest: mean z": z_scores(table)[world.sickest[table.index]].mean(),
                 "no verdict %": 100 * table.flag.isna().mean(),
                 "cautioned %": 100 * table.status.str.startswith("caution").mean(),
+                "width": (table.ci_high - table.ci_low).mean(),
             }
         )
     return pd.DataFrame(rows)
@@ -49,32 +60,48 @@ def null_replicate(name, preset, seed):
 def effect_replicate(name, preset, seed):
     world, doubled, excess = with_doubled_odds(WORLDS[name](seed), seed)
     table = profile(standardization.indirect, world, learners=preset).table("difference")
-    provider, variances = world.data.provider, world.risks * (1 - world.risks)
-    # The score test that knows every patient's true risk and chance of each provider.
-    weights = np.eye(len(doubled))[provider] - world.chances
-    oracle = (world.data.y - world.risks).to_numpy() @ weights / np.sqrt(variances @ weights**2)
     covered = (table.ci_low <= excess) & (excess <= table.ci_high)
     row = {
         "estimate / truth": table.estimate[doubled].mean() / excess[doubled].mean(),
         "coverage %": 100 * covered.mean(),
         "among the doubled %": 100 * covered[doubled].mean(),
         "found %": 100 * (table.flag[doubled] == "higher").mean(),
-        "found, knowing the risks %": 100 * (oracle[doubled] > norm.isf(0.025)).mean(),
+        "found, knowing the risks %": 100 * (oracle_z(world)[doubled] > norm.isf(0.025)).mean(),
     }
     return pd.DataFrame([{"world": name, "preset": preset} | row])
 
 
-def ate_replicate(learners, seed, rows=6_000):
-    generator = np.random.default_rng(seed)
-    code, idle = generator.integers(300, size=rows), generator.integers(400, size=rows)
-    severity = generator.normal(size=300)[code]
-    data = pd.DataFrame({"code": [f"C{c}" for c in code], "idle": [f"Z{c}" for c in idle]})
-    data["a"] = generator.binomial(1, expit(severity))
-    data["y"] = severity + generator.normal(size=rows)
-    fit = tmle.estimate(tmle.ATE("y", "a", ["code", "idle"]), data, learners=learners)
+def confounded(through, generator, rows):
+    """Return covariates, and the part of the outcome that also sways the treatment."""
+    code, x = generator.integers(300, size=rows), generator.normal(size=(rows, 4))
+    if through == "a code":
+        idle = generator.integers(400, size=rows)
+        data = pd.DataFrame({"code": pd.Categorical(code), "idle": pd.Categorical(idle)})
+        return data, generator.normal(size=300)[code]
+    data = pd.DataFrame(x).add_prefix("x")
+    if through == "products":
+        return data, x[:, 0] * x[:, 1] + x[:, 2] * x[:, 3] / 2
+    code %= 50
+    return data.assign(code=pd.Categorical(code)), generator.normal(size=50)[code] * x[:, 0]
+
+
+def ate_replicate(through, is_clustered, learners, seed):
+    """Clusters of about four rows share a level of the outcome, and a leaning to treatment."""
+    generator, rows = np.random.default_rng(seed), ATE_ROWS[through]
+    data, confounder = confounded(through, generator, rows)
+    data["cluster"] = generator.integers(rows // 4, size=rows)
+    level, leaning = generator.normal(0, 0.7 * is_clustered, (2, rows))[:, data.cluster]
+    data["a"] = generator.binomial(1, expit(confounder + leaning))
+    data["y"] = confounder + level + generator.normal(size=rows)
+    effect = tmle.ATE("y", "a", data.columns[:-3])
+    fit = tmle.estimate(
+        effect, data, learners=learners, cluster="cluster" if is_clustered else None
+    )
     low, high = fit.interval()
     row = {"estimate": fit.value, "std_error": fit.std_error, "coverage %": 100 * (low < 0 < high)}
-    return pd.DataFrame([{"learners": learners} | row])
+    return pd.DataFrame(
+        [{"through": through, "clustered": is_clustered, "learners": learners} | row]
+    )
 
 
 def _tasks(names, settings):
@@ -82,8 +109,7 @@ def _tasks(names, settings):
     if settings.quick:
         return [("codes", "fast", 0)]
     sets = {name: -(-15 * settings.sets // PROVIDERS.get(name, 40)) for name in names}
-    seeds = {name: range(sets[name] * (3 if name in CLOSE_CALLS else 1)) for name in names}
-    return [(name, preset, seed) for preset in PRESETS for name in names for seed in seeds[name]]
+    return [(n, preset, seed) for preset in PRESETS for n in names for seed in range(sets[n])]
 
 
 def null(settings):
@@ -97,6 +123,9 @@ def effects(settings):
 
 
 def ate(settings):
+    designs = [("a code", False), *product(["products", "a code's slope"], [False, True])]
     seeds = range(settings.sets * 5 // 4)
-    due = [(learners, seed) for learners in ["glm", *PRESETS] for seed in seeds]
-    return run("case mix ate", ate_replicate, due, settings), ["learners"]
+    due = [
+        (*design, learners, seed) for seed in seeds for design in designs for learners in PRESETS
+    ]
+    return run("case mix ate", ate_replicate, due, settings), ["through", "clustered", "learners"]
