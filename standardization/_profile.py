@@ -20,7 +20,7 @@ from standardization._types import Floats, Inference
 from standardization._verdicts.evidence import Evidence
 from standardization._verdicts.peers import Peers
 from standardization._verdicts.sensitivity import Sensitivity
-from standardization._verdicts.statuses import IMPUTED, NO_OUTCOMES, NOT_FOLLOWED
+from standardization._verdicts.statuses import IMPUTED, NO_OUTCOMES, NOT_FOLLOWED, naming
 from superlearn import as_frame, collect_warnings
 
 
@@ -181,7 +181,7 @@ class Profile(ABC):
             stayed = self._total(self._kind.reached_horizon())
             statuses[NOT_FOLLOWED] = (stayed == 0) & (self._follow_up_columns["censored"] > 0)
         for name, rows in self._imputed.items():
-            statuses[f"{IMPUTED} (see {name})"] = self._total(rows) > 0
+            statuses[naming(IMPUTED, name)] = self._total(rows) > 0
         return statuses
 
     def _total(self, values: Any) -> Any:

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+import tmle
 from standardization._checks.numbers import sentinels, tally
 from standardization._inputs.kinds import Kind
 from standardization._types import Floats, Integers
@@ -69,7 +70,7 @@ def impute_habitual_blanks(
         data[name] = data[name].array.take(sources)
         warnings.warn(
             f"Covariate {name!r} is mostly blank or unknown at "
-            f"{data[provider][rows].unique().tolist()[:5]}, and seldom elsewhere. Adjusting for "
+            f"{tmle.levels(data[provider][rows])[:5]}, and seldom elsewhere. Adjusting for "
             "that would compare them with themselves, so their blanks are imputed from like "
             "patients elsewhere. If a blank means something there, give it a category of its own.",
             stacklevel=4,

@@ -15,7 +15,7 @@ from standardization._report.findings import (
     Findings,
 )
 from standardization._report.words import are, capital, fixed, percent, plain
-from standardization._verdicts.statuses import FEW_EVENTS, FEW_PEERS, IMPUTED, MISFIT, OK
+from standardization._verdicts.statuses import FEW_EVENTS, FEW_PEERS, IMPUTED, MISFIT, OK, reason_of
 
 # "Far more than chance" is half as many again, and an excess that chance gives once in a thousand.
 FAR_MORE, RARELY = 1.5, 0.001
@@ -170,8 +170,8 @@ class Prose:
             IMPUTED: "a detail is mostly blank there, and was filled in from the others",
             FEW_EVENTS: f"too few {self.patient.many} are like its own to say what to expect",
         }
-        reason, mark, covariate = status.partition(" (see ")
-        return doubts.get(reason, reason.removeprefix("caution: ")) + mark + covariate
+        reason = reason_of(status)
+        return doubts.get(reason, reason.removeprefix("caution: ")) + status.removeprefix(reason)
 
     def _outcomes(self, rows: pd.DataFrame) -> str:
         """Put the outcomes of a table of one row in words."""

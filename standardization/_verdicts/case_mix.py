@@ -16,6 +16,7 @@ RULES = OUTCOME_ROWS | dict.fromkeys(["propensity", "balanced", "correction"], "
 RULES["others"] = "variance"
 MISFIT_ERRORS = 3.5  # of the misfit's own standard errors: chance alone then warns of 1 in 2,000
 MISFIT_SIZE = 0.5  # of the provider's standard error, below which a bias changes few verdicts
+LEAST_F = 5  # below it, mean risks differ largely by noise, which the estimates share
 TREND_LEVEL = 0.01  # the share of data sets in which chance alone shows a trend
 
 
@@ -64,8 +65,12 @@ def cautions(
     errors = np.sqrt(patients.total((patients.shares * patients.spreads) ** 2))
     tolerated = np.maximum(MISFIT_ERRORS * chance, MISFIT_SIZE * errors * terms["like"])
 
-    mean_risks = patients.total(weights * risks) / patients.total(weights)
+    sizes = patients.total(weights)
+    mean_risks = patients.total(weights * risks) / sizes
+    between = sizes @ (mean_risks - np.average(risks, weights=weights)) ** 2 / len(sizes)
+    within = np.mean((weights * (risks - mean_risks[patients.providers])) ** 2)
     along = trend(deviations, errors * np.sqrt(patients.inflation(patients.shares)), mean_risks)
+    along *= between > LEAST_F * within
     is_biased = (np.abs(terms["misfit"]) > tolerated) | (np.abs(along) > MISFIT_SIZE)
     return evidence.peers.cautions(propensities, weights) | {MISFIT: is_biased}
 

@@ -208,7 +208,11 @@ class IndirectTests:
             self.evidence, found, self.terms.patients, differences, found["balanced"]
         )
         is_bounded = self._bounded != np.asarray(self.evidence.fit.value)
-        return {NO_PEERS: self._lacks_peers} | cautions | {FEW_EVENTS: is_bounded}
+        alone = self._lacks_peers  # if all are, a warning has named the covariate
+        reasons = (
+            {NO_PEERS: alone} if alone.all() else self.evidence.peers.by_cause(NO_PEERS, alone)
+        )
+        return reasons | cautions | {FEW_EVENTS: is_bounded}
 
     @property
     def _lacks_peers(self) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from standardization._types import Floats, Integers
-from standardization._verdicts.statuses import FEW_PEERS
+from standardization._verdicts.statuses import FEW_PEERS, naming
 from superlearn import Reading, read_column
 
 FEWEST_ALIKE = 5  # patients with a value; fewer are often all at one provider by chance
@@ -33,18 +33,19 @@ class Peers:
     def cautions(self, propensities: Floats, weights: Floats) -> dict[str, Any]:
         """Mark the providers whose own share is far above their size, by the likeliest cause."""
         sizes = np.bincount(self.providers, weights)
-
-        def mean(values: Floats) -> Floats:
-            return np.asarray(np.bincount(self.providers, weights * values) / sizes)
-
+        own = np.bincount(self.providers, weights * self.own(propensities)) / sizes
         shares = sizes / sizes.sum()
-        is_alone = mean(self.own(propensities)) - shares > MOST_OWN * (1 - shares)
-        if not is_alone.any() or not self._readings:
-            return {FEW_PEERS: is_alone}
-        causes = np.argmax([mean(self._own_part(r)) for r in self._readings.values()], axis=0)
+        is_alone = own - shares > MOST_OWN * (1 - shares)
+        return self.by_cause(FEW_PEERS, is_alone)
+
+    def by_cause(self, status: str, marked: Any) -> dict[str, Any]:
+        """Split the `marked` providers by the covariate that most sets their patients apart."""
+        if not marked.any() or not self._readings:
+            return {status: marked}
+        parts = [np.bincount(self.providers, self._own_part(r)) for r in self._readings.values()]
+        causes = np.argmax(parts, axis=0)
         return {
-            f"{FEW_PEERS} (see {name})": is_alone & (causes == place)
-            for place, name in enumerate(self._readings)
+            naming(status, name): marked & (causes == k) for k, name in enumerate(self._readings)
         }
 
     @cached_property

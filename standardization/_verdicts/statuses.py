@@ -20,3 +20,12 @@ WITHOUT_INTERVAL = {NO_INTERVAL, ZERO_ERROR, NO_OUTCOMES, NO_RATIO, NO_PEERS}
 def is_caution(status: str) -> bool:
     """The verdict then stands, and any other status goes first."""
     return status.startswith("caution")
+
+
+def naming(status: str, covariate: object) -> str:
+    return f"{status} (see {covariate})"
+
+
+def reason_of(status: str) -> str:
+    """Return a status less any covariate that it names."""
+    return status.partition(" (see ")[0]

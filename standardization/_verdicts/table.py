@@ -10,7 +10,13 @@ from standardization._types import Floats
 from standardization._verdicts.measure import Measure
 from standardization._verdicts.random_effects import overdispersion_variance, shrink
 from standardization._verdicts.saddlepoint import Test
-from standardization._verdicts.statuses import OK, WITHOUT_INTERVAL, ZERO_ERROR, is_caution
+from standardization._verdicts.statuses import (
+    OK,
+    WITHOUT_INTERVAL,
+    ZERO_ERROR,
+    is_caution,
+    reason_of,
+)
 
 
 def check_level(level: float) -> None:
@@ -83,8 +89,9 @@ def verdicts(
         for name, side in [("limit_low", -z), ("limit_high", z)]:
             columns[name] = np.where(judged, measure.scale.value(test.control_limit(side)), np.nan)
     table = pd.DataFrame(columns | optional, sizes.index)
-    for reason in statuses.keys() & WITHOUT_INTERVAL:
-        table.loc[statuses[reason], ["std_error", "ci_low", "ci_high"]] = np.nan
+    for reason, marked in statuses.items():
+        if reason_of(reason) in WITHOUT_INTERVAL:
+            table.loc[marked, ["std_error", "ci_low", "ci_high"]] = np.nan
     table.loc[status == ZERO_ERROR, "std_error"] = 0.0
     return table
 

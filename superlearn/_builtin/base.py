@@ -24,7 +24,7 @@ class Training:
     `sizes` counts each column's categories (0 for numbers), `flags` marks numbers that are 0 or 1,
     and `varying` is the column to be predicted at each level. Weights are positive with mean 1.
     A fit that `only_weighs` is never kept: it serves to choose an ensemble's weights. `sets`
-    has the indicators of any sets of codes, in blocks of `set_widths` columns.
+    has the indicators of any sets of codes, in blocks of `set_widths`: codes, then prefixes.
     """
 
     table: Floats

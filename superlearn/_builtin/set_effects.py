@@ -6,6 +6,7 @@ with a wide column, a training row is given the effects that the other tuning fo
 """
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -47,18 +48,22 @@ def encode_sets(training: Training) -> tuple[SetEncoding, Training]:
         penalties = np.outer(strengths[:_MOST_AXES], np.ones(sets.shape[1]))
     else:
         values, weights, penalties = _working_values(training, sets)
-    folds = training.shared(Training.tuning_folds)
-    effects, sums = np.zeros((sets.shape[1], len(values))), np.zeros((len(folds), len(values)))
+    effects = np.zeros((sets.shape[1], len(values)))
     for k, (target, penalty) in enumerate(zip(values, penalties, strict=True)):
         effects[:, k] = _ridge(sets, target, weights, penalty, effects[:, k])
-        for inside in (folds == fold for fold in range(folds.max() + 1)):
-            sums[inside, k] = sets[inside] @ _ridge(
-                sets, target, weights * ~inside, penalty, effects[:, k]
-            )
-
     explained = (weights @ sets) * np.sum(effects**2, axis=1)
     explained[sets.sum(axis=0) < _FEWEST_SHOWN_ROWS] = 0
     shown = np.argsort(-explained, kind="stable")[: min(_SHOWN_CODES, np.count_nonzero(explained))]
+
+    # Shown codes keep their effects in every fold. Beside their own columns, a difference between
+    # folds would give away the fold's targets.
+    is_rest = ~np.isin(np.arange(len(effects)), shown)
+    folds, rest = training.shared(Training.tuning_folds), sets[:, is_rest]
+    sums = sets[:, shown] @ effects[shown]
+    for k, (target, penalty) in enumerate(zip(values - sums.T, penalties[:, is_rest], strict=True)):
+        for inside in (folds == fold for fold in range(folds.max() + 1) if is_rest.any()):
+            without = _ridge(rest, target, weights * ~inside, penalty, effects[is_rest, k])
+            sums[inside, k] += rest[inside] @ without
     unit = np.abs(sums).max(axis=0) + 1e-30  # trees take values within 1e-7 for equal
     return _encoded(training, SetEncoding(effects / unit, np.sort(shown)), sums / unit)
 
@@ -70,20 +75,24 @@ def encode_every_code(training: Training) -> tuple[SetEncoding, Training]:
 
 
 def _working_values(training: Training, sets: sparse.csr_array) -> tuple[Floats, Floats, Floats]:
-    """Fit the mixed model. Return the values, weights and penalties of its last Newton step."""
-    family, matrix = (
-        family_of(training.target_type),
-        model_matrix(training, training.shared(narrow_design)),
-    )
-    edges = np.cumsum([0, *training.set_widths])
-    blocks = {k: sets[:, edges[k] : edges[k + 1]] for k in range(len(edges) - 1)}
+    """Fit the mixed model. Return the values, weights and penalties of its last Newton step.
+
+    Prefixes are fitted first, and codes to what they leave. Together, the codes would take it all.
+    """
+    matrix = model_matrix(training, training.shared(narrow_design))
     wide = factor_columns(training, matrix, [Factor(column) for column in training.wide])
-    solution = solve_ridge(training, matrix, np.zeros(matrix.shape[1], int), wide | blocks)
+    spans = [slice(*ends) for ends in pairwise(np.cumsum([0, *training.set_widths]))]
+    effects, penalties = np.zeros((2, sets.shape[1]))
+    for stage in (spans[1::2], spans[::2]):
+        blocks = {k: sets[:, span] for k, span in enumerate(stage) if span.stop > span.start}
+        terms = np.zeros(matrix.shape[1], int)
+        solution = solve_ridge(training, matrix, terms, wide | blocks, offset=sets @ effects)
+        for k in blocks:
+            effects[stage[k]], penalties[stage[k]] = solution.effects[k], solution.penalties[k]
+    family = family_of(training.target_type)
     mean = family.mean(solution.linear)
     variance = np.maximum(family.variance(mean), LEAST_VARIANCE)
-    partial = sets @ np.concatenate([solution.effects[k] for k in blocks])
-    partial += (training.target - mean) / variance
-    penalties = np.repeat([solution.penalties[k] for k in blocks], training.set_widths)
+    partial = sets @ effects + (training.target - mean) / variance
     return partial[None], training.weights * variance, penalties[None]
 
 

@@ -112,9 +112,9 @@ class Schema:
 
     @property
     def set_widths(self) -> tuple[int, ...]:
-        """The number of columns in each block of the sets' indicators."""
-        blocks = (found for column in self.columns.values() for found in column.vocabulary)
-        return tuple(len(found) for found in blocks if len(found))
+        """The numbers of codes and of prefixes in each column of sets, if there are any."""
+        widths = [len(found) for column in self.columns.values() for found in column.vocabulary]
+        return tuple(widths) if any(widths) else ()
 
     def position(self, name: Hashable) -> int:
         return list(self.columns).index(name)

@@ -157,3 +157,20 @@ def test_walking_the_trees_once_gives_xgboost_s_own_predictions(name, levels):
     rows = np.arange(200)
     altered = [fit.predict(table.assign(c0=level), rows=rows) for level in range(levels)]
     np.testing.assert_allclose(fit.predict_each(rows=rows), np.hstack(altered), atol=2e-6)
+
+
+def test_each_category_can_have_a_slope_of_its_own():
+    table, effects, generator = coded(3000, [60])
+    table["x"] = generator.normal(size=3000)
+    truth = effects[:, 0] * table.x
+    y = truth + generator.normal(size=3000)
+    found = cross_fit(table, y, learners="fast", folds=3, random_state=0).predict()[:, 0]
+    assert np.mean((found - truth) ** 2) < 0.06 * truth.var()
+
+
+def test_boosting_sees_two_codes_interact_though_neither_has_an_effect():
+    table, effects, generator = coded(12_000, [24, 24])
+    truth = np.prod(np.sign(effects - np.median(effects, axis=0)), axis=1)
+    y = truth + generator.normal(size=12_000)
+    found = cross_fit(table, y, learners="xgboost", folds=3, random_state=0).predict()[:, 0]
+    assert np.mean((found - truth) ** 2) < 0.1
