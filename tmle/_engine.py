@@ -61,8 +61,8 @@ def estimate(
     short_stacking
         Fit each learner once a fold, and solve the ensemble weights once on all the rows.
     balancing
-        Refit each regression's residuals, unpenalized, on every category and on scores of who gets
-        which treatment. That removes the bias which learners tuned for prediction leave.
+        Undersmooth each regression, to remove the bias that learners tuned for prediction leave:
+        refit its residuals on every category and on balancing scores, and boost what is left.
     bound
         A probability is kept above this fraction of its overall share, and a density ratio below
         its inverse.
