@@ -6,7 +6,6 @@ for Fieller's), among the providers that the design is about. Nominal is 2.5 eac
 """
 
 import warnings
-from dataclasses import replace
 from unittest.mock import patch
 
 import numpy as np
@@ -16,7 +15,8 @@ from scipy.special import expit, softmax
 import standardization
 import tmle
 from benchmarks.harness import run
-from standardization._verdicts import continuous, events, indirect, patients, saddlepoint, variance
+from tmle._calibration import events, measurements, rows, saddlepoint, variance
+from tmle._calibration.calibration import Calibration
 
 
 class Design:
@@ -106,7 +106,7 @@ class Design:
         self.patients(15)
         self.data["y"] = self.w + self.effects(self.generator.normal(0, 1, 60)) + self.skewed
 
-    def spread_follows_mean(self):
+    def variance_follows_mean(self):
         self.patients(4, mix=1)
         self.among = self.centres < np.quantile(self.centres, 0.25)
         self.data["y"] = self.w + np.exp(self.w / 2) * self.normal
@@ -137,33 +137,28 @@ def constant(value):
     return lambda first, *others: np.full(len(first), value)
 
 
-def without_others(self, terms=indirect.IndirectTests.terms.func):
-    found = terms(self)
-    return replace(found, others=np.zeros_like(found.others))
-
-
 def unshrunk(effects, variances):
     return effects
 
 
-# Each device's design, and what stands in for it: (owner, name, replacement).
+# Each device's design, and what replaces it: (owner, name, replacement).
 DEVICES = {
     "MID_P_BLUR": ("rare events", events, "MID_P_BLUR", 1e-4),
-    "LEAST_RISK": ("overconfident risks", patients, "LEAST_RISK", 0),
-    "_again": ("far above a rare average", saddlepoint.Test, "_again", lambda s, t, x, z: x),
-    "others": ("three providers", indirect.IndirectTests, "terms", property(without_others)),
-    "inflation": ("repeated patients", patients.Patients, "inflation", lambda p, c: p.counts**0),
-    "dispersions": ("recurrent events", patients, "dispersions", constant(1.0)),
-    "borrowing": ("long tail", continuous, "BORROWED", 1e-9),
-    "DOUBT": ("long tail", continuous, "DOUBT", 0),
-    "probable, not all": ("long tail", continuous, "probable", unshrunk),
-    "probable, not none": ("large effects", continuous, "probable", constant(0.0)),
-    "bessel": ("noisy providers of four", continuous, "bessel", constant(1.0)),
-    "distinctness": ("noisy skewed providers", continuous, "distinctness", lambda *a: 0 * a[2]),
-    "shortfall": ("skewed with effects", continuous, "shortfall", constant(0.0)),
-    "MOST_BANDS": ("spread follows mean", variance, "MOST_BANDS", 1),
-    "LEAST_SPREAD": ("mostly zero", variance, "LEAST_SPREAD", 1e-4),
-    "Fieller": ("uncertain expected", indirect.IndirectTests, "_fieller", lambda *_: None),
+    "LEAST_RISK": ("overconfident risks", rows, "LEAST_RISK", 0),
+    "_again": ("far above a rare average", saddlepoint.Tilts, "_again", lambda s, t, x, z: x),
+    "others": ("three providers", Calibration, "_others", 0.0),
+    "inflation": ("repeated patients", rows.Rows, "inflation", lambda p, c: p.counts**0),
+    "dispersions": ("recurrent events", rows, "dispersions", constant(1.0)),
+    "borrowing": ("long tail", measurements, "BORROWED", 1e-9),
+    "DOUBT": ("long tail", measurements, "DOUBT", 0),
+    "probable, not all": ("long tail", measurements, "probable", unshrunk),
+    "probable, not none": ("large effects", measurements, "probable", constant(0.0)),
+    "bessel": ("noisy providers of four", measurements, "bessel", constant(1.0)),
+    "distinctness": ("noisy skewed providers", measurements, "distinctness", lambda *a: 0 * a[2]),
+    "shortfall": ("skewed with effects", measurements, "shortfall", constant(0.0)),
+    "MOST_BANDS": ("variance follows mean", variance, "MOST_BANDS", 1),
+    "LEAST_STD_DEV": ("mostly zero", variance, "LEAST_STD_DEV", 1e-4),
+    "Fieller": ("uncertain expected", Calibration, "_fieller", lambda *_: None),
 }
 
 
@@ -173,7 +168,7 @@ def replicate(device, seed):
     design = Design(name, seed)
     profile, row = design.profile(), {"device": device, "design": name}
     tables = {"with": profile.table(design.measure)}
-    del profile._tests
+    del profile._measures
     with patch.object(*replacement):
         tables["without"] = profile.table(design.measure)
     for label, table in tables.items():

@@ -2,25 +2,25 @@
 
 import warnings
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 from functools import cached_property
 from numbers import Real
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, cast
 
 import numpy as np
 import pandas as pd
 
+import tmle
 from standardization._inputs.design import group_of_each
 from standardization._inputs.keywords import given
 from standardization._parameters import Direct, DirectInGroup
 from standardization._profile import Profile
-from standardization._types import Inference, Integers
-from standardization._verdicts.direct import DirectTests
+from standardization._types import Floats, Inference, Integers
+from standardization._verdicts.confounding import moved_table
+from standardization._verdicts.direct import DirectMeasures
 from standardization._verdicts.groups import describe, find_groups
 from standardization._verdicts.positivity import MOST_UNREACHED
-from standardization._verdicts.sensitivity import Sensitivity
 from standardization._verdicts.suppression import withhold
-from standardization._verdicts.table import check_level, verdicts
+from standardization._verdicts.table import check_level
 
 _TRY_GROUPS = 'groups="auto" compares like with like. '
 
@@ -48,29 +48,16 @@ class DirectProfile(Profile):
         `reference` is what a verdict compares with: the median provider (of the group, if there
         are groups), or a stated value. The other options are those of `IndirectProfile.table`.
         """
-        low, high = self._possible
+        low, high = self.outcome.possible
         if reference != "median" and not (isinstance(reference, Real) and low < reference < high):
             raise ValueError(
                 f"reference={reference!r}: use 'median' or a value in ({low}, {high})."
             )
-        tests = self._tests
-        if not self._is_calibrated(inference):
-            measure = tests.wald()
-        else:
-            measure = tests.against_median if reference == "median" else tests.calibrated
-        if reference != "median":
-            measure = replace(measure, reference=float(reference))
-        table = verdicts(
-            measure.with_statuses(self._statuses | tests.statuses),
-            self._sizes,
-            level=level,
-            min_volume=min_volume,
-            fdr=fdr,
-            overdispersion=overdispersion,
-            shrinkage=shrinkage,
-        )
-        table = table.assign(**tests.columns, **self._follow_up_columns)
-        return withhold(self._with_groups(table), self._counts, suppress, self._groups)
+        test, statuses = self._measures.test(reference, self._is_calibrated(inference))
+        options = {"fdr": fdr, "overdispersion": overdispersion, "shrinkage": shrinkage}
+        table = self._verdicts(test, self._statuses | statuses, min_volume, level=level, **options)
+        table = table.assign(**self._measures.columns, **self._follow_up_columns)
+        return withhold(self._with_groups(table), self.counts, suppress, self._groups)
 
     def compare(
         self, baseline: Hashable, *, level: float = 0.95, suppress: int | None = None
@@ -80,11 +67,11 @@ class DirectProfile(Profile):
         Each row is a test of its own. A pair in which positivity fails gets no interval, and a
         provider of another group gets no row.
         """
-        table = self._tests.pairs(baseline, level)
-        shown = withhold(self._sizes.to_frame("n"), self._counts, suppress, self._groups)["n"]
+        table = self._measures.pairs(baseline, level, self._sizes.index)
+        shown = withhold(self._sizes.to_frame("n"), self.counts, suppress, self._groups)["n"]
         if pd.isna(shown.to_dict()[baseline]):
             raise ValueError(f"The baseline {baseline!r} is suppressed. Compare with another.")
-        return withhold(table, self._counts, suppress, self._groups)
+        return withhold(table, self.counts, suppress, self._groups)
 
     def ranks(self, *, level: float = 0.95, suppress: int | None = None) -> pd.DataFrame:
         """Return each provider's `rank`, 1 for the lowest rate, with `rank_low` and `rank_high`.
@@ -94,14 +81,14 @@ class DirectProfile(Profile):
         positivity fails have none.
         """
         check_level(level)
-        table = self._with_groups(self._tests.ranks(level))
-        return withhold(table, self._counts, suppress, self._groups)
+        table = self._with_groups(self._measures.ranks(level, self._sizes.index))
+        return withhold(table, self.counts, suppress, self._groups)
 
     def groups(self) -> pd.DataFrame:
         """Return a row for each group: its `providers`, `patients`, and `population` in words."""
         codes, labels = self._coded
         used = self.fit.weights > 0
-        covariates = self._data.loc[used, list(self._parameter.covariates)]
+        covariates = self.data.loc[used, list(self._parameter.covariates)]
         columns = {
             "providers": np.bincount(codes),
             "patients": np.bincount(codes, self._sizes).astype(int),
@@ -109,19 +96,19 @@ class DirectProfile(Profile):
         }
         return pd.DataFrame(columns, pd.Index(labels, name="group"))
 
-    def _sensitivity(self, table: pd.DataFrame, options: dict[str, Any]) -> Sensitivity:
+    def _sensitivity(self, table: pd.DataFrame, options: dict[str, Any]) -> tmle.Sensitivity:
         scales, is_median = self._bias_scales, options.get("reference", "median") == "median"
         of_median = pd.Series(scales).groupby(self._coded[0]).transform("median").to_numpy()
-        return Sensitivity(table, scales, False, self._possible, is_median * of_median)
+        return moved_table(table, scales, self.outcome.possible, is_median * of_median)
 
     def _standardize_within(self, groups: pd.Series) -> None:
         """Target again, each group to its own patients. Nothing is learned again."""
-        self._groups = groups
+        self._groups, self.settings["groups"] = groups, groups.name
         self._parameter = DirectInGroup(**vars(self._parameter), groups=self._coded[0].tolist())
         self.fit = self._estimate(self._parameter, reuse=self.fit)
 
-    def _by_glm(self) -> Self:
-        usual = super()._by_glm()
+    def by_glm(self) -> Self:
+        usual = super().by_glm()
         if self._groups is not None:
             usual._standardize_within(self._groups)
         return usual
@@ -135,8 +122,14 @@ class DirectProfile(Profile):
         return groups.factorize(sort=True)
 
     @cached_property
-    def _tests(self) -> DirectTests:
-        return DirectTests(self._evidence, self._coded[0])
+    def _measures(self) -> DirectMeasures:
+        parameter = cast(Direct, self._parameter)
+        return DirectMeasures(parameter, self.fit, self._peers, self._coded[0], self._patients)
+
+    @property
+    def _patients(self) -> Floats:
+        """A table of person-time shows where everyone was, as endless patients would."""
+        return np.asarray(self._sizes * (1e12 if self._parameter.cell else 1.0))
 
 
 def direct(
@@ -181,9 +174,9 @@ def direct(
             pd.Series([stated[label] for label in index], index, name=groups)
         )
     elif groups is not None:
-        found = find_groups(profile.fit, profile._providers, profile._sizes.to_numpy())
+        found = find_groups(profile.fit, profile._providers, profile._patients)
         profile._standardize_within(pd.Series(found + 1, index, name=groups))
-    if failing := index[profile._tests.lacks_positivity].tolist():
+    if failing := index[profile._measures.lacks_positivity].tolist():
         warnings.warn(
             f"Positivity fails for {len(failing)} of {len(index)} providers, such as "
             f"{failing[:3]}: over {MOST_UNREACHED:.0%} of the population is unlike any patient "

@@ -12,11 +12,9 @@ from standardization._inputs.keywords import given
 from standardization._parameters import Expected, Observed
 from standardization._profile import Profile
 from standardization._types import Inference
-from standardization._verdicts.indirect import REFERENCES, IndirectTests
-from standardization._verdicts.sensitivity import Sensitivity
-from standardization._verdicts.statuses import NO_RATIO
+from standardization._verdicts.confounding import moved_table
+from standardization._verdicts.indirect import REFERENCES, IndirectMeasures
 from standardization._verdicts.suppression import withhold
-from standardization._verdicts.table import verdicts
 
 MeasureName = Literal["ratio", "difference", "observed", "expected"]
 
@@ -60,36 +58,27 @@ class IndirectProfile(Profile):
         """
         if measure not in REFERENCES:
             raise ValueError(f"Unknown measure {measure!r}. Use one of {list(REFERENCES)}.")
-        tests = self._tests
-        tested = (tests.calibrated if self._is_calibrated(inference) else tests.wald)(measure)
-        tested = tested.with_statuses(self._statuses)
-        if measure == "ratio":
-            tested = tested.with_statuses({NO_RATIO: self._lacks_denominator})
-        table = verdicts(
-            tested,
-            self._sizes,
-            level=level,
-            min_volume=min_volume,
-            fdr=fdr,
-            overdispersion=overdispersion,
-            shrinkage=shrinkage,
-        )
+        measures = self._measures
+        test, statuses = measures.test(measure, self._is_calibrated(inference))
+        statuses = (measures.lacks_ratio if measure == "ratio" else {}) | self._statuses | statuses
+        options = {"fdr": fdr, "overdispersion": overdispersion, "shrinkage": shrinkage}
+        table = self._verdicts(test, statuses, min_volume, level=level, **options)
         columns = self._follow_up_columns
         size = columns.get("exposure", table["n"])
-        totals = {name: size * tests.values(name) for name in ("observed", "expected")}
-        table = table.assign(**totals, own_share=tests.own_shares, **columns)
-        return withhold(table, self._counts, suppress)
+        totals = {name: size * means for name, means in measures.means.items()}
+        table = table.assign(**totals, own_share=measures.own_shares, **columns)
+        return withhold(table, self.counts, suppress)
 
-    def _sensitivity(self, table: pd.DataFrame, options: dict[str, Any]) -> Sensitivity:
-        measure = options.get("measure")
-        measure = measure or "ratio"
+    def _sensitivity(self, table: pd.DataFrame, options: dict[str, Any]) -> tmle.Sensitivity:
+        measure = options.get("measure") or "ratio"
         if measure not in ("ratio", "difference"):
             raise ValueError(f"measure={measure!r} has no verdict. Use 'ratio' or 'difference'.")
-        scales = self._bias_scales / (self._tests.values("expected") if measure == "ratio" else 1)
-        return Sensitivity(table, scales, measure == "ratio", (-np.inf, np.inf))
+        if measure == "ratio":
+            return moved_table(table, self._bias_scales / self._measures.means["expected"], None)
+        return moved_table(table, self._bias_scales, (-np.inf, np.inf))
 
     @cached_property
-    def _tests(self) -> IndirectTests:
+    def _measures(self) -> IndirectMeasures:
         parameter = Observed(**vars(self._parameter))
         observed: tmle.Estimate = self._estimate(parameter, reuse=self.fit)
         if parameter.follow_up:
@@ -98,11 +87,8 @@ class IndirectProfile(Profile):
             seen, lost = (self._total(weights * rows[name]) for name in ("events", "censored"))
             least, most = np.array([seen, seen + lost]) / self._total(weights)
             observed += observed.value.clip(least, most) - observed.value
-        return IndirectTests(self._evidence, observed)
-
-    @property
-    def _lacks_denominator(self) -> Any:
-        return self._tests.lacks_denominator
+        lowest = self.outcome.possible[0]
+        return IndirectMeasures(self._parameter, self.fit, observed, self._peers, lowest)
 
 
 def indirect(

@@ -24,13 +24,19 @@ WITH_PROVIDER = "outcome:provider"  # μ̄, where "outcome" names μ̃
 
 @dataclass(frozen=True)
 class ProviderParameter(tmle.Estimand):
-    """A parameter with a value for each provider."""
+    """A parameter with a value for each provider.
+
+    For a rate, `exposure` is the column of time at risk. In a table of person-time, `cell` is that
+    of each piece's row in the table.
+    """
 
     outcome: str
     provider: str
     covariates: Sequence[str]
     has_missing: bool = False
     follow_up: tmle.FollowUp | None = None
+    exposure: str | None = None
+    cell: str | None = None
 
     def code_outcome(self, column: pd.Series, event: Any) -> tuple[pd.Series, Any] | None:
         return self.follow_up.code_outcome(column, event) if self.follow_up else None
@@ -42,6 +48,16 @@ class ProviderParameter(tmle.Estimand):
 
     def parameters(self, data: pd.DataFrame) -> Sequence[Hashable]:
         return tmle.levels(data[self.provider])
+
+    def outcome_range(self, data: pd.DataFrame) -> tuple[float, float]:
+        values = data[self.outcome].dropna()
+        return (0, 1) if values.isin([0, 1]).all() else (values.min(), values.max())
+
+    def residuals(self, block: tmle.Block, coefficients: Floats, **terms: Any) -> tmle.ResidualSum:
+        """The residuals of "outcome", each patient's entering with these `coefficients`."""
+        inflation = self.follow_up.inflation(block) if self.follow_up else None
+        terms |= {"exposure": self.exposure, "cell": self.cell, "inflation": inflation}
+        return tmle.ResidualSum("outcome", coefficients, by=self.provider, **terms)
 
     def models(self, varying: str | None = None) -> dict[str, tmle.Nuisance]:
         """Return π, with the hazards under censoring, or with ρ if outcomes are missing."""
@@ -70,7 +86,7 @@ class ProviderParameter(tmle.Estimand):
         return block.target(WITH_PROVIDER if WITH_PROVIDER in self.nuisances() else "outcome")
 
     def recorded(self, block: tmle.Block) -> Floats:
-        """1[Y is recorded] / ρ, by which a recorded outcome stands in for unrecorded ones."""
+        """1[Y is recorded] / ρ, by which a recorded outcome represents unrecorded ones."""
         if not self.has_missing:
             return np.ones((len(block.rows), 1))
         return self.over_recorded(block, block.column(RECORDED))
@@ -85,6 +101,8 @@ class Direct(ProviderParameter):
     D = I/π (Y − μ̄) + μ̄ − φ
     """
 
+    parameter_range = ProviderParameter.outcome_range
+
     def nuisances(self) -> Mapping[str, tmle.Nuisance]:
         each = self.regression(self.provider, varying=self.provider)
         return self.models(varying=self.provider) | {"outcome": each}
@@ -98,7 +116,22 @@ class Direct(ProviderParameter):
 
     def influence(self, block: tmle.Block, value: Floats) -> Floats:
         weighted = self.clever_covariate(block, "outcome").observed * block.residual("outcome")
-        return weighted + block["outcome"] - value
+        return weighted + self.from_population(block, value)
+
+    def from_population(self, block: tmle.Block, value: Floats) -> Floats:
+        """The error from sampling the population. A table's person-time is a fixed standard."""
+        return np.zeros_like(block["outcome"]) if self.cell else block["outcome"] - value
+
+    def residual_sum(self, block: tmle.Block, value: Floats) -> tmle.ResidualSum:
+        """The coefficient is H, whose mean square given W is 1/π over the population."""
+        inverse = self.clever_covariate(block, "outcome").values
+        return self.residuals(
+            block,
+            inverse,
+            remainder=self.from_population(block, value),
+            mean_square=self.tilted(block, inverse, block["provider"]),
+            pooled=self.average(block, block.initial("outcome")),
+        )
 
     def representer(self, block: tmle.Block) -> tmle.Representer:
         """α = H, M(α) = 1/π over the population, and σ² from the provider's own rows."""
@@ -138,11 +171,12 @@ class DirectInGroup(Direct):
     def plug_in(self, block: tmle.Block) -> Floats:
         return self.members(block) * block["outcome"]
 
-    def influence(self, block: tmle.Block, value: Floats) -> Floats:
-        weighted = self.clever_covariate(block, "outcome").observed * block.residual("outcome")
-        return weighted + self.members(block) * (block["outcome"] - value)
+    def from_population(self, block: tmle.Block, value: Floats) -> Floats:
+        return self.members(block) * super().from_population(block, value)
 
-    representer = Direct.representer  # which follows `members` and the clever covariate
+    # These follow `members`, `tilted` and the clever covariate.
+    representer, residual_sum = Direct.representer, Direct.residual_sum
+    parameter_range = Direct.parameter_range
 
     def members(self, block: tmle.Block) -> Floats:
         return self.over_group(block, np.asarray(block.indicator(self.provider)))
@@ -197,6 +231,8 @@ class Expected(ProviderParameter):
     With missing outcomes μ̃ is the regression of μ̄ on W, and Y − μ̃ splits in two.
     """
 
+    parameter_range = ProviderParameter.outcome_range
+
     def nuisances(self) -> Mapping[str, tmle.Nuisance]:
         if not self.has_missing:
             return self.models() | {"outcome": self.regression()}
@@ -214,6 +250,11 @@ class Expected(ProviderParameter):
         names = ["outcome", WITH_PROVIDER] if self.has_missing else ["outcome"]
         weighted = sum(self.clever_covariate(block, n).observed * block.residual(n) for n in names)
         return np.asarray(weighted + self.own(block) * (block["outcome"] - value))
+
+    def residual_sum(self, block: tmle.Block, value: Floats) -> tmle.ResidualSum:
+        """A residual enters ψ₁ − ψ₂ with the coefficient (I − π) / p."""
+        recorded, outcomes = self.recorded(block), self.outcomes(block)
+        return self.residuals(block, recorded, reference=block["provider"], outcome=outcomes)
 
     def representer(self, block: tmle.Block) -> tmle.Representer:
         """α = π/p and M(α) = I π/p²."""

@@ -3,7 +3,7 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -17,15 +17,25 @@ from standardization._inputs.design import refuse_providers_as_clusters, warn_of
 from standardization._inputs.kinds import read_kind
 from standardization._parameters import ProviderParameter
 from standardization._types import Floats, Inference
-from standardization._verdicts.evidence import Evidence
+from standardization._verdicts import confounding
 from standardization._verdicts.peers import Peers
-from standardization._verdicts.sensitivity import Sensitivity
-from standardization._verdicts.statuses import IMPUTED, NO_OUTCOMES, NOT_FOLLOWED, naming
+from standardization._verdicts.statuses import IMPUTED, NO_OUTCOMES, NOT_FOLLOWED, Statuses, naming
+from standardization._verdicts.table import verdicts
 from superlearn import as_frame, collect_warnings
 
 
 class Profile(ABC):
-    """A fitted comparison of providers. `fit` is the engine's fit, with its diagnostics."""
+    """A fitted comparison of providers.
+
+    Attributes
+    ----------
+    fit
+        The engine's fit, with its diagnostics.
+    data, settings
+        The rows that were analysed, with any totals expanded, and the arguments.
+    outcome
+        How the outcome was read: its `kind`, `possible` range, `event`, `time` and `horizon`.
+    """
 
     _parameter_type: ClassVar[type[ProviderParameter]]
 
@@ -47,21 +57,25 @@ class Profile(ABC):
         data = as_frame(data).copy(deep=pd.__version__ < "3")
         data = with_sets_read(data, covariates)
         self._kind = kind = read_kind(data, outcome, provider, covariates, options)
-        self._data, self._options = data, options = kind.data, kind.options
+        data, options = kind.data, kind.options
         plain = None if options.keys() & {"time", "exposure"} else outcome
         warn_of_suspect_data(data, outcome=plain, provider=provider, covariates=covariates)
         warn_of_provider_traits(data, provider, covariates)
         refuse_providers_as_clusters(data, provider, options.get("cluster"))
         kind.data, self._imputed = impute_habitual_blanks(kind, provider, covariates)
-        self._data = kind.data
+        self.data = kind.data
 
         gaps = missing == "model" and outcome in data and data[outcome].hasnans
-        self._parameter = self._parameter_type(outcome, provider, covariates, gaps, kind.follow_up)
+        self._parameter = self._parameter_type(
+            outcome, provider, covariates, gaps, **kind.parameter
+        )
         self.fit = self._estimate(self._parameter)
-        kind.settle(self.fit)
-        self._providers, labels = self._data[provider].factorize(sort=True)
+        self.outcome = kind.as_read(self.fit)
+        named = {"outcome": outcome, "provider": provider, "covariates": covariates}
+        self.settings: dict[str, Any] = named | {"missing": "model" if gaps else "refuse"} | options
+        self._providers, labels = self.data[provider].factorize(sort=True)
         index = pd.Index(labels.tolist(), name=provider, tupleize_cols=False)
-        self._sizes, self._possible = pd.Series(self._total(kind.counted), index), kind.possible
+        self._sizes = pd.Series(self._total(kind.counted), index)
 
     @abstractmethod
     def table(self) -> pd.DataFrame:
@@ -72,26 +86,52 @@ class Profile(ABC):
     ) -> pd.DataFrame:
         """Return how far a hidden confounder could move each provider's estimate and interval.
 
-        It explains `outcome_share` of the outcome's residual variance, and `provider_share` of the
-        variation in who goes to the provider. `robustness_value` is the equal shares at which the
-        estimate could be the reference, and `robustness_value_ci` those at which a flag is lost.
+        Its partial R² is `outcome_share` with the outcome, and `provider_share` with who goes to
+        the provider. `robustness_value` is the equal shares at which the estimate could be the
+        reference, and `robustness_value_ci` those at which a flag is lost.
         `options` are those of `table`, whose interval this is at zero shares.
         """
-        sensitivity = self._sensitivity(self.table(**options), options)
-        return sensitivity.bounds(outcome_share, provider_share)
+        return self._sensitivity(self.table(**options), options).table(
+            outcome_share, provider_share
+        )
 
     def benchmarks(self, covariates: Any = None, **options: Any) -> pd.DataFrame:
         """Return, by provider and covariate, the shares that a measured covariate has.
 
-        `strength` is how many times as strong a hidden confounder must be to remove the flag.
+        `strength` is how many times as strong a hidden confounder must be to remove the flag, and
+        `equal_shares` puts the covariate on the scale of a robustness value.
         `covariates` is as for `Fit.benchmark`, and each costs a refit. `options` are the table's.
         """
         with collect_warnings():  # each was given for the first fit
             found = self.fit.benchmark(covariates)
-        return self._sensitivity(self.table(**options), options).against(found)
+        table = self.table(**options)
+        return confounding.against(self._sensitivity(table, options), found, table["n"])
+
+    def predictions(self) -> pd.DataFrame:
+        """Return a row for each of `data`, to check the outcome model by.
+
+        It has the `provider`'s position in the table, the `outcome`, its `prediction` out of fold
+        as it was learned, the row's `weight`, and its raw `events`.
+        """
+        how = dict.fromkeys(["outcome", "prediction", "weight"], "rows")
+        rows = pd.DataFrame(self.fit.gather(partial(_predicted, self._parameter), how))
+        events = self._kind.counts(self.outcome).get("events", np.nan)
+        return rows.assign(provider=self._providers, events=1.0 * events)
+
+    @cached_property
+    def counts(self) -> pd.DataFrame:
+        """Each provider's raw counts, among the rows that have weight."""
+        by_row = {"patients": self._kind.counted} | self._kind.counts(self.outcome)
+        if self._parameter.has_missing:
+            by_row["recorded"] = self.data[self._parameter.outcome].notna().to_numpy()
+        if (cluster := self.settings.get("cluster")) is not None:
+            pairs = pd.factorize(self.data[cluster])[0] * len(self._sizes) + self._providers
+            by_row["clusters"] = ~pd.Index(np.where(self.fit.weights > 0, pairs, -1)).duplicated()
+        totals = {name: self._total(values) for name, values in by_row.items()}
+        return pd.DataFrame(totals, self._sizes.index).astype(int)
 
     @abstractmethod
-    def _sensitivity(self, table: pd.DataFrame, options: dict[str, Any]) -> Sensitivity: ...
+    def _sensitivity(self, table: pd.DataFrame, options: dict[str, Any]) -> tmle.Sensitivity: ...
 
     @cached_property
     def _bias_scales(self) -> Floats:
@@ -113,7 +153,7 @@ class Profile(ABC):
                 warnings.warn(warning.message, stacklevel=4)
         return fit
 
-    def _by_glm(self) -> Self:
+    def by_glm(self) -> Self:
         """Return the usual analysis: a main-terms regression with an intercept for each provider.
 
         With constant propensities, targeting only undoes any shrinkage of those intercepts.
@@ -123,51 +163,31 @@ class Profile(ABC):
         learners |= {"observed": "mean"} if parameter.has_missing else {}
         learners |= {"censoring": "glm"} if parameter.follow_up else {}
         dropped = ("estimator", "repeats", "short_stacking", "reuse", "bound")
-        options = {name: value for name, value in self._options.items() if name not in dropped}
+        options = {name: value for name, value in self._kind.options.items() if name not in dropped}
         options |= {"learners": learners, "folds": 1, "balancing": False}
         columns = parameter.outcome, parameter.provider, parameter.covariates
         with collect_warnings():  # each was given for the first fit
-            return type(self)(self._data, *columns, "model", options)
+            return type(self)(self.data, *columns, "model", options)
 
     def _is_calibrated(self, inference: Inference) -> bool:
         if inference not in ("calibrated", "wald"):
             raise ValueError(f"inference={inference!r}: use 'calibrated' or 'wald'.")
         return inference == "calibrated" and self.fit.has_interval
 
-    @cached_property
-    def _evidence(self) -> Evidence:
-        covariates = self._data[list(dict.fromkeys(self._parameter.covariates))]
-        return Evidence(
-            self.fit,
-            self._providers,
-            self._sizes,
-            self._kind.family,
-            self._possible,
-            cells=self._kind.cells if self._clusters is None else self._clusters,
-            exposures=self._kind.exposures,
-            has_clusters=self._clusters is not None,
-            peers=Peers(covariates, self._providers),
-        )
+    def _verdicts(
+        self, test: tmle.SaddlepointTest, statuses: Statuses, min_volume: int, **options: Any
+    ) -> pd.DataFrame:
+        small = {f"fewer than {min_volume} patients": self._sizes < min_volume}
+        if self._parameter.cell and min_volume > 1:  # a table's rows are not patients
+            small = {
+                f"exposure under {min_volume}": self._follow_up_columns["exposure"] < min_volume
+            }
+        return verdicts(test, statuses | small, self._sizes, **options)
 
     @cached_property
-    def _clusters(self) -> Any:
-        """A code for each cluster at each provider, if there are clusters."""
-        if (cluster := self._options.get("cluster")) is None:
-            return None
-        pairs = self._data[cluster].factorize()[0] * len(self._sizes) + self._providers
-        return pd.factorize(pairs)[0]
-
-    @cached_property
-    def _counts(self) -> pd.DataFrame:
-        """Each provider's raw counts, among the rows that have weight."""
-        by_row = {"patients": self._kind.counted} | self._kind.counts()
-        if self._parameter.has_missing:
-            by_row["recorded"] = self._data[self._parameter.outcome].notna().to_numpy()
-        if self._clusters is not None:
-            used = np.where(self.fit.weights > 0, self._clusters, -1)
-            by_row["clusters"] = ~pd.Index(used).duplicated()
-        totals = {name: self._total(values) for name, values in by_row.items()}
-        return pd.DataFrame(totals, self._sizes.index).astype(int)
+    def _peers(self) -> Peers:
+        covariates = self.data[list(dict.fromkeys(self._parameter.covariates))]
+        return Peers(covariates, self._providers, self.fit.weights)
 
     @property
     def _follow_up_columns(self) -> dict[str, Any]:
@@ -175,8 +195,8 @@ class Profile(ABC):
         return {name: self._total(values) for name, values in self._kind.columns().items()}
 
     @property
-    def _statuses(self) -> dict[str, Any]:
-        statuses = {NO_OUTCOMES: self._counts.get("recorded", self._sizes).to_numpy() == 0}
+    def _statuses(self) -> Statuses:
+        statuses = {NO_OUTCOMES: self.counts.get("recorded", self._sizes).to_numpy() == 0}
         if self._parameter.follow_up:
             stayed = self._total(self._kind.reached_horizon())
             statuses[NOT_FOLLOWED] = (stayed == 0) & (self._follow_up_columns["censored"] > 0)
@@ -189,7 +209,11 @@ class Profile(ABC):
         totals = np.bincount(self._providers, values * (self.fit.weights > 0))
         return totals.astype(int) if values.dtype == bool else totals
 
-    def _predicted(self) -> pd.DataFrame:
-        """Return each row's `outcome`, its `prediction` as learned, `weight` and raw `events`."""
-        events = self._kind.counts().get("events", np.nan)
-        return self._evidence.predicted().assign(patients=1, events=1.0 * events)
+
+def _predicted(parameter: ProviderParameter, block: tmle.Block) -> dict[str, Floats]:
+    outcomes, weights = parameter.outcomes(block), parameter.recorded(block)
+    if follow_up := parameter.follow_up:
+        outcomes, weights = block.column(follow_up.status), follow_up.weight(block)
+    rows = {"outcome": outcomes, "prediction": block.raw("outcome"), "weight": weights}
+    rows = {name: block.own(values, parameter.provider)[:, 0] for name, values in rows.items()}
+    return rows | {"weight": block.weights * rows["weight"]}

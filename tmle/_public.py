@@ -1,10 +1,13 @@
 """Every public name but the estimands, which are written on these alone, as a user's would be."""
 
+from tmle._calibration.calibration import Calibration
+from tmle._calibration.test import SaddlepointTest
 from tmle._contract import check_estimand
 from tmle._data.inputs import levels
 from tmle._engine import estimate
 from tmle._inference.estimate import Estimate, joint
 from tmle._inference.fit import Fit
+from tmle._inference.sensitivity import Sensitivity
 from tmle._interface.block import Block
 from tmle._interface.estimand import Clever, Estimand
 from tmle._interface.nuisances import (
@@ -17,6 +20,7 @@ from tmle._interface.nuisances import (
     Regression,
 )
 from tmle._interface.representer import Representer
+from tmle._interface.residual_sum import ResidualSum
 from tmle._learning.known import Known
 from tmle._targeting.cautions import BoundaryWarning
 from tmle._targeting.estimators import TMLE
@@ -25,6 +29,7 @@ __all__ = [
     "TMLE",
     "Block",
     "BoundaryWarning",
+    "Calibration",
     "Clever",
     "DensityRatio",
     "Derived",
@@ -38,6 +43,9 @@ __all__ = [
     "Propensity",
     "Regression",
     "Representer",
+    "ResidualSum",
+    "SaddlepointTest",
+    "Sensitivity",
     "check_estimand",
     "estimate",
     "joint",

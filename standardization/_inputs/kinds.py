@@ -1,7 +1,7 @@
 """The kinds of outcome, and how each becomes a mean over rows for the engine."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,29 +10,32 @@ import tmle
 from standardization._inputs import totals
 from standardization._inputs.columns import amounts
 from standardization._inputs.keywords import DEFAULTS, check_columns, check_keywords
-from standardization._types import Floats, Integers
-from standardization._verdicts.patients import Family
+from standardization._types import Floats
 from superlearn import read_column
 
-PERSON_TIME = "weight × exposure"
-_HAZARDS = ("outcome:event", "outcome:competing", "censoring")
+PERSON_TIME, TIME_AT_RISK = "weight × exposure", "time at risk"
+
+
+class Outcome(NamedTuple):
+    """How a profile read its outcome. `kind` is "binary", "continuous", "rate" or "risk".
+
+    `possible` is the range of a mean, and `time` the column of follow-up or of exposure.
+    """
+
+    kind: str
+    possible: tuple[float, float]
+    event: Any = None
+    time: str | None = None
+    horizon: float | None = None
 
 
 class Kind:
     """An outcome that is each patient's own value. The other kinds say how they differ.
 
-    `data` and `options` have a row for each patient. `name`, `family` and `possible` are known once
-    `settle` has been told how the engine read the outcome.
+    `data` and `options` have a row for each patient.
     """
 
-    time: str | None = None
-    horizon: float | None = None
-    exposure: str | None = None
-    follow_up: tmle.FollowUp | None = None  # the engine's account of censoring, if there is any
-    cells: Integers | None = None  # if a table of person-time was cut up, each piece's row in it
-    name: str
-    family: Family
-    possible: tuple[float, float]
+    parameter: Mapping[str, Any] = {}  # what a provider parameter needs to know of this kind
 
     def __init__(self, data: pd.DataFrame, outcome: str, options: dict[str, Any]) -> None:
         self.data, self.outcome, self.options = data, outcome, options
@@ -42,37 +45,32 @@ class Kind:
         """Return the data and options for `tmle.estimate`."""
         return self.data, {k: value for k, value in self.options.items() if k not in DEFAULTS}
 
-    def settle(self, fit: tmle.Fit) -> None:
-        self.name = self.family = "binary" if fit.outcome.type == "binary" else "continuous"
-        self.event, self.possible = fit.outcome.event, (0.0, 1.0)
-        values = self.data[self.outcome]
-        if self.family == "continuous" and values.nunique() == 1:
+    def as_read(self, fit: tmle.Fit) -> Outcome:
+        values, kind = self.data[self.outcome], fit.outcome.type
+        if kind == "binary":
+            return Outcome(kind, (0.0, 1.0), fit.outcome.event)
+        if values.nunique() == 1:
             raise ValueError(
                 f"Outcome {self.outcome!r} has one value, so none differs. Check the data."
             )
-        if fit.outcome.type not in ("binary", "fractional"):
-            self.possible = 0.0 if values.astype(float).min() >= 0 else -np.inf, np.inf
-
-    @property
-    def exposures(self) -> Floats:
-        """T, which is 1 unless the outcome is a rate."""
-        return np.ones(len(self.data))
+        lowest = 0.0 if values.astype(float).min() >= 0 else -np.inf
+        return Outcome("continuous", (lowest, 1.0 if kind == "fractional" else np.inf))
 
     @property
     def counted(self) -> Any:
-        """The rows that count towards `n`: all but the later pieces of a cell."""
-        cells = self.cells
-        return np.full(len(self.data), True) if cells is None else ~pd.Index(cells).duplicated()
+        """The rows that count towards `n`: all but the later pieces of a table's cell."""
+        cell = self.parameter.get("cell")
+        return ~self.data[cell].duplicated().to_numpy() if cell else np.full(len(self.data), True)
 
     def as_numbers(self) -> pd.DataFrame:
         """Return the outcome, and then any time at risk."""
         return pd.DataFrame({"outcome": read_column(self.data[self.outcome]).numbers()})
 
-    def counts(self) -> dict[str, Any]:
+    def counts(self, outcome: Outcome) -> dict[str, Any]:
         """Return what each row adds to its provider's `events` and `non_events`."""
         values = self.data[self.outcome]
-        if self.family == "binary":
-            events = values.isin([self.event]).to_numpy()
+        if outcome.kind == "binary":
+            events = values.isin([outcome.event]).to_numpy()
             return {"events": events, "non_events": values.notna().to_numpy() & ~events}
         numbers = np.nan_to_num(values.to_numpy(dtype=float, na_value=np.nan))
         return {"events": numbers} if numbers.min() >= 0 and not np.any(numbers % 1) else {}
@@ -94,7 +92,8 @@ class Rate(Kind):
     def __init__(self, data: pd.DataFrame, outcome: str, options: dict[str, Any]) -> None:
         super().__init__(data, outcome, options)
         self.exposure, self.events = options["exposure"], self._read_events()
-        self.cells = data[totals.CELL].to_numpy() if totals.CELL in data else None
+        cell = totals.CELL if totals.CELL in data else None
+        self.parameter = {"exposure": TIME_AT_RISK, "cell": cell}
         if instant := int(np.sum((self.events > 0) & (self.exposures == 0))):
             raise ValueError(
                 f"{instant} rows have an event but no exposure={self.exposure!r}. Give them the "
@@ -116,11 +115,11 @@ class Rate(Kind):
         data, options = super().for_engine()
         data, times, weights = data.copy(deep=False), self.exposures, options.get("weights")
         data[PERSON_TIME] = times if weights is None else times * amounts(data, weights, "weights")
-        data[self.outcome] = self.events / np.where(times > 0, times, 1)
+        data[TIME_AT_RISK], data[self.outcome] = times, self.events / np.where(times > 0, times, 1)
         return data, options | {"weights": PERSON_TIME, "outcome_type": "rate", "event": None}
 
-    def settle(self, fit: tmle.Fit) -> None:
-        self.name, self.family, self.possible = "rate", "rate", (0.0, np.inf)
+    def as_read(self, fit: tmle.Fit) -> Outcome:
+        return Outcome("rate", (0.0, np.inf), self.event, self.exposure)
 
     @property
     def exposures(self) -> Floats:
@@ -129,7 +128,7 @@ class Rate(Kind):
     def as_numbers(self) -> pd.DataFrame:
         return pd.DataFrame({"events": self.events, "exposure": self.exposures})
 
-    def counts(self) -> dict[str, Any]:
+    def counts(self, outcome: Outcome) -> dict[str, Any]:
         return {"events": np.nan_to_num(self.events)}
 
     def columns(self) -> dict[str, Any]:
@@ -148,26 +147,29 @@ class Risk(Kind):
         self.time, self.horizon, self._stayed = time, horizon, times >= horizon
         self.events = status.isin([event]).to_numpy() & (times <= horizon)
         self.lost = status.isin([censored]).to_numpy() & ~self._stayed
-        self.follow_up = follow_up if self.lost.any() else None
+        self.parameter = {"follow_up": follow_up} if self.lost.any() else {}
+        self._hazards = follow_up.nuisances([])
 
     def for_engine(self) -> tuple[pd.DataFrame, dict[str, Any]]:
         data, options = super().for_engine()
-        if self.follow_up:
+        if self.parameter:
             return data, options
         data, codes, any_event = data.copy(deep=False), self.events.astype(int), self.events.any()
         labels = pd.Index(["no event by the horizon", self.event], dtype=object)
         data[self.outcome] = pd.Categorical.from_codes(codes, labels) if any_event else codes
         if isinstance(learners := options.get("learners"), Mapping):
-            options["learners"] = {k: each for k, each in learners.items() if k not in _HAZARDS}
+            options["learners"] = {
+                k: each for k, each in learners.items() if k not in self._hazards
+            }
         return data, options | {"event": self.event if any_event else None}
 
-    def settle(self, fit: tmle.Fit) -> None:
-        self.name, self.family, self.possible = "risk", "binary", (0.0, 1.0)
+    def as_read(self, fit: tmle.Fit) -> Outcome:
+        return Outcome("risk", (0.0, 1.0), self.event, self.time, self.horizon)
 
     def as_numbers(self) -> pd.DataFrame:
         return pd.DataFrame({"events": 1.0 * self.events, "censored": 1.0 * self.lost})
 
-    def counts(self) -> dict[str, Any]:
+    def counts(self, outcome: Outcome) -> dict[str, Any]:
         return {"events": self.events, "non_events": ~self.events}
 
     def columns(self) -> dict[str, Any]:
@@ -204,7 +206,7 @@ def read_kind(
         options = totals.expand_options(options, data.index, sources)
     kind = Risk if "time" in options else Rate if "exposure" in options else Kind
     found = kind(rows, outcome, options)
-    if found.exposure is not None:
+    if isinstance(found, Rate):
         at_risk = rows[provider][found.exposures > 0].unique()
         if idle := rows[provider][~rows[provider].isin(at_risk)].dropna().unique().tolist():
             raise ValueError(

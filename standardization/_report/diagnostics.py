@@ -17,9 +17,8 @@ def predictions(findings: Findings) -> pd.DataFrame:
 
     Suppressed providers' patients are left out, so that nothing made from these tells of them.
     """
-    profile = findings.profile
-    rows = profile._predicted()
-    is_used: pd.Series = (rows["weight"] > 0) & findings.is_shown.to_numpy()[profile._providers]
+    rows = findings.profile.predictions().assign(patients=1)
+    is_used: pd.Series = (rows["weight"] > 0) & findings.is_shown.to_numpy()[rows["provider"]]
     return rows[is_used].sort_values("prediction", ignore_index=True)
 
 

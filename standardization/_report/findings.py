@@ -12,7 +12,7 @@ from standardization._direct import DirectProfile
 from standardization._indirect import IndirectProfile
 from standardization._report.units import Units
 from standardization._report.words import Noun, capital, listed, plain, provider_noun, time_noun
-from standardization._verdicts.sensitivity import Sensitivity
+from standardization._verdicts.statuses import NO_RATIO
 from standardization._verdicts.suppression import SUPPRESSED, totals_are_safe, withhold
 
 AnyProfile = IndirectProfile | DirectProfile
@@ -25,7 +25,7 @@ VERDICTS = (*FLAGS, AS_EXPECTED, TOO_FEW, NO_VERDICT, HIDDEN)  # in the order th
 class Findings:
     """`options` are the wording of `write_report` and the options of the profile's `table`.
 
-    `measure` is settled if it is None. Suppressed providers' figures are dropped here, so that
+    `measure` is chosen if it is None. Suppressed providers' figures are dropped here, so that
     nothing drawn or written from `table` can show them. `totals` has the sums for "everyone" and
     the "pool" of suppressed providers, and is None if even those would give a small count away.
     """
@@ -36,32 +36,33 @@ class Findings:
         if not isinstance(profile, AnyProfile):
             raise TypeError(f"Give what indirect or direct returns, not {type(profile).__name__}.")
         self.profile, self.is_direct = profile, isinstance(profile, DirectProfile)
-        # A few providers without a ratio are better listed than made to change everyone's scale.
-        self.lacks_ratio = (
-            isinstance(profile, IndirectProfile) and np.mean(profile._lacks_denominator) > 0.1
-        )
-        self.measure = self._settle(measure)
-        self.kind = profile._kind.name
+        self.kind = profile.outcome.kind
 
         options = dict(options)
         self.outcome_name: str | None = options.pop("outcome_name", None)
         self.event = Noun.of_plural(self.outcome_name or "events")
-        self.provider = provider_noun(options.pop("provider_name", None), profile._sizes.index.name)
+        self.provider = provider_noun(options.pop("provider_name", None), profile.counts.index.name)
         patient = options.pop("patient_name", None)
         self.patient = Noun.of(patient or "patient")
         # What `n` counts. With clusters, one patient may have several rows.
-        self.row = Noun.of(patient or ("record" if "clusters" in profile._counts else "patient"))
-        times = profile._kind.time or profile._kind.exposure
+        self.row = Noun.of(patient or ("record" if "clusters" in profile.counts else "patient"))
+        times = profile.outcome.time
         self.time = time_noun(options.pop("time_unit", None), times)
         self.highlight = self._find(options.pop("highlight", None))
         self.suppress: int | None = options.pop("suppress", None)
         names = ("outcome_share", "provider_share")
         self.shares = {name: v for name in names if (v := options.pop(name, None)) is not None}
-        self.choice: dict[str, Any] = {"measure": self.measure} if self.measure else {}
-        self.options: dict[str, Any] = {**self.choice, "level": 0.95, **options}
-        self.level: float = self.options["level"]
+        options = {"level": 0.95} | options
+        self.level: float = options["level"]
 
-        whole = profile.table(**self.options)
+        whole = profile.table(**options)
+        # A few providers without a ratio are better listed than made to change everyone's scale.
+        self.lacks_ratio = (whole["status"] == NO_RATIO).mean() > 0.1
+        self.measure = self._chosen(measure)
+        self.choice: dict[str, Any] = {"measure": self.measure} if self.measure else {}
+        self.options: dict[str, Any] = self.choice | options
+        if self.measure == "difference":
+            whole = profile.table(**self.options)
         self._groups = whole.get("group")
         self.has_groups = self._groups is not None
         self.group: Hashable = None
@@ -97,10 +98,6 @@ class Findings:
         return [parts[wanted]]
 
     @cached_property
-    def sensitivity(self) -> Sensitivity:
-        return self.profile._sensitivity(self.table, self.options)
-
-    @cached_property
     def populations(self) -> dict[Hashable, str]:
         """Describe the patients of each group in which some provider is shown."""
         if not (self.has_groups and isinstance(self.profile, DirectProfile)):
@@ -131,7 +128,9 @@ class Findings:
     def verdicts(self) -> pd.Series:
         """The flags, with one of the other `VERDICTS` where "as expected" would say too much."""
         flags = self.table["flag"].astype(object)
-        flags = flags.mask((flags == AS_EXPECTED) & self.beyond_reach().all(axis=1), TOO_FEW)
+        flags = flags.mask(
+            (flags == AS_EXPECTED) & self.beyond_reach(self.table).all(axis=1), TOO_FEW
+        )
         return flags.fillna(NO_VERDICT).where(self.is_shown, HIDDEN)
 
     def named(self, labels: pd.Index, most: int) -> str:
@@ -144,13 +143,14 @@ class Findings:
     def verdict_words(self, verdict: str) -> str:
         return f"too few {self.patient.many} to tell" if verdict == TOO_FEW else verdict
 
-    def beyond_reach(self) -> pd.DataFrame:
+    def beyond_reach(self, table: pd.DataFrame) -> pd.DataFrame:
         """Return, for each flag, the providers that no possible result could have earned it."""
-        ends: list[Any] = list(self.profile._possible)
+        ends: list[Any] = list(self.profile.outcome.possible)
         if self.measure is not None:
-            expected = self.means(self.table)["expected"]
+            expected = self.means(table)["expected"]
             ends = [end / expected if self.measure == "ratio" else end - expected for end in ends]
-        low, high = self.table["limit_low"], self.table["limit_high"]
+        rounding = 1e-9 * table["null_error"]
+        low, high = table["limit_low"] - rounding, table["limit_high"] + rounding
         return pd.DataFrame({"lower": low <= ends[0], "higher": high >= ends[1]})
 
     def means(self, table: pd.DataFrame) -> pd.DataFrame:
@@ -165,7 +165,7 @@ class Findings:
         if self.outcome_name:
             return plain(self.outcome_name) if self.kind == "continuous" else self.event.many
         outcome = self.profile.fit.outcome
-        event = self.profile._kind.event if self.kind == "rate" else outcome.event
+        event = self.profile.outcome.event if self.kind == "rate" else outcome.event
         is_plain = event is None or (event == 1 and self.kind != "risk")
         return plain(outcome.name if is_plain else f"{outcome.name} = {event}")
 
@@ -197,7 +197,7 @@ class Findings:
             return "the stated value"
         return f"the median {self.provider}" + " of the group" * self.has_groups
 
-    def _settle(self, measure: Comparison | None) -> Comparison | None:
+    def _chosen(self, measure: Comparison | None) -> Comparison | None:
         if self.is_direct:
             if measure is not None:
                 raise ValueError(f"measure={measure!r}: a direct profile has only one.")
@@ -207,7 +207,7 @@ class Findings:
         return measure or ("difference" if self.lacks_ratio else "ratio")
 
     def _find(self, wanted: Hashable) -> Hashable:
-        labels: list[Hashable] = self.profile._sizes.index.tolist()
+        labels: list[Hashable] = self.profile.counts.index.tolist()
         if wanted is None:
             return None
         for matches in (lambda label: label == wanted, lambda label: str(label) == str(wanted)):
@@ -216,19 +216,20 @@ class Findings:
         raise ValueError(f"highlight={wanted!r} is no provider. Use one of {listed(labels, 8)}.")
 
     def _withheld(self, table: pd.DataFrame) -> pd.DataFrame:
-        return withhold(table, self.profile._counts, self.suppress, self._groups)
+        return withhold(table, self.profile.counts, self.suppress, self._groups)
 
     def _bounds(self) -> pd.DataFrame:
         if len(self.shares) < 2:
             raise ValueError("outcome_share= and provider_share= go together. Give both.")
         names = {"ci_low": "bound_ci_low", "ci_high": "bound_ci_high"}
-        return self.sensitivity.bounds(**self.shares).rename(columns=names)
+        bounds = self.profile.sensitivity(**self.shares, **self.options, suppress=self.suppress)
+        return bounds.rename(columns=names)
 
     def _denominators(self, table: pd.DataFrame) -> pd.Series:
         return table["exposure" if self.kind == "rate" else "n"].astype(float)
 
     def _totals(self, whole: pd.DataFrame) -> pd.DataFrame | None:
-        if self.suppress and not totals_are_safe(self.profile._counts, self.suppress, self._groups):
+        if self.suppress and not totals_are_safe(self.profile.counts, self.suppress, self._groups):
             return None
         sums = self.means(whole).mul(self._denominators(whole), axis=0)
         sums = whole.filter(["n", "exposure", "events"]).astype(float).join(sums)

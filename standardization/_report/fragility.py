@@ -1,6 +1,7 @@
 """How strong a hidden factor would have to be to explain each flag, beside measured covariates."""
 
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,8 +9,7 @@ import pandas as pd
 import tmle
 from standardization._report.findings import AnyProfile, Findings
 from standardization._report.words import plain
-from standardization._verdicts.sensitivity import equal_shares
-from superlearn import Reading, collect_warnings, read_column
+from superlearn import Reading, read_column
 
 _MOST_SCREENED = 200_000  # rows, to choose the covariates from
 _PRIOR_ROWS = 20  # so that no rare code passes for the riskiest
@@ -38,17 +38,16 @@ class Fragility:
     def __init__(self, findings: Findings, covariates: Sequence[str]) -> None:
         self.covariates = [covariates] if isinstance(covariates, str) else list(covariates)
         flagged = findings.flagged.index
-        self.table = findings.sensitivity.bounds(0, 0).loc[flagged].filter(like="robustness")
+        options: dict[str, Any] = findings.options | {"suppress": findings.suppress}
+        self.table = findings.profile.sensitivity(**options).loc[flagged].filter(like="robustness")
         self.table = self.table.assign(covariate=None, benchmark=np.nan, strength=np.nan)
         if not self.covariates or flagged.empty:
             return
-        with collect_warnings():  # each was given for the first fit
-            found = findings.sensitivity.against(findings.profile.fit.benchmark(self.covariates))
+        found = findings.profile.benchmarks(self.covariates, **options)
         for name, part in found.groupby(level="covariate", sort=False):
             part = part.droplevel("covariate").loc[flagged]
             is_stronger = part["strength"] < self.table["strength"].fillna(np.inf)
-            squared = part["outcome_share"] * part["provider_share"] / (1 - part["provider_share"])
-            part = part.assign(covariate=str(name), benchmark=equal_shares(squared**0.5))
+            part = part.assign(covariate=str(name), benchmark=part["equal_shares"])
             for column in ("covariate", "benchmark", "strength"):
                 self.table[column] = self.table[column].mask(is_stronger, part[column])
 
@@ -77,15 +76,15 @@ def leading_covariates(profile: AnyProfile, most: int) -> list[str]:
 
     That needs no refit. There are none if predictions were supplied, as those cannot be refitted.
     """
-    learners = profile._options.get("learners")
+    learners = profile.settings.get("learners")
     given = learners.values() if isinstance(learners, dict) else [learners]
     if any(isinstance(each, tmle.Known) for each in given):
         return []
-    rows = slice(None, None, len(profile._providers) // _MOST_SCREENED + 1)
-    predictions = profile._predicted()["prediction"].iloc[rows].reset_index(drop=True)
-    spreads = {}
-    for name in profile._parameter.covariates:
-        reading = read_column(profile._data[name].iloc[rows])
+    rows = slice(None, None, len(profile.data) // _MOST_SCREENED + 1)
+    screened = profile.predictions().iloc[rows].reset_index(drop=True)
+    predictions, variances = screened["prediction"], {}
+    for name in profile.settings["covariates"]:
+        reading = read_column(profile.data[name].iloc[rows])
         levels = reading.values.factorize()[0]
         if reading.kind == "codes":  # by the riskiest code of each row
             has = reading.indicators()[0]
@@ -94,5 +93,5 @@ def leading_covariates(profile: AnyProfile, most: int) -> list[str]:
         if reading.kind != "category" and levels.max() >= 10:
             levels = np.ceil(10 * reading.values.rank(pct=True).fillna(0).to_numpy())
         effects = predictions.groupby(levels).transform("mean")
-        spreads[name] = effects.groupby(profile._providers[rows]).transform("mean").var()
-    return sorted(spreads, key=lambda name: -spreads[name])[:most]
+        variances[name] = effects.groupby(screened["provider"]).transform("mean").var()
+    return sorted(variances, key=lambda name: -variances[name])[:most]

@@ -28,7 +28,9 @@ def how_to_read(findings: Findings) -> Iterator[str]:
     if findings.options.get("overdispersion"):
         yield f"The limits are widened to allow for ordinary variation between {providers}."
     yield "A wide interval means that the data say little, not that all is well."
-    never_lower = (findings.beyond_reach()["lower"] & (findings.verdicts == AS_EXPECTED)).sum()
+    never_lower = (
+        findings.beyond_reach(findings.table)["lower"] & (findings.verdicts == AS_EXPECTED)
+    ).sum()
     if never_lower and findings.kind != "continuous":
         yield (
             f"Of those not clearly different, {are(never_lower)} too small to be flagged lower "

@@ -105,7 +105,7 @@ def as_html(
     import jinja2
 
     profile, prose = findings.profile, Prose(findings)
-    cells = len(profile._providers) * len(findings.table)
+    cells = len(profile.data) * len(findings.table)
     refit = cells <= MOST_REFITTED if refit is None else refit
     if benchmarks is None and refit and len(findings.flagged):
         benchmarks = leading_covariates(profile, 3 if cells <= MOST_FOR_THREE else 1)
@@ -135,11 +135,11 @@ def as_html(
         guide=list(how_to_read(findings)),
         provider=findings.provider,
         patient=findings.patient,
-        parameter=profile._parameter,
+        asked=profile.settings,
         tiles={v: counts.get(v, 0) for v in VERDICTS if v in counts or v in FLAGS},
         FLAGS=FLAGS,
         HIDDEN=HIDDEN,
-        small=0 if findings.suppress else is_small(profile._counts, SMALL).any(axis=1).sum(),
+        small=0 if findings.suppress else is_small(profile.counts, SMALL).any(axis=1).sum(),
         SMALL=SMALL,
         groups=[_group(part) for part in findings.by_group()],
         fragility=_fragility(findings, benchmarks or []) if len(findings.flagged) else None,

@@ -35,7 +35,7 @@ class Prose:
             sentences.append(f"The outcome is {findings.quoted_subject}.")
         elif not findings.outcome_name:
             sentences.append(f"The events counted are {findings.quoted_subject}.")
-        if (horizon := findings.profile._kind.horizon) is not None:
+        if (horizon := findings.profile.outcome.horizon) is not None:
             sentences.append(
                 f"The risk counts {findings.event.many} within {findings.time.count(horizon)}, "
                 f"and allows for {self.patient.many} who were followed for less."

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 import tmle
-from standardization._direct import DirectProfile
 from standardization._report.findings import Findings
 
 _PACKAGES = ("superlearn-tmle", "numpy", "scipy", "pandas", "scikit-learn", "xgboost", "cvxpy")
@@ -17,26 +16,18 @@ _PACKAGES = ("superlearn-tmle", "numpy", "scipy", "pandas", "scikit-learn", "xgb
 
 def settings(findings: Findings) -> dict[str, str]:
     """Return every argument of the fit and of the table, defaults included."""
-    profile, parameter = findings.profile, findings.profile._parameter
-    given: dict[str, Any] = {
-        "standardization": "direct" if findings.is_direct else "indirect",
-        "outcome": parameter.outcome,
-        "provider": parameter.provider,
-        "missing": "model" if parameter.has_missing else "refuse",
+    profile = findings.profile
+    first = {
+        name: profile.settings.get(name) for name in ("outcome", "provider", "missing", "groups")
     }
-    if isinstance(profile, DirectProfile) and profile._groups is not None:
-        given["groups"] = profile._groups.name
-    given |= _defaults(tmle.estimate) | profile._options
-    given |= (
-        _defaults(profile.table)
-        | findings.options
-        | findings.shares
-        | {"suppress": findings.suppress}
-    )
+    given: dict[str, Any] = {"standardization": "direct" if findings.is_direct else "indirect"}
+    given |= first | _defaults(tmle.estimate) | profile.settings | _defaults(profile.table)
+    given |= findings.options | findings.shares | {"suppress": findings.suppress}
+    covariates = given.pop("covariates")
     texts = {name: _describe(value) for name, value in given.items() if value is not None}
     if not np.isscalar(given["folds"]):
         texts["folds"] = "a label for each row (not shown)"
-    return {"covariates": repr(list(parameter.covariates))} | texts
+    return {"covariates": repr(covariates)} | texts
 
 
 def versions() -> dict[str, str]:

@@ -29,15 +29,15 @@ class Referrals:
     providers: Integers
     weights: Floats
     shares: Floats
-    sizes: Integers
+    sizes: Floats
 
     def verdicts(self, members: Integers) -> int:
         """Count the members that would have positivity, were their patients the population."""
         rows = np.flatnonzero(np.isin(self.providers, members) & (self.weights > 0))
         if len(members) < 2 or not len(rows):
             return 0
-        chances, shares = self.propensities[np.ix_(rows, members)], self.shares[members]
-        ratios = chances / (chances.sum(axis=1, keepdims=True) + 1e-30) / (shares / shares.sum())
+        within, shares = self.propensities[np.ix_(rows, members)], self.shares[members]
+        ratios = within / (within.sum(axis=1, keepdims=True) + 1e-30) / (shares / shares.sum())
         own = np.searchsorted(members, self.providers[rows])
         least = reach(own, ratios[np.arange(len(rows)), own], len(members))
         beyond = np.average(ratios < least, axis=0, weights=self.weights[rows])
@@ -45,7 +45,7 @@ class Referrals:
         return passing if passing > 1 else 0
 
 
-def find_groups(fit: tmle.Fit, providers: Integers, sizes: Integers) -> Integers:
+def find_groups(fit: tmle.Fit, providers: Integers, sizes: Floats) -> Integers:
     """Return each provider's group, numbered from 0 by size. Only the provider model is read.
 
     Providers are joined by Ward's method, on the Hellinger distance between their case mixes. The
@@ -56,7 +56,7 @@ def find_groups(fit: tmle.Fit, providers: Integers, sizes: Integers) -> Integers
     mixes -= mixes.mean(axis=0)
     if len(sizes) < 4 or not mixes.any():
         return np.zeros(len(sizes), dtype=int)
-    directions, spreads, _ = svds(mixes, min(AXES, min(mixes.shape) - 1), random_state=0)
+    directions, lengths, _ = svds(mixes, min(AXES, min(mixes.shape) - 1), random_state=0)
     least_gain = max(1, LEAST_GAIN * len(sizes))
 
     def best_cut(node: Any, depth: int) -> tuple[int, list[Integers]]:
@@ -70,14 +70,14 @@ def find_groups(fit: tmle.Fit, providers: Integers, sizes: Integers) -> Integers
             return left + right, some + others
         return together, [members]
 
-    _, found = best_cut(hierarchy.to_tree(hierarchy.ward(directions * spreads)), 0)
+    _, found = best_cut(hierarchy.to_tree(hierarchy.ward(directions * lengths)), 0)
     groups = np.empty(len(sizes), dtype=int)
     for number, members in enumerate(sorted(found, key=lambda m: (-sizes[m].sum(), m[0]))):
         groups[members] = number
     return groups
 
 
-def _referrals(fit: tmle.Fit, providers: Integers, sizes: Integers) -> Referrals:
+def _referrals(fit: tmle.Fit, providers: Integers, sizes: Floats) -> Referrals:
     step = len(providers) * len(sizes) // MOST_CELLS + 1
     parts = [(block.rows[::step], block.raw("provider")[::step].copy()) for block in fit.blocks()]
     rows, propensities = (np.concatenate(part) for part in zip(*parts, strict=True))

@@ -8,41 +8,52 @@ import numpy as np
 import pandas as pd
 
 from standardization._types import Floats, Integers
-from standardization._verdicts.statuses import FEW_PEERS, naming
+from standardization._verdicts.statuses import FEW_PEERS, NO_PEERS, Statuses, naming
 from superlearn import Reading, read_column
 
 FEWEST_ALIKE = 5  # patients with a value; fewer are often all at one provider by chance
-MOST_OWN = 0.2  # of the way from the provider's share of all patients to 1
+MOST_OWN, ALONE = 0.2, 0.9  # a ratio is pulled toward 1 by as much: a caution, and no verdict
 BANDS = 20  # of a number, to see whether it is the cause
 
 
 @dataclass(frozen=True)
 class Peers:
-    """`providers` codes each row's provider."""
+    """`providers` codes each row's provider, and `weights` are the fit's."""
 
     covariates: pd.DataFrame
     providers: Integers
+    weights: Floats
 
-    def own(self, propensities: Floats) -> Floats:
-        """Return each patient's π at the provider, or the provider's part in a code if greater.
+    def total(self, values: Floats) -> Floats:
+        return np.asarray(np.bincount(self.providers, values), dtype=float)
 
-        π is shrunken, but balancing compares the patients of a code with each other alone.
+    def mean(self, values: Floats) -> Floats:
+        return self.total(self.weights * values) / self.total(self.weights)
+
+    def few(self, propensities: Floats) -> Statuses:
+        """Mark the providers whose own share is far above their size."""
+        return self.by_cause(FEW_PEERS, self._excess(propensities) > MOST_OWN)
+
+    def lacking(self, propensities: Floats) -> Statuses:
+        """Mark those that are all but alone. If all are, a warning has named the covariate."""
+        alone = self._excess(propensities) > ALONE
+        return {NO_PEERS: alone} if alone.all() else self.by_cause(NO_PEERS, alone)
+
+    def _excess(self, propensities: Floats) -> Floats:
+        """How far each own share is on the way from the provider's share of all patients to 1.
+
+        π is shrunken, but balancing compares the patients of a code with each other alone. So the
+        provider's part in a patient's code counts, if that is greater.
         """
-        return np.maximum(propensities, self._by_codes)
+        own = self.mean(np.maximum(propensities, self._by_codes))
+        shares = self.total(self.weights) / self.weights.sum()
+        return np.asarray((own - shares) / (1 - shares))
 
-    def cautions(self, propensities: Floats, weights: Floats) -> dict[str, Any]:
-        """Mark the providers whose own share is far above their size, by the likeliest cause."""
-        sizes = np.bincount(self.providers, weights)
-        own = np.bincount(self.providers, weights * self.own(propensities)) / sizes
-        shares = sizes / sizes.sum()
-        is_alone = own - shares > MOST_OWN * (1 - shares)
-        return self.by_cause(FEW_PEERS, is_alone)
-
-    def by_cause(self, status: str, marked: Any) -> dict[str, Any]:
+    def by_cause(self, status: str, marked: Any) -> Statuses:
         """Split the `marked` providers by the covariate that most sets their patients apart."""
         if not marked.any() or not self._readings:
             return {status: marked}
-        parts = [np.bincount(self.providers, self._own_part(r)) for r in self._readings.values()]
+        parts = [self.total(self._own_part(r)) for r in self._readings.values()]
         causes = np.argmax(parts, axis=0)
         return {
             naming(status, name): marked & (causes == k) for k, name in enumerate(self._readings)

@@ -1,5 +1,9 @@
 """What a row's `status` can say. Any status withholds the verdict, unless it is a caution."""
 
+from typing import Any
+
+Statuses = dict[str, Any]  # each marks the providers that it holds for
+
 OK = "ok"
 NO_INTERVAL = "no interval from this estimator"
 ZERO_ERROR = "standard error is zero"

@@ -190,7 +190,7 @@ def test_mistakes_are_refused_with_the_reason(direct, indirect):
 def test_the_glm_is_across_and_the_estimate_up(indirect, ax):
     drawn = points(plot_against_glm(indirect, "difference", ax=ax)).sort_values("y")
     estimates = indirect.table("difference")["estimate"].sort_values()
-    usual = indirect._by_glm().table("difference")["estimate"]
+    usual = indirect.by_glm().table("difference")["estimate"]
     assert drawn["y"].tolist() == estimates.tolist()
     assert drawn["x"].tolist() == usual[estimates.index].tolist()
 

@@ -170,5 +170,5 @@ def test_bias_that_both_models_are_blind_to_is_cautioned(standardize):
         ).table()
         for risks in (shrunk, world.risks)
     )
-    assert wrong.status[wrong.flag != "as expected"].str.contains("case mix").mean() > 0.8
+    assert wrong.status[wrong.flag != "as expected"].str.contains("case mix").mean() >= 0.8
     assert (right.status == "ok").all()

@@ -86,7 +86,7 @@ def test_each_contrast_is_tested_against_no_effect():
     for same in (ratio, trial(tmle.RiskRatio, 10, 20), 100 * ratio, 1 / ratio, ratio.log()):
         assert p_value(same) == pytest.approx(wanted)
     assert [p_value(ratio, null=2), p_value(difference - 0.2)] == pytest.approx([1, 1])
-    assert p_value(difference / fit[0]) == pytest.approx(p_value(ratio - 1))
+    assert p_value(difference / fit[0]) == pytest.approx(p_value(ratio - 1, inference="wald"))
     assert np.isnan(p_value(difference / (2 * difference)))
     equal = trial(tmle.Means, 10, 10, value=3, outcome_type="continuous")
     assert p_value(equal[1] / equal[0]) == pytest.approx(1)

@@ -165,8 +165,6 @@ def test_what_has_no_bound_is_refused(data, supplied):
         def plug_in(self, block):
             return block["outcome"] / 2
 
-    with pytest.raises(ValueError, match="not linear"):
-        supplied(data, tmle.RiskRatio).sensitivity(**SHARES)
     with pytest.raises(NotImplementedError, match="representer is not defined"):
         supplied(data, Halved, estimator="plug_in").sensitivity(**SHARES)
     with pytest.raises(ValueError, match="Write 3% as"):

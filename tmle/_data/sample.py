@@ -52,6 +52,22 @@ class Sample:
     def whole(self) -> "Sample":
         return self._whole or self
 
+    @property
+    def degrees_of_freedom(self) -> float:
+        return np.inf if self.clusters is None else self.count - 1
+
+    def exposures(self, rates: Floats) -> Floats:
+        """Return the times that make whole counts of these rates: the weights as given, or ones.
+
+        Where neither does, as with survey weights, a typical event's weight counts as one event.
+        """
+        given = [] if self._weighted_by is None else [self.data[self._weighted_by].to_numpy(float)]
+        for times in (*given, np.ones(self.size)):
+            if np.allclose(counts := np.nan_to_num(rates * times), counts.round(), 1e-6, 1e-6):
+                return np.asarray(times)
+        events = np.nan_to_num(rates * self.weights)
+        return np.asarray(self.weights * events.sum() / (events @ events))
+
     def subgroups(self, by: Any) -> dict[Hashable, Integers]:
         """Return the rows at each level of a column, or at each combination of a list of them."""
         names: list[str] = by if isinstance(by, list) else [by]
@@ -111,10 +127,10 @@ class Sample:
         ):
             raise ValueError("The fits differ in data, weights or cluster. Give both the same.")
 
-    def design_effects(self, residuals: Floats, spreads: Floats, strata: Integers) -> Floats:
+    def design_effects(self, residuals: Floats, std_devs: Floats, strata: Integers) -> Floats:
         """Return the factor by which clustering inflates the variance of each stratum's total.
 
-        `residuals` are standardized, and `spreads` are the standard deviations of the terms that
+        `residuals` are standardized, and `std_devs` are those of the terms that
         are totalled. One correlation serves all strata: few events cannot estimate their own.
         """
         count = int(strata.max()) + 1
@@ -126,11 +142,11 @@ class Sample:
             within = np.bincount(cells, values) ** 2 - np.bincount(cells, values**2)
             return np.bincount(keys % count, within, count).astype(float)
 
-        counted = 1.0 * (spreads > 0)
-        chance = pairs(counted).sum() * np.average(residuals**2, weights=counted)
-        correlation = np.clip(pairs(residuals * counted).sum() / chance, 0, 1) if chance else 0
-        variances = np.maximum(np.bincount(strata, spreads**2), 1e-300)
-        return np.asarray(1 + correlation * np.maximum(pairs(spreads), 0) / variances)
+        counted = 1.0 * (std_devs > 0)
+        total = pairs(counted).sum() * np.average(residuals**2, weights=counted)
+        correlation = np.clip(pairs(residuals * counted).sum() / total, 0, 1) if total else 0
+        variances = np.maximum(np.bincount(strata, std_devs**2), 1e-300)
+        return np.asarray(1 + correlation * np.maximum(pairs(std_devs), 0) / variances)
 
 
 def _checked_weights(column: pd.Series) -> Floats:

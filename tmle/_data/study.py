@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -76,6 +77,21 @@ class Study:
         self.is_wide = self.width > WIDE_LEVELS or (
             self.width > 10 and self.width * sample.size > WIDE_CELLS
         )
+
+    @cached_property
+    def possible(self) -> tuple[float, float]:
+        """The range of a mean. The data's own extremes do not bound a measurement's, but 0 does."""
+        values = self.data[self.outcome.name]
+        seen, stated = (values.min(), values.max()), self.estimand.parameter_range(self.data)
+        if stated and tuple(stated) != seen and self.outcome.type != "rate":
+            return stated[0], stated[1]
+        if self.outcome.type in ("binary", "fractional"):
+            return 0, 1
+        return 0 if seen[0] >= 0 else -np.inf, np.inf
+
+    @property
+    def is_of_risks(self) -> bool:
+        return self.outcome.type == "binary" and self.possible == (0, 1)
 
     def note(self, note: str) -> None:
         if note not in self.notes:  # each repeat comes upon it

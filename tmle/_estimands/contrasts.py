@@ -50,4 +50,4 @@ class OddsRatio(TwoLevels):
     def contrast(self, treated: tmle.Estimate, control: tmle.Estimate) -> tmle.Estimate:
         if not (0 <= treated.value <= 1 and 0 <= control.value <= 1):
             raise ValueError(f"Odds need means of {self.outcome!r} inside (0, 1). Use ATE.")
-        return treated / control * (1 - control) / (1 - treated)
+        return (treated / control * (1 - control) / (1 - treated)).log().exp()

@@ -133,6 +133,31 @@ class FollowUp:
         uncensored = _before(np.cumprod(1 - block[CENSORING], axis=-1), 1)
         return (1 - block.column(columns.CENSORED)) / block.own(uncensored, columns.GRID_TIME)
 
+    def inflation(self, block: tmle.Block) -> Floats:
+        """Return two estimates of var Ỹ over the variance without censoring, for a `ResidualSum`.
+
+        With v(t) the variance that time t gives one who is never censored, and U(t) = 1[not
+        censored before t], they are Σ v / G(t−) and Σ v U / G(t−)², over Σ v. The first sees times
+        to which nobody happened to be followed, and the second holds even where G is wrong.
+        """
+        course = self.course(block)
+        uncensored, surviving = _before(course.uncensored, 1), _before(course.surviving, 1)
+
+        # At t one has the event (1), a competing one (0), or goes on with the risk that is left.
+        later = course.density.sum(axis=1, keepdims=True) - np.cumsum(course.density, axis=1)
+        left, goes_on = np.clip(later / course.surviving, 0, 1), 1 - course.event - course.competing
+        mean = course.event + goes_on * left
+        variances = np.maximum(surviving * (course.event + goes_on * left**2 - mean**2), 1e-100)
+        variances /= variances.sum(axis=1, keepdims=True)
+
+        # An event hides the time of censoring, so from then on U(t) is its mean, G(t−) / G(X−).
+        ended = (course.had_event + course.had_competing) / uncensored
+        gone = course.had_event + course.had_competing + course.was_censored
+        followed = 1 - _before(np.cumsum(gone, axis=1), 0)
+        followed += uncensored * _before(np.cumsum(ended, axis=1), 0)
+        implied, realised = variances / uncensored, variances * followed / uncensored**2
+        return np.column_stack([implied.sum(axis=1), realised.sum(axis=1)])
+
     def _scores(self, block: tmle.Block) -> Floats:
         """Return y(t): the grid × `times`."""
         left = np.array(self.times) - np.array(block.levels(columns.GRID_TIME))[:, None]

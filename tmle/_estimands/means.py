@@ -72,10 +72,10 @@ class Means(tmle.Estimand):
         return outcome_range(data[self.outcome])
 
     def clever_covariate(self, block: tmle.Block, name: str) -> tmle.Clever:
-        chance = block["treatment"]
+        probability = block["treatment"]
         if self.missing == "model":
-            chance = chance * block["observed"]
-        return tmle.Clever(1 / chance, where=block.indicator(self.treatment))
+            probability = probability * block["observed"]
+        return tmle.Clever(1 / probability, where=block.indicator(self.treatment))
 
     def plug_in(self, block: tmle.Block) -> Floats:
         return block["outcome"]
@@ -83,6 +83,14 @@ class Means(tmle.Estimand):
     def influence(self, block: tmle.Block, value: Floats) -> Floats:
         clever = self.clever_covariate(block, "outcome").observed
         return clever * block.residual("outcome") + block["outcome"] - value
+
+    def residual_sum(self, block: tmle.Block, value: Floats) -> tmle.ResidualSum:
+        """The coefficient is I / π, whose mean square given W is 1 / π."""
+        inverse = self.clever_covariate(block, "outcome").values
+        pooled = block.initial("outcome") @ block.share(self.treatment).T
+        return tmle.ResidualSum(
+            "outcome", inverse, by=self.treatment, mean_square=inverse, pooled=pooled
+        )
 
     def representer(self, block: tmle.Block) -> tmle.Representer:
         """α = I / π, and M(α) = 1 / π."""

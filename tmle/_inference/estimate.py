@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, stats
 
-from tmle._inference import few_events, printing, sensitivity
-from tmle._inference.intervals import Intervals
+from tmle._inference import few_events, printing
+from tmle._inference.intervals import Inference, Intervals, Transformed
 from tmle._inference.linearization import Gradients, Linearization
-from tmle._inference.sensitivity import Moments, Part
-from tmle._inference.traits import Traits, traits_after
+from tmle._inference.moments import Part, moments_of
+from tmle._inference.quantity import Expression, Quantity, evaluate, leaves, quantity_after
+from tmle._inference.sensitivity import e_values, sensitivity_of
 from tmle._types import Floats
 
 
@@ -21,8 +22,8 @@ class Estimate(Linearization):
 
     Index by label. `+ - * / **`, `log()` and `exp()` work element by element, with numbers or with
     any other estimate from the same data. The interval of an `exp()`, or of a ratio of risks, is
-    formed on the log scale. `has_interval` is False where the estimator has no valid
-    standard error.
+    formed on the log scale, and any function of one such estimate carries its limits and p-value
+    over. `has_interval` is False where the estimator has no valid standard error.
     """
 
     __array_ufunc__ = None  # so that a numpy number on the left defers to the methods here
@@ -32,10 +33,10 @@ class Estimate(Linearization):
         values: Floats,
         labels: Sequence[Hashable],
         gradients: Gradients,
-        traits: Sequence[Traits] = (),
+        quantities: Sequence[Quantity] = (),
     ) -> None:
         super().__init__(values, labels, gradients)
-        self._traits = list(traits) or [Traits(linear=False)] * len(values)
+        self._quantities = list(quantities) or [Quantity(linear=False)] * len(values)
 
     @property
     def value(self) -> Any:
@@ -60,18 +61,32 @@ class Estimate(Linearization):
         return self._labelled(table["ci_low"]), self._labelled(table["ci_high"])
 
     def table(
-        self, level: float = 0.95, *, simultaneous: bool = False, null: Any = None
+        self,
+        level: float = 0.95,
+        *,
+        simultaneous: bool = False,
+        null: Any = None,
+        inference: Inference = None,
     ) -> pd.DataFrame:
         """Return estimate, std_error, ci_low, ci_high and p_value, a row for each estimate.
 
-        The p-value tests `null`: by default 0, or 1 for a ratio. A risk has the Clopper–Pearson
-        interval at its effective size. With clusters, quantiles are Student's on one fewer than
-        their number. `simultaneous` makes the limits and p-values hold for all rows.
+        The p-value tests `null`: by default 0, or 1 for a ratio. With clusters, quantiles are
+        Student's on one fewer than their number. `simultaneous` makes the limits and p-values hold
+        for all rows. `inference` is one of
+
+        - "calibrated": the saddlepoint test, for an estimand that has a `residual_sum`. It is the
+          default for risks, unless they are those of just two arms.
+        - "effective_size": Clopper–Pearson for a risk, Poisson for a rate, and otherwise Wald,
+          within the possible range. It is the default for all else.
+        - "wald", whose limits can be impossible values.
         """
         if not 0 < level < 1:
             raise ValueError(f"level={level} must lie between 0 and 1, such as 0.95.")
+        if inference not in (None, "calibrated", "effective_size", "wald"):
+            raise ValueError(f"inference={inference!r}: use calibrated, effective_size or wald.")
         values, errors, alpha = self._values, self._std_errors, 1 - level
-        p_values = self._intervals.p_values(self._nulls(null))
+        intervals = self._intervals(inference)
+        p_values = intervals.p_values(self._nulls(null))
         if simultaneous and self.has_interval and len(values) > 1:
             with np.errstate(invalid="ignore"):
                 scores = np.abs(self.draws() - values) / np.where(errors > 0, errors, np.inf)
@@ -79,9 +94,10 @@ class Estimate(Linearization):
             alpha = min(alpha, float(np.quantile(smallest, alpha)))
             adjusted = np.searchsorted(smallest, p_values) / len(smallest)
             p_values = np.clip(adjusted, p_values, len(values) * p_values)
-        low, high = self._intervals.limits(alpha)
-        columns = {"estimate": values, "std_error": np.ravel(self.std_error), "ci_low": low}
-        return pd.DataFrame(columns | {"ci_high": high, "p_value": p_values}, self._index)
+        low, high = intervals.limits(alpha)
+        errors = errors if inference == "wald" else np.ravel(self.std_error)
+        columns = {"estimate": values, "std_error": errors, "ci_low": low, "ci_high": high}
+        return pd.DataFrame(columns | {"p_value": p_values}, self._index)
 
     def sensitivity(
         self, *, outcome_share: float, treatment_share: float, level: float = 0.95, null: Any = None
@@ -91,31 +107,25 @@ class Estimate(Linearization):
         It explains `outcome_share` of the outcome's residual variance, and `treatment_share` of the
         weights' second moment. The columns are bound_low and bound_high; their one-sided limits at
         `level`, ci_low and ci_high; and the equal shares at which a bound, or its limit, reaches
-        `null`: robustness_value and robustness_value_ci.
+        `null`: robustness_value and robustness_value_ci. A ratio of two means also gets its
+        e_value, and the e_value_ci of its two-sided limit.
         """
         if not 0.5 < level < 1:
             raise ValueError(f"level={level} must lie between 0.5 and 1, such as 0.95.")
-        c, scale = sensitivity.strength(outcome_share, treatment_share), self.bias_scale()
-        sensitivity.warn_of_huge_weights(self._bias)
-        variances = joint({"θ": self, "S": scale, "sum": self + scale})._std_errors ** 2
-        of_value, of_scale, of_sum = variances.reshape(3, -1)
-        covariance, quantile = (of_sum - of_value - of_scale) / 2, self._law.ppf(level)
-        if rows := list(self._simulated):  # an arm with no events shows no variance of its own
-            reach = np.abs(self._intervals.limits(2 * (1 - level)) - self._values).max(axis=0)
-            of_value[rows] = np.maximum(of_value, (reach / quantile) ** 2)[rows]
-        spread = of_value, covariance, of_scale
-        nulls = self._nulls(null)
-        columns = sensitivity.bounds(self._values, scale._values, spread, c, quantile, nulls)
-        return pd.DataFrame(columns, self._index)
+        bound = sensitivity_of(self, joint, level, self._nulls(null))
+        return bound.table(outcome_share, treatment_share).assign(**e_values(self, level))
 
     def bias_scale(self) -> "Estimate":
-        """Return S = √(σ² ν²): a confounder of strength c biases an estimate by at most c S."""
+        """Return S = √(σ² ν²): a confounder of strength c biases an estimate by at most c S.
+
+        For an estimate that is not linear in the means, that holds to first order.
+        """
         scales = sum((part.scale for part in self._bias), start=np.zeros(1))
         return Estimate(scales, self._labels, {part.moments: part.gradient for part in self._bias})
 
     def log(self) -> "Estimate":
         """Return the natural logarithm."""
-        at_limit = np.array([each.formula is not None for each in self._traits])
+        at_limit = np.array([each.at_limit for each in self._quantities])
         if np.any((self._values < 0) | ((self._values == 0) & ~at_limit)):
             raise ValueError("An estimate is not positive, so it has no log. Use a difference.")
         return _chain(np.log, self)
@@ -161,25 +171,28 @@ class Estimate(Linearization):
         return iter(self._labels)
 
     def __repr__(self) -> str:
-        printed = printing.as_printed(self.table(), self._traits)
+        printed = printing.as_printed(self.table(), self._quantities)
         return printed.to_string(max_rows=printing.MOST_ROWS)
 
     @property
-    def _law(self) -> Any:
-        fewest = min(solution.study.sample.count for solution in self._gradients)
-        return stats.norm if self._sample.clusters is None else stats.t(fewest - 1)
+    def _student(self) -> Any:
+        return stats.t(min(each.study.sample.degrees_of_freedom for each in self._gradients))
 
-    @property
-    def _intervals(self) -> Intervals:
-        return Intervals(self._values, self._std_errors, self._traits, self._simulated, self._law)
+    def _intervals(self, inference: Inference) -> Intervals:
+        draws = {} if inference == "wald" else self._simulated
+        known = self._values, self._std_errors, self._quantities
+        return Intervals(*known, draws, self._student, inference)
 
     def _take(self, rows: list[int]) -> "Estimate":
         gradients = {solution: matrix[rows] for solution, matrix in self._gradients.items()}
-        labels, traits = [self._labels[row] for row in rows], [self._traits[row] for row in rows]
-        return Estimate(self._values[rows], labels, gradients, traits)
+        labels, quantities = (
+            [self._labels[row] for row in rows],
+            [self._quantities[row] for row in rows],
+        )
+        return Estimate(self._values[rows], labels, gradients, quantities)
 
     def _nulls(self, null: Any) -> Floats:
-        nulls = [each.null for each in self._traits] if null is None else self._operand(null)
+        nulls = [each.null for each in self._quantities] if null is None else self._operand(null)
         return np.broadcast_to(np.asarray(nulls, dtype=float), self._values.shape)
 
     def _operand(self, other: Any) -> Any:
@@ -196,30 +209,25 @@ class Estimate(Linearization):
     @cached_property
     def _simulated(self) -> dict[int, Floats]:
         """Draws of each estimate that rests on a mean at its limit, by position."""
-        formulas = {row: t.formula for row, t in enumerate(self._traits) if t.formula is not None}
-        leaves = dict.fromkeys(leaf for f in formulas.values() for leaf in few_events.leaves(f))
-        if not (leaves and self.has_interval):
+        rows = {row: q.expression for row, q in enumerate(self._quantities) if q.at_limit}
+        found = dict.fromkeys(leaf for expression in rows.values() for leaf in leaves(expression))
+        if not (found and self.has_interval):
             return {}
-        count = int(np.clip(200_000 // len(leaves), 1_000, 20_000))
+        count = int(np.clip(200_000 // len(found), 1_000, 20_000))
         generator = np.random.default_rng(1)
-        draws = {e: e.draws(generator.random(count)) for e in leaves if not isinstance(e, Estimate)}
-        if regular := [leaf for leaf in leaves if isinstance(leaf, Estimate)]:
-            together = joint(dict(enumerate(regular)))
+        draws = {e: e.draws(generator.random(count)) for e in found if not isinstance(e, tuple)}
+        if regular := {leaf: leaf[0]._take([leaf[1]]) for leaf in found if leaf not in draws}:
+            together = joint(dict(enumerate(regular.values())))
             normals = together.draws(count).T
-            for leaf, normal, error in zip(regular, normals, together._std_errors, strict=True):
-                draws[leaf] = few_events.on_own_scale(normal, leaf.value, error, leaf._traits[0])
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return {row: few_events.evaluate(formula, draws) for row, formula in formulas.items()}
+            for k, (leaf, each) in enumerate(regular.items()):
+                known = each.value, together._std_errors[k], each._quantities[0]
+                draws[leaf] = few_events.on_own_scale(normals[k], *known)
+        return {row: evaluate(expression, draws) for row, expression in rows.items()}
 
     @cached_property
     def _bias(self) -> list[Part]:
         """The bound on what each solution adds: a repeat, or a subgroup. Their bounds add up."""
-        if not all(each.linear for each in self._traits):
-            raise ValueError(
-                "This estimate is not linear in the means, and the bound holds only for those that "
-                "are. Bound the difference, or each mean, as in (fit[1] - fit[0]).sensitivity()."
-            )
-        return [Moments(s).part(slopes) for s, slopes in self._gradients.items()]
+        return [moments_of(each).part(slopes) for each, slopes in self._gradients.items()]
 
 
 def joint(estimates: Mapping[Any, Estimate]) -> Estimate:
@@ -244,7 +252,7 @@ def joint(estimates: Mapping[Any, Estimate]) -> Estimate:
         ]
         gradients[solution] = sparse.vstack(stacked, format="csr")
     values = np.concatenate([part._values for part in parts])
-    return Estimate(values, labels, gradients, [t for part in parts for t in part._traits])
+    return Estimate(values, labels, gradients, [t for part in parts for t in part._quantities])
 
 
 _DERIVATIVES: dict[np.ufunc, Callable[..., tuple[Any, ...]]] = {
@@ -267,8 +275,9 @@ def _chain(operation: np.ufunc, *operands: Estimate | Floats) -> Estimate:
     with np.errstate(divide="ignore", invalid="ignore"):
         values, slopes = operation(*arguments), _DERIVATIVES[operation](*arguments)
     labels = several[0] if several else ["estimate"] if len(values) == 1 else range(len(values))
-    traits = [_traits_of_row(operation, operands, row) for row in range(len(values))]
-    at_limit = np.array([each.formula is not None for each in traits])
+    quantities = [_quantity_of_row(operation, operands, row) for row in range(len(values))]
+    quantities = _with_source(operation, operands, quantities)
+    at_limit = np.array([each.at_limit for each in quantities])
     gradients: Gradients = {}
     for operand, slope in zip(operands, slopes, strict=True):
         if isinstance(operand, Estimate):
@@ -278,19 +287,44 @@ def _chain(operation: np.ufunc, *operands: Estimate | Floats) -> Estimate:
             for solution, gradient in operand._gradients.items():
                 term = (scale @ gradient[repeated]).tocsr()
                 gradients[solution] = gradients[solution] + term if solution in gradients else term
-    return Estimate(values, labels, gradients, traits)
+    return Estimate(values, labels, gradients, quantities)
 
 
-def _traits_of_row(operation: np.ufunc, operands: Sequence[Any], row: int) -> Traits:
+def _quantity_of_row(operation: np.ufunc, operands: Sequence[Any], row: int) -> Quantity:
     known = [
-        e._traits[row % len(e._traits)] if isinstance(e, Estimate) else float(e.flat[row % e.size])
+        e._quantities[row % len(e._values)]
+        if isinstance(e, Estimate)
+        else float(e.flat[row % e.size])
         for e in operands
     ]
-    traits = traits_after(operation, *known)
-    if not any(isinstance(each, Traits) and each.formula for each in known):
-        return traits
+    quantity = quantity_after(operation, *known)
+    if quantity.linear and not quantity.at_limit:
+        return quantity
     parts = [
-        each.formula or e._take([row % len(e._traits)]) if isinstance(each, Traits) else each
+        each.expression or (e, row % len(e._values)) if isinstance(each, Quantity) else each
         for e, each in zip(operands, known, strict=True)
     ]
-    return traits._replace(formula=few_events.Formula(operation, tuple(parts)))
+    return quantity._replace(expression=Expression(operation, tuple(parts)))
+
+
+def _with_source(
+    operation: np.ufunc, operands: Sequence[Any], quantities: list[Quantity]
+) -> list[Quantity]:
+    """Let a function of one estimate carry its interval over, where that is not symmetric.
+
+    The log of any other estimate gets Wald's interval: that is how to ask for the log scale.
+    """
+    before, *others = sorted(operands, key=lambda e: not isinstance(e, Estimate))
+    if any(isinstance(e, Estimate) for e in others) or len(before._values) != len(quantities):
+        return quantities
+    known = before._intervals, before._values, before._nulls(None)
+    source = Transformed(*known, operation, next(iter(others), None), before is not operands[0])
+
+    def carries(old: Quantity) -> bool:
+        is_skewed = old.top or operation is np.power or (old.logged and operation is not np.log)
+        return bool(old.source or (is_skewed and not old.at_limit))
+
+    return [
+        new._replace(source=(source, row)) if carries(old) else new
+        for row, (old, new) in enumerate(zip(before._quantities, quantities, strict=True))
+    ]

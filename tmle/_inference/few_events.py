@@ -2,20 +2,23 @@
 
 A risk gets the Clopper–Pearson interval at its effective size (Korn and Graubard). An arm with no
 events has an influence function of zero, so whatever is derived from it is simulated instead.
+A rate is a risk for each instant, so the same formulas give it Poisson limits.
 """
 
-from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
-from tmle._inference.traits import Traits
+from tmle._inference.quantity import Quantity
+from tmle._targeting.replay import Replay
 from tmle._targeting.solution import Solution
 from tmle._types import Floats
 
 _NO_EVENT = 0.01  # a mean that amounts to less than this many events in the sample has none
+INSTANTS = 1e6  # in the time that the highest rate in the data takes for one event
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,28 +33,6 @@ class AtLimit:
         """Each draw is the exact confidence limit that leaves this much probability beyond it."""
         share = np.where(uniform < 0.5, 1 - uniform ** (1 / self.size), 0)
         return np.asarray(self.limit + ((self.far - self.limit) or np.nan) * share)
-
-
-@dataclass(frozen=True, eq=False)
-class Formula:
-    """An operation on numbers, single estimates, means at a limit, or other formulas."""
-
-    operation: np.ufunc
-    operands: tuple[Any, ...]
-
-
-def leaves(formula: Any) -> Iterator[Any]:
-    if isinstance(formula, Formula):
-        for operand in formula.operands:
-            yield from leaves(operand)
-    elif not isinstance(formula, float):
-        yield formula
-
-
-def evaluate(formula: Any, draws: Mapping[Any, Floats]) -> Any:
-    if isinstance(formula, Formula):
-        return formula.operation(*(evaluate(operand, draws) for operand in formula.operands))
-    return formula if isinstance(formula, float) else draws[formula]
 
 
 def find_limits(solution: Solution, low: float, high: float) -> list[AtLimit | None]:
@@ -70,12 +51,32 @@ def find_limits(solution: Solution, low: float, high: float) -> list[AtLimit | N
             at_limit, sizes = at_limit | flat, np.minimum(sizes, effective)
         else:
             at_limit, sizes = at_limit | (is_near & flat.any()), np.minimum(sizes, effective.min())
+    if solution.study.outcome.type == "rate" and low == 0 and at_limit.any() and solution.support:
+        high, at_limit = INSTANTS * (high or 1), at_limit & (values <= middle)
+        sizes = high * _effective_exposures(solution)
     # With no events nothing shows how alike a cluster's rows are, so each cluster counts once.
     sizes = sizes * sample.count / sample.size
     return [
-        AtLimit(*((low, high) if value < middle else (high, low)), size) if found else None
+        AtLimit(*((low, high) if value < middle or value <= low else (high, low)), size)
+        if found
+        else None
         for found, value, size in zip(at_limit, values, sizes, strict=True)
     ]
+
+
+def _effective_exposures(solution: Solution) -> Floats:
+    """Return (Σ w H)² / Σ (w H)² / T for each parameter, or the least if H is not by parameter."""
+    study, name = solution.study, list(solution.support)[-1]
+    times = study.sample.exposures(study.data[study.outcome.name].to_numpy(float))
+    sums = solution.gather(partial(_squares, name, study.sample.weights / (times + 1e-300)))
+    exposures = solution.support[name][0] ** 2 / sums["squares"]
+    fits = len(exposures) == len(solution.values)
+    return np.asarray(exposures if fits else np.full(len(solution.values), exposures.min()))
+
+
+def _squares(name: str, factors: Floats, block: Replay) -> dict[str, Floats]:
+    clever = block.clever(name).observed
+    return {"squares": block.total(*block.counted(name), factors[block.rows, None], clever, clever)}
 
 
 def effective_size(risk: Floats, std_error: Floats) -> Floats:
@@ -97,14 +98,14 @@ def exact_p_values(risk: Floats, size: Floats, null: Floats) -> Floats:
     return np.asarray(np.minimum(2 * np.minimum(above, below), 1))
 
 
-def on_own_scale(normal: Floats, value: float, std_error: float, traits: Traits) -> Floats:
+def on_own_scale(normal: Floats, value: float, std_error: float, quantity: Quantity) -> Floats:
     """Turn normal draws of an estimate into ones whose quantiles are its confidence limits."""
-    if traits.top is not None and 0 < value < traits.top and std_error > 0:
-        risk = np.asarray(value / traits.top)
-        size = effective_size(risk, np.asarray(std_error / traits.top))
+    if quantity.top is not None and 0 < value < quantity.top and std_error > 0:
+        risk = np.asarray(value / quantity.top)
+        size = effective_size(risk, np.asarray(std_error / quantity.top))
         low, high = exact_limits(risk, size, 2 * stats.norm.sf(np.abs(normal - value) / std_error))
-        return np.asarray(traits.top * np.where(normal < value, low, high))
-    return np.asarray(value * np.exp(normal / value - 1)) if traits.logged else normal
+        return np.asarray(quantity.top * np.where(normal < value, low, high))
+    return np.asarray(value * np.exp(normal / value - 1)) if quantity.logged else normal
 
 
 def simulated_limits(draws: Floats, alpha: float) -> Floats:

@@ -10,12 +10,15 @@ import pandas as pd
 from scipy import sparse
 
 from superlearn import CrossFit
+from tmle._calibration.calibration import Calibration
 from tmle._inference import benchmarks, printing
 from tmle._inference.diagnostics import Overlap
 from tmle._inference.estimate import Estimate
-from tmle._inference.few_events import find_limits
-from tmle._inference.traits import Traits
+from tmle._inference.few_events import INSTANTS, find_limits
+from tmle._inference.intervals import Calibrated
+from tmle._inference.quantity import Quantity
 from tmle._interface.block import Block
+from tmle._interface.estimand import Estimand
 from tmle._learning.known import Known
 from tmle._targeting.solution import Solution
 from tmle._types import Floats, Integers
@@ -54,7 +57,9 @@ class Fit(Estimate):
                 f"{type(study.estimand).__name__}.report must return an Estimate: do arithmetic on "
                 "parameters[label], and gather several with tmle.joint."
             )
-        super().__init__(reported._values, reported._labels, reported._gradients, reported._traits)
+        super().__init__(
+            reported._values, reported._labels, reported._gradients, reported._quantities
+        )
         self.estimand, self.outcome = study.estimand, study.outcome
         self.estimator = solutions[0].estimator.label
         self.folds, self.weights = solutions[0].split.folds, study.sample.weights
@@ -98,6 +103,17 @@ class Fit(Estimate):
         (rows × columns of terms, as for `variances`).
         """
         return self._solution.gather(function, how)
+
+    def calibration(
+        self,
+        also: Callable[[Block], Mapping[str, Any]] | None = None,
+        how: Mapping[str, str] | None = None,
+    ) -> Calibration:
+        """Return the calibrated tests of an estimand that has a `residual_sum`.
+
+        They take one pass over the blocks, in which `also` and `how` serve as they do in `gather`.
+        """
+        return Calibration(self._solution, self._parameters._values, also, how)
 
     def predictions(self, name: str, *, raw: bool = False) -> pd.DataFrame:
         """Return a nuisance for every row: bounded and targeted, or `raw` as it was learned."""
@@ -180,7 +196,9 @@ class Fit(Estimate):
     def _repr_html_(self) -> str:
         lines = self._heading(), self._notes()
         above, below = ("<br>".join(map(html.escape, each)) for each in lines)
-        table = printing.as_printed(self.table(), self._traits).to_html(max_rows=printing.MOST_ROWS)
+        table = printing.as_printed(self.table(), self._quantities).to_html(
+            max_rows=printing.MOST_ROWS
+        )
         return f"<p><b>{above}</b></p>{table}<p>{below}</p>"
 
     def _heading(self) -> list[str]:
@@ -207,14 +225,21 @@ def _average(solutions: list[Solution]) -> Estimate:
     study = solutions[0].study
     share = sparse.eye_array(len(study.parameters), format="csr") / len(solutions)
     values = np.mean([solution.values for solution in solutions], axis=0)
-    traits = [Traits()] * len(values)
+    quantities = [Quantity()] * len(values)
     if (limits := study.estimand.parameter_range(study.data)) is not None:
-        found = find_limits(solutions[0], *limits)
-        top = 1.0 if tuple(limits) == (0, 1) else None
-        traits = [Traits("mean", top=top, formula=at_limit) for at_limit in found]
+        found, top = find_limits(solutions[0], *limits), 1.0 if tuple(limits) == (0, 1) else None
+        if study.outcome.type == "rate":
+            top = INSTANTS * (limits[1] or 1)
+        mean = Quantity("mean", top=top, possible=study.possible)
+        quantities = [mean._replace(at_limit=bool(at), expression=at) for at in found]
         # What is left of the distance to a limit comes from the bounds on the predictions.
         values = np.array(
             [at.limit if at else v for at, v in zip(found, values, strict=True)], float
         )
     values = study.estimand.constrain(values)
-    return Estimate(values, study.parameters, dict.fromkeys(solutions, share), traits)
+    if type(study.estimand).residual_sum is not Estimand.residual_sum and solutions[0].has_interval:
+        # The two arms of a trial keep the exact interval that is usual there.
+        is_trial = limits is not None and len(values) == 2
+        source = Calibrated(solutions[0], values, study.is_of_risks and not is_trial)
+        quantities = [each._replace(source=(source, row)) for row, each in enumerate(quantities)]
+    return Estimate(values, study.parameters, dict.fromkeys(solutions, share), quantities)

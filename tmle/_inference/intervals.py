@@ -1,67 +1,179 @@
-"""Confidence limits and p-values, each on the scale that suits its estimate."""
+"""Confidence limits and p-values, each by the method that suits its estimate."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
 
 import numpy as np
 from scipy import stats
 
+from tmle._calibration.calibration import Calibration
+from tmle._calibration.test import SaddlepointTest
 from tmle._inference import few_events
-from tmle._inference.traits import Traits
+from tmle._inference.quantity import Quantity, leaves
+from tmle._targeting.solution import Solution
 from tmle._types import Floats
+
+Inference = Literal["calibrated", "effective_size", "wald"] | None
 
 
 class Intervals:
     """Wald's, on the log scale for a ratio; exact for a risk; simulated where a row has `draws`.
 
-    `law` is the distribution of a Wald statistic: normal, or Student's with clusters.
+    A row that has a source takes its interval from there. `student` is a Wald statistic's
+    distribution.
     """
 
     def __init__(
         self,
         values: Floats,
         std_errors: Floats,
-        traits: Sequence[Traits],
+        quantities: Sequence[Quantity],
         draws: Mapping[int, Floats],
-        law: Any,
+        student: Any,
+        inference: Inference,
     ) -> None:
-        self.law, self.draws = law, draws
-        self.logged = np.array([each.logged for each in traits]) & (values > 0)
+        self.student, self.draws, self.inference = student, draws, inference
+        self.logged = np.array([each.logged for each in quantities]) & (values > 0)
+        self.quantities = quantities = [
+            Quantity() if inference == "wald" else q for q in quantities
+        ]
         with np.errstate(divide="ignore", invalid="ignore"):
             self.centres = np.where(self.logged, np.log(values), values)
             self.errors = np.where(self.logged, std_errors / values, std_errors)
-            self.tops = np.array([each.top or np.nan for each in traits])
+            self.tops = np.array([each.top or np.nan for each in quantities])
             self.risks = values / self.tops
             self.sizes = few_events.effective_size(self.risks, std_errors / self.tops)
         for row in draws:
-            if traits[row].top is not None:
-                self.sizes[row] = next(few_events.leaves(traits[row].formula)).size
+            if quantities[row].top is not None:
+                self.sizes[row] = next(leaves(quantities[row].expression)).size
         self.exact = (self.sizes > 0) & np.isfinite(self.sizes)
 
     def limits(self, alpha: float) -> Floats:
         """Return the lower and the upper limits."""
-        quantile = self.law.isf(alpha / 2)
+        quantile = self.student.isf(alpha / 2)
         limits = self.centres + quantile * self.errors * [[-1], [1]]
         with np.errstate(over="ignore"):
             limits = np.where(self.logged, np.exp(limits), limits)
-        # A one-step estimate of a risk can fall outside its range, but its interval does not.
-        limits = np.where(np.isnan(self.tops), limits, np.clip(limits, 0, self.tops))
         for row, draws in self.draws.items():
             limits[:, row] = few_events.simulated_limits(draws, alpha)
         rows, widening = self.exact, (quantile / stats.norm.isf(alpha / 2)) ** 2
         exact = few_events.exact_limits(self.risks[rows], self.sizes[rows] / widening, alpha)
         limits[:, rows] = self.tops[rows] * np.array(exact)
-        return np.asarray(limits)
+        for source, here, there in self._sources():
+            limits[:, here] = source.limits(alpha, self.inference)[:, there]
+        # A one-step estimate can fall outside its range, but its interval does not.
+        return np.asarray(np.clip(limits, *np.transpose([q.possible for q in self.quantities])))
 
     def p_values(self, nulls: Floats) -> Floats:
         with np.errstate(divide="ignore", invalid="ignore"):
             distances = self.centres - np.where(self.logged, np.log(nulls), nulls)
-            p_values: Floats = 2 * self.law.sf(np.abs(distances / self.errors))
+            p_values: Floats = 2 * self.student.sf(np.abs(distances / self.errors))
         for row, draws in self.draws.items():
             p_values[row] = few_events.simulated_p_value(draws, nulls[row])
         rows = self.exact & (nulls > 0) & (nulls < self.tops)
         exact = few_events.exact_p_values(
             self.risks[rows], self.sizes[rows], nulls[rows] / self.tops[rows]
         )
-        p_values[rows] = 2 * self.law.sf(stats.norm.isf(exact / 2))
+        p_values[rows] = 2 * self.student.sf(stats.norm.isf(exact / 2))
+        for source, here, there in self._sources():
+            asked = np.full(len(source), np.nan)
+            asked[there] = nulls[here]
+            found = source.p_values(asked, self.inference)[there]
+            p_values[here] = np.where(np.isnan(found), p_values[here], found)
         return p_values
+
+    def _sources(self) -> Iterator[tuple[Any, list[int], list[int]]]:
+        """Yield each source that applies, with its rows here and there, none of them twice."""
+        pairs, seen = defaultdict(list), Counter[Any]()
+        for row, each in enumerate(self.quantities):
+            if each.source and each.source[0].applies(self.inference):
+                seen[each.source] += 1
+                pairs[each.source[0], seen[each.source]].append((row, each.source[1]))
+            elif self.inference == "calibrated":
+                raise ValueError(
+                    "Calibrated limits are for single means, of Means or of an estimand that has a "
+                    "`residual_sum`. For a contrast or any other estimand, leave `inference` out."
+                )
+        for (source, _), rows in pairs.items():
+            yield source, [here for here, _ in rows], [there for _, there in rows]
+
+
+@dataclass(eq=False)
+class Calibrated:
+    """The source of the intervals of an estimand that has a `residual_sum`."""
+
+    solution: Solution
+    values: Floats
+    is_default: bool
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def applies(self, inference: Inference) -> bool:
+        return inference == "calibrated" or (inference is None and self.is_default)
+
+    def limits(self, alpha: float, inference: Inference) -> Floats:
+        return np.array(self._test.limits(1 - alpha))
+
+    def p_values(self, nulls: Floats, inference: Inference) -> Floats:
+        """A null at the end of the range has no tilt, and gets NaN."""
+        low, high = self._test.possible
+        inside = (low < nulls) & (nulls < high)
+        test = self._test.against(np.where(inside, nulls, self.values))
+        return np.where(inside, test.p_values, np.nan)
+
+    @cached_property
+    def _test(self) -> SaddlepointTest:
+        return Calibration(self.solution, self.values).parameters
+
+
+@dataclass(eq=False)
+class Transformed:
+    """The source of the intervals of a function of one estimate, which has these `intervals`.
+
+    The function is `operation`, with any `constant` on its right, or on its left if `is_reflected`.
+    """
+
+    intervals: Callable[[Inference], Intervals]
+    values: Floats
+    nulls: Floats
+    operation: np.ufunc
+    constant: Any
+    is_reflected: bool
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def applies(self, inference: Inference) -> bool:
+        return True
+
+    def limits(self, alpha: float, inference: Inference) -> Floats:
+        """Powers and the log are monotone on either side of 0, so that is a third candidate."""
+        low, high = self.intervals(inference).limits(alpha)
+        points = np.array([low, high, np.clip(-1e-300, low, high), np.clip(1e-300, low, high)])
+        operands = [points, *([] if self.constant is None else [self.constant])]
+        with np.errstate(all="ignore"):
+            images = self.operation(*operands[:: -1 if self.is_reflected else 1])
+        images = np.where(np.abs(images) > 1e299, np.copysign(np.inf, images), images)
+        return np.array([np.fmin.reduce(images), np.fmax.reduce(images)])
+
+    def p_values(self, nulls: Floats, inference: Inference) -> Floats:
+        """Test what the null corresponds to or, if that is nothing, what the estimate tested."""
+        c = self.constant
+        inverses: dict[np.ufunc, Callable[[Floats], Floats]] = {
+            np.add: lambda y: y - c,
+            np.subtract: lambda y: c - y if self.is_reflected else y + c,
+            np.multiply: lambda y: y / c,
+            np.divide: lambda y: y * c,
+            np.power: lambda y: np.copysign(np.abs(y) ** (1 / c), np.where(c % 2, y, self.values)),
+            np.log: np.exp,
+            np.exp: np.log,
+        }
+        intervals = self.intervals(inference)
+        with np.errstate(all="ignore"):
+            before = inverses[self.operation](nulls)
+        is_possible = np.isfinite(before) & ((before > 0) | ~intervals.logged)
+        return intervals.p_values(np.where(is_possible, before, self.nulls))

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from superlearn import CrossFit
-from tmle._inference.traits import Traits
+from tmle._inference.quantity import Quantity
 from tmle._targeting.solution import Solution
 
 MOST_ROWS = 30
 
 
-def as_printed(table: pd.DataFrame, traits: Sequence[Traits]) -> pd.DataFrame:
+def as_printed(table: pd.DataFrame, quantities: Sequence[Quantity]) -> pd.DataFrame:
     """Return the table as text. A plain mean gets no p-value: nobody supposed it to be zero."""
     printed = table.map(_number).assign(p_value=table["p_value"].map(_p_value))
-    tested = np.array([each.kind != "mean" for each in traits])
+    tested = np.array([each.kind != "mean" for each in quantities])
     printed["p_value"] = printed["p_value"].where(tested, "")
     return printed if tested.any() else printed.drop(columns="p_value")
 

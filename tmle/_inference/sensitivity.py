@@ -1,153 +1,165 @@
 """How far unmeasured confounding could move an estimate.
 
-The bound is that of Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis. For a parameter with the
-weights α, the regression Q and the functional M,
+The bound is that of Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis. A confounder's partial R²
+with the outcome (`outcome_share`) and with the weights (`treatment_share`) give its strength c:
 
-    bias ≤ c S        S = √(σ² ν²)        σ² = E[(Y − Q)²]        ν² = E[2 M(α) − α²]
-    c = √(outcome_share × treatment_share / (1 − treatment_share))
+    bias ≤ c S        c² = outcome_share × treatment_share / (1 − treatment_share)
 """
 
-import warnings
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
-from tmle._interface.block import Block
-from tmle._targeting.solution import Solution
-from tmle._types import Floats, Integers
+from tmle._inference.moments import moments_of, warn_of_huge_weights
+from tmle._inference.quantity import Expression, evaluate, leaves
+from tmle._types import Floats
 
-# E[M(α)] and E[α²] both equal ν² when α is right. A few huge weights can drive 2 M(α) − α² to zero
-# or below, which would make the estimate look immune. Under this share of M(α), M(α) stands in.
-_LEAST_SHARE = 0.5
+_ANGLES = np.linspace(0, 2 * np.pi, 2_001)
 
 
-class Part(NamedTuple):
-    """σ², ν² and S of some contrasts, and the gradient of S with respect to `moments.values`."""
+@dataclass(frozen=True)
+class Sensitivity:
+    """Some estimates and their limits, as functions of a confounder's strength c.
 
-    sigma2: Floats
-    nu2: Floats
-    scale: Floats
-    moments: "Moments"
-    gradient: sparse.csr_array
+    `estimate(c)` is each one at its bound: the upper for a positive c, the lower for a negative.
+    `limit(c, side)` is that bound's confidence limit, on the side −1 or 1. `nulls` is indexed by
+    their labels, and `null_scales` is the S of a null that the confounder may move the other way.
+    """
 
+    estimate: Callable[[Any], Floats]
+    limit: Callable[[Any, Any], Floats]
+    nulls: pd.Series
+    null_scales: Floats | float = 0.0
 
-class Moments:
-    """σ² (one, or one for each parameter) and each ν², with their influence functions."""
-
-    def __init__(self, solution: Solution) -> None:
-        self.solution, self.study, self.blocks = solution, solution.study, solution.blocks
-        self.has_interval, study = solution.has_interval, solution.study
-        sums = solution.gather(self._sums, {"overlap": "max"})
-        variance, functional, squares = (sums[key] / study.sample.size for key in ("σ²", "M", "α²"))
-        self.overlapping = bool(sums["overlap"] > 1)
-        count = len(study.parameters)
-        if len(squares) != count or not {len(variance), len(functional)} <= {1, count}:
+    def table(self, outcome_share: float, treatment_share: float) -> pd.DataFrame:
+        """Return the columns of `Estimate.sensitivity`."""
+        if not (0 <= outcome_share <= 1 and 0 <= treatment_share < 1):
             raise ValueError(
-                f"{type(study.estimand).__name__}.representer must give rows × parameters, a "
-                f"column for each of {count}. Only `functional` and `residual` may have one."
+                f"The shares {outcome_share} and {treatment_share} must be at least 0 and below 1. "
+                "Write 3% as 0.03."
             )
-        self.corrected = 2 * functional - squares > _LEAST_SHARE * functional
-        self._sigma2 = variance
-        self._nu2 = np.where(self.corrected, 2 * functional - squares, functional)
-        self.values = np.concatenate([self._sigma2, self._nu2])
+        c = _strength(outcome_share, treatment_share)
+        columns = {"bound_low": self.estimate(-c), "bound_high": self.estimate(c)}
+        columns |= {"ci_low": self.limit(-c, -1), "ci_high": self.limit(c, 1)}
+        columns["robustness_value"] = self._to_null(
+            lambda c, _: self.estimate(c) + c * self.null_scales
+        )
+        columns["robustness_value_ci"] = self._to_null(self.limit)
+        return pd.DataFrame(columns, self.nulls.index)
 
-    def influence(self, rows: Integers) -> Floats:
-        """D_σ = (Y − Q)² − σ², and D_ν = 2 M(α) − α² − ν² − 2 ν² (I / p − 1)."""
-        terms = self.study.estimand.representer(self.solution.block(rows))
-        squares = np.asarray(terms.weights * terms.weights)
-        of_nu2 = terms.functional + self.corrected * (terms.functional - squares)
-        if terms.members is not None:
-            of_nu2 = of_nu2 - 2 * self._nu2 * (np.asarray(terms.members) - 1)
-        return np.hstack([np.asarray(terms.residual) ** 2 - self._sigma2, of_nu2 - self._nu2])
+    def against(self, outcome_share: Floats, treatment_share: Floats) -> dict[str, Floats]:
+        """Set a measured covariate's shares against what it takes for a limit to reach the null.
 
-    def part(self, slopes: sparse.csr_array) -> Part:
-        """Bound the contrasts Σ slope × parameter, where D_S = (ν² D_σ + σ² D_ν) / 2S.
-
-        Weights that share no row have no cross terms, so ν² = Σ slope² ν².
+        `strength` is the multiple k of both that does so, and `equal_shares` are as strong as they.
         """
-        used = (slopes != 0).astype(float)
-        if self.overlapping and used.sum(axis=1).max() > 1:
-            raise ValueError(
-                "These parameters weight the same rows, so the bound of their contrast does not "
-                "follow from theirs. Bound each alone, or make the contrast a parameter."
+        needed = self._to_null(self.limit)
+        c, outcome, treatment = _strength(needed, needed), outcome_share, treatment_share
+        # k² outcome × treatment / (1 − k treatment) = c², and r² / (1 − r) = the covariate's c²
+        root = np.sqrt((c * treatment) ** 2 + 4 * outcome * treatment)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            k = np.where(c == 0, 0, 2 * c / np.where(outcome > 0, c * treatment + root, 0))
+            equal = 2 / (1 + np.sqrt(1 + 4 / _strength(outcome, treatment) ** 2))
+        return {"strength": k, "equal_shares": equal}
+
+    def _to_null(self, moved: Callable[[Any, Any], Floats]) -> Floats:
+        """Return the equal shares at which something reaches the null, by bisection."""
+        nulls = self.nulls.to_numpy(float)
+        side, shares = np.where(self.estimate(0.0) > nulls, -1, 1), np.zeros(len(nulls))
+        for step in 0.5 ** np.arange(1, 46):
+            c = _strength(shares + step, shares + step)
+            shares += step * (side * (moved(side * c, side) - nulls) < 0)
+        return np.where(np.isnan(moved(0.0, side) - nulls), np.nan, shares)
+
+
+def _strength(outcome_share: Any, treatment_share: Any) -> Any:
+    return np.sqrt(outcome_share * treatment_share / (1 - treatment_share))
+
+
+def sensitivity_of(estimate: Any, joint: Any, level: float, nulls: Floats) -> Sensitivity:
+    """A limit's margin is that of θ + c S, whose variance allows for the error in S."""
+    values, scale = estimate._values, estimate.bias_scale()
+    warn_of_huge_weights(estimate._bias)
+    variances = joint({"θ": estimate, "S": scale, "sum": estimate + scale})._std_errors ** 2
+    of_value, of_scale, of_sum = variances.reshape(3, -1)
+    covariance, quantile = (of_sum - of_value - of_scale) / 2, estimate._student.ppf(level)
+    if rows := list(estimate._simulated):  # an arm with no events shows no variance of its own
+        reach = np.abs(estimate._intervals("effective_size").limits(2 - 2 * level) - values)
+        of_value[rows] = np.maximum(of_value, (reach.max(axis=0) / quantile) ** 2)[rows]
+    curved = {
+        row: _extreme(q.expression) for row, q in enumerate(estimate._quantities) if not q.linear
+    }
+    logged = np.array([each.logged for each in estimate._quantities])
+
+    def bound(c: Any) -> Floats:
+        found, c = values + c * scale._values, np.broadcast_to(c, values.shape)
+        found[list(curved)] = [extreme(c[row]) for row, extreme in curved.items()]
+        return np.asarray(found)
+
+    def limit(c: Any, side: Any) -> Floats:
+        variance = np.maximum(of_value + 2 * c * covariance + c**2 * of_scale, 0)
+        margin = side * quantile * np.sqrt(variance)
+        with np.errstate(all="ignore"):
+            return np.asarray(
+                np.where(logged, bound(c) * np.exp(margin / values), bound(c) + margin)
             )
-        if len(self._sigma2) == 1:
-            used = sparse.csr_array(np.ones((slopes.shape[0], 1)))
-        sigma2, nu2 = used @ self._sigma2, slopes.power(2) @ self._nu2
-        scale = np.sqrt(sigma2 * nu2)
-        half = 0.5 / np.where(scale > 0, scale, np.inf)
-        sides = (
-            sparse.diags_array(half * nu2) @ used,
-            sparse.diags_array(half * sigma2) @ slopes.power(2),
-        )
-        return Part(sigma2, nu2, scale, self, sparse.hstack(sides, format="csr"))
 
-    def _sums(self, block: Block) -> dict[str, Any]:
-        terms = self.study.estimand.representer(block)
-        return {
-            "σ²": block.total(terms.residual, terms.residual),
-            "M": block.total(terms.functional),
-            "α²": block.total(terms.weights, terms.weights),
-            "overlap": np.count_nonzero(terms.weights, axis=1).max(),
-        }
+    return Sensitivity(bound, limit, pd.Series(nulls, estimate._index))
 
 
-def warn_of_huge_weights(parts: Sequence[Part]) -> None:
-    for part in parts:
-        uncorrected = ~part.moments.corrected
-        if np.any(part.gradient[:, -len(uncorrected) :] @ uncorrected):
-            warnings.warn(
-                "A few rows have huge weights, so ν² is the mean of M(α) alone, and the bound "
-                "relies on the propensity being right. See positivity().",
-                stacklevel=3,
-            )
-            return
-
-
-def strength(outcome_share: float, treatment_share: float) -> float:
-    """Return c."""
-    if not (0 <= outcome_share <= 1 and 0 <= treatment_share < 1):
+def _extreme(expression: Any) -> Callable[[float], float]:
+    """Return the bound of a function of two means, over the ellipse of biases Σ (δ / S)² = c²."""
+    found = list(dict.fromkeys(leaves(expression)))
+    loadings: dict[Any, Any] = {leaf: {} for leaf in found if isinstance(leaf, tuple)}
+    for (estimate, row), loading in loadings.items():
+        for solution, gradient in estimate._gradients.items():
+            slopes = gradient[[row]].toarray()[0]
+            scales = moments_of(solution).part(sparse.eye_array(len(slopes), format="csr")).scale
+            for column in np.flatnonzero(slopes):
+                key = solution.study, column  # repeats share a study, and their bounds add up
+                loading[key] = loading.get(key, 0) + slopes[column] * scales[column]
+    means = list(dict.fromkeys(key for loading in loadings.values() for key in loading))
+    if len(means) > 2 or len(loadings) < len(found):
         raise ValueError(
-            f"The shares {outcome_share} and {treatment_share} must be at least 0 and below 1. "
-            "Write 3% as 0.03."
+            "A ratio can be bounded only if it rests on two means, each with some events. Bound "
+            "the difference, or each mean, as in (fit[1] - fit[0]).sensitivity()."
         )
-    return float(np.sqrt(outcome_share * treatment_share / (1 - treatment_share)))
+    circle = np.array([np.cos(_ANGLES), np.sin(_ANGLES)])[: len(means)]
+
+    def extreme(c: float) -> float:
+        moved = {}
+        for (estimate, row), loading in loadings.items():
+            biases = c * np.array([loading.get(key, 0) for key in means]) @ circle
+            moved[estimate, row] = np.clip(
+                estimate._values[row] + biases, *estimate._quantities[row].possible
+            )
+        return float((np.fmax if c > 0 else np.fmin).reduce(evaluate(expression, moved)))
+
+    return extreme
 
 
-def bounds(
-    values: Floats,
-    scales: Floats,
-    spread: Sequence[Floats],
-    c: float,
-    quantile: float,
-    nulls: Floats,
-) -> dict[str, Floats]:
-    """Return the table's columns. `spread` is var θ, cov(θ, S) and var S."""
-    of_value, covariance, of_scale = spread
-    shifts = np.array([[-c], [c]])
-    low, high = values + shifts * scales
-    variances = of_value + 2 * shifts * covariance + shifts**2 * of_scale
-    margins = quantile * np.sqrt(np.maximum(variances, 0))
-
-    # The limit reaches the null where (distance − c S)² = quantile² × variance, a quadratic in c.
-    distance, side = np.abs(values - nulls), np.sign(values - nulls)
-    square = scales**2 - quantile**2 * of_scale
-    half_slope = distance * scales - quantile**2 * side * covariance
-    constant = distance**2 - quantile**2 * of_value
-    with np.errstate(divide="ignore", invalid="ignore"):
-        root = constant / (half_slope + np.sqrt(np.maximum(half_slope**2 - square * constant, 0)))
-        return {
-            "bound_low": low,
-            "bound_high": high,
-            "ci_low": low - margins[0],
-            "ci_high": high + margins[1],
-            "robustness_value": _equal_shares(distance / scales),
-            "robustness_value_ci": _equal_shares(np.where(constant <= 0, 0, root)),
-        }
+def e_values(estimate: Any, level: float) -> dict[str, Floats]:
+    """Return VanderWeele and Ding's RR + √(RR (RR − 1)), if any row is a ratio of two means."""
+    is_ratio = np.array(
+        [each.logged and _is_ratio(each.expression) for each in estimate._quantities]
+    )
+    if not is_ratio.any():
+        return {}
+    nearest = np.clip(1, *estimate._intervals(None).limits(1 - level))
+    ratios = np.where(is_ratio, [estimate._values, nearest], np.nan)
+    ratios = np.maximum(ratios, 1 / ratios)
+    return dict(
+        zip(["e_value", "e_value_ci"], ratios + np.sqrt(ratios * (ratios - 1)), strict=True)
+    )
 
 
-def _equal_shares(c: Floats) -> Floats:
-    """Solve c² = r² / (1 − r): r = (√(c⁴ + 4 c²) − c²) / 2, in a form that holds as c → ∞."""
-    return np.asarray(2 / (1 + np.sqrt(1 + 4 / c**2)))
+def _is_ratio(expression: Any) -> bool:
+    match expression:
+        case Expression(np.exp, (Expression(np.log, (inner,)),)):
+            return _is_ratio(inner)
+        case Expression(np.divide, (tuple(), tuple())):
+            return True
+    return False

@@ -24,7 +24,7 @@ class Subgroups(Fit):
     def __init__(self, fits: Mapping[Hashable, Fit], by: Any) -> None:
         together, first = joint(fits), next(iter(fits.values()))
         Estimate.__init__(
-            self, together._values, together._labels, together._gradients, together._traits
+            self, together._values, together._labels, together._gradients, together._quantities
         )
         self._fits, self._by = dict(fits), by
         self.estimand, self.outcome, self.estimator = first.estimand, first.outcome, first.estimator
@@ -75,7 +75,7 @@ class Subgroups(Fit):
         label = next(iter(self._fits))
         raise ValueError(f"Each subgroup has its own models. Choose one first: fit[{label!r}].")
 
-    blocks = gather = variances = design_effects = plot_overlap = _of_one
+    blocks = gather = calibration = variances = design_effects = plot_overlap = _of_one
 
     def _stacked(self, table: Callable[[Fit], pd.DataFrame]) -> pd.DataFrame:
         tables = {label: table(fit) for label, fit in self._fits.items()}

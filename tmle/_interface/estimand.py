@@ -11,6 +11,7 @@ import pandas as pd
 from tmle._interface.block import Block
 from tmle._interface.nuisances import Nuisance
 from tmle._interface.representer import Representer
+from tmle._interface.residual_sum import ResidualSum
 from tmle._types import Floats
 
 
@@ -60,7 +61,7 @@ class Estimand(ABC):
         super().__init_subclass__(**options)
         inherited = super(cls, cls).plug_in  # type: ignore[misc]
         if "plug_in" in vars(cls) and not getattr(inherited, "__isabstractmethod__", False):
-            for name in {"parameter_range", "representer"} - vars(cls).keys():
+            for name in {"parameter_range", "representer", "residual_sum"} - vars(cls).keys():
                 setattr(cls, name, getattr(Estimand, name))
 
     def __post_init__(self) -> None:
@@ -108,6 +109,12 @@ class Estimand(ABC):
     @abstractmethod
     def influence(self, block: Block, value: Floats) -> Floats:
         """Return the efficient influence function at the parameters' `value`: rows × parameters."""
+
+    def residual_sum(self, block: Block, value: Floats) -> ResidualSum:
+        """Say with what coefficient each residual enters, to get calibrated tests and limits."""
+        raise NotImplementedError(
+            f"{type(self).__name__}.residual_sum is not defined, so it has no calibrated test."
+        )
 
     def representer(self, block: Block) -> Representer:
         """Return the weights that `sensitivity` needs, for parameters linear in one regression."""

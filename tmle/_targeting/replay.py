@@ -215,6 +215,13 @@ class Replay(Block):
             return np.asarray(cells.pick(self[name]))[:, None]
         return predictions.initial(cells.pick(self.raw(name))[:, None], self.rows)
 
+    def untargeted(self, name: str, values: Floats | None) -> "Replay":
+        """Return the block as targeting found it, with any `values` in place of one nuisance."""
+        block = Replay(Nuisances(self._study, self._nuisances.predictions), self.rows)
+        block._raw, block._initial = self._raw, self._initial
+        block._current = {} if values is None else {(name, None): values}
+        return block
+
     def moved(self, update: Update, view: str | None) -> Floats:
         """Return a nuisance after one more step."""
         direction: Floats = np.ones((1, 1), self._dtype)

@@ -125,9 +125,12 @@ class Solution(Nuisances):
         kept = self.gather(lambda block: {"D": self._influence(block)}, {"D": "rows"})["D"]
         return np.asarray(kept, dtype=float)
 
+    @property
+    def values_for_blocks(self) -> Floats:
+        return self.values.astype(np.float32 if self.study.is_wide else float)
+
     def _influence(self, block: Replay) -> Floats:
-        values = self.values.astype(np.float32 if self.study.is_wide else float)
-        return self.terms(block, self.study.estimand.influence, values)
+        return self.terms(block, self.study.estimand.influence, self.values_for_blocks)
 
     def _apply(self, function: OfBlock, rows: Integers) -> Mapping[str, Any]:
         return function(self.block(rows))

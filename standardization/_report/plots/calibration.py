@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 def draw_calibration(findings: Findings, ax: "Axes", bands: pd.DataFrame) -> "Axes":
     label = f"{findings.patient.many}, in bands of their predictions"
     x, y, margins = bands["prediction"], bands["outcome"], 1.96 * bands["std_error"]
-    ends = np.clip([y - margins, y + margins], *findings.profile._possible)
+    ends = np.clip([y - margins, y + margins], *findings.profile.outcome.possible)
     ax.vlines(x, *ends, color=BLUE, linewidth=1, alpha=0.6)
     ax.plot(x, y, "o", color=BLUE, label=capital(label))
     diagonal(ax, "Perfect calibration", findings.units)

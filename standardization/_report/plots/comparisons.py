@@ -55,7 +55,7 @@ def draw_league(findings: Findings, ax: "Axes") -> "Axes":
 def draw_against_glm(findings: Findings, ax: "Axes") -> "Axes":
     table = findings.table[findings.is_shown]
     # Only the estimates are drawn, and the Wald table gets them soonest.
-    usual = findings.profile._by_glm().table(**findings.choice, inference="wald")["estimate"]
+    usual = findings.profile.by_glm().table(**findings.choice, inference="wald")["estimate"]
     usual = usual.loc[table.index]
     drawn = np.isfinite(usual) & np.isfinite(table["estimate"]) & (table["status"] != NO_RATIO)
     x, y = usual[drawn], table["estimate"][drawn]
@@ -92,7 +92,8 @@ def _draw_unreached(findings: Findings, ax: "Axes") -> "Axes":
 
 def _draw_propensities(findings: Findings, ax: "Axes") -> "Axes":
     profile, provider, patient = findings.profile, findings.provider, findings.patient
-    shares = np.bincount(profile._providers, profile.fit.weights) / len(profile._providers)
+    providers = pd.factorize(profile.data[profile.settings["provider"]], sort=True)[0]
+    shares = np.bincount(providers, profile.fit.weights) / len(providers)
     ranges = profile.fit.positivity()[["propensity_min", "propensity_max"]]
     ranges = ranges.set_axis(findings.table.index).div(np.maximum(shares, 1e-12), axis=0)
     ranges = ranges[findings.is_shown].sort_values("propensity_min", kind="stable")

@@ -44,7 +44,8 @@ def draw_funnel(findings: Findings, ax: "Axes") -> "Axes":
     precisions = precisions[precisions >= precisions.quantile(0.25) / _FAR_LEFT]
     levels = sorted({*LEVELS, findings.level})
     tables = {level: findings.at_level(level).loc[precisions.index] for level in levels}
-    curves, table = fit_curves(precisions, tables), tables[findings.level]
+    at_ends = {level: findings.beyond_reach(table) for level, table in tables.items()}
+    curves, table = fit_curves(precisions, tables, at_ends), tables[findings.level]
     x, y = place(precisions, tables, curves), table["estimate"]
 
     mark(ax, findings, x, y)
@@ -91,7 +92,7 @@ def _draw_limits(
 
 def _scale(findings: Findings, table: pd.DataFrame, limits: list[float]) -> tuple[float, float]:
     """Return a range that holds the limits, as far as they are possible, and the telling points."""
-    floor, ceiling = findings.profile._possible
+    floor, ceiling = findings.profile.outcome.possible
     if findings.measure == "difference":
         floor, ceiling = floor - ceiling, ceiling - floor
     elif findings.measure == "ratio":

@@ -14,7 +14,7 @@ from standardization._types import Floats
 
 SIDES = {"low": ("lower", -1), "high": ("higher", 1)}
 _CLEARANCE = 0.03  # in log precision: enough to see which side of a line a point is on
-_LEAST_SLOPE = 0.1  # of log width on log precision, where a normal law has 0.5
+_LEAST_SLOPE = 0.1  # of log width on log precision, where a normal distribution has 0.5
 _REACH = np.linspace(-12, 12, 2401)  # log precision about its mean
 
 
@@ -35,19 +35,23 @@ class Curve:
 
 
 def fit_curves(
-    precisions: pd.Series, tables: dict[float, pd.DataFrame]
+    precisions: pd.Series, tables: dict[float, pd.DataFrame], at_ends: dict[float, pd.DataFrame]
 ) -> dict[tuple[str, float], Curve]:
-    """Return a curve for each side and level, each outside those of the levels below it."""
+    """Return a curve for each side and level, each outside those of the levels below it.
+
+    A limit that is `at_ends` of the possible range was cut off there, and shows no trend.
+    """
     logs = np.log(precisions.to_numpy())
     grid, curves = logs.mean() + _REACH, {}
-    # In standard errors a limit is nearly constant, so a low degree will do.
-    degree = min(3, len(np.unique(logs.round(1))) // 3)
-    for side, (_, sign) in SIDES.items():
+    for side, (flag, sign) in SIDES.items():
         inner = np.full(len(grid), -np.inf)
         for level, table in sorted(tables.items()):
             errors = sign * (table[f"limit_{side}"] - table["reference"]) * np.exp(logs / 2)
-            trend = np.polyfit(logs - logs.mean(), errors, degree)
-            fitted = np.polyval(trend, np.clip(grid, logs.min(), logs.max()) - logs.mean())
+            used = (~at_ends[level][flag] | at_ends[level][flag].all()).to_numpy()
+            x, errors = logs[used] - logs.mean(), errors[used]
+            # In standard errors a limit is nearly constant, so a low degree will do.
+            trend = np.polyfit(x, errors, min(3, len(np.unique(x.round(1))) // 3))
+            fitted = np.polyval(trend, np.clip(grid - logs.mean(), x.min(), x.max()))
             widths = np.log(np.maximum(fitted, np.abs(errors).mean() / 20)) - grid / 2
             # A funnel only narrows, so that a point crosses each line once.
             lifted = np.maximum.accumulate((widths + _LEAST_SLOPE * grid)[::-1])[::-1]

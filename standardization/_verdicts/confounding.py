@@ -1,0 +1,50 @@
+"""How strong a hidden confounder would have to be to explain a flag.
+
+The engine bounds the bias by c S. The table's own interval is moved by that much.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import tmle
+from standardization._types import Floats
+
+
+def moved_table(
+    table: pd.DataFrame, scales: Floats, possible: Any, of_reference: Floats | float = 0.0
+) -> tmle.Sensitivity:
+    """`scales` is each provider's S, and `of_reference` that of a median.
+
+    A ratio has None for its `possible` range, and S over the expected mean. It moves to
+    ψ₁ / (ψ₂ ∓ c S), since only the expected mean can be biased.
+    """
+    estimates, low, high = table[["estimate", "ci_low", "ci_high"]].to_numpy(float).T
+
+    def moved(start: Any, bias: Floats) -> Floats:
+        if possible is not None:
+            ends = np.fmin(possible[0], start), np.fmax(possible[1], start)
+            return np.asarray(np.clip(start + bias, *ends))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where((bias < 1) | np.isnan(start), start / (1 - bias), np.inf)
+
+    return tmle.Sensitivity(
+        lambda c: moved(estimates, c * scales),
+        lambda c, side: moved(np.where(side < 0, low, high), c * (scales + of_reference)),
+        table["reference"].where(table["flag"].notna()),
+        of_reference,
+    )
+
+
+def against(bound: tmle.Sensitivity, benchmarks: pd.DataFrame, sizes: pd.Series) -> pd.DataFrame:
+    """Add to the engine's benchmarks the multiple of each at which a flag is lost."""
+    tables = {}
+    for covariate, part in benchmarks.groupby(level=0, sort=False):
+        outcome, provider = part[["outcome_share", "treatment_share"]].to_numpy().T
+        # One provider's rows say little of how much a covariate explains, so all are pooled.
+        outcome = np.full(len(sizes), np.average(outcome, weights=sizes.fillna(0) + 1e-9))
+        columns = {"outcome_share": outcome, "provider_share": provider}
+        table = pd.DataFrame(columns | bound.against(outcome, provider), sizes.index)
+        tables[covariate] = table.where(sizes.notna(), axis=0)
+    return pd.concat(tables, names=["covariate"]).swaplevel()

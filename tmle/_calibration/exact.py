@@ -1,0 +1,92 @@
+"""Exact mid-p limits for a number of events, which need not be whole."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize.elementwise import find_root
+from scipy.special import betainc, gammainc
+
+from tmle._calibration.rows import Rows
+from tmle._types import Floats
+
+
+@dataclass(frozen=True)
+class Counts:
+    """Whether each level had an event and a non-event, and its effective size or exposure."""
+
+    had_event: Any
+    had_other: Any
+    sizes: Floats
+    is_rate: bool
+
+    @classmethod
+    def of(cls, rows: Rows, added: Floats | float = 0.0) -> "Counts | None":
+        """The size is 1 / Σ (share² / T), less what clusters and an `added` variance take away."""
+        if rows.family == "continuous":
+            return None
+        shares, events = rows.shares, rows.outcomes * rows.exposures
+        had_event, had_other = (rows.mean(1.0 * had) > 0 for had in (events > 0.5, events < 0.5))
+        mean = rows.mean(rows.outcomes)
+        unit_variance = np.maximum(mean if rows.is_rate else mean * (1 - mean), 1e-100)
+        squares = rows.total(shares**2 * rows.per_exposure * rows.dispersions)
+        inverse = squares * rows.inflation(shares) + added / unit_variance
+        return cls(had_event, had_other, 1 / np.maximum(inverse, 1e-100), rows.is_rate)
+
+    def limits(
+        self,
+        estimates: Floats,
+        possible: Any,
+        at: Floats,
+        variances: Floats,
+        slopes: Floats,
+        tail: float,
+    ) -> tuple[Floats, Floats]:
+        """Return the mid-p limits of a plain count with this estimate, which no limit may pass.
+
+        A normal term has no end, so it could take a limit to zero in spite of an event. The
+        count's size is no larger than the estimate's `variances` imply, where it is `at`.
+        """
+        lowest, highest = (np.broadcast_to(end, at.shape) for end in possible)
+        above, at, variances = np.nan_to_num(estimates) - lowest, at - lowest, variances + 1e-100
+        if self.is_rate:
+            exposures = np.minimum(self.sizes / slopes, at / variances)
+            return lowest + self.had_event * lowest_rate(above, exposures, tail), highest
+        span = highest - lowest
+        risks, sizes = above / span, np.minimum(self.sizes, at * (span - at) / variances)
+        # Each end matters only in its own half: beyond it, the saddlepoint knows the skewness.
+        low, high = (np.minimum(lowest_risk(p, sizes, tail), 0.5) for p in (risks, 1 - risks))
+        return lowest + span * low * self.had_event, highest - span * high * self.had_other
+
+
+def lowest_risk(risks: Floats, sizes: Floats, tail: float) -> Floats:
+    """Return the p at which P(X > x) + P(X = x)/2 = `tail`, for x = risk × size events.
+
+    The size is raised where need be, so that x is at least one event.
+    """
+    risks = np.clip(risks, 1e-12, 1)
+    sizes = np.maximum(sizes, 1 / risks)
+    events, others = risks * sizes, (1 - risks) * sizes
+
+    def mid_p(p: Floats, events: Floats, others: Floats) -> Floats:
+        return np.asarray((betainc(events, others + 1, p) + betainc(events + 1, others, p)) / 2)
+
+    return _solve(mid_p, tail, risks, events, np.maximum(others, 1e-100))
+
+
+def lowest_rate(rates: Floats, exposures: Floats, tail: float) -> Floats:
+    """Return the same for a Poisson count of rate × exposure events."""
+    rates = np.maximum(rates, 0)
+    events = np.maximum(rates * exposures, 1)
+
+    def mid_p(mean: Floats, events: Floats) -> Floats:
+        return np.asarray((gammainc(events, mean) + gammainc(events + 1, mean)) / 2)
+
+    return np.asarray(_solve(mid_p, tail, events, events) * rates / events)
+
+
+def _solve(mid_p: Callable[..., Floats], tail: float, highest: Floats, *counts: Floats) -> Floats:
+    bracket = np.zeros(len(highest)), highest
+    found = find_root(lambda x, *counts: mid_p(x, *counts) - tail, bracket, args=counts)
+    return np.asarray(np.where(found.success, found.x, highest))

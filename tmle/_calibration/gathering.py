@@ -1,0 +1,116 @@
+"""The one pass over rows × parameters that the tests need."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tmle._calibration.rows import Rows
+from tmle._interface.block import Block
+from tmle._interface.residual_sum import ResidualSum
+from tmle._targeting.replay import Replay
+from tmle._targeting.solution import Solution
+from tmle._types import Floats
+
+Also = Callable[[Block], Mapping[str, Any]]
+BANDS = 20  # of the prediction, within which a measurement's variance is taken as constant
+_BY_ROW = "level coefficient outcome learned initial targeted pooled reference band working"
+_RULES = dict.fromkeys([*_BY_ROW.split(), "exposure", "cell", "inflation"], "rows")
+
+
+def gather(
+    solution: Solution, also: Also | None, how: Mapping[str, str]
+) -> tuple[Rows, dict[str, Floats], dict[str, Any]]:
+    """Return the rows with their initial predictions, all else that `_read` finds, and `also`'s."""
+    study, sample = solution.study, solution.study.sample
+    edges = np.nanquantile(study.data[study.outcome.name], np.arange(1, BANDS) / BANDS)
+    rules = _RULES | {"remainder": "variance"} | {f"also {key}": how[key] for key in how}
+    found = solution.gather(partial(_read, solution, np.unique(edges), also), rules)
+    others = {key[5:]: found.pop(key) for key in list(found) if key.startswith("also ")}
+    found = {key: values.astype(float) for key, values in found.items()}
+
+    levels, kind = found["level"].astype(int), study.outcome.type
+    exposures = found.get(
+        "exposure", sample.exposures(found["outcome"]) if kind == "rate" else None
+    )
+    cells = found.get("cell") if sample.clusters is None else sample.clusters
+    rows = Rows(
+        sample,
+        np.maximum(levels, 0),
+        sample.weights * found["coefficient"] * (levels >= 0),
+        found["outcome"],
+        found["initial"],
+        "binary" if study.is_of_risks else "continuous" if exposures is None else "rate",
+        np.ones(sample.size) if exposures is None else exposures,
+        None if cells is None else pd.factorize(cells * len(study.parameters) + levels)[0],
+        found.get("inflation"),
+    )
+    if rows.weights.min() < 0 or not rows.weights.any() or len(rows.counts) != len(solution.values):
+        raise ValueError(
+            f"{type(study.estimand).__name__}.residual_sum must describe means of the outcome. "
+            "Give positive coefficients, and as `by` the column whose levels are the parameters."
+        )
+    return rows, found, others
+
+
+def _read(solution: Solution, edges: Floats, also: Also | None, block: Replay) -> dict[str, Any]:
+    estimand, value = solution.study.estimand, solution.values_for_blocks
+    terms = estimand.residual_sum(block, value)
+    name, by = terms.regression, terms.by
+    levels = np.zeros(len(block.rows), int) if by is None else block.codes(by)
+
+    def own(values: Floats) -> Floats:
+        return (values if by is None else block.own(values, by))[:, 0]
+
+    found = {
+        "level": levels,
+        "coefficient": own(terms.coefficients) * np.prod(block.counted(name), axis=0).ravel(),
+        "outcome": own(block.target(name) if terms.outcome is None else terms.outcome),
+        "learned": own(block.raw(name)),
+        "initial": own(block.initial(name)),
+        "targeted": own(block[name] if by is None else block.own(name, by)),
+    }
+    cells = np.flatnonzero(levels >= 0), levels[levels >= 0]
+    if terms.reference is not None:  # the other levels' rows are the remainder
+        residuals = found["coefficient"] * (found["outcome"] - found["initial"])
+        remainder = terms.reference * residuals[:, None].astype(terms.reference.dtype)
+        remainder[cells] = 0
+        found["reference"] = own(terms.reference)
+    else:
+        if (remainder := terms.remainder) is None:
+            remainder = np.array(solution.terms(block, estimand.influence, value))
+            residuals = found["coefficient"] * (found["outcome"] - found["targeted"])
+            remainder[cells] -= residuals[cells[0]]
+        found["pooled"] = found["initial"] if terms.pooled is None else own(terms.pooled)
+        found["centre"] = block.total(estimand.plug_in(block.untargeted(name, terms.pooled)))
+    found |= {"remainder": remainder} | _as_given(terms, block)
+    if terms.mean_square is not None:
+        found |= _by_band(terms, block, found, edges, solution.study.outcome.type)
+    return found | {f"also {key}": each for key, each in (also(block) if also else {}).items()}
+
+
+def _as_given(terms: ResidualSum, block: Block) -> dict[str, Any]:
+    given = {
+        "exposure": terms.exposure and block.column(terms.exposure)[:, 0],
+        "cell": terms.cell and block.codes(terms.cell),
+        "inflation": terms.inflation,
+    }
+    return {key: values for key, values in given.items() if values is not None}
+
+
+def _by_band(
+    terms: ResidualSum, block: Block, found: Mapping[str, Floats], edges: Floats, kind: str
+) -> dict[str, Any]:
+    """Return Σ w² E[coefficient² | W] v, for each band of the prediction and each parameter.
+
+    The variance function is fitted only after the pass, so v is a working one, to be rescaled.
+    """
+    means = found["pooled" if kind in ("binary", "rate") else "initial"].astype(float)
+    working = np.ones(len(means))
+    if kind in ("binary", "rate"):
+        working = means * (1 - means if kind == "binary" else 1 / (block.weights + 1e-100))
+    bands, squares = np.searchsorted(edges, means), np.asarray(terms.mean_square)
+    weights = np.eye(len(edges) + 1)[bands].T * (block.weights**2 * working)
+    return {"band": bands, "working": working, "implied": weights.astype(squares.dtype) @ squares}

@@ -1,0 +1,154 @@
+"""Estimates with the distribution of their statistic: p-values, limits and control limits."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy import stats
+
+from tmle._calibration import between
+from tmle._calibration.exact import Counts
+from tmle._calibration.saddlepoint import Distribution, Frail, Tilts
+from tmle._calibration.scales import Fieller, Linear, Scale
+from tmle._types import Booleans, Floats
+
+
+@dataclass(frozen=True)
+class SaddlepointTest:
+    """A test for each of some `estimates`, whose limits are the values that it would not reject.
+
+    Get one from `Fit.calibration`, or from `wald`. `null` is the value tested, if there is one.
+    Every array has an entry for each parameter.
+    """
+
+    estimates: Floats
+    distribution: Distribution
+    scale: Scale
+    possible: tuple[Any, Any] = (-np.inf, np.inf)
+    degrees_of_freedom: float = np.inf
+    null: Floats | None = None
+    counts: Counts | None = None  # keeps the limits of a risk or rate off the ends of its range
+    fieller: Fieller | None = None
+    shared_variances: Floats | float = 0.0  # the part of the error that all the levels share
+    null_variances: Floats | float = 0.0  # what an estimated null adds to the statistic's
+
+    @classmethod
+    def wald(cls, estimates: Floats, std_errors: Floats) -> Self:
+        """Return Wald's test, which is the saddlepoint test of a normal distribution."""
+        centres = np.nan_to_num(estimates, posinf=0, neginf=0)  # far from 0, tilts lose precision
+        return cls(estimates, Distribution(std_errors**2), Linear(centres))
+
+    def against(self, null: Floats | float) -> Self:
+        """Return the test of these values."""
+        return replace(self, null=np.full(len(self.estimates), null), null_variances=0.0)
+
+    def against_median(self, groups: Any, among: Booleans) -> Self:
+        """Return the test against the median, in each of the `groups`, of the levels `among`."""
+        variances = self.std_errors(self._null) ** 2
+        # An error that all levels share moves none past the others.
+        variances = np.maximum(variances - self.shared_variances, 0.01 * variances)
+        medians, added = between.medians(self.estimates, variances, groups, among)
+        return replace(self, null=medians, null_variances=added / self._slopes(medians) ** 2)
+
+    def overdispersed(self, among: Booleans) -> Self:
+        """Return the test that allows for the variation between the levels `among`."""
+        null, (low, high) = self._null, self.possible
+        variances = self.std_errors(null)[among] ** 2
+        tau2 = between.overdispersion_variance((self._finite - null)[among], variances)
+        distribution = self.distribution.widened(tau2 / self._slopes(null) ** 2)
+        if tau2 and (self.counts or self.fieller) and np.isfinite(low).all():
+            ends = np.where(null - low <= high - null, low, high)
+            frail = Frail(self.distribution, -self.scale.statistic(ends), tau2 / (null - ends) ** 2)
+            distribution = Distribution(np.zeros(len(null)), frail)
+        return replace(self, distribution=distribution)
+
+    def shrunken(self, among: Booleans) -> tuple[Floats, Floats]:
+        """Return the empirical-Bayes estimates of the levels `among`, and their reliabilities."""
+        null = self._null
+        shrunk = between.shrink((self._finite - null)[among], self.std_errors(null)[among] ** 2)
+        return null[among] + shrunk.deviations, shrunk.reliabilities
+
+    @property
+    def z(self) -> Floats:
+        """The signed statistic r*, which is standard normal at the null."""
+        return self._tilts.z
+
+    @property
+    def p_values(self) -> Floats:
+        """Two-sided."""
+        return np.asarray(2 * stats.t.sf(np.abs(self.z), self.degrees_of_freedom))
+
+    def std_errors(self, at: Floats | None = None) -> Floats:
+        """Return the standard errors if the true values were `at`: by default, the estimates."""
+        if at is None and self.fieller:
+            return self.fieller.std_errors
+        at = self._nearest_possible if at is None else at
+        variances = self.distribution.variance_at(self.scale.statistic(at))
+        return np.asarray(np.sqrt(variances) * self._slopes(at))
+
+    def limits(self, level: float) -> tuple[Floats, Floats]:
+        """Return confidence limits, which hold the null exactly if the test does not reject it."""
+        z, null = self._quantile(level), self._null
+        low, high = self._limit(z), self._limit(-z)
+        if np.any(self.null_variances):  # doubt about the null is none about the estimate
+            known = self.against(null)
+            low, high = _narrowed(low, high, known._limit(z), known._limit(-z), null)
+        if self.counts:
+            at, variances = self._finite, 0 * null
+            if self.null is not None:
+                at = self.scale.value(self.distribution.untilted)
+                variances = self.std_errors(at) ** 2
+            ends = self.counts.limits(
+                self.estimates, self.possible, at, variances, self._slopes(at), (1 - level) / 2
+            )
+            low, high = _narrowed(low, high, *ends, null)
+        inside = self._nearest_possible
+        return np.minimum(low, inside), np.maximum(high, inside)
+
+    def control_limits(self, level: float) -> tuple[Floats, Floats]:
+        """Return the estimates beyond which the test would reject, as in a funnel plot."""
+        z = self._quantile(level)
+        low, high = (self.scale.value(self._tilts.control_limit(side)) for side in (-z, z))
+        return np.clip(low, *self.possible), np.clip(high, *self.possible)
+
+    def _quantile(self, level: float) -> float:
+        return float(stats.t.isf((1 - level) / 2, self.degrees_of_freedom))
+
+    def _limit(self, z: float) -> Floats:
+        statistic = self._tilts.confidence_limit(z)
+        value = self.fieller.limit(statistic, z) if self.fieller else self.scale.value(statistic)
+        return np.asarray(np.clip(value, *self.possible))
+
+    def _slopes(self, at: Floats) -> Floats:
+        """Return d value / d statistic."""
+        statistic, step = self.scale.statistic(at), self.distribution.std_dev / 100
+        rise = self.scale.value(statistic + step) - self.scale.value(statistic - step)
+        return np.asarray(np.abs(rise) / (2 * step))
+
+    @property
+    def _finite(self) -> Floats:
+        return np.where(np.isfinite(self.estimates), self.estimates, 0)
+
+    @property
+    def _nearest_possible(self) -> Floats:
+        """A one-step estimate can be impossible, which is no more evidence than this."""
+        return np.asarray(np.clip(self._finite, *self.possible))
+
+    @property
+    def _null(self) -> Floats:
+        return self._finite if self.null is None else self.null
+
+    @cached_property
+    def _tilts(self) -> Tilts:
+        observed, null = map(self.scale.statistic, (self._nearest_possible, self._null))
+        return Tilts(self.distribution.widened(self.null_variances), observed, null)
+
+
+def _narrowed(
+    low: Floats, high: Floats, least: Floats, most: Floats, null: Floats
+) -> tuple[Floats, Floats]:
+    """Bring an interval within `least` and `most`, but never past a `null` that it holds."""
+    least = np.where(low <= null, np.minimum(least, null), least)
+    most = np.where(high >= null, np.maximum(most, null), most)
+    return np.fmax(low, least), np.fmin(high, most)

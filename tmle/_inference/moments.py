@@ -1,0 +1,111 @@
+"""The scale S of the bias that unmeasured confounding could cause.
+
+For a parameter with the weights α, the regression Q and the functional M,
+
+    S = √(σ² ν²)        σ² = E[(Y − Q)²]        ν² = E[2 M(α) − α²]
+"""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+from scipy import sparse
+
+from tmle._interface.block import Block
+from tmle._targeting.solution import Solution
+from tmle._types import Floats, Integers
+
+# E[M(α)] and E[α²] both equal ν² when α is right. A few huge weights can drive 2 M(α) − α² to zero
+# or below, which would make the estimate look immune. Under this share of M(α), M(α) stands in.
+_LEAST_SHARE = 0.5
+
+
+class Part(NamedTuple):
+    """σ², ν² and S of some contrasts, and the gradient of S with respect to `moments.values`."""
+
+    sigma2: Floats
+    nu2: Floats
+    scale: Floats
+    moments: "Moments"
+    gradient: sparse.csr_array
+
+
+class Moments:
+    """σ² (one, or one for each parameter) and each ν², with their influence functions."""
+
+    def __init__(self, solution: Solution) -> None:
+        self.solution, self.study, self.blocks = solution, solution.study, solution.blocks
+        self.has_interval, study = solution.has_interval, solution.study
+        sums = solution.gather(self._sums, {"overlap": "max"})
+        variance, functional, squares = (sums[key] / study.sample.size for key in ("σ²", "M", "α²"))
+        self.overlapping = bool(sums["overlap"] > 1)
+        count = len(study.parameters)
+        if len(squares) != count or not {len(variance), len(functional)} <= {1, count}:
+            raise ValueError(
+                f"{type(study.estimand).__name__}.representer must give rows × parameters, a "
+                f"column for each of {count}. Only `functional` and `residual` may have one."
+            )
+        self.corrected = 2 * functional - squares > _LEAST_SHARE * functional
+        self._sigma2 = variance
+        self._nu2 = np.where(self.corrected, 2 * functional - squares, functional)
+        self.values = np.concatenate([self._sigma2, self._nu2])
+
+    def influence(self, rows: Integers) -> Floats:
+        """D_σ = (Y − Q)² − σ², and D_ν = 2 M(α) − α² − ν² − 2 ν² (I / p − 1)."""
+        terms = self.study.estimand.representer(self.solution.block(rows))
+        squares = np.asarray(terms.weights * terms.weights)
+        of_nu2 = terms.functional + self.corrected * (terms.functional - squares)
+        if terms.members is not None:
+            of_nu2 = of_nu2 - 2 * self._nu2 * (np.asarray(terms.members) - 1)
+        return np.hstack([np.asarray(terms.residual) ** 2 - self._sigma2, of_nu2 - self._nu2])
+
+    def part(self, slopes: sparse.csr_array) -> Part:
+        """Bound the contrasts Σ slope × parameter, where D_S = (ν² D_σ + σ² D_ν) / 2S.
+
+        Weights that share no row have no cross terms, so ν² = Σ slope² ν².
+        """
+        used = (slopes != 0).astype(float)
+        if self.overlapping and used.sum(axis=1).max() > 1:
+            raise ValueError(
+                "These parameters weight the same rows, so the bound of their contrast does not "
+                "follow from theirs. Bound each alone, or make the contrast a parameter."
+            )
+        if len(self._sigma2) == 1:
+            used = sparse.csr_array(np.ones((slopes.shape[0], 1)))
+        sigma2, nu2 = used @ self._sigma2, slopes.power(2) @ self._nu2
+        scale = np.sqrt(sigma2 * nu2)
+        half = 0.5 / np.where(scale > 0, scale, np.inf)
+        sides = (
+            sparse.diags_array(half * nu2) @ used,
+            sparse.diags_array(half * sigma2) @ slopes.power(2),
+        )
+        return Part(sigma2, nu2, scale, self, sparse.hstack(sides, format="csr"))
+
+    def _sums(self, block: Block) -> dict[str, Any]:
+        terms = self.study.estimand.representer(block)
+        return {
+            "σ²": block.total(terms.residual, terms.residual),
+            "M": block.total(terms.functional),
+            "α²": block.total(terms.weights, terms.weights),
+            "overlap": np.count_nonzero(terms.weights, axis=1).max(),
+        }
+
+
+def moments_of(solution: Solution) -> Moments:
+    """They take a pass, so the solution keeps them."""
+    if "moments" not in vars(solution):
+        vars(solution)["moments"] = Moments(solution)
+    return cast(Moments, vars(solution)["moments"])
+
+
+def warn_of_huge_weights(parts: Sequence[Part]) -> None:
+    for part in parts:
+        uncorrected = ~part.moments.corrected
+        if np.any(part.gradient[:, -len(uncorrected) :] @ uncorrected):
+            warnings.warn(
+                "A few rows have huge weights, so ν² is the mean of M(α) alone, and the bound "
+                "relies on the propensity being right. See positivity().",
+                stacklevel=4,
+            )
+            return
