@@ -186,7 +186,7 @@ def discharges_speed(settings):
 
 
 def with_blanks(settings):
-    due = [(name, seed) for seed in range(settings.sets // 2 or 1) for name in BLANKS]
+    due = [(name, seed) for seed in range(1000, 1000 + settings.sets) for name in BLANKS]
     return run("blanks", blanks_replicate, due, settings), ["world"]
 
 

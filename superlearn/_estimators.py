@@ -1,5 +1,6 @@
 """The scikit-learn estimators: one base and two thin public classes."""
 
+from dataclasses import replace
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -80,7 +81,8 @@ class BaseSuperLearner(BaseEstimator):  # type: ignore[misc]
             X = validate_data(self, X, dtype=None, ensure_all_finite=False, ensure_min_samples=2)
         y = column_or_1d(y, warn=True) if np.ndim(np.asarray(y)) != 1 else np.asarray(y)
         target, target_type = self._code_target(y)
-        return make_problem(X, target, target_type, sample_weight, groups, self.random_state)
+        problem = make_problem(X, target, target_type, sample_weight, groups, self.random_state)
+        return replace(problem, classes=getattr(self, "classes_", None))
 
     def _code_target(self, y: Any) -> tuple[Any, TargetType]:
         raise NotImplementedError

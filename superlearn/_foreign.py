@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from inspect import Parameter, signature
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -68,17 +69,17 @@ class FittedEstimator:
 
 
 class _Relabelled:
-    """A classifier fitted to consecutive labels, as xgboost needs, under the original codes."""
+    """A classifier that was fitted to `labels`, under the codes that they stood for."""
 
-    def __init__(self, classifier: Any, present: Integers) -> None:
+    def __init__(self, classifier: Any, labels: Any, codes: Integers) -> None:
         self.predict_proba = classifier.predict_proba
-        self.classes_ = present[np.asarray(classifier.classes_, dtype=int)]
+        self.classes_ = codes[pd.Index(labels).get_indexer(classifier.classes_)]
 
 
-def fit_estimator(learner: Any, training: Training, given: Any) -> FittedEstimator:
+def fit_estimator(learner: Any, training: Training, given: Any, classes: Any) -> FittedEstimator:
     """Offer the columns as given and, if they are refused, as a complete matrix of numbers."""
     try:
-        estimator = _fit_clone(learner, training, given)
+        estimator = _fit_clone(learner, training, given, classes)
         return FittedEstimator(estimator, [], training.outputs, training.target_type)
     except Exception as refusal:
         frame = as_frame(given)
@@ -97,7 +98,7 @@ def fit_estimator(learner: Any, training: Training, given: Any) -> FittedEstimat
             steps.append(encoding)
         steps.append(training.shared(Design))
         try:
-            estimator = _fit_clone(learner, training, steps[-1](training.codes()))
+            estimator = _fit_clone(learner, training, steps[-1](training.codes()), classes)
         except Exception:
             raise refusal from None
         return FittedEstimator(estimator, steps, training.outputs, training.target_type, of_sets)
@@ -114,24 +115,46 @@ def gives_probabilities(classifier: Any) -> bool:
     return passes_on and gives_probabilities(inner)
 
 
-def _fit_clone(learner: Any, training: Training, table: Any) -> Any:
+def _fit_clone(learner: Any, training: Training, table: Any, classes: Any) -> Any:
+    """Try the user's own labels, and then 0, 1, 2, as xgboost needs.
+
+    With groups, try our splits for any tuning, and then the estimator's own.
+    """
+    is_tuned = training.groups is not None and bool(_named(learner, "cv"))
+    labellings = [classes, None] if classes is not None and is_classifier(learner) else [None]
+    failures = []
+    for regroups, labels in product([True, False] if is_tuned else [False], labellings):
+        try:
+            estimator = _fit_once(learner, training, table, labels, regroups)
+        except (TypeError, ValueError) as failure:
+            failures.append(failure)
+            continue
+        if is_tuned and not regroups:
+            warnings.warn("its `cv` takes no splits, so it cannot keep groups whole", stacklevel=2)
+        return estimator
+    raise failures[-1]
+
+
+def _fit_once(learner: Any, training: Training, table: Any, classes: Any, regroups: bool) -> Any:
     rows: Integers = np.arange(len(table))
     target: Any = training.target
     weights = training.weights
     if is_classifier(learner):
-        rows, labels, weights = _as_classes(target, weights)
-        present, target = np.unique(labels, return_inverse=True)
+        rows, codes, weights = _as_classes(target, weights)
+        present, places = np.unique(codes, return_inverse=True)
+        labels = np.arange(len(present)) if classes is None else np.asarray(classes)[present]
+        target = labels[places]
 
     def fit(part: Any, routing: bool = False, **arguments: Floats) -> Any:
         chosen, estimator = rows[part], clone(learner)
         is_whole = np.array_equal(chosen, np.arange(len(table)))
         given = table.iloc if isinstance(table, pd.DataFrame) else table
-        estimator.set_params(**_settings(estimator, training.take(chosen)))
+        estimator.set_params(**_settings(estimator, training.take(chosen), regroups))
         with config_context(enable_metadata_routing=routing):
             if routing:
                 _request_weights(estimator)
             estimator.fit(table if is_whole else given[chosen], target[part], **arguments)
-        return _Relabelled(estimator, present) if is_classifier(learner) else estimator
+        return _Relabelled(estimator, labels, present) if is_classifier(learner) else estimator
 
     if np.ptp(weights) == 0:
         return fit(slice(None))
@@ -192,20 +215,18 @@ def _weight_arguments(estimator: Any) -> list[str]:
     return next((_weight_arguments(inner) for inner in inners if inner is not None), [])
 
 
-def _settings(estimator: Any, training: Training) -> dict[str, Any]:
+def _named(estimator: Any, name: str) -> list[str]:
+    return [key for key in estimator.get_params() if key.rpartition("__")[2] == name]
+
+
+def _settings(estimator: Any, training: Training, regroups: bool) -> dict[str, Any]:
     """Seed whatever is unseeded, use one thread, and keep groups whole in any tuning."""
     parameters = estimator.get_params()
-
-    def named(name: str) -> list[str]:
-        return [key for key in parameters if key.rpartition("__")[2] == name]
-
     settings: dict[str, Any] = {
-        key: training.seed for key in named("random_state") if parameters[key] is None
+        key: training.seed for key in _named(estimator, "random_state") if parameters[key] is None
     }
-    settings |= {key: 1 for key in named("n_jobs") if parameters[key] is not None}
-    if training.groups is None:
-        return settings
-    for key in named("cv"):
+    settings |= {key: 1 for key in _named(estimator, "n_jobs") if parameters[key] is not None}
+    for key in _named(estimator, "cv") if regroups else []:
         path = key.split("__")[:-1]
         wrappers = [
             parameters.get("__".join(path[:depth]), estimator) for depth in range(len(path))

@@ -69,11 +69,12 @@ def make_training(problem: Problem, rows: Integers, only_weighs: bool) -> Traini
     )
 
 
-def fit_learner(learner: Any, training: Training, features: Features) -> Fitted:
+def fit_learner(learner: Any, training: Training, problem: Problem) -> Fitted:
     if np.ptp(training.target) == 0:
         return FittedNamed(fit_mean(training.take(np.arange(1))))
     if hasattr(learner, "fit"):
-        return fit_estimator(learner, training, features.given_rows(training.rows))
+        given = problem.features.given_rows(training.rows)
+        return fit_estimator(learner, training, given, problem.classes)
     if learner is fit_mean:
         return FittedNamed(fit_mean(training))
     return _fit_named(learner, training)

@@ -25,6 +25,7 @@ class Problem:
     """`outputs` counts prediction columns. `varying` is the column that `predict_each` varies.
 
     `remarks` says what was made of text, for the user to hear if a named learner is to read it.
+    `classes` has the user's label for each code of the target, if they are not the same.
     """
 
     features: Features
@@ -38,6 +39,7 @@ class Problem:
     levels: list[Any]
     level_codes: Floats
     remarks: list[str]
+    classes: Any = None
 
     @property
     def strata(self) -> Integers | None:

@@ -188,7 +188,7 @@ def _attempt(work: Work, name: str, split: int, keep: bool) -> Attempt:
     # A worker's warnings never reach the parent, so they travel back with the result.
     with collect_warnings() as caught:
         try:
-            model = fit_learner(learner, work.training(split), problem.features)
+            model = fit_learner(learner, work.training(split), problem)
             predictions = np.empty((0, problem.outputs))
             if len(test):
                 predictions = np.asarray(model.predict(problem.features, test))

@@ -24,7 +24,7 @@ def estimate(
     estimand: Estimand,
     data: Any,
     *,
-    learners: Any = "default",
+    learners: Any = None,
     folds: Any = 5,
     estimator: str | TMLE = "tmle",
     weights: str | None = None,
@@ -46,6 +46,7 @@ def estimate(
     ----------
     learners
         What a Super Learner takes, or a dict of such by nuisance name, where `Known` may stand.
+        Those not given are the ones of `reuse`, or else "default".
     folds
         A count (1 turns cross-fitting off) or a label for each row. Counted folds keep clusters
         whole and are stratified by the first treatment.

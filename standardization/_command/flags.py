@@ -190,7 +190,8 @@ def _add_analysis(group: Any) -> None:
     add("--outcome-share", type=float, metavar="SHARE",
         help="sensitivity: how much of the outcome an unmeasured trait explains, such as 0.03")
     add("--provider-share", type=float, metavar="SHARE", help="and how much of who goes where")
-    add("--seed", type=int, default=0, metavar="N", help="for folds and learners (default: 0)")
+    seeds = "for the learners; for the folds too, with up to five providers (default: 0)"
+    add("--seed", type=int, default=0, metavar="N", help=seeds)
     add("--jobs", type=int, metavar="N", help="workers, or -1 for one a core (default: 1)")
 
 

@@ -1,9 +1,11 @@
 """The keywords that say what kind of outcome the data hold, and the rules for combining them."""
 
 from collections.abc import Sequence
+from datetime import timedelta
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from standardization._inputs.columns import require_column
@@ -24,7 +26,7 @@ def given(**keywords: Any) -> dict[str, Any]:
 
 
 def _differs(value: Any, default: Any) -> bool:
-    return value is not None if default is None else value != default
+    return value is not None if default is None else np.ndim(value) > 0 or value != default
 
 
 def check_keywords(options: dict[str, Any]) -> None:
@@ -42,7 +44,8 @@ def check_keywords(options: dict[str, Any]) -> None:
     if "censored" in options and "time" not in options:
         raise ValueError("censored= names a status, so it needs time= and horizon=.")
     horizon = options.get("horizon", 1)
-    if not (isinstance(horizon, Real) and float(horizon) > 0):
+    is_span = isinstance(horizon, timedelta | np.timedelta64)  # which the engine checks
+    if not (is_span or (isinstance(horizon, Real) and float(horizon) > 0)):
         raise ValueError(f"horizon={horizon!r}: give one positive time, such as 365.")
     if "trials" in options and options.get("event") is not None:
         raise ValueError("With trials= the outcome counts events, so leave out event=.")

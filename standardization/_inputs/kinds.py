@@ -140,13 +140,13 @@ class Risk(Kind):
 
     def __init__(self, data: pd.DataFrame, outcome: str, options: dict[str, Any]) -> None:
         time, horizon, censored = options["time"], options["horizon"], options.get("censored", 0)
-        times, status = amounts(data, time, "time"), data[outcome]
         follow_up = tmle.FollowUp(outcome, time, [horizon], censored=censored)
-        _, event = follow_up.code_outcome(status, options.get("event"))
+        times, horizon = follow_up.ends(data), follow_up.horizons[0]
+        status, event = follow_up.code_outcome(data[outcome], options.get("event"))
         super().__init__(data, outcome, options | {"event": event})
         self.time, self.horizon, self._stayed = time, horizon, times >= horizon
-        self.events = status.isin([event]).to_numpy() & (times <= horizon)
-        self.lost = status.isin([censored]).to_numpy() & ~self._stayed
+        self.events = (status.to_numpy() == 1) & (times <= horizon)
+        self.lost = (status.to_numpy() == 0) & ~self._stayed
         self.parameter = {"follow_up": follow_up} if self.lost.any() else {}
         self._hazards = follow_up.nuisances([])
 
@@ -155,13 +155,14 @@ class Risk(Kind):
         if self.parameter:
             return data, options
         data, codes, any_event = data.copy(deep=False), self.events.astype(int), self.events.any()
-        labels = pd.Index(["no event by the horizon", self.event], dtype=object)
+        event = str(self.event) if isinstance(self.event, list | tuple) else self.event
+        labels = pd.Index(["no event by the horizon", event], dtype=object)
         data[self.outcome] = pd.Categorical.from_codes(codes, labels) if any_event else codes
         if isinstance(learners := options.get("learners"), Mapping):
             options["learners"] = {
                 k: each for k, each in learners.items() if k not in self._hazards
             }
-        return data, options | {"event": self.event if any_event else None}
+        return data, options | {"event": event if any_event else None}
 
     def as_read(self, fit: tmle.Fit) -> Outcome:
         return Outcome("risk", (0.0, 1.0), self.event, self.time, self.horizon)

@@ -74,13 +74,15 @@ def divide(
     the pieces at random, which makes independent Poisson counts of a Poisson count.
     """
     pieces = max(_LEAST_PIECES, _PIECES_IN_ALL // len(data))
-    by_content = np.argsort(pd.util.hash_pandas_object(data[list(keys)], index=False).to_numpy())
+    times = amounts(data, exposure, "exposure")
+    labels = pd.util.hash_pandas_object(data[list(keys)], index=False)
+    by_content = np.lexsort((labels, times, events))
     totals = np.nan_to_num(events[by_content]).astype(int)
     counts = np.random.default_rng(0).multinomial(totals, np.full(pieces, 1 / pieces))
     sources = np.repeat(by_content, pieces)
     divided = data.take(sources).reset_index(drop=True)
     divided[outcome] = np.where(np.isnan(events[sources]), np.nan, counts.ravel())
-    divided[exposure] = amounts(data, exposure, "exposure")[sources] / pieces
+    divided[exposure] = times[sources] / pieces
     divided[CELL] = np.repeat(np.arange(len(data)), pieces)
     return divided, sources
 

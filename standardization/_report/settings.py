@@ -21,7 +21,13 @@ def settings(findings: Findings) -> dict[str, str]:
         name: profile.settings.get(name) for name in ("outcome", "provider", "missing", "groups")
     }
     given: dict[str, Any] = {"standardization": "direct" if findings.is_direct else "indirect"}
-    given |= first | _defaults(tmle.estimate) | profile.settings | _defaults(profile.table)
+    given |= (
+        first
+        | _defaults(tmle.estimate)
+        | {"learners": "default"}
+        | profile.settings
+        | _defaults(profile.table)
+    )
     given |= findings.options | findings.shares | {"suppress": findings.suppress}
     covariates = given.pop("covariates")
     texts = {name: _describe(value) for name, value in given.items() if value is not None}

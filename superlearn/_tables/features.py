@@ -2,7 +2,8 @@
 
 The matrix never sees the target: categories become codes and missing values stay NaN. So it is made
 once for all folds, while imputing and scaling are left to each learner inside its fold. Its columns
-and codes are in an order of their own, so that the order in the user's table changes nothing.
+are in an order of their own, and categories are coded as they first appear, so that neither the
+order of the user's columns nor the spelling of a label changes anything.
 """
 
 from collections.abc import Hashable
@@ -41,12 +42,12 @@ class Column:
     vocabulary: tuple[pd.Index, ...] = ()
 
     @classmethod
-    def of(cls, reading: Reading, is_single: bool) -> "Column":
+    def of(cls, reading: Reading) -> "Column":
         if reading.kind == "codes":
             lists = (find(reading.values)[1] for find in (code_sets.indicators, code_sets.prefixes))
             return cls(vocabulary=tuple(lists))
         if reading.kind == "category":
-            return cls(as_objects(sorted(reading.values.dropna().unique(), key=str)))
+            return cls(as_objects(list(reading.values.dropna().unique())))
         numbers = _finite(reading)
         numbers = numbers[~np.isnan(numbers)]
         if not len(numbers):
@@ -56,9 +57,8 @@ class Column:
         if lows + highs == len(numbers):
             common, rare = (low, high) if lows >= highs else (high, low)
             return cls(None, common, rare - common, True, reading.day_first)
-        # Single precision would lose the differences between large numbers, such as dates.
-        origin = float(np.median(_glance(numbers))) if is_single else 0.0
-        return cls(origin=origin, day_first=reading.day_first)
+        # Trees use single precision, which would lose the differences between large numbers.
+        return cls(origin=float(np.median(_glance(numbers))), day_first=reading.day_first)
 
     def indicators(self, column: pd.Series) -> list[sparse.csr_array]:
         """A code that is new counts by its prefix alone."""
@@ -174,10 +174,11 @@ def read_table(table: Any, varying: Hashable | None) -> tuple[Features, dict[Has
     readings = {name: read_column(column) for name, column in frame.items()}
     if varying is not None and readings[varying].note:
         readings[varying] = Reading(frame[varying].astype("category"))
-    columns = {name: Column.of(reading, is_single) for name, reading in readings.items()}
+    columns = {name: Column.of(reading) for name, reading in readings.items()}
     if varying is not None and readings[varying].kind == "category":  # unused levels too
-        labels = readings[varying].values.cat.categories
-        columns[varying] = Column(as_objects(sorted(labels, key=str)))
+        values = readings[varying].values
+        labels = dict.fromkeys([*values.dropna().unique(), *values.cat.categories])
+        columns[varying] = Column(as_objects(list(labels)))
 
     def place(name: Hashable) -> tuple[list[float], str]:
         # By the pattern of the values, since an array's columns have no names to go by.

@@ -5,11 +5,7 @@ import pytest
 from scipy import stats
 
 from standardization import direct, indirect, simulate_providers
-from tmle._calibration.between import (
-    WINSORISED_MEAN_SQUARE,
-    between_variance,
-    winsorised_dispersion,
-)
+from tmle._calibration.between import WINSORISED_MEAN_SQUARE, between_variance, dispersion
 
 OPTIONS = {"outcome": "outcome", "provider": "provider"}
 OPTIONS["covariates"] = ["age", "severity", "emergency"]
@@ -25,11 +21,12 @@ def simulate(providers, effect_sd, patients=6_000):
 def test_overdispersion_matches_funnel_plot_r(reference):
     counts = reference("overdispersed")
     variances = 1 / (4 * counts.expected.to_numpy())
-    dispersion = winsorised_dispersion(np.sqrt(counts.observed / counts.expected) - 1, variances)
-    assert dispersion == pytest.approx(1.918993503, abs=1e-6)
-    assert between_variance(dispersion, variances) == pytest.approx(0.001906747, abs=1e-8)
+    scores = (np.sqrt(counts.observed / counts.expected) - 1) / np.sqrt(variances)
+    winsorised = dispersion(scores) * WINSORISED_MEAN_SQUARE
+    assert winsorised == pytest.approx(1.918993503, abs=1e-6)
+    assert between_variance(winsorised, variances) == pytest.approx(0.001906747, abs=1e-8)
     normal = stats.norm.ppf(np.linspace(0, 1, 100_001)[1:-1])
-    assert winsorised_dispersion(normal, 1) == pytest.approx(WINSORISED_MEAN_SQUARE, abs=1e-3)
+    assert dispersion(normal) == pytest.approx(1, abs=2e-3)
 
 
 def test_options_on_providers_that_all_differ_a_little():

@@ -202,9 +202,7 @@ def test_expected_totals_far_from_the_observed_are_remarked_on(data, profile):
     assert "where it should be 1" not in " ".join(Prose(Findings(profile, None, {})).cautions())
 
 
-def test_each_table_is_asked_for_once_and_one_again_for_the_sensitivity(
-    profile, tmp_path, monkeypatch
-):
+def test_only_the_sensitivity_asks_for_a_table_again(profile, tmp_path, monkeypatch):
     levels, table = [], profile.table
     monkeypatch.setattr(profile, "table", lambda **o: levels.append(o["level"]) or table(**o))
     write_report(profile, tmp_path / "report.html", suppress=10, refit=False)

@@ -109,12 +109,10 @@ def test_no_deaths_all_deaths_and_a_single_patient():
 @pytest.mark.parametrize("standardize", [indirect, direct])
 def test_flags_mirror_when_the_event_is_swapped(standardize):
     data, _ = simulate_providers(providers=12, patients=2_400, effect_sd=0.6)
-    table, swapped = (
-        standardize(each, **COLUMNS, learners="fast").table()
+    flags, mirrored = (
+        standardize(each, **COLUMNS, learners="fast").table().flag
         for each in (data, data.assign(outcome=1 - data.outcome))
     )
-    np.testing.assert_allclose(table.p_value, swapped.p_value, rtol=0.25)  # trees break ties
-    flags, mirrored = (each.flag[~table.p_value.between(0.04, 0.06)] for each in (table, swapped))
     assert {"higher", "lower"} <= set(flags)
     assert flags.replace({"higher": "lower", "lower": "higher"}).equals(mirrored)
 

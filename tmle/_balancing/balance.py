@@ -1,6 +1,7 @@
 """What one regression of an estimand is balanced on."""
 
 import logging
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
@@ -65,16 +66,22 @@ def balance(
     )
 
     terms, rounds = [] if is_supplied else predictors.indicators(), 0
-    if referral is not None and cross_fits and covariates and pieces(residuals):
+    done = ["every category"] if terms else []
+    if referral is not None and cross_fits and covariates and pieces(residuals) and _has_trees():
         if (trait := _trait(referral, learned[name], residuals, predictors)) is not None:
             terms += score_curves(
                 residuals, predictors, trait, folds, None if held else referral.width
             )
+            done.append("balancing scores from boosted trees")
             if referral.width > 2 and not is_supplied:
                 terms += rare_level_terms(predictors, trait, weights)
         rounds = 0 if is_supplied else rounds_for(np.bincount(_levels(referral)[weights > 0]))
     treatments = [study.treatment(column).codes[order] + 1 for column in held]
     shifts = balancing_shifts(residuals, terms, treatments, folds, split.n_jobs)
+    if done:
+        study.note(
+            f"{name!r} was balanced: its residuals were refitted on {' and on '.join(done)}."
+        )
 
     if referral is not None and referral.width > 1 and rounds:
         _log.info("Undersmoothing %r", name)
@@ -93,6 +100,19 @@ def balance(
                 "rows. They are adjusted for by the learners alone."
             )
     return Correction(shifts[split.places], family) if shifts.any() else None
+
+
+def _has_trees() -> bool:
+    try:
+        import xgboost  # noqa: F401
+    except (ImportError, OSError, ValueError) as error:
+        warnings.warn(
+            f"xgboost cannot be loaded ({str(error)[:80].strip()}), so balancing does without its "
+            "scores and may leave bias. Reinstall it; on a Mac, run `brew install libomp`.",
+            stacklevel=2,
+        )
+        return False
+    return True
 
 
 def _levels(propensity: Predictions) -> Integers:

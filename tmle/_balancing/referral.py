@@ -50,6 +50,8 @@ def regress_trait(predictors: Predictors, trait: Floats, weights: Floats) -> Flo
     """
     import xgboost
 
+    if weights @ trait**3 < -1e-6:  # trees break ties one way, yet 1 − Y must mirror Y
+        return -regress_trait(predictors, -trait, weights)
     by_code = [
         has @ ((weights * trait) @ has / (weights @ has + PRIOR_ROWS))
         for has in predictors.indicators()

@@ -18,10 +18,13 @@ class Shrunk(NamedTuple):
     reliabilities: Floats
 
 
-def winsorised_dispersion(deviations: Floats, variances: Floats) -> float:
-    """Return Spiegelhalter's φ: the mean square of the z-scores, the outer tenths pulled in."""
-    scores = deviations / np.sqrt(variances)
-    return float(np.mean(np.clip(scores, *np.quantile(scores, [0.1, 0.9])) ** 2))
+def dispersion(scores: Floats) -> float:
+    """Return Spiegelhalter's φ: the mean square of z-scores with the outer tenths pulled in.
+
+    A few true outliers hardly change it. It is scaled to be 1 for standard normal scores.
+    """
+    winsorised = np.clip(scores, *np.quantile(scores, [0.1, 0.9]))
+    return float(np.mean(winsorised**2) / WINSORISED_MEAN_SQUARE)
 
 
 def between_variance(dispersion: float, variances: Floats) -> float:
@@ -29,12 +32,6 @@ def between_variance(dispersion: float, variances: Floats) -> float:
     count, weights = len(variances), variances.min() / variances
     scale = (weights.sum() - weights @ weights / weights.sum()) / variances.min()
     return max(0.0, float((count * dispersion - (count - 1)) / scale)) if scale > 0 else 0.0
-
-
-def overdispersion_variance(deviations: Floats, variances: Floats) -> float:
-    """Return the τ² that widens the limits. A few true outliers hardly change it."""
-    dispersion = winsorised_dispersion(deviations, variances) / WINSORISED_MEAN_SQUARE
-    return between_variance(dispersion, variances)
 
 
 def shrink(deviations: Floats, variances: Floats, doubt: float = 0) -> Shrunk:
@@ -57,6 +54,7 @@ def medians(
 ) -> tuple[Floats, Floats]:
     """Return the median of each level's group, and what its error adds to a comparison with it."""
     errors = np.random.default_rng(0).normal(size=(MEDIAN_DRAWS, len(variances)))
+    errors = errors[:, np.argsort(np.argsort(variances))]  # not by label
     errors = np.sqrt(variances) * np.vstack([errors, -errors])  # so that 1 − Y mirrors Y
     found, added = np.empty((2, len(variances)))
     for members in (groups == group for group in np.unique(groups)):

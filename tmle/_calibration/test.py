@@ -52,16 +52,22 @@ class SaddlepointTest:
         return replace(self, null=medians, null_variances=added / self._slopes(medians) ** 2)
 
     def overdispersed(self, among: Booleans) -> Self:
-        """Return the test that allows for the variation between the levels `among`."""
-        null, (low, high) = self._null, self.possible
-        variances = self.std_errors(null)[among] ** 2
-        tau2 = between.overdispersion_variance((self._finite - null)[among], variances)
-        distribution = self.distribution.widened(tau2 / self._slopes(null) ** 2)
-        if tau2 and (self.counts or self.fieller) and np.isfinite(low).all():
-            ends = np.where(null - low <= high - null, low, high)
-            frail = Frail(self.distribution, -self.scale.statistic(ends), tau2 / (null - ends) ** 2)
-            distribution = Distribution(np.zeros(len(null)), frail)
-        return replace(self, distribution=distribution)
+        """Return the test that allows for the variation τ² between the levels `among`.
+
+        Risks, rates and ratios vary by a factor, and other measures by a normal amount.
+        """
+        variances = self.std_errors(self._null)[among] ** 2
+        dispersion = between.dispersion((self._finite - self._null)[among] / np.sqrt(variances))
+        tau2 = between.between_variance(dispersion, variances)
+        if not (tau2 and (self.counts or self.fieller) and np.isfinite(self.possible[0]).all()):
+            return self._varying(tau2, 0.0)
+        # As much of τ² is a factor as gives a risk p the skewness of a beta distribution.
+        low, high = self.possible
+        p = np.minimum(self._null - low, high - self._null) / (high - low)
+        part = np.sqrt(np.maximum(1 - 2 * p, 1e-9) / (1 - p))
+        # Winsorising takes too much off skewed scores, so it is done again on normal ones.
+        dispersion *= between.dispersion(self._varying(tau2, part).z[among])
+        return self._varying(between.between_variance(dispersion, variances), part)
 
     def shrunken(self, among: Booleans) -> tuple[Floats, Floats]:
         """Return the empirical-Bayes estimates of the levels `among`, and their reliabilities."""
@@ -111,6 +117,17 @@ class SaddlepointTest:
         z = self._quantile(level)
         low, high = (self.scale.value(self._tilts.control_limit(side)) for side in (-z, z))
         return np.clip(low, *self.possible), np.clip(high, *self.possible)
+
+    def _varying(self, tau2: float, part: Any) -> Self:
+        """Add the variance τ², of which this `part` comes from a gamma factor."""
+        null, (low, high) = self._null, self.possible
+        distribution = self.distribution.widened((1 - part) * tau2 / self._slopes(null) ** 2)
+        if np.all(part * tau2 > 0):
+            ends = np.where(null - low <= high - null, low, high)
+            variances = part * tau2 / np.maximum((null - ends) ** 2, tau2 / 100)
+            frail = Frail(distribution, -self.scale.statistic(ends), variances)
+            distribution = Distribution(np.zeros(len(null)), frail)
+        return replace(self, distribution=distribution)
 
     def _quantile(self, level: float) -> float:
         return float(stats.t.isf((1 - level) / 2, self.degrees_of_freedom))

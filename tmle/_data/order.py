@@ -15,13 +15,12 @@ def canonical_order(study: Study, supplied: Sequence[Any]) -> Integers:
 
     Rows are compared by covariates, then treatments, then the outcome, and only then by anything
     else, such as the vectors `supplied` as folds or predictions. Only ranks count, so a change of
-    units or of storage type leaves the order as it was. Rows that stay tied are alike.
+    units or of storage type leaves the order as it was. A label counts by the rows that have it,
+    so renaming it does too. Rows that stay tied are alike.
     """
     ranks: Integers = np.zeros(study.sample.size, dtype=np.int64)
-    for column, is_outcome in _keys(study, supplied):
-        codes = _ranks(column)
-        if is_outcome:
-            codes = _oriented(codes, ranks)
+    for column, adjust in _keys(study, supplied):
+        codes = _ranks(column) if adjust is None else adjust(_ranks(column), ranks)
         ranks = _ranks(pd.Series(ranks * (codes.max() + 2) + codes + 1))
         if ranks.max() == len(ranks) - 1:
             break
@@ -29,15 +28,17 @@ def canonical_order(study: Study, supplied: Sequence[Any]) -> Integers:
     return np.argsort(ranks, kind="stable")[np.random.default_rng(0).permutation(len(ranks))]
 
 
-def _keys(study: Study, supplied: Sequence[Any]) -> Iterator[tuple[pd.Series, bool]]:
+def _keys(study: Study, supplied: Sequence[Any]) -> Iterator[tuple[pd.Series, Any]]:
     data, sample, outcome = study.data, study.sample, study.estimand.outcome
-    for name in sorted(study.covariates, key=str):
-        yield study.covariates[name].values, False
-    for name in dict.fromkeys(study.treatments):
-        yield data[name], False
-    yield data[outcome], True
-    for vector in (sample.weights, *supplied):
-        yield pd.Series(vector), False
+    readings = [study.covariates[name] for name in sorted(study.covariates, key=str)]
+    labels = [reading.values for reading in readings if reading.kind == "category"]
+    labels += [data[name] for name in dict.fromkeys(study.treatments)]
+    yield from ((reading.values, None) for reading in readings if reading.kind != "category")
+    yield from ((column, _by_company) for column in labels * 2)  # each tells the others apart
+    yield data[outcome], _oriented
+    yield from ((column, _by_company) for column in labels)
+    for vector in (*labels, sample.weights, *supplied):
+        yield pd.Series(vector), None
     # Formulas may read any column. Those that the estimand made or names come first, so that a
     # column which it never reads cannot matter.
     named = {str(value) for value in vars(study.estimand).values()} | {str(sample.cluster)}
@@ -45,7 +46,7 @@ def _keys(study: Study, supplied: Sequence[Any]) -> Iterator[tuple[pd.Series, bo
     rest = [(name, column) for name, column in data.items() if name not in done]
     rest.sort(key=lambda pair: (pair[0] in sample.data and str(pair[0]) not in named, str(pair[0])))
     for _, column in rest:
-        yield column, False
+        yield column, None
 
 
 def _ranks(column: pd.Series) -> Integers:
@@ -61,6 +62,12 @@ def _ranks(column: pd.Series) -> Integers:
     ranks = np.full(len(places) + 1, -1, dtype=np.int64)
     ranks[places] = np.arange(len(places))
     return np.asarray(ranks[codes])
+
+
+def _by_company(codes: Integers, ranks: Integers) -> Integers:
+    """Rank labels by a checksum of their rows' ranks so far."""
+    sums = np.bincount(codes + 1, pd.util.hash_array(ranks + 1) % 2**24)
+    return np.asarray(np.unique(sums, return_inverse=True)[1][codes + 1])
 
 
 def _oriented(codes: Integers, ranks: Integers) -> Integers:

@@ -1,7 +1,7 @@
 """Right-censored follow-up with competing risks: the hazards, and the outcome Ỹ that they give.
 
 X is the time at which follow-up ends. Given the predictors, λ(t) is the hazard of the event, S(t)
-the chance of no event of any cause by t, f(t) = S(t−) λ(t), and G(t) the chance of no censoring by
+the probability of no event of any cause by t, f(t) = S(t−) λ(t), and G(t) that of no censoring by
 t. An event at t scores y(t): 1[t ≤ τ] for a risk. Then
 
     Q = Σ f(t) y(t)
@@ -12,7 +12,7 @@ dM(t) is the residual of the censoring hazard. Ỹ has the mean of the uncensore
 hazards of events or that of censoring is right, so it stands for Y in an influence function.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
@@ -50,21 +50,32 @@ class FollowUp:
     ----------
     status, time
         Columns: how follow-up ended, and when. At a tie, an event comes before censoring.
+    times
+        Numbers in the unit of `time`, or Timedeltas if it holds those. They then count in days.
     censored
-        The status that means censored. Any other that is not the event competes with it.
+        The status that means censored, or a list. Any other that is not the event competes with it.
     time_lost
         Score the time lost to any cause, y(t) = max(τ − t, 0), in place of the event itself.
     """
 
     status: str
     time: str
-    times: Sequence[float]
+    times: Sequence[Any]
     _: KW_ONLY
-    censored: Hashable = 0
+    censored: Any = 0
     time_lost: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "times", columns.checked_times(self.times))
+
+    @property
+    def horizons(self) -> list[float]:
+        """The `times` as numbers."""
+        return [columns.as_number(time) for time in self.times]
+
+    def ends(self, data: pd.DataFrame) -> Floats:
+        """Return each row's time as a number. Times within round-off of each other are tied."""
+        return columns.checked_ends(data[self.time], self.times)
 
     def code_outcome(self, column: pd.Series, event: Any) -> tuple[pd.Series, Any]:
         """Return the status as 0 (censored), 1 (the event) or 2 (any other), and the event."""
@@ -72,7 +83,7 @@ class FollowUp:
 
     def prepare(self, data: pd.DataFrame) -> pd.DataFrame:
         """Put the times on a grid. The status becomes 0/1: the event, seen by the last time."""
-        return columns.on_grid(data, self.status, self.time, self.times)
+        return columns.on_grid(data, self.status, self.time, self.ends(data), self.horizons)
 
     def nuisances(self, on: Sequence[str], varying: str | None = None) -> dict[str, tmle.Nuisance]:
         """Return the hazards "outcome:event", "outcome:competing" and "censoring"."""
@@ -160,7 +171,7 @@ class FollowUp:
 
     def _scores(self, block: tmle.Block) -> Floats:
         """Return y(t): the grid × `times`."""
-        left = np.array(self.times) - np.array(block.levels(columns.GRID_TIME))[:, None]
+        left = np.array(self.horizons) - np.array(block.levels(columns.GRID_TIME))[:, None]
         return np.asarray(np.maximum(left, 0) if self.time_lost else left >= 0, dtype=float)
 
 

@@ -1,7 +1,8 @@
 """Reading a status and a time, and putting the times on a grid."""
 
 import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
+from datetime import timedelta
 from numbers import Real
 from typing import Any
 
@@ -15,38 +16,55 @@ GRID_TIME, COMPETED, CENSORED = "time on the grid", "had a competing event", "wa
 # The grid is cut at this many quantiles each of the events' times, of the censoring times, and of
 # the cumulative hazard, which keeps the steps small in the tail too, where few are left.
 QUANTILES = 25
+ROUND_OFF = 3e-5  # of the last time: an age less an age, in single precision, is off by 1e-5 years
 
 
-def checked_times(times: Any) -> tuple[float, ...]:
-    listed = [times] if np.ndim(times) == 0 else np.array(times, dtype=object).tolist()
-    if not (listed and all(isinstance(t, Real) and 0 < float(t) < np.inf for t in listed)):
+def as_tuple(values: Any) -> tuple[Any, ...]:
+    return tuple(values) if types.is_list_like(values) else (values,)
+
+
+def checked_times(times: Any) -> tuple[Any, ...]:
+    """Return the distinct times in order: plain numbers, or else all Timedeltas."""
+    listed = as_tuple(times)
+    if all(isinstance(t, timedelta | np.timedelta64) for t in listed):
+        listed = tuple(map(pd.Timedelta, listed))
+    elif all(isinstance(t, Real) and not isinstance(t, np.timedelta64) for t in listed):
+        listed = tuple(t.item() if isinstance(t, np.generic) else t for t in listed)
+    else:
+        listed = ()
+    if not (listed and all(0 < as_number(t) < np.inf for t in listed)):
         raise ValueError(f"Times must be positive numbers in the time column's unit: {times!r}.")
-    return tuple(sorted({t.item() if isinstance(t, np.generic) else t for t in listed}))
+    return tuple(sorted(set(listed)))
+
+
+def as_number(time: Any) -> Any:
+    """A Timedelta counts in days."""
+    return time / pd.Timedelta(days=1) if isinstance(time, timedelta) else time
 
 
 def code_status(
-    column: pd.Series, censored: Hashable, event: Any, any_cause: bool
+    column: pd.Series, censored: Any, event: Any, any_cause: bool
 ) -> tuple[pd.Series, Any]:
     _require_complete(column)
     places, found = column.factorize(sort=True)
-    values = found.tolist()
-    causes = [value for value in values if value != censored]
+    values, lost = found.tolist(), as_tuple(censored)
+    causes = [value for value in values if value not in lost]
     described = f"Status {column.name!r} takes the values {values[:8]}"
-    if censored not in values and len(values) > 1:
-        is_default = censored == 0 and all(isinstance(value, Real) for value in values)
+    if causes == values and len(values) > 1:
+        is_default = lost == (0,) and all(isinstance(value, Real) for value in values)
         if not is_default and event is None:
             raise ValueError(f"{described}, not {censored!r}. Say which is censored=.")
         # R's survival package also codes 1 for censored and 2 for the event.
         if not is_default or (values == [1, 2] and (event == 2 or any_cause)):
             warnings.warn(f"{described}, so nobody is censored. Check censored=.", stacklevel=2)
-    if event is not None and event not in causes:
+    if event is not None and not set(as_tuple(event)) <= set(causes):
         raise ValueError(f"{described}, and event={event!r} is none of the uncensored ones.")
     if any_cause and len(causes) > 1:
         return pd.Series(
             np.array([value in causes for value in values])[places] * 1.0, column.index
         ), "any"
     if event is None and len(causes) > 1:
-        if 1 not in causes or censored not in values:
+        if 1 not in causes or causes == values:
             raise ValueError(f"{described}. Name the event with event=, and check censored=.")
         warnings.warn(
             f"{described}. 1 is taken for the event, and others compete. Pass event= to choose.",
@@ -54,18 +72,20 @@ def code_status(
         )
     if event is None:
         event = causes[0] if len(causes) == 1 else 1
-    codes = [0.0 if value == censored else 1.0 if value == event else 2.0 for value in values]
+    codes = [0.0 if value in lost else 1.0 if value in as_tuple(event) else 2.0 for value in values]
     return pd.Series(np.array(codes)[places], column.index), event
 
 
-def on_grid(data: pd.DataFrame, status: str, time: str, times: Sequence[float]) -> pd.DataFrame:
+def on_grid(
+    data: pd.DataFrame, status: str, time: str, ends: Floats, times: Sequence[float]
+) -> pd.DataFrame:
     """End follow-up at the last of `times`, and round each end to a point of the grid.
 
     An interval's events all move to their mean time. A censoring moves back to the last such
     point, so it comes before that interval's events if it fell early and after them if it fell
     late. Putting it always after them would bias every risk downward.
     """
-    ends, codes, horizon = _checked_ends(data[time]), data[status].to_numpy(), times[-1]
+    codes, horizon = data[status].to_numpy(), times[-1]
     ended, lost = (codes > 0) & (ends <= horizon), (codes == 0) & (ends < horizon)
     if ends.max() < horizon and lost[ends == ends.max()].any():
         raise ValueError(
@@ -97,17 +117,29 @@ def _quantiles(times: Floats, weights: Floats | None = None) -> Floats:
     return np.asarray(times[order][np.diff(steps, prepend=0) > 0])
 
 
-def _checked_ends(column: pd.Series) -> Floats:
+def checked_ends(column: pd.Series, times: Sequence[Any]) -> Floats:
+    """Return the ends of follow-up as numbers. Those within round-off of each other are tied."""
     _require_complete(column)
-    if not (types.is_numeric_dtype(column) or types.infer_dtype(column) in _NUMBERS):
+    kind, in_days = types.infer_dtype(column), isinstance(times[0], timedelta)
+    if in_days != kind.startswith("timedelta") or not (in_days or kind in _NUMBERS):
         raise ValueError(
-            f"Time {column.name!r} holds {column.dtype}. Give the length of follow-up as numbers, "
-            "such as (end - start).dt.days."
+            f"Time {column.name!r} holds {column.dtype}, and the time asked for is {times[-1]!r}. "
+            "Give both as numbers, such as (end - start).dt.days, or both as Timedeltas."
         )
-    ends = column.to_numpy(dtype=float)
+    ends = (pd.to_timedelta(column) / pd.Timedelta(days=1) if in_days else column).to_numpy(float)
     if bad := int(np.sum((ends < 0) | np.isinf(ends))):
-        raise ValueError(f"Time {column.name!r} has {bad} negative or infinite values. Mend them.")
-    return ends
+        fault = "negative or infinite" if np.isinf(ends).any() else "negative"
+        raise ValueError(f"Time {column.name!r} has {bad} {fault} values. Mend them.")
+    asked = np.array([as_number(time) for time in times], float)
+    distinct, places = np.unique(np.append(asked, ends), return_inverse=True)
+    tolerance = ROUND_OFF * asked[-1]
+    runs = pd.Series(distinct).groupby(np.cumsum(np.diff(distinct, prepend=0) > tolerance))
+    # A longer run of close times is dense data, and not one time.
+    first, last = runs.transform("min").to_numpy(), runs.transform("max").to_numpy()
+    tied = np.where(last - first <= 2 * tolerance, first, distinct)
+    for time, place in zip(asked, places, strict=False):
+        tied[(tied == tied[place]) | (np.abs(distinct - time) <= tolerance)] = time
+    return np.asarray(tied[places[len(asked) :]])
 
 
 def _require_complete(column: pd.Series) -> None:
@@ -118,4 +150,4 @@ def _require_complete(column: pd.Series) -> None:
         )
 
 
-_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
+_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}

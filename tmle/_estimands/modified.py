@@ -64,6 +64,7 @@ class ModifiedPolicy(Visits):
                 present = data[f"present {visit}"].to_numpy()
                 new = apply_rule(partial(rule, data[dose].copy()), data[past])
                 data[f"{policy}: {dose}"] = _checked(new, data[dose], present, policy)
+            data = data.copy()  # joins the new columns up
         return data
 
     def nuisances(self) -> Mapping[str, tmle.Nuisance]:

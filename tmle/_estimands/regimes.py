@@ -18,8 +18,8 @@ class Regimes(Visits):
     """E[Y] had everyone followed a regime and nobody dropped out, keyed by the regimes' names.
 
     Each visit runs: covariates, treatment, whether the person is still observed afterwards, and
-    the event. With g_s the chance of the regime's treatment and ρ_s that of staying through visit
-    s, the regression at visit t has the weight
+    the event. With g_s the probability of the regime's treatment and ρ_s that of staying through
+    visit s, the regression at visit t has the weight
 
         H_t = 1[followed the regime through t] / Π_{s ≤ t} g_s ρ_s
 
@@ -61,7 +61,7 @@ class Regimes(Visits):
                 data[f"{regime}: code {visit}"] = codes
                 data[f"{regime}: needs {visit}"] = given[treatment].where(follows)
                 follows = follows & (data[treatment].factorize(sort=True)[0] == codes)
-                data[f"{regime}: follows {visit}"] = follows
+                data = data.assign(**{f"{regime}: follows {visit}": follows}).copy()
                 if not np.any(follows & data[f"stays {visit}"]) and data[treatment].notna().all():
                     raise ValueError(f"Nobody follows {regime!r} through {treatment!r}. Drop it.")
         return data
@@ -84,17 +84,19 @@ class Regimes(Visits):
 
     def clever_covariate(self, block: tmle.Block, name: str) -> tmle.Clever:
         regime, last = plan_and_visit(name)
-        chance: Floats = np.ones((len(block.rows), 1))
+        probability: Floats = np.ones((len(block.rows), 1))
         follows = None
         for visit, treatment in enumerate(self.treatments[: last + 1]):
             key = f"{regime}:{visit + 1}"
             if treatment is not None:
                 codes = block.column(f"{regime}: code {visit}").astype(int)
-                chance = chance * np.take_along_axis(block[f"treatment:{key}"], codes, axis=1)
+                probability = probability * np.take_along_axis(
+                    block[f"treatment:{key}"], codes, axis=1
+                )
                 follows = block.column(f"{regime}: follows {visit}")
             if self._drops_out(visit):
-                chance = chance * block[f"observed:{key}"]
-        return tmle.Clever(1 / chance, where=follows)
+                probability = probability * block[f"observed:{key}"]
+        return tmle.Clever(1 / probability, where=follows)
 
     @property
     def _plans(self) -> dict[Any, Any]:

@@ -33,7 +33,7 @@ class TimeToEvent(tmle.Estimand):
     treatment: str
     covariates: Sequence[str]
     _: KW_ONLY
-    censored: Hashable = 0
+    censored: Any = 0
 
     def __post_init__(self) -> None:
         if isinstance(self.covariates, str):
@@ -54,7 +54,10 @@ class TimeToEvent(tmle.Estimand):
 
     def prepare(self, data: pd.DataFrame) -> pd.DataFrame:
         data, horizon = self.follow_up.prepare(data), self.follow_up.times[-1]
-        arms, ends = data[self.treatment].factorize()[0], data[self.time].astype(float)
+        arms, ends = (
+            data[self.treatment].factorize()[0],
+            pd.Series(self.follow_up.ends(data), data.index),
+        )
         is_last = ends == ends.groupby(arms).transform("max")
         if short := tmle.levels(data[self.treatment][is_last & data[CENSORED]]):
             warnings.warn(
@@ -65,7 +68,7 @@ class TimeToEvent(tmle.Estimand):
                 stacklevel=2,
             )
         events = np.where(data[self.outcome] > 0, data[GRID_TIME], np.inf)
-        places = pd.Series(np.searchsorted(self.follow_up.times, events))
+        places = pd.Series(np.searchsorted(self.follow_up.horizons, events))
         return data.assign(**{FIRST_EVENT: places.groupby(arms).transform("min").to_numpy()})
 
     def nuisances(self) -> Mapping[str, tmle.Nuisance]:
@@ -115,7 +118,7 @@ class CumulativeIncidence(TimeToEvent):
     0.625
     """
 
-    times: Sequence[float]
+    times: Sequence[Any]
 
     @property
     def follow_up(self) -> FollowUp:
@@ -137,10 +140,11 @@ class CumulativeIncidence(TimeToEvent):
 class RestrictedMean(TimeToEvent):
     """E[min(T, horizon)] had everyone received each level, where T ends at an event of any cause.
 
-    It is the horizon less the time lost. Other arguments are those of `CumulativeIncidence`.
+    It is the horizon less the time lost, in days for a Timedelta. Other arguments are those of
+    `CumulativeIncidence`.
     """
 
-    horizon: float
+    horizon: Any
 
     @property
     def follow_up(self) -> FollowUp:
@@ -152,10 +156,10 @@ class RestrictedMean(TimeToEvent):
         return tmle.levels(data[self.treatment])
 
     def parameter_range(self, data: Any) -> tuple[float, float]:
-        return 0, self.horizon
+        return 0, self.follow_up.horizons[0]
 
     def expected(self, block: tmle.Block) -> Floats:
-        return self.horizon - super().expected(block)
+        return self.follow_up.horizons[0] - super().expected(block)
 
     def pseudo_outcomes(self, block: tmle.Block) -> Floats:
-        return self.horizon - super().pseudo_outcomes(block)
+        return self.follow_up.horizons[0] - super().pseudo_outcomes(block)

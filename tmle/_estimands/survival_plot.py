@@ -29,13 +29,14 @@ def plot_incidence(fit: tmle.Fit, *, level: float = 0.95, ax: "Axes | None" = No
         curve, colour = table.iloc[start : start + len(times)], _COLOURS[place % len(_COLOURS)]
         label: Any = curve.index[0]
         arm = label[0] if label[1] == times[0] else f"{label[1][0]} ({label[0]})"  # of a subgroup
+        x = [0, *estimand.follow_up.horizons]
         # A risk never falls, so each limit also binds the times on one side of it.
         low = np.maximum.accumulate(curve["ci_low"].to_numpy())
         high = np.minimum.accumulate(curve["ci_high"].to_numpy()[::-1])[::-1]
-        ax.fill_between([0, *times], [0, *low], [0, *high], color=colour, alpha=0.15, linewidth=0)
+        ax.fill_between(x, [0, *low], [0, *high], color=colour, alpha=0.15, linewidth=0)
         points = slice(1, None)
         ax.plot(
-            [0, *times],
+            x,
             [0, *curve["estimate"]],
             ".-",
             color=colour,

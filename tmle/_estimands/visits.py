@@ -72,7 +72,8 @@ class Visits(tmle.Estimand):
             stays, event = self._follow_up(data, visit, present)
             data[f"present {visit}"], data[f"stays {visit}"] = present, stays
             data[f"ended {visit}"] = np.where(event, 1.0, np.nan)
-            present, earlier = stays & ~event, self._history(visit)
+            # A copy joins the new columns up, of which pandas would warn.
+            data, present, earlier = data.copy(), stays & ~event, self._history(visit)
         if missing := int(np.sum(present & data[self.outcome].isna())):
             raise ValueError(
                 f"Column {self.outcome!r} has {missing} missing values in rows that are still "

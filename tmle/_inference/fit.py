@@ -20,6 +20,7 @@ from tmle._inference.quantity import Quantity
 from tmle._interface.block import Block
 from tmle._interface.estimand import Estimand
 from tmle._learning.known import Known
+from tmle._targeting.overlap import overlap_of_ratios
 from tmle._targeting.solution import Solution
 from tmle._types import Floats, Integers
 
@@ -174,7 +175,14 @@ class Fit(Estimate):
         return pd.concat(tables, names=["covariate"])
 
     def positivity(self, name: str | None = None) -> pd.DataFrame:
-        """Return, by level, the raw propensity's range, the share bounded and the effective n."""
+        """Return, by level, the raw propensity's range, the share bounded and the effective n.
+
+        With density ratios there is a row for each: its mean (1 with overlap), its maximum, the
+        share of the changed rows that no observed row supports, and the effective n.
+        """
+        ratios = overlap_of_ratios(self._solution)
+        if name in ratios.index or (name is None and len(ratios)):
+            return ratios if name is None else ratios.loc[[name]]
         return Overlap(self._solution, name).positivity()
 
     def balance(self, name: str | None = None, *, population: Hashable = None) -> pd.DataFrame:

@@ -17,8 +17,9 @@ from tmle._learning.targets import Scale
 from tmle._types import Floats
 
 # With fewer cases than this, a model can separate them from the rest and give a like row that is
-# held out almost no chance, which then becomes its weight.
+# held out almost no probability, which then becomes its weight.
 _FEWEST_CASES = 10
+_CASES_PER_PREDICTOR = 5  # at 2, idle predictors leave 50 rows of an arm worth about 10
 _TRUST_WORTH_NOTING = 0.8
 _log = logging.getLogger("tmle")
 
@@ -61,6 +62,8 @@ def regress(
         and _too_few(study, name, learners, target[weights > 0] < 1)
     ):
         learners = "mean"
+    elif isinstance(nuisance, Probability | Propensity) and scale.type == "binary":
+        learners = _with_mean(study, split, name, target[weights > 0] > 0)
     model = split.cross_fit(study, name, table, target, weights, scale.type, learners)
     return Predictions(study, split, name, model, scale, bound)
 
@@ -88,6 +91,23 @@ def _learn_hazard(study: Study, split: Split, name: str, hazard: Hazard, bound: 
         if trust < _TRUST_WORTH_NOTING:
             study.note(f"{name!r} predicted poorly, and was drawn toward the pooled hazard.")
     return Hazards(periods, split, name, model, trust, bound)
+
+
+def _with_mean(study: Study, split: Split, name: str, cases: Any) -> Any:
+    """Let the ensemble shrink a model that has more predictors than its cases allow.
+
+    Its held-out probabilities would otherwise be extreme, and their inverses are the weights.
+    """
+    learners, predictors = split.learners[name], len(study.nuisances[name].on)
+    listed = learners if isinstance(learners, list) else [learners]
+    is_rich = min(cases.sum(), (~cases).sum()) < _CASES_PER_PREDICTOR * predictors
+    has_mean = not is_built_in(learners) or {"mean", "fast", "default"} & set(listed)
+    if has_mean or not (is_rich and split.folds.any()):
+        return learners
+    study.note(
+        f"{name!r} has few cases for its {predictors} predictors, so the mean joined its learners."
+    )
+    return [*listed, "mean"]
 
 
 def _too_few(study: Study, name: str, learners: Any, cases: Any) -> bool:

@@ -1,7 +1,7 @@
 """A nuisance's out-of-fold predictions for any block of rows, before and after bounding."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 import pandas as pd
@@ -91,6 +91,14 @@ class Predictions:
         if self.floor is not None:
             return np.maximum(raw, np.asarray(self.floor, dtype=raw.dtype))
         return raw if self.ceiling is None else np.minimum(raw, self.ceiling)
+
+    def density_ratios(self) -> tuple[Floats, Floats]:
+        """Return a learned density ratio at each row as it was observed, and as it is changed."""
+        places = self.split.places
+        stacked = np.append(places, places + len(places))
+        probabilities = cast(CrossFit, self.model).predict(rows=stacked)[:, 0].astype(float)
+        observed, changed = np.split(probabilities / np.maximum(1 - probabilities, 1e-12), 2)
+        return observed, changed
 
     @property
     def is_bounded(self) -> bool:

@@ -16,6 +16,7 @@ from tmle._learning.known import Known
 from tmle._types import Floats, Integers
 
 _FIXED_SEED = 1  # not that of the canonical shuffle, which it would undo
+_MASS = 0.05  # of the rows
 
 
 def choose_learners(
@@ -27,8 +28,7 @@ def choose_learners(
     if isinstance(learners, Known):
         raise ValueError(f"Say which nuisance is known: learners={{name: Known(...)}}, of {names}.")
     if not isinstance(learners, Mapping):
-        is_default = isinstance(learners, str) and learners == "default"
-        learners = {} if is_default else dict.fromkeys(names, learners)
+        learners = {} if learners is None else dict.fromkeys(names, learners)
     if names and (unknown := [key for key in learners if key not in [*roles, *roles.values()]]):
         raise ValueError(f"`learners` names {unknown}, but the nuisances are {names}.")
     chosen = {}
@@ -127,6 +127,11 @@ class Split:
             if key not in self._columns:
                 self._columns[key] = _predictor(study, *key).array.take(self.order)
             columns[column] = self._columns[key]
+        for dose in getattr(nuisance, "change", ()) if is_tidied else ():
+            # Many rows at one dose, such as none, are a mass that no smooth curve can stand for.
+            shares = study.data[dose].value_counts(normalize=True)
+            for value in shares.index[shares > _MASS] if len(shares) > 1 / _MASS else ():
+                columns[f"{dose} is {value}"] = pd.array(columns[dose] == value, dtype=float)
         if (varying := nuisance.varying) is not None and pd.isna(columns[varying]).any():
             # It is blank only outside `where`, and there it is set to each level anyway.
             columns[varying] = pd.Series(columns[varying]).ffill().bfill().array

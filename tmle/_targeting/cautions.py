@@ -4,10 +4,14 @@ import warnings
 
 import numpy as np
 
+from tmle._targeting.overlap import overlap_of_ratios
 from tmle._targeting.solution import Solution
 
 _FEWEST_ROWS = 3
 _OFTEN_BOUNDED = 0.1
+# What a density ratio's mean lacks of 1 is the share of the changed rows with no like row. A smooth
+# model sees about half of that: 0.77 where half have none.
+_LEAST_MEAN_RATIO = 0.85
 _MOST_NAMED = 3
 _MOST_UNSOLVED = 0.1  # standard errors: a bias this large costs a 95% interval 0.1% of coverage
 _MOST_CHECKED_CELLS = 10**8  # beyond, the pass is left until `mean_influence` is asked for
@@ -35,6 +39,11 @@ def warn_of_limits(solution: Solution) -> None:
         "of a level, or of being followed"
         for name, predictions in solution.predictions.items()
         if predictions.is_bounded and solution.bounded[name] > _OFTEN_BOUNDED
+    ]
+    causes += [
+        f"in {name!r}, the change takes many rows to where no like row was observed"
+        for name, row in overlap_of_ratios(solution).iterrows()
+        if row["share_unsupported"] > _OFTEN_BOUNDED or row["ratio_mean"] < _LEAST_MEAN_RATIO
     ]
     if len(causes) > _MOST_NAMED:
         causes[_MOST_NAMED:] = [f"and {len(causes) - _MOST_NAMED} more like these"]

@@ -47,7 +47,7 @@ def fit_curves(
         inner = np.full(len(grid), -np.inf)
         for level, table in sorted(tables.items()):
             errors = sign * (table[f"limit_{side}"] - table["reference"]) * np.exp(logs / 2)
-            used = (~at_ends[level][flag] | at_ends[level][flag].all()).to_numpy()
+            used = (~at_ends[level][flag] | bool(at_ends[level][flag].all())).to_numpy()
             x, errors = logs[used] - logs.mean(), errors[used]
             # In standard errors a limit is nearly constant, so a low degree will do.
             trend = np.polyfit(x, errors, min(3, len(np.unique(x.round(1))) // 3))
