@@ -3,13 +3,21 @@
     python -m benchmarks.calibration null power --sets 20
 
 Each part is resumed where it stopped, and writes its table to benchmarks/results/.
-Those on real discharges need the file: see `national_worlds.discharges`.
+Those on real discharges need the file: see `national_designs.discharges`.
 """
 
 import sys
 from pathlib import Path
 
-from benchmarks import case_mix, devices, national, questions, unequal_follow_up, verdicts
+from benchmarks import (
+    case_mix,
+    devices,
+    national,
+    own_estimand,
+    questions,
+    unequal_follow_up,
+    verdicts,
+)
 from benchmarks.harness import options, show, with_error
 
 # A part takes the settings, and returns a row for each data set and cell, and the cells' keys.
@@ -33,6 +41,7 @@ PARTS = {
     "hidden_confounder": questions.confounder,
     "real_data": questions.real,
     "devices": devices.each_removed,
+    "own_estimand": own_estimand.tails,
 }
 
 

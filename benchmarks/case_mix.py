@@ -10,8 +10,8 @@ from scipy.stats import norm
 
 import standardization
 import tmle
+from benchmarks.case_mix_designs import DESIGNS, with_doubled_odds
 from benchmarks.harness import run
-from benchmarks.worlds import WORLDS, with_doubled_odds
 
 PRESETS = ["fast", "default"]
 PROVIDERS = {"codes": 10, "rare codes": 10, "tertiary": 60, "extremes": 60, "tertiary 250": 250}
@@ -19,27 +19,30 @@ WITH_EFFECTS = ["codes", "tertiary", "extremes", "lectures"]
 ATE_ROWS = {"a code": 6_000, "products": 1_000, "a code's slope": 2_000}
 
 
-def profile(function, world, **settings):
+def profile(function, design, **settings):
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # counted as statuses
-        columns = {"outcome": "y", "provider": "provider", "covariates": world.covariates}
-        return function(world.data, **columns, **settings)
+        columns = {"outcome": "y", "provider": "provider", "covariates": design.covariates}
+        return function(design.data, **columns, **settings)
 
 
 def z_scores(table):
     return norm.isf(table.p_value / 2) * np.sign(table.estimate - table.reference)
 
 
-def oracle_z(world):
+def oracle_z(design):
     """The score test that knows every patient's true risk and chance of each provider."""
-    weights = np.eye(len(world.sickest))[world.data.provider] - world.chances
-    residuals, variances = world.data.y.to_numpy() - world.risks, world.risks * (1 - world.risks)
+    weights = np.eye(len(design.sickest))[design.data.provider] - design.propensities
+    residuals, variances = (
+        design.data.y.to_numpy() - design.risks,
+        design.risks * (1 - design.risks),
+    )
     return residuals @ weights / np.sqrt(variances @ weights**2)
 
 
 def null_replicate(name, preset, seed):
-    world = WORLDS[name](seed)
-    indirect = profile(standardization.indirect, world, learners=preset)
-    direct = profile(standardization.direct, world, learners=preset, reuse=indirect.fit)
+    design = DESIGNS[name](seed)
+    indirect = profile(standardization.indirect, design, learners=preset)
+    direct = profile(standardization.direct, design, learners=preset, reuse=indirect.fit)
     rows = []
     for kind, table in [("indirect", indirect.table("difference")), ("direct", direct.table())]:
         rows.append(
@@ -48,7 +51,7 @@ def null_replicate(name, preset, seed):
                 "preset": preset,
                 "standardization": kind,
                 "flagged %": 100 * (table.p_value.dropna() < 0.05).mean(),
-                "sickest: mean z": z_scores(table)[world.sickest[table.index]].mean(),
+                "sickest: mean z": z_scores(table)[design.sickest[table.index]].mean(),
                 "no verdict %": 100 * table.flag.isna().mean(),
                 "cautioned %": 100 * table.status.str.startswith("caution").mean(),
                 "width": (table.ci_high - table.ci_low).mean(),
@@ -58,15 +61,15 @@ def null_replicate(name, preset, seed):
 
 
 def effect_replicate(name, preset, seed):
-    world, doubled, excess = with_doubled_odds(WORLDS[name](seed), seed)
-    table = profile(standardization.indirect, world, learners=preset).table("difference")
+    design, doubled, excess = with_doubled_odds(DESIGNS[name](seed), seed)
+    table = profile(standardization.indirect, design, learners=preset).table("difference")
     covered = (table.ci_low <= excess) & (excess <= table.ci_high)
     row = {
         "estimate / truth": table.estimate[doubled].mean() / excess[doubled].mean(),
         "coverage %": 100 * covered.mean(),
         "among the doubled %": 100 * covered[doubled].mean(),
         "found %": 100 * (table.flag[doubled] == "higher").mean(),
-        "found, knowing the risks %": 100 * (oracle_z(world)[doubled] > norm.isf(0.025)).mean(),
+        "found, knowing the risks %": 100 * (oracle_z(design)[doubled] > norm.isf(0.025)).mean(),
     }
     return pd.DataFrame([{"world": name, "preset": preset} | row])
 
@@ -113,7 +116,7 @@ def _tasks(names, settings):
 
 
 def null(settings):
-    results = run("case mix", null_replicate, _tasks(WORLDS, settings), settings)
+    results = run("case mix", null_replicate, _tasks(DESIGNS, settings), settings)
     return results, ["world", "preset", "standardization"]
 
 

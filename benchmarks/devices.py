@@ -41,7 +41,7 @@ class Design:
 
     def effects(self, effects):
         w = self.centres[:, None] + self.generator.normal(size=400)
-        self.truth = effects - np.mean(self.chances(w) @ effects, axis=1)
+        self.truth = effects - np.mean(self.propensities(w) @ effects, axis=1)
         return effects[self.provider]
 
     def unequal(self):
@@ -125,7 +125,7 @@ class Design:
         self.measure, self.truth = "ratio", 1 + self.truth / 11
 
     def profile(self):
-        known = tmle.Known(pd.DataFrame(self.chances(self.w)))
+        known = tmle.Known(pd.DataFrame(self.propensities(self.w)))
         learners = {"provider": known, "outcome": "glm"} | self.options.get("learners", {})
         options = self.options | {"learners": learners}
         return standardization.indirect(

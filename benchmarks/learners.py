@@ -64,10 +64,10 @@ def measure(learner, x, y, truth, target_type):
 
 if __name__ == "__main__":
     rows = []
-    for world, ours, name, stock in CONTESTS:
-        data = world(np.random.default_rng(0))
+    for design, ours, name, stock in CONTESTS:
+        data = design(np.random.default_rng(0))
         error, seconds = (measure(stock, *data) / measure(ours, *data)).round(2)
-        rows.append([ours, world.__name__, name, error, seconds])
+        rows.append([ours, design.__name__, name, error, seconds])
     columns = ["learner", "data", "against", "its error ÷ ours", "its time ÷ ours"]
     table = pd.DataFrame(rows, columns=columns).set_index("learner")
     table.to_csv(Path(__file__).parent / "results" / "learners.csv")

@@ -15,10 +15,10 @@ from sklearn.metrics import roc_auc_score
 from xgboost import XGBClassifier
 
 import standardization
-from benchmarks import national_worlds as worlds
+from benchmarks import national_designs as designs
 from benchmarks.case_mix import PRESETS, oracle_z, profile, z_scores
+from benchmarks.case_mix_designs import with_doubled_odds
 from benchmarks.harness import run, seconds
-from benchmarks.worlds import with_doubled_odds
 from superlearn import SuperLearnerClassifier
 
 ORACLE_Z = 3  # the size of a planted effect: 85% power for a test that knows the risks
@@ -32,8 +32,8 @@ BLANKS = {
 }
 
 
-def fairness(table, world):
-    z, sickest = z_scores(table).to_numpy(), world.sickest
+def fairness(table, design):
+    z, sickest = z_scores(table).to_numpy(), design.sickest
     return {
         "tilt": (np.nanmean(z[sickest]) - np.nanmean(z[sickest[::-1]])) / 2,
         "flagged %": 100 * (table.p_value.dropna() < 0.05).mean(),
@@ -42,24 +42,27 @@ def fairness(table, world):
 
 
 def null_replicate(name, preset, seed):
-    world = worlds.NATIONAL[name](seed)
-    profiles = {"indirect": profile(standardization.indirect, world, learners=preset)}
+    design = designs.NATIONAL[name](seed)
+    profiles = {"indirect": profile(standardization.indirect, design, learners=preset)}
     if preset == "default":
-        profiles["direct"] = profile(standardization.direct, world, reuse=profiles["indirect"].fit)
+        profiles["direct"] = profile(standardization.direct, design, reuse=profiles["indirect"].fit)
     return pd.DataFrame(
-        {"world": name, "preset": preset, "standardization": kind} | fairness(each.table(), world)
+        {"world": name, "preset": preset, "standardization": kind} | fairness(each.table(), design)
         for kind, each in profiles.items()
     )
 
 
 def effect_replicate(name, preset, seed):
     """A third of the providers are worse. Their estimates are set against the oracle's own."""
-    world = worlds.NATIONAL[name](seed)
-    information = np.sum(world.risks * (1 - world.risks)) / len(world.sickest)
+    design = designs.NATIONAL[name](seed)
+    information = np.sum(design.risks * (1 - design.risks)) / len(design.sickest)
     odds = np.exp(ORACLE_Z / (2 / 3) / np.sqrt(information))
-    changed, worse, excess = with_doubled_odds(world, seed, odds, one_in=3)
+    changed, worse, excess = with_doubled_odds(design, seed, odds, one_in=3)
     table = profile(standardization.indirect, changed, learners=preset).table("difference")
-    oracle, weights = oracle_z(changed), np.eye(len(worse))[world.data.provider] - world.chances
+    oracle, weights = (
+        oracle_z(changed),
+        np.eye(len(worse))[design.data.provider] - design.propensities,
+    )
     # Most of the estimate's noise is the oracle's too, so taking that out shows the size sooner.
     noise = (changed.data.y - changed.risks).to_numpy() @ weights / table.n - excess
     gap = (table.estimate - noise)[worse].mean() - (table.estimate - noise)[~worse].mean()
@@ -73,14 +76,14 @@ def effect_replicate(name, preset, seed):
 
 
 def million_replicate(preset, seed):
-    world = worlds.slopes(seed, rows=1_000_000)
-    table = profile(standardization.indirect, world, learners=preset).table()
-    return pd.DataFrame([{"preset": preset} | fairness(table, world)])
+    design = designs.slopes(seed, rows=1_000_000)
+    table = profile(standardization.indirect, design, learners=preset).table()
+    return pd.DataFrame([{"preset": preset} | fairness(table, design)])
 
 
 def prediction_replicate(name):
-    world = worlds.NATIONAL[name](0)
-    x, y = world.data[world.covariates], world.data.y
+    design = designs.NATIONAL[name](0)
+    x, y = design.data[design.covariates], design.data.y
     test = np.arange(len(y)) % 5 == 0
     models = SuperLearnerClassifier(random_state=0), XGBClassifier(enable_categorical=True)
     ours, theirs = (
@@ -92,10 +95,13 @@ def prediction_replicate(name):
 
 def discharges_replicate(path, seed):
     """Both C statistics are out of fold, on the same folds. The ridge gets its best penalty."""
-    world = worlds.discharges(path, seed)
-    found = profile(standardization.indirect, world)
-    y, folds = world.data.y, found.fit.folds
-    columns, ridges = worlds.has_code(world.data.diagnoses, world.data.age), np.empty((3, len(y)))
+    design = designs.discharges(path, seed)
+    found = profile(standardization.indirect, design)
+    y, folds = design.data.y, found.fit.folds
+    columns, ridges = (
+        designs.has_code(design.data.diagnoses, design.data.age),
+        np.empty((3, len(y))),
+    )
     for fold in range(5):
         for scores, strength in zip(ridges, [0.1, 0.3, 1], strict=True):
             model = LogisticRegression(C=strength, max_iter=500)
@@ -105,14 +111,14 @@ def discharges_replicate(path, seed):
         "C": roc_auc_score(y, found.fit.predictions("outcome", raw=True)),
         "C of the ridge": max(roc_auc_score(y, scores) for scores in ridges),
     }
-    return pd.DataFrame([{"world": "discharges"} | fairness(found.table(), world) | row])
+    return pd.DataFrame([{"world": "discharges"} | fairness(found.table(), design) | row])
 
 
 def blanks_replicate(name, seed):
-    world = worlds.blanks(seed, **BLANKS[name])
-    table, bad = profile(standardization.indirect, world).table(), world.data.provider == 0
+    design = designs.blanks(seed, **BLANKS[name])
+    table, bad = profile(standardization.indirect, design).table(), design.data.provider == 0
     row = {
-        "ratio / truth": table.estimate[0] / (world.data.y[bad].sum() / world.risks[bad].sum()),
+        "ratio / truth": table.estimate[0] / (design.data.y[bad].sum() / design.risks[bad].sum()),
         "the bad one found %": 100 * (table.flag[0] == "higher"),
         "the average one flagged %": 100 * (table.flag[1] != "as expected"),
         "the rest flagged %": 100 * (table.flag[2:] != "as expected").mean(),
@@ -122,7 +128,7 @@ def blanks_replicate(name, seed):
 
 
 def colleagues_replicate(seed):
-    data, risks = worlds.colleagues(seed)
+    data, risks = designs.colleagues(seed)
     columns = {"outcome": "y", "provider": "provider", "covariates": ["age", "hospital"]}
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # of the hospital
         table = standardization.indirect(data, **columns).table()
@@ -137,7 +143,7 @@ def _cells(settings, sets):
     if settings.quick:
         return [("films", "fast", 0)]
     return [
-        (n, preset, seed) for seed in range(sets) for preset in PRESETS for n in worlds.NATIONAL
+        (n, preset, seed) for seed in range(sets) for preset in PRESETS for n in designs.NATIONAL
     ]
 
 
@@ -156,7 +162,7 @@ def million(settings):
 
 
 def prediction(settings):
-    due = [(name,) for name in worlds.NATIONAL]
+    due = [(name,) for name in designs.NATIONAL]
     return run("national prediction", prediction_replicate, due, settings), ["world"]
 
 
@@ -169,13 +175,13 @@ def on_discharges(settings):
 
 def discharges_speed(settings):
     """The file is short of ten times the rows, so the larger run takes rows with replacement."""
-    world = worlds.discharges(settings.discharges, 0)
-    more = worlds.discharges(settings.discharges, 0, rows=None).data
+    design = designs.discharges(settings.discharges, 0)
+    more = designs.discharges(settings.discharges, 0, rows=None).data
     runs = {
-        "lists": world,
-        "slots": replace(world, covariates=["age", "sex", *worlds.SLOTS]),
+        "lists": design,
+        "slots": replace(design, covariates=["age", "sex", *designs.SLOTS]),
         "lists, ten times the rows": replace(
-            world, data=more.sample(400_000, replace=True, random_state=0)
+            design, data=more.sample(400_000, replace=True, random_state=0)
         ),
     }
     times = {

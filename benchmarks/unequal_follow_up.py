@@ -22,7 +22,7 @@ DOUBLED = np.isin(np.arange(len(SIZES)), [0, 1, 2, 32, 33, 34, 56, 57, 58, 68])
 
 
 @dataclass(frozen=True)
-class World:
+class Design:
     """Each patient has a constant hazard of the event, and an `end` to follow-up."""
 
     hazard: float
@@ -31,7 +31,7 @@ class World:
         return self.hazard * np.exp(signal(w)[:, None] - 0.4 + effects)
 
 
-class Risk(World):
+class Risk(Design):
     """Death by time 1, with censoring and a competing event."""
 
     keywords = (("time", "time"), ("horizon", 1.0), ("event", 1))
@@ -62,7 +62,7 @@ class Risk(World):
         return stats.bernoulli(self.risks(hazards, np.minimum(ends, 1)))
 
 
-class Deaths(World):
+class Deaths(Design):
     """Deaths over person-time, which death ends."""
 
     keywords = (("exposure", "time"),)
@@ -120,7 +120,7 @@ def split_at_events(data, generator):
     return rows.assign(y=1 * rows.patient.duplicated(keep="last"), time=times)
 
 
-WORLDS = {
+DESIGNS = {
     "risk 10%": Risk(0.1),
     "risk 40%": Risk(0.55),
     "deaths": Deaths(0.2),
@@ -133,18 +133,18 @@ class Sample:
     """One data set, with what is true of it."""
 
     def __init__(self, name, seed, doubled):
-        generator = np.random.default_rng([list(WORLDS).index(name), doubled, seed])
-        self.world, self.generator = WORLDS[name], generator
+        generator = np.random.default_rng([list(DESIGNS).index(name), doubled, seed])
+        self.design, self.generator = DESIGNS[name], generator
         self.centres = generator.normal(0, 0.4, (len(SIZES), 3))
-        self.effects, self.pace = np.log(2) * doubled * DOUBLED, self.world.pace(generator)
+        self.effects, self.pace = np.log(2) * doubled * DOUBLED, self.design.pace(generator)
         self.provider = np.repeat(np.arange(len(SIZES)), SIZES)
         self.w = self.centres[self.provider] + generator.normal(size=(len(self.provider), 3))
-        self.ends = self.world.ends(self.w, self.pace[self.provider], generator)
-        hazards = self.world.hazards(self.w, self.effects[self.provider, None])[:, 0]
+        self.ends = self.design.ends(self.w, self.pace[self.provider], generator)
+        hazards = self.design.hazards(self.w, self.effects[self.provider, None])[:, 0]
         data = pd.DataFrame(self.w, columns=COVARIATES).assign(provider=self.provider)
-        self.data = self.world.draw(data, hazards, self.ends, generator)
+        self.data = self.design.draw(data, hazards, self.ends, generator)
         self.settings = {"outcome": "y", "provider": "provider", "covariates": COVARIATES}
-        self.settings |= {"learners": "fast", **dict(self.world.keywords)}
+        self.settings |= {"learners": "fast", **dict(self.design.keywords)}
 
     def chances(self, w):
         logits = w @ self.centres.T - np.sum(self.centres**2, axis=1) / 2 + np.log(SIZES)
@@ -152,19 +152,19 @@ class Sample:
 
     def true_ratio(self, level):
         w = self.centres[level] + self.generator.normal(size=(1_000, 3))
-        ends = np.column_stack([self.world.ends(w, pace, self.generator) for pace in self.pace])
-        events, times = self.world.moments(self.world.hazards(w, self.effects), ends)
-        chances = self.chances(w)
+        ends = np.column_stack([self.design.ends(w, pace, self.generator) for pace in self.pace])
+        events, times = self.design.moments(self.design.hazards(w, self.effects), ends)
+        chances = self.propensities(w)
         at_large = np.sum(chances * events, axis=1) / np.sum(chances * times, axis=1)
         return events[:, level].sum() / (times[:, level] @ at_large)
 
     def exact_mid_p(self, level):
         """Test its count of events against providers at large, knowing every hazard and end."""
         w, ends = self.w[self.provider == level], self.ends[self.provider == level]
-        hazards = np.sum(self.chances(w) * self.world.hazards(w, self.effects), axis=1)
-        events = int(self.world.seen(self.data)[self.data.provider == level].sum())
+        hazards = np.sum(self.propensities(w) * self.design.hazards(w, self.effects), axis=1)
+        events = int(self.design.seen(self.data)[self.data.provider == level].sum())
         total = np.ones(1)
-        for chances in self.world.counts(hazards, ends).pmf(np.arange(events + 1)[:, None]).T:
+        for chances in self.design.counts(hazards, ends).pmf(np.arange(events + 1)[:, None]).T:
             total = np.convolve(total, chances)[: events + 1]
         return 1 - total.sum() + total[-1] / 2
 
@@ -197,7 +197,7 @@ def power_replicate(name, seed):
 
 
 def _due(settings):
-    names = list(WORLDS)[::4] if settings.quick else WORLDS
+    names = list(DESIGNS)[::4] if settings.quick else DESIGNS
     return [(name, seed) for seed in range(settings.sets) for name in names]
 
 

@@ -150,7 +150,7 @@ def direct(
 ) -> DirectProfile:
     """Estimate each provider's mean outcome had it treated everyone in the data.
 
-    Arguments are those of `indirect`. Every kind of patient must have some chance of going to the
+    Arguments are those of `indirect`. Every kind of patient must be able to go to the
     provider; where that fails, the row has no verdict and a warning says so.
 
     With `groups`, providers are compared within groups, each on its members' pooled patients. Give

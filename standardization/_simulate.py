@@ -24,7 +24,7 @@ def simulate_providers(
     """Return data, and each provider's true value of the five measures.
 
     The data have `provider`, `outcome` and the covariates `age`, `severity` and `emergency`.
-    Providers differ in size and case mix. `effect_sd` is the spread of their true effects, on the
+    Providers differ in size and case mix. `effect_sd` is the sd of their true effects, on the
     logit scale for a binary outcome and the log scale for a rate or hazard; at 0 none differs.
 
     The last four outcome types add a column of their own name, for the keyword of that name.

@@ -4,9 +4,10 @@ from superlearn._assessment import ensemble_risk, plot_risk
 from superlearn._cross_fitting import CrossFit, cross_fit
 from superlearn._estimators import SuperLearnerClassifier, SuperLearnerRegressor
 from superlearn._folds import make_folds
-from superlearn._parallel import Workers
+from superlearn._parallel import Workers, one_thread
 from superlearn._stacking import LearnerWarning
 from superlearn._tables.columns import Reading, as_frame, read_column
+from superlearn._tables.text import is_blank
 from superlearn._warnings import collect_warnings
 
 __all__ = [
@@ -20,7 +21,9 @@ __all__ = [
     "collect_warnings",
     "cross_fit",
     "ensemble_risk",
+    "is_blank",
     "make_folds",
+    "one_thread",
     "plot_risk",
     "read_column",
 ]

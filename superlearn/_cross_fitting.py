@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from superlearn._folds import Split, make_folds, splits_of
+from superlearn._folds import TrainTest, make_folds, splits_of
 from superlearn._learners import Fitted
 from superlearn._library import make_library
 from superlearn._metalearners import check_metalearner
@@ -150,18 +150,20 @@ def cross_fit(
     return CrossFit(problem, labels, stacker.nested(used))
 
 
-def _shared_splits(folds: Integers, rows: Integers) -> tuple[list[Split], list[list[int]]]:
+def _shared_splits(folds: Integers, rows: Integers) -> tuple[list[TrainTest], list[list[int]]]:
     """The fit that leaves out folds j and k is an inner fit for both of them."""
     count = int(folds.max()) + 1
     pairs = list(combinations(range(count), 2))
     left_out = [np.isin(folds[rows], pair) for pair in pairs]
-    splits: list[Split] = [(rows[~out], rows[out]) for out in left_out]
+    splits: list[TrainTest] = [(rows[~out], rows[out]) for out in left_out]
     return splits, [[i for i, pair in enumerate(pairs) if k in pair] for k in range(count)]
 
 
-def _own_splits(problem: Problem, training: list[Integers]) -> tuple[list[Split], list[list[int]]]:
+def _own_splits(
+    problem: Problem, training: list[Integers]
+) -> tuple[list[TrainTest], list[list[int]]]:
     """With one or two folds, none is left to train on once a pair is out: split each anew."""
-    splits: list[Split] = []
+    splits: list[TrainTest] = []
     used = []
     for rows in training:
         groups = rows if problem.groups is None else problem.groups[rows]

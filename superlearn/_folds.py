@@ -9,7 +9,7 @@ from sklearn.model_selection import check_cv
 
 from superlearn._types import Integers
 
-Split = tuple[Integers, Integers]
+TrainTest = tuple[Integers, Integers]
 
 
 def make_folds(
@@ -61,13 +61,13 @@ def label_codes(labels: Any, rows: int, name: str, sort: bool = False) -> Intege
     return codes
 
 
-def splits_of(folds: Integers) -> list[Split]:
+def splits_of(folds: Integers) -> list[TrainTest]:
     return [(np.flatnonzero(folds != k), np.flatnonzero(folds == k)) for k in np.unique(folds)]
 
 
 def make_splits(
     cv: Any, table: Any, target: Any, strata: Integers | None, groups: Integers | None, seed: int
-) -> list[Split]:
+) -> list[TrainTest]:
     """Turn whatever scikit-learn's `cv` takes into checked (train, test) row numbers."""
     rows = len(target)
     cv = 5 if cv is None else cv
@@ -91,7 +91,7 @@ def _positions(selection: Any, rows: int) -> Integers:
     return np.arange(rows)[np.asarray(selection)] if len(selection) else np.arange(0)
 
 
-def check_splits(splits: list[Split], rows: int, groups: Integers | None) -> None:
+def check_splits(splits: list[TrainTest], rows: int, groups: Integers | None) -> None:
     if not splits:
         raise ValueError("`cv` gave no splits. A generator is used up by one fit: pass a list.")
     for number, (train, test) in enumerate(splits):

@@ -1,7 +1,7 @@
 """Keeping a task's freed memory for its next array.
 
-glibc may hand each large array back to the system and fault it in again, which more than doubles
-the time of a loop over blocks. Other allocators are left as they are.
+glibc may hand each large array back to the system and fault it in again. Under dask's settings,
+that makes a fit of 2,000 levels take 1.3 times as long. Other allocators are left as they are.
 """
 
 import ctypes

@@ -135,7 +135,9 @@ def _root(columns: Floats, weights: Floats) -> Floats:
 
 def _root_of_class_errors(held_out: list[Floats], classes: Integers, weights: Floats) -> Floats:
     """The same for the learners' errors over many classes, with no rows × classes × learners."""
-    own = [chances[np.arange(len(classes)), classes].astype(float) for chances in held_out]
+    own = [
+        probabilities[np.arange(len(classes)), classes].astype(float) for probabilities in held_out
+    ]
     products = np.empty((len(held_out),) * 2)
     for j, k in combinations_with_replacement(range(len(held_out)), 2):
         inner = np.einsum("ia,ia->i", held_out[j], held_out[k])

@@ -1,4 +1,4 @@
-"""Getting the data that all tasks share to other processes, with each byte sent once."""
+"""Getting the data that all tasks share to other processes, once."""
 
 import pickle
 import time
@@ -15,17 +15,14 @@ MAPPED_BYTES = 2**16  # a larger array reaches local processes through a file, n
 class Packed:
     """An object pickled once, with its large arrays apart, for joblib to map or dask to send.
 
-    Left to itself, joblib would pickle every table and model anew for each task, and a table's
-    columns again beside the table. `places` gives each array's parcel, first byte and last byte.
+    Left to itself, joblib would pickle every table and model anew for each task.
     """
 
     header: Any
-    parcels: list[Any]
-    places: list[tuple[int, int, int]]
+    arrays: list[Any]
 
     def unpacked(self) -> Any:
-        arrays = [self.parcels[parcel][start:stop].data for parcel, start, stop in self.places]
-        return pickle.loads(self.header.data, buffers=arrays)
+        return pickle.loads(self.header.data, buffers=[array.data for array in self.arrays])
 
 
 def pack(shared: Any) -> Packed:
@@ -36,17 +33,7 @@ def pack(shared: Any) -> Packed:
             arrays.append(np.frombuffer(buffer.raw(), np.uint8))
         return is_small
 
-    header = np.frombuffer(cloudpickle.dumps(shared, 5, stays_inside), np.uint8)
-    spans = [(array.ctypes.data, array.ctypes.data + array.size) for array in arrays]
-    parcels: list[Any] = []
-    places, first, last = {}, 0, 0
-    for k in sorted(range(len(arrays)), key=lambda k: (spans[k][0], -spans[k][1])):
-        start, stop = spans[k]
-        if stop > last:  # otherwise it is a view of the latest parcel
-            parcels.append(arrays[k])
-            first, last = start, stop
-        places[k] = len(parcels) - 1, start - first, stop - first
-    return Packed(header, parcels, [places[k] for k in range(len(arrays))])
+    return Packed(np.frombuffer(cloudpickle.dumps(shared, 5, stays_inside), np.uint8), arrays)
 
 
 def scatter(client: Any, packed: Packed, retries: int = 3) -> Any:

@@ -86,17 +86,17 @@ class Stack:
         target, weights = problem.target[self.scored], problem.weights[self.scored]
         mix: Any = sum(weight * self.held_out[name] for name, weight in self.weights.items())
         if problem.outputs == 1:
-            spread = np.average(
+            mean_risk = np.average(
                 (target - np.average(target, weights=weights)) ** 2, weights=weights
             )
         else:
             shares = (
                 np.bincount(problem.target.astype(int), problem.weights) / problem.weights.sum()
             )
-            spread = (
+            mean_risk = (
                 shares @ shares + 1 - 2 * np.average(shares[target.astype(int)], weights=weights)
             )
-        return {"ensemble_risk": risk(problem, self.scored, mix)[0], "mean_risk": float(spread)}
+        return {"ensemble_risk": risk(problem, self.scored, mix)[0], "mean_risk": float(mean_risk)}
 
 
 def _added(total: Floats, values: Floats) -> Floats:

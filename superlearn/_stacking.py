@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from superlearn._builtin.base import Training
-from superlearn._folds import Split
+from superlearn._folds import TrainTest
 from superlearn._learners import fit_learner, make_training
 from superlearn._parallel import Workers
 from superlearn._problem import Problem
@@ -71,7 +71,7 @@ class Work:
 
     problem: Problem
     library: dict[str, Any]
-    splits: list[Split]
+    splits: list[TrainTest]
     inner: int  # how many of the splits, from the first, only choose weights
     latest: dict[int, Training] = field(default_factory=dict)
 
@@ -99,7 +99,7 @@ class Stacker:
         self,
         problem: Problem,
         library: dict[str, Any],
-        splits: list[Split],
+        splits: list[TrainTest],
         refits: Sequence[Integers],
         metalearner: Any,
         n_jobs: int | None,

@@ -118,3 +118,36 @@ def test_every_public_name_has_a_docstring(package):
 
 def test_no_page_of_the_manual_passes_200_lines():
     assert max(map(lines, (ROOT / "docs").glob("*.md"))) <= 200
+
+
+def test_the_report_and_the_command_read_no_private_attribute_of_a_profile():
+    for path, node in nodes("standardization"):
+        if {"_report", "_command"} & set(path.parts) and isinstance(node, ast.Attribute):
+            owner = ast.unparse(node.value)
+            assert not (re.match("_[a-z]", node.attr) and "profile" in owner), (
+                f"{path}: {node.attr}"
+            )
+    for path in (ROOT / "standardization/_report/templates").iterdir():
+        assert not re.search(r"profile\._", path.read_text("utf-8")), path
+
+
+def test_the_engine_has_no_word_of_providers():
+    words = re.compile(r"provider|hospital|patient|case.mix|referral|\bsick", re.IGNORECASE)
+    for path in (ROOT / "tmle").rglob("*.py"):
+        assert not words.findall(path.read_text("utf-8")), path
+
+
+def test_standardization_has_no_inference_of_its_own():
+    assert sum(map(lines, (ROOT / "standardization/_verdicts").glob("*.py"))) <= 1000
+    for path, name in uses("standardization"):
+        assert path.name == "_simulate.py" or not re.search("optimize|special", name), path
+
+
+def test_no_two_types_share_a_name():
+    named = [
+        node.name
+        for package in LAYERS
+        for _, node in nodes(package)
+        if isinstance(node, ast.ClassDef) and not node.name.startswith("_")
+    ]
+    assert not {name for name in named if named.count(name) > 1}

@@ -50,7 +50,7 @@ def check_keywords(options: dict[str, Any]) -> None:
     if "trials" in options and options.get("event") is not None:
         raise ValueError("With trials= the outcome counts events, so leave out event=.")
     if kinds and options.get("outcome_type") is not None:
-        raise ValueError(f"{kinds[0]} settles the outcome's type, so leave out outcome_type=.")
+        raise ValueError(f"{kinds[0]} implies the outcome's type, so leave out outcome_type=.")
     if options.get("by") is not None:
         raise ValueError(
             "by= does not apply to a profile. Profile each subgroup's rows on their own, or "

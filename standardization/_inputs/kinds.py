@@ -16,7 +16,7 @@ from superlearn import read_column
 PERSON_TIME, TIME_AT_RISK = "weight × exposure", "time at risk"
 
 
-class Outcome(NamedTuple):
+class OutcomeKind(NamedTuple):
     """How a profile read its outcome. `kind` is "binary", "continuous", "rate" or "risk".
 
     `possible` is the range of a mean, and `time` the column of follow-up or of exposure.
@@ -45,16 +45,16 @@ class Kind:
         """Return the data and options for `tmle.estimate`."""
         return self.data, {k: value for k, value in self.options.items() if k not in DEFAULTS}
 
-    def as_read(self, fit: tmle.Fit) -> Outcome:
+    def as_read(self, fit: tmle.Fit) -> OutcomeKind:
         values, kind = self.data[self.outcome], fit.outcome.type
         if kind == "binary":
-            return Outcome(kind, (0.0, 1.0), fit.outcome.event)
+            return OutcomeKind(kind, (0.0, 1.0), fit.outcome.event)
         if values.nunique() == 1:
             raise ValueError(
                 f"Outcome {self.outcome!r} has one value, so none differs. Check the data."
             )
         lowest = 0.0 if values.astype(float).min() >= 0 else -np.inf
-        return Outcome("continuous", (lowest, 1.0 if kind == "fractional" else np.inf))
+        return OutcomeKind("continuous", (lowest, 1.0 if kind == "fractional" else np.inf))
 
     @property
     def counted(self) -> Any:
@@ -66,7 +66,7 @@ class Kind:
         """Return the outcome, and then any time at risk."""
         return pd.DataFrame({"outcome": read_column(self.data[self.outcome]).numbers()})
 
-    def counts(self, outcome: Outcome) -> dict[str, Any]:
+    def counts(self, outcome: OutcomeKind) -> dict[str, Any]:
         """Return what each row adds to its provider's `events` and `non_events`."""
         values = self.data[self.outcome]
         if outcome.kind == "binary":
@@ -118,8 +118,8 @@ class Rate(Kind):
         data[TIME_AT_RISK], data[self.outcome] = times, self.events / np.where(times > 0, times, 1)
         return data, options | {"weights": PERSON_TIME, "outcome_type": "rate", "event": None}
 
-    def as_read(self, fit: tmle.Fit) -> Outcome:
-        return Outcome("rate", (0.0, np.inf), self.event, self.exposure)
+    def as_read(self, fit: tmle.Fit) -> OutcomeKind:
+        return OutcomeKind("rate", (0.0, np.inf), self.event, self.exposure)
 
     @property
     def exposures(self) -> Floats:
@@ -128,7 +128,7 @@ class Rate(Kind):
     def as_numbers(self) -> pd.DataFrame:
         return pd.DataFrame({"events": self.events, "exposure": self.exposures})
 
-    def counts(self, outcome: Outcome) -> dict[str, Any]:
+    def counts(self, outcome: OutcomeKind) -> dict[str, Any]:
         return {"events": np.nan_to_num(self.events)}
 
     def columns(self) -> dict[str, Any]:
@@ -164,13 +164,13 @@ class Risk(Kind):
             }
         return data, options | {"event": event if any_event else None}
 
-    def as_read(self, fit: tmle.Fit) -> Outcome:
-        return Outcome("risk", (0.0, 1.0), self.event, self.time, self.horizon)
+    def as_read(self, fit: tmle.Fit) -> OutcomeKind:
+        return OutcomeKind("risk", (0.0, 1.0), self.event, self.time, self.horizon)
 
     def as_numbers(self) -> pd.DataFrame:
         return pd.DataFrame({"events": 1.0 * self.events, "censored": 1.0 * self.lost})
 
-    def counts(self, outcome: Outcome) -> dict[str, Any]:
+    def counts(self, outcome: OutcomeKind) -> dict[str, Any]:
         return {"events": self.events, "non_events": ~self.events}
 
     def columns(self) -> dict[str, Any]:
@@ -204,6 +204,8 @@ def read_kind(
     elif "time" not in options:
         totals.warn_of_totals(data, outcome, provider, covariates, options.get("weights"))
     if sources is not None:
+        if "frequency" not in options or "trials" in options:
+            totals.warn_of_masked_cells(data[outcome])
         options = totals.expand_options(options, data.index, sources)
     kind = Risk if "time" in options else Rate if "exposure" in options else Kind
     found = kind(rows, outcome, options)

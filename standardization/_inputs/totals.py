@@ -122,6 +122,16 @@ def warn_of_empty_providers(given: pd.Series, expanded: pd.Series) -> None:
         )
 
 
+def warn_of_masked_cells(counts: pd.Series) -> None:
+    if counts.hasnans:
+        warnings.warn(
+            f"Some of the table's counts in {counts.name!r} are blank. If they were masked as "
+            "small, they are not missing at random: missing='model' takes them for typical cells, "
+            "and small providers then look worse. Get the full counts, or merge cells.",
+            stacklevel=5,
+        )
+
+
 def warn_of_totals(
     data: pd.DataFrame, outcome: str, provider: str, covariates: Sequence[str], weights: str | None
 ) -> None:

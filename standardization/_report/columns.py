@@ -11,7 +11,7 @@ from standardization._report.words import capital, fixed, percent, plain
 
 
 @dataclass(frozen=True)
-class Column:
+class TableColumn:
     heading: str
     values: pd.Series
     texts: pd.Series
@@ -36,7 +36,7 @@ class Figures:
     def mean(self, value: float) -> str:
         return self.findings.units.text(value, self._mean_decimals)
 
-    def amounts(self, table: pd.DataFrame) -> list[Column]:
+    def amounts(self, table: pd.DataFrame) -> list[TableColumn]:
         """Return the sizes and the outcomes before any comparison, which a total has too."""
         findings, noun = self.findings, self.findings.units.noun
         columns = [_column(capital(findings.row.many), table["n"], _whole)]
@@ -54,7 +54,7 @@ class Figures:
             columns += [_column(f"{capital(n)} {noun}", means[n], self.mean) for n in means]
         return columns
 
-    def columns(self, table: pd.DataFrame) -> list[Column]:
+    def columns(self, table: pd.DataFrame) -> list[TableColumn]:
         findings = self.findings
         # Under a false discovery rate the intervals are wider than the level says.
         prefix = "Interval" if findings.options.get("fdr") else percent(findings.level)
@@ -70,7 +70,7 @@ class Figures:
         shown = [(name, *how) for name, how in known.items() if name in table]
         return self.amounts(table) + [_column(h, table[name], write) for name, h, write in shown]
 
-    def totals(self) -> tuple[list[str], list[Column]]:
+    def totals(self) -> tuple[list[str], list[TableColumn]]:
         """Return the labels and the figures of the rows under the table."""
         findings, hidden = self.findings, int((~self.findings.is_shown).sum())
         if findings.totals is None:
@@ -94,9 +94,9 @@ def group_names(table: pd.DataFrame) -> list[str]:
     return ["" if pd.isna(group) else plain(group) for group in groups]
 
 
-def _column(heading: str, values: pd.Series, write: Callable[[float], str]) -> Column:
+def _column(heading: str, values: pd.Series, write: Callable[[float], str]) -> TableColumn:
     values = values.astype(float)
-    return Column(heading, values, values.map(write))
+    return TableColumn(heading, values, values.map(write))
 
 
 def _whole(value: float) -> str:

@@ -8,7 +8,7 @@ from importlib import resources
 from typing import Any
 
 from standardization._report import diagnostics
-from standardization._report.columns import Column, flagged_first, group_names
+from standardization._report.columns import TableColumn, flagged_first, group_names
 from standardization._report.findings import (
     FLAGS,
     HIDDEN,
@@ -187,7 +187,7 @@ def _table(prose: Prose) -> dict[str, Any]:
     }
 
 
-def _cells(columns: list[Column]) -> list[Any]:
+def _cells(columns: list[TableColumn]) -> list[Any]:
     """Return each row's cells, as a value to sort by and a text."""
     pairs = (zip(map("{:.6g}".format, c.values), c.texts, strict=True) for c in columns)
     return list(zip(*pairs, strict=True))

@@ -1,1 +1,1 @@
-"""From estimates to verdicts: laws, tests and the table."""
+"""From estimates to verdicts: the table, and the reasons for care."""

@@ -18,7 +18,7 @@ MOST_CELLS = 20_000_000  # patients × providers to find the groups from
 AXES = 8  # of the providers' case mix; further ones hold mostly noise
 MOST_DEPTH = 6
 LEAST_GAIN = 0.01  # a split must win a verdict for one provider, and for this share of them all
-NOTABLE, MOST_TRAITS = 0.25, 3  # in standard deviations; to describe a population by
+NOTABLE, MOST_NAMED = 0.25, 3  # in standard deviations; to describe a population by
 
 
 @dataclass(frozen=True)
@@ -94,12 +94,14 @@ def describe(covariates: pd.DataFrame, groups: Integers) -> Sequence[str]:
             name, reading = f"the number of codes in {name}", Reading(pd.Series(reading.numbers()))
         is_labels = reading.kind == "category" or reading.values.nunique() <= 2
         compare = _labels if is_labels else _amounts
-        for group, traits in enumerate(found):
-            traits.append(compare(str(name), reading.values, groups == group))
-    notable = [sorted((t for t in traits if t[0] > NOTABLE), reverse=True) for traits in found]
+        for group, contrasts in enumerate(found):
+            contrasts.append(compare(str(name), reading.values, groups == group))
+    notable = [
+        sorted((t for t in contrasts if t[0] > NOTABLE), reverse=True) for contrasts in found
+    ]
     return [
-        "; ".join(text for _, text in traits[:MOST_TRAITS]) or "much like all patients"
-        for traits in notable
+        "; ".join(text for _, text in contrasts[:MOST_NAMED]) or "much like all patients"
+        for contrasts in notable
     ]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from superlearn._folds import Split, make_folds, splits_of
+from superlearn._folds import TrainTest, make_folds, splits_of
 from superlearn._types import Floats, Integers, TargetType
 
 WIDE_ABOVE = 20  # categories; a column with more gets shrunken effects in place of indicators
@@ -103,7 +103,7 @@ class Training:
         count = min(5, int(np.count_nonzero(np.bincount(self.groups))))
         return make_folds(len(self.rows), count, groups=self.groups, random_state=self.seed)
 
-    def tuning_splits(self) -> list[Split]:
+    def tuning_splits(self) -> list[TrainTest]:
         """Return the splits of those folds; none if there is one group."""
         folds = self.shared(Training.tuning_folds)
         return splits_of(folds) if folds.any() else []

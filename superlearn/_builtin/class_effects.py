@@ -1,7 +1,7 @@
 """What a column of many categories says about many classes, from their sparse table of counts.
 
 Two things are read from the table. Its leading axes pool what categories have in common (severe
-diagnoses go to the same few hospitals). Its cells hold the rest (a postcode stays local).
+diagnoses go to the same few places). Its cells hold the rest (a postcode stays local).
 """
 
 from dataclasses import dataclass
@@ -63,15 +63,15 @@ class WithCounts:
     fallback: Floats  # ε p
 
     def predict(self, codes: Floats) -> Floats:
-        chances = np.require(self.model.predict(codes), requirements="W")
+        probabilities = np.require(self.model.predict(codes), requirements="W")
         for column, factor in self.factors.items():
             extra = factor[levels_of(codes[:, column], factor.shape[0] - 1)].toarray()
-            extra *= chances
-            chances += extra
-            chances /= chances.sum(axis=1, keepdims=True)
-        chances *= 1 - self.fallback.sum()
-        chances += self.fallback
-        return chances
+            extra *= probabilities
+            probabilities += extra
+            probabilities /= probabilities.sum(axis=1, keepdims=True)
+        probabilities *= 1 - self.fallback.sum()
+        probabilities += self.fallback
+        return probabilities
 
 
 def with_counts(model: Model, training: Training, rows: Integers, fitted: Floats) -> WithCounts:
@@ -92,11 +92,11 @@ def with_counts(model: Model, training: Training, rows: Integers, fitted: Floats
     def loss_and_gradient(point: Floats) -> tuple[float, Floats]:
         fallback, powers = point[0], point[1:].astype(np.float32)
         scores = log_fitted + sum(power * log for power, log in zip(powers, logs, strict=True))
-        chances = softmax(scores, axis=1)
-        mixed = (1 - fallback) * chances[own] + fallback * own_share
-        pull = weights * (1 - fallback) * chances[own] / mixed
-        slopes = [pull @ (log[own] - np.einsum("ia,ia->i", chances, log)) for log in logs]
-        gradient = np.array([weights @ ((own_share - chances[own]) / mixed), *slopes])
+        probabilities = softmax(scores, axis=1)
+        mixed = (1 - fallback) * probabilities[own] + fallback * own_share
+        pull = weights * (1 - fallback) * probabilities[own] / mixed
+        slopes = [pull @ (log[own] - np.einsum("ia,ia->i", probabilities, log)) for log in logs]
+        gradient = np.array([weights @ ((own_share - probabilities[own]) / mixed), *slopes])
         return -weights @ np.log(mixed) / len(rows), -gradient / len(rows)
 
     # A sample of m rows cannot show that a surprise is rarer than one in m.

@@ -82,7 +82,7 @@ def varying_slopes(
         for place, x in enumerate(matrix.T):
             terms, information = residuals * x, variances * x**2
             excess = np.sum(sums_by(codes, terms) ** 2) - terms @ terms
-            spread = np.sum(sums_by(codes, information) ** 2) - information @ information
-            scores[wide, place] = excess / np.sqrt(2 * spread) if spread > 0 else 0
+            variance = np.sum(sums_by(codes, information) ** 2) - information @ information
+            scores[wide, place] = excess / np.sqrt(2 * variance) if variance > 0 else 0
     best = sorted(scores, key=lambda pair: -scores[pair])[:_MOST_SLOPES]
     return sorted(pair for pair in best if scores[pair] > _LEAST_SLOPE_Z)

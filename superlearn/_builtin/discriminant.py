@@ -8,14 +8,14 @@ from superlearn._builtin.design import Design, gram, model_matrix
 from superlearn._builtin.softmax import NEVER, Softmax
 from superlearn._types import Floats
 
-# An indicator is rare below either limit. Under a normal law it would lie over seven standard
+# An indicator is rare below either limit. Taken as normal, it would lie over seven standard
 # deviations out, and a few rows that share it would rule out every other class.
 _RARE_SHARE, _RARE_ROWS = 0.02, 20
 _RIDGE = 1e-3  # keeps collinear columns, and those that fix the class, finite
 
 
 def fit_discriminant(training: Training) -> Softmax:
-    """Bayes's rule, with a normal law for most columns and a Bernoulli law for rare indicators."""
+    """Bayes's rule, taking most columns as normal and rare indicators as Bernoulli."""
     design, mass = training.shared(Design), class_totals(training)
     matrix, rows = model_matrix(training, design), len(training.rows)
     entries = (
@@ -47,8 +47,8 @@ def _normal(means: Floats, total: Floats, mass: Floats) -> tuple[Floats, Floats]
     between = means.T * mass @ means
     variances, axes = np.linalg.eigh((total - between) / max(rows - classes, 1))
     whiten = axes / np.sqrt(np.maximum(variances, 0) + _RIDGE)
-    spread, axes = np.linalg.eigh(whiten.T @ between @ whiten)
-    signal = np.maximum(spread - (classes - 1), 0) / rows  # less what noise alone would give
+    variances, axes = np.linalg.eigh(whiten.T @ between @ whiten)
+    signal = np.maximum(variances - (classes - 1), 0) / rows  # less what noise alone would give
     reliability = np.outer(mass, signal) / (np.outer(mass, signal) + 1)
     centres = means @ whiten @ axes * reliability
     return -np.sum(centres**2, axis=1) / 2, whiten @ axes @ centres.T

@@ -17,7 +17,7 @@ from superlearn._builtin.base import Model, Training, fit_mean, levels_of, predi
 from superlearn._builtin.class_effects import class_axes, class_counts, tuning_rows, with_counts
 from superlearn._builtin.families import LEAST_VARIANCE, family_of
 from superlearn._builtin.linear import Factor, solve_curves, solve_main_terms
-from superlearn._builtin.ridge import Solution
+from superlearn._builtin.ridge import RidgeFit
 from superlearn._types import Floats
 
 _MOST_ROWS = 1_000_000  # that the learner gets; the effects come from all
@@ -133,7 +133,7 @@ def encode_wide(training: Training) -> tuple[Encoding, Training]:
 
 
 def _regression_effects(
-    training: Training, solution: Solution, column: int
+    training: Training, solution: RidgeFit, column: int
 ) -> tuple[Floats, Floats]:
     """A ridge effect is the shrunken mean of its rows' working residuals, plus itself."""
     family = family_of(training.target_type)

@@ -18,7 +18,7 @@ from superlearn._builtin.curves import (
 )
 from superlearn._builtin.design import Basis, Design, model_matrix, narrow_design
 from superlearn._builtin.families import Family, family_of
-from superlearn._builtin.ridge import Solution, solve_ridge
+from superlearn._builtin.ridge import RidgeFit, solve_ridge
 from superlearn._types import Floats, Integers
 
 _MOST_CELLS = 12_000_000  # of an expanded matrix; curves are fitted on a sample that stays below
@@ -83,13 +83,13 @@ def fit_interactions(training: Training) -> LinearModel:
     return fit_splines(training, products=True)
 
 
-def solve_main_terms(training: Training) -> Solution:
+def solve_main_terms(training: Training) -> RidgeFit:
     return _solve_plain(training, training.shared(narrow_design), list(map(Factor, training.wide)))
 
 
 def solve_curves(
     training: Training, absorbed: Sequence[int], products: bool
-) -> tuple[Expansion, Solution]:
+) -> tuple[Expansion, RidgeFit]:
     """Fit curves on as many rows as memory allows, and the rest of the model on every row."""
     factors = list(map(Factor, absorbed))
     if absorbed == training.wide:
@@ -126,8 +126,8 @@ def _solve_plain(
     basis: Basis,
     factors: Sequence[Factor],
     offset: Floats | float = 0.0,
-    start: Solution | None = None,
-) -> Solution:
+    start: RidgeFit | None = None,
+) -> RidgeFit:
     matrix = model_matrix(training, basis)
     absorbed = factor_columns(training, matrix, factors)
     return solve_ridge(training, matrix, np.zeros(matrix.shape[1], int), absorbed, offset, start)

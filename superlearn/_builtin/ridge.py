@@ -29,7 +29,7 @@ _FEW_ENTRIES = 5  # in a row of Z; with more, ZᵀWZ is dearer to form than to a
 
 
 @dataclass(frozen=True)
-class Solution:
+class RidgeFit:
     """Slopes, each sparse block's effects and their penalty, and the rows' linear predictor."""
 
     slopes: Floats
@@ -44,8 +44,8 @@ def solve_ridge(
     terms: Integers,
     absorbed: Mapping[Any, sparse.csr_array],
     offset: Floats | float = 0.0,
-    start: Solution | None = None,
-) -> Solution:
+    start: RidgeFit | None = None,
+) -> RidgeFit:
     """Minimize Σ w loss(offset + Xβ + Zu) + ½ Σₜ λₜ ‖θₜ‖² over θ = (β, u).
 
     X is `matrix`, whose first column is ones, and Z is the `absorbed` blocks side by side,
@@ -111,7 +111,7 @@ def solve_ridge(
         if moved < tolerance or (training.is_continuous and is_exact):
             break
     slopes, *blocks = np.split(coefficients, width + np.cumsum([0, *sizes])[:-1])
-    return Solution(
+    return RidgeFit(
         slopes,
         dict(zip(absorbed, blocks, strict=True)),
         dict(zip(absorbed, penalties[dense_terms:], strict=True)),

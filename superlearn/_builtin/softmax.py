@@ -26,8 +26,8 @@ class Softmax:
     def predict(self, codes: Floats) -> Floats:
         matrix = np.ones((len(codes), len(self.coefficients)), dtype=self.coefficients.dtype)
         matrix[:, 1:] = self.basis(codes)
-        chances = _softmax(matrix, self.coefficients)
-        return chances[:, 1:] if chances.shape[1] == 2 else chances
+        probabilities = _softmax(matrix, self.coefficients)
+        return probabilities[:, 1:] if probabilities.shape[1] == 2 else probabilities
 
 
 def fit_multinomial(training: Training) -> Softmax:
@@ -42,9 +42,11 @@ def fit_multinomial_splines(training: Training, products: bool = False) -> Softm
     design, pairs = training.shared(Design), NO_PAIRS
     if products:
         codes, weights = training.codes(), training.weights[:, None]
-        chances = training.shared(fit_multinomial).predict(codes)
-        residuals = weights * (target_matrix(training.target, training.outputs) - chances)
-        pairs = promising_pairs(design(codes), residuals, weights**2 * chances * (1 - chances))
+        probabilities = training.shared(fit_multinomial).predict(codes)
+        residuals = weights * (target_matrix(training.target, training.outputs) - probabilities)
+        pairs = promising_pairs(
+            design(codes), residuals, weights**2 * probabilities * (1 - probabilities)
+        )
     basis = Expansion(design, training, pairs)
     curves = np.full(np.count_nonzero(basis.terms), _CURVE_PENALTY)
     return _maximize(training, basis, np.append(_main_penalties(design, training), curves))
@@ -74,9 +76,9 @@ def _maximize(training: Training, basis: Basis, penalties: Floats) -> Softmax:
     matrix = model_matrix(training, basis, cells_a_row=len(shares))
     weights, penalties = training.weights.astype(matrix.dtype), np.append(1e-3, penalties)
 
-    spread = 1 / np.sqrt(penalties)[:, None]
-    sizes, axes = np.linalg.eigh(spread * gram(matrix, weights) * spread.T)
-    axes, scales = spread * axes, 1 / np.sqrt(np.outer(np.maximum(sizes, 0), shares) + 1)
+    prior_sds = 1 / np.sqrt(penalties)[:, None]
+    sizes, axes = np.linalg.eigh(prior_sds * gram(matrix, weights) * prior_sds.T)
+    axes, scales = prior_sds * axes, 1 / np.sqrt(np.outer(np.maximum(sizes, 0), shares) + 1)
 
     def coefficients_at(point: Floats) -> Floats:
         coefficients: Floats = axes @ (scales * point.reshape(scales.shape))

@@ -1,4 +1,4 @@
-"""The one place where a column is settled to hold numbers, times, categories or sets."""
+"""The one place where a column is inferred to hold numbers, times, categories or sets."""
 
 import re
 from dataclasses import dataclass, replace
@@ -16,8 +16,7 @@ from superlearn._types import Floats, Integers
 _NUMBER_LIKE = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 _IDENTIFIER_NAME = re.compile(r"(?i:(^|[\W_])(id|key|mrn|ssn|no|nbr|number)$|^id[\W_])|[a-z]I[Dd]$")
 _FEWEST_TO_IDENTIFY = 50  # rows; among fewer, measurements too are often all different
-_MOST_STRAYS = 3  # words among numbers or dates; with more, the column is likely codes
-_FEWEST_AROUND_STRAYS = 20  # distinct numbers or dates; fewer do no harm as categories
+_MOST_STRAYS = 3  # words among dates
 
 
 @dataclass(frozen=True)
@@ -101,7 +100,7 @@ class Reading:
 
 
 def read_column(column: pd.Series, *, day_first: bool | None = None) -> Reading:
-    """Settle whether a column holds numbers, times, categories or sets of codes. Nothing warns.
+    """Infer whether a column holds numbers, times, categories or sets of codes. Nothing warns.
 
     Cells that are lists, tuples or sets are sets of codes, whose order and repeats do not count.
     Text that is all numbers or all dates is read as such. Codes ("00123", "I21.4"), bands ("40-64")
@@ -121,11 +120,12 @@ def read_column(column: pd.Series, *, day_first: bool | None = None) -> Reading:
     cells = column.cat.categories if is_labels else column
     if cells.dtype == object and code_sets.holds_sets(cells.to_numpy()):
         return Reading(code_sets.as_sets(column))
-    is_settled = types.is_numeric_dtype(column) or column.dtype.kind in "mM"
-    if is_settled or is_labels:
+    is_typed = types.is_numeric_dtype(column) or column.dtype.kind in "mM"
+    if is_typed or is_labels:
         return Reading(column)
     positions, distinct = factorize(column)
-    reading = _read_distinct(pd.Series(distinct, dtype=object), day_first)
+    counts = np.bincount(positions + 1, minlength=len(distinct) + 1)[1:]
+    reading = _read_distinct(pd.Series(distinct, dtype=object), counts, day_first)
     values = reading.values.array.take(positions, allow_fill=True)
     return replace(reading, values=pd.Series(values, column.index, name=column.name))
 
@@ -183,7 +183,7 @@ def _from_arrow(column: pd.Series) -> pd.Series:
     return _sorted(plain) if _is_dictionary(column.dtype) else plain
 
 
-def _read_distinct(values: pd.Series, day_first: bool | None) -> Reading:
+def _read_distinct(values: pd.Series, counts: Integers, day_first: bool | None) -> Reading:
     held = types.infer_dtype(values)
     if held in _NUMBER_LIKE:
         return Reading(values.astype(float))
@@ -194,32 +194,39 @@ def _read_distinct(values: pd.Series, day_first: bool | None) -> Reading:
     if held == "period":
         return Reading(pd.to_datetime(values.map(lambda period: period.start_time)))
     texts = pd.Series([str(value).strip() for value in values], dtype=object)
-    reading = _read_text(texts[~texts.str.lower().isin(text.BLANKS)], day_first)
+    # Among a few values "none" is one of them. Among many it is Python's word for missing.
+    is_none = (texts.str.casefold() == "none") & (len(texts) > text.FEW)
+    blank = is_none | np.array([text.is_blank(each, among_numbers=True) for each in texts], bool)
+    reading = _read_text(texts[~blank], counts, day_first)
     if reading.note:
-        return replace(reading, values=reading.values.reindex(values.index))
+        note = reading.note + f", and {texts[is_none].tolist()} as missing" * bool(is_none.any())
+        return replace(reading, values=reading.values.reindex(values.index), note=note)
     categories = pd.Categorical(values, as_objects(sorted(values, key=str)))
     return replace(reading, values=pd.Series(categories))
 
 
-def _read_text(texts: pd.Series, day_first: bool | None) -> Reading:
+def _read_text(texts: pd.Series, counts: Integers, day_first: bool | None) -> Reading:
     """A reading with no note leaves the text as categories."""
-    for kind, fits in [("numbers", text.is_number), ("dates", text.is_date), ("", text.is_clock)]:
-        strays = list(islice((value for value in texts if not fits(value)), _MOST_STRAYS + 1))
-        if strays or texts.empty:
-            is_nearly = len(strays) <= _MOST_STRAYS and len(texts) > _FEWEST_AROUND_STRAYS
-            if (
-                kind
-                and is_nearly
-                and not text.are_codes(texts.drop(texts.index[texts.isin(strays)]))
-            ):
-                remedy = "If those mean missing, make them so"
-                return Reading(texts, doubt=f"holds {kind} but for {sorted(strays)}. {remedy}")
-        elif kind == "numbers":
-            return _read_numbers(texts)
-        elif kind == "dates":
-            return _read_dates(texts, day_first)
-        else:
-            return Reading(text.parse_clocks(texts), "text read as times of day")
+    if texts.empty:
+        return Reading(texts)
+    words = texts[[not text.is_number(each) for each in texts]]
+    if words.empty:
+        return _read_numbers(texts)
+    strays = list(islice((each for each in texts if not text.is_date(each)), _MOST_STRAYS + 1))
+    if not strays:
+        return _read_dates(texts, day_first)
+    if all(map(text.is_clock, texts)):
+        return Reading(text.parse_clocks(texts), "text read as times of day")
+
+    remedy, numbers = "If those mean missing, make them so", texts.drop(words.index)
+    if len(strays) <= _MOST_STRAYS and len(texts) > text.FEW:
+        return Reading(texts, doubt=f"holds dates but for {sorted(strays)}. {remedy}")
+    recur = bool(counts[words.index].min() > 1)
+    if len(numbers) and not (text.are_labels(words, len(texts), recur) or text.are_codes(numbers)):
+        return Reading(texts, doubt=f"holds numbers but for {sorted(words)[:3]}. {remedy}")
+    if len(words) > text.FEW and text.are_measured(words):
+        doubt = "has units or an unknown form of date. Write plain numbers, or 2024-01-31"
+        return Reading(texts, doubt=doubt)
     return Reading(texts)
 
 
@@ -235,7 +242,7 @@ def _read_dates(texts: pd.Series, day_first: bool | None) -> Reading:
     readings = text.parse_dates(texts)
     if not readings:
         doubt = "looks like dates, but not all are valid in one order of day and month. Mend them"
-        return Reading(texts, doubt=doubt if len(texts) > _FEWEST_AROUND_STRAYS else None)
+        return Reading(texts, doubt=doubt if len(texts) > text.FEW else None)
     if len(readings) == 1:
         (day_first,) = readings
     elif readings[True].equals(readings[False]):

@@ -27,7 +27,7 @@ _LARGE_MATRICES: WeakValueDictionary[tuple[int, ...], Floats] = WeakValueDiction
 
 
 @dataclass(frozen=True)
-class Column:
+class Coding:
     """How one column is coded: by its place among `categories`, or as (number − origin) / step.
 
     A flag has two values, and the rarer is coded 1. A set is coded by its size, and has sparse
@@ -42,7 +42,7 @@ class Column:
     vocabulary: tuple[pd.Index, ...] = ()
 
     @classmethod
-    def of(cls, reading: Reading) -> "Column":
+    def of(cls, reading: Reading) -> "Coding":
         if reading.kind == "codes":
             lists = (find(reading.values)[1] for find in (code_sets.indicators, code_sets.prefixes))
             return cls(vocabulary=tuple(lists))
@@ -101,7 +101,7 @@ class Schema:
     """The columns seen in training: `names` in the user's order, `columns` in the matrix's."""
 
     names: list[Hashable]
-    columns: dict[Hashable, Column]
+    columns: dict[Hashable, Coding]
     dtype: type[np.floating]
 
     @property
@@ -165,7 +165,7 @@ class Features:
 
 
 def read_table(table: Any, varying: Hashable | None) -> tuple[Features, dict[Hashable, Reading]]:
-    """Settle each column's type and code it. Text in the `varying` column stays labels."""
+    """Infer each column's type and code it. Text in the `varying` column stays labels."""
     frame = as_frame(table)
     if frame.columns.has_duplicates:
         repeated = list(frame.columns[frame.columns.duplicated()])
@@ -174,11 +174,11 @@ def read_table(table: Any, varying: Hashable | None) -> tuple[Features, dict[Has
     readings = {name: read_column(column) for name, column in frame.items()}
     if varying is not None and readings[varying].note:
         readings[varying] = Reading(frame[varying].astype("category"))
-    columns = {name: Column.of(reading) for name, reading in readings.items()}
+    columns = {name: Coding.of(reading) for name, reading in readings.items()}
     if varying is not None and readings[varying].kind == "category":  # unused levels too
         values = readings[varying].values
         labels = dict.fromkeys([*values.dropna().unique(), *values.cat.categories])
-        columns[varying] = Column(as_objects(list(labels)))
+        columns[varying] = Coding(as_objects(list(labels)))
 
     def place(name: Hashable) -> tuple[list[float], str]:
         # By the pattern of the values, since an array's columns have no names to go by.

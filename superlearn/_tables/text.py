@@ -1,12 +1,23 @@
 """Numbers and dates written as text. Each function takes a column's distinct values."""
 
 import re
+from string import ascii_lowercase
 
 import numpy as np
 import pandas as pd
 
-# What missing values turn into when numbers or dates are saved as text.
-BLANKS = {"", ".", "na", "n/a", "nan", "nat", "<na>", "none", "null"}
+# What missing values turn into as text. The second can be real labels, such as a test's "-".
+_BLANKS = {"", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "(null)", "\\n"}
+_BLANK_NUMBERS = {"missing", "?", "-", "--", "#null!", *(f".{each}" for each in ascii_lowercase)}
+FEW = 20  # distinct values; up to here, little is lost by taking amounts as categories
+
+_AMOUNT = r"\d+(?:[.,]\d+)?"
+_BAND = re.compile(
+    rf"[\[(].*[,;-].*[\])]|(aged? )?{_AMOUNT} ?(-|–|to|\.\.) ?<?{_AMOUNT}( ?[^\W\d]+)?"
+    rf"|([<>≤≥]=?|under|over) ?{_AMOUNT}( ?[^\W\d]+)?|{_AMOUNT}( ?\+|-)?( ?\+| (or|and) \w+).*"
+)
+_CODE = re.compile(r"[a-z]{1,3}\d[\w.]*")  # V30.0 and E849 among ICD-9's numbers
+_MEASURED = re.compile(r"\W*\d[\d.,]*( ?[^\W\d]{1,3}|[^\w ]*)$|.*\d\W+\w+\W+\d|.*\d:\d\d")
 
 _PLAIN = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?|[+-]?[1-9]\d{0,2}(?:,\d{3})+(?:\.\d+)?"
 _NUMBER = re.compile(
@@ -41,6 +52,28 @@ _LAYOUTS = [
     ]
 ]
 _FIRST_OF_LAST_CENTURY = 69  # of two-digit years, as in POSIX
+
+
+def is_blank(text: str, *, among_numbers: bool = False) -> bool:
+    """Say whether text stands for a missing value, as "NA" does, and "?" does among numbers."""
+    word = text.strip().casefold()
+    return word in _BLANKS or (among_numbers and word in _BLANK_NUMBERS)
+
+
+def are_labels(words: pd.Series, count: int, recur: bool) -> bool:
+    """Say whether the words among `count` values are bands, codes or stages, rather than slips."""
+    words = words.str.casefold()
+    if words.str.startswith("#").any():  # a spreadsheet's errors
+        return False
+    if len(words) > count / 2 or all(map(_CODE.fullmatch, words)):
+        return True
+    return count <= FEW and (recur or all(map(_BAND.fullmatch, words)))
+
+
+def are_measured(words: pd.Series) -> bool:
+    """Say whether most are like "70 kg" or a date, and neither bands nor "01 Cardiology"."""
+    some = words.iloc[:: len(words) // 1_000 + 1].str.casefold()
+    return bool(np.mean([bool(_MEASURED.match(w)) and not _BAND.fullmatch(w) for w in some]) > 0.5)
 
 
 def is_number(text: str) -> bool:

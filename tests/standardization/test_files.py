@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import superlearn
 from standardization._command.files import layout, read_extract
 
 TEXT = "unit,y,age,town\n007,1,61.5,Zürich\n012,0,70,Bern\n007,0,,Bern\n"
@@ -346,3 +347,21 @@ def test_size_limits(read, monkeypatch):
     monkeypatch.setattr(layout, "MOST_BYTES", 10)
     with pytest.raises(ValueError, match="over the limit"):
         read(TEXT)
+
+
+@pytest.mark.parametrize(
+    ("cells", "kind"),
+    [
+        (["none", "1", "2", "3"] * 2, "category"),
+        (["none", *map(str, range(30))], "number"),
+        (["?", "#N/A", "1", "2", "3"], "number"),
+        (["1", "2", "3a"] * 2, "category"),
+        (["40-64", "65+", "0"], "category"),
+    ],
+)
+def test_the_command_and_python_infer_the_same_type(read_column, cells, kind):
+    in_python = superlearn.read_column(pd.Series(cells, dtype=object))
+    from_file = superlearn.read_column(pd.Series(read_column("x", cells)))
+    assert (in_python.kind, from_file.kind, in_python.doubt) == (kind, kind, None)
+    assert in_python.values.isna().tolist() == from_file.values.isna().tolist()
+    assert ("none" in str(in_python.note)) == (cells[0] == "none" and kind == "number")

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import tmle
-from benchmarks import national_worlds as worlds
+from benchmarks import national_designs as designs
 from benchmarks.case_mix import z_scores
 from standardization import direct, indirect, write_report
 from standardization._command import main
@@ -21,14 +21,14 @@ def profile(data, covariates, standardize=indirect, **options):
 
 @pytest.mark.parametrize("standardize", [indirect, direct])
 def test_providers_that_draw_the_riskier_codes_are_neither_flagged_nor_cautioned(standardize):
-    world = worlds.code_lists(0)
+    design = designs.code_lists(0)
     with_codes, without = (
-        profile(world.data, covariates, standardize).table()
-        for covariates in (world.covariates, ["age"])
+        profile(design.data, covariates, standardize).table()
+        for covariates in (design.covariates, ["age"])
     )
     assert np.mean(z_scores(with_codes) ** 2) < 2.3  # χ² on 10 degrees of freedom, at 1%
     assert not with_codes.status.str.startswith("caution").any()
-    assert z_scores(without)[world.sickest].mean() > 2.5
+    assert z_scores(without)[design.sickest].mean() > 2.5
 
 
 def test_codes_of_one_or_two_patients_caution_nobody():
@@ -40,11 +40,12 @@ def test_codes_of_one_or_two_patients_caution_nobody():
 
 
 def test_a_report_and_groups_take_lists(tmp_path):
-    world = worlds.code_lists(0, rows=800, providers=4)
-    write_report(profile(world.data, world.covariates), tmp_path / "report.html")
+    design = designs.code_lists(0, rows=800, providers=4)
+    write_report(profile(design.data, design.covariates), tmp_path / "report.html")
     assert "diagnoses" in (tmp_path / "report.html").read_text("utf-8")
     assert (
-        profile(world.data, world.covariates, direct, groups="auto").groups().patients.sum() == 800
+        profile(design.data, design.covariates, direct, groups="auto").groups().patients.sum()
+        == 800
     )
 
 
@@ -59,7 +60,7 @@ def command(tmp_path, table, flags, suffix="csv"):
     "layout", ["slots", "named slots", "semicolons", "spaces", "lists", "parquet"]
 )
 def test_the_command_reads_codes_however_they_are_laid_out(layout, tmp_path):
-    data = worlds.code_lists(0, rows=400, providers=4, families=6).data
+    data = designs.code_lists(0, rows=400, providers=4, families=6).data
     data["provider"], lists = "P" + data.provider.astype(str), data.pop("diagnoses")
     slots = pd.DataFrame([dict(enumerate(codes[::-1])) for codes in lists]).add_prefix("DX")
     table, flags = {
@@ -82,7 +83,7 @@ def test_the_command_reads_codes_however_they_are_laid_out(layout, tmp_path):
 def test_a_pattern_that_matches_too_little_or_too_much_is_refused(flags, message, tmp_path, capsys):
     assert (
         command(
-            tmp_path, worlds.code_lists(0, rows=50).data.iloc[:, ::-1].iloc[:, [1, 0, 2]], flags
+            tmp_path, designs.code_lists(0, rows=50).data.iloc[:, ::-1].iloc[:, [1, 0, 2]], flags
         )
         is None
     )
@@ -97,28 +98,28 @@ def test_a_pattern_that_matches_too_little_or_too_much_is_refused(flags, message
 def test_a_blank_does_not_excuse_a_provider_or_flatter_another(design):
     ratios, truths, scores = [], [], []
     for seed in range(3):
-        world = worlds.blanks(seed, careless=2, **design)
+        design = designs.blanks(seed, careless=2, **design)
         with pytest.warns(UserWarning, match=r"'severity' is mostly blank or unknown at \[0, 1\]"):
-            table, bad = profile(world.data, world.covariates).table(), world.data.provider == 0
+            table, bad = profile(design.data, design.covariates).table(), design.data.provider == 0
         assert table.index[table.status.str.contains("imputed.*severity")].tolist() == [0, 1]
         ratios.append(table.estimate[0])
-        truths.append(world.data.y[bad].sum() / world.risks[bad].sum())
+        truths.append(design.data.y[bad].sum() / design.risks[bad].sum())
         scores.append(z_scores(table)[1])
     assert np.mean(ratios) == pytest.approx(np.mean(truths), rel=0.15)
     assert abs(np.mean(scores)) < 1.5  # chance moves a mean of three by 0.58
 
 
 def test_a_blank_that_is_news_about_the_patient_still_counts():
-    world = worlds.blanks(0, careless=0, news=1.5, rows=12_000)
-    table = profile(world.data, world.covariates).table()
-    ignored = profile(world.data, ["age"]).table()
+    design = designs.blanks(0, careless=0, news=1.5, rows=12_000)
+    table = profile(design.data, design.covariates).table()
+    ignored = profile(design.data, ["age"]).table()
     assert not table.status.str.contains("imputed").any()
     assert abs(z_scores(table).iloc[-1]) < 2.5 < z_scores(ignored).iloc[-1]
 
 
 @pytest.mark.filterwarnings("ignore:Covariate 'severity' is mostly blank")
 def test_imputing_leaves_the_user_s_table_alone_and_ignores_its_order():
-    data = worlds.blanks(0, as_text=True, rows=2_000, providers=8).data
+    data = designs.blanks(0, as_text=True, rows=2_000, providers=8).data
     before = data.copy()
     given, shuffled = (
         profile(each, ["severity", "age"]).table()
@@ -129,7 +130,7 @@ def test_imputing_leaves_the_user_s_table_alone_and_ignores_its_order():
 
 
 def test_a_code_that_all_but_names_a_provider_is_named():
-    data = worlds.blanks(0, as_text=True, written="burns").data
+    data = designs.blanks(0, as_text=True, written="burns").data
     table = profile(data, ["age", "severity"]).table()
     assert table.status[0] == "no other provider sees such patients (see severity)"
     assert table.loc[0, ["flag", "ci_low"]].isna().all()
@@ -142,7 +143,7 @@ def test_a_code_that_all_but_names_a_provider_is_named():
 @pytest.mark.parametrize("mirrored", [False, True])
 @pytest.mark.filterwarnings("ignore:Covariate 'hospital' is constant")
 def test_a_tiny_provider_s_expected_total_cannot_collapse(mirrored):
-    data, risks = worlds.colleagues(0)
+    data, risks = designs.colleagues(0)
     data.loc[np.bincount(data.hospital, risks)[data.hospital] < 3, "y"] = 0  # as chance may have it
     found = profile(data.assign(y=data.y ^ mirrored), ["age", "hospital"])
     table, truth = found.table(), np.bincount(data.provider, risks)
@@ -158,17 +159,17 @@ def test_a_tiny_provider_s_expected_total_cannot_collapse(mirrored):
 
 @pytest.mark.parametrize("standardize", [indirect, direct])
 def test_bias_that_both_models_are_blind_to_is_cautioned(standardize):
-    world = worlds.slopes(0, rows=40_000)
-    shrunk = world.risks.mean() + 0.6 * (world.risks - world.risks.mean())
-    blind = tmle.Known(np.full(world.chances.shape, 1 / 12))
+    design = designs.slopes(0, rows=40_000)
+    shrunk = design.risks.mean() + 0.6 * (design.risks - design.risks.mean())
+    blind = tmle.Known(np.full(design.propensities.shape, 1 / 12))
     wrong, right = (
         profile(
-            world.data,
+            design.data,
             ["age"],
             standardize,
             learners={"outcome": tmle.Known(risks), "provider": blind},
         ).table()
-        for risks in (shrunk, world.risks)
+        for risks in (shrunk, design.risks)
     )
     assert wrong.status[wrong.flag != "as expected"].str.contains("case mix").mean() >= 0.8
     assert (right.status == "ok").all()

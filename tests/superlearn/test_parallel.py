@@ -104,11 +104,11 @@ def test_one_job_stays_here_even_beside_a_cluster(client):
         assert set(Workers(None, 1).map(lambda _: os.getpid(), [(), ()])) == {os.getpid()}
 
 
-def test_views_travel_inside_the_array_that_they_view():
+def test_large_arrays_travel_apart_from_the_pickle():
     matrix = np.random.default_rng(0).normal(size=(3, 20_000))
     shared = {"rows": list(matrix), "whole": matrix, "apart": matrix + 1, "small": matrix[0, :9]}
     packed = pack(shared)
-    assert sum(parcel.nbytes for parcel in packed.parcels) == 2 * matrix.nbytes
+    assert packed.header.nbytes < matrix.nbytes / 4 < min(array.nbytes for array in packed.arrays)
     np.testing.assert_equal(packed.unpacked(), shared)
 
 

@@ -12,18 +12,18 @@ from superlearn import CrossFit, make_folds, read_column
 from tmle._balancing.basis import RARE
 from tmle._balancing.correction import balancing_shifts, pieces, rare_level_terms, score_curves
 from tmle._balancing.predictors import Predictors
-from tmle._balancing.referral import first_axis, mean_of_others, regress_trait, standardized
 from tmle._balancing.residuals import Residuals
+from tmle._balancing.scores import first_axis, mean_of_others, regress_feature, standardized
 from tmle._balancing.undersmoothing import SHARES, rounds_for, unshrunken_change, worthwhile_part
 from tmle._data.blocks import Blocks
 from tmle._data.study import Study
-from tmle._learning.predictions import Correction, Family, Predictions
+from tmle._learning.predictions import Correction, Predictions, VarianceFunction
 from tmle._learning.split import Split
 from tmle._types import Floats, Integers
 
 FOLDS = 10  # a level of up to this many rows is in effect left out one row at a time
-AXIS_ROWS = 500  # enough patients to tell the levels apart, however many there are
-_FAMILIES: dict[str, Family] = {"continuous": "continuous", "rate": "rate"}
+AXIS_ROWS = 500  # enough rows to tell the levels apart, however many there are
+_FAMILIES: dict[str, VarianceFunction] = {"continuous": "continuous", "rate": "rate"}
 _log = logging.getLogger("tmle")
 
 
@@ -34,11 +34,11 @@ def balance(
 
     A regression that was supplied is balanced only on what a learned propensity adds to it, and
     only if it leaves the treatment out: one shift for all levels can make a wrong one worse.
-    Without cross-fitting there are no referral scores, as none could be told from overfitting.
+    Without cross-fitting there are no balancing scores, as none could be told from overfitting.
     """
     regression, order = study.regressions[name], split.order
-    referral = _referral_model(study, learned, name)
-    models = [learned[name], *([] if referral is None else [referral])]
+    propensity = _propensity_model(study, learned, name)
+    models = [learned[name], *([] if propensity is None else [propensity])]
     is_supplied, cross_fits = not isinstance(learned[name].model, CrossFit), bool(split.folds.any())
     held = sorted(set(regression.on) & set(study.treatments), key=str)
     if not any(map(_uses_covariates, models)) or (is_supplied and (held or regression.at)):
@@ -67,15 +67,17 @@ def balance(
 
     terms, rounds = [] if is_supplied else predictors.indicators(), 0
     done = ["every category"] if terms else []
-    if referral is not None and cross_fits and covariates and pieces(residuals) and _has_trees():
-        if (trait := _trait(referral, learned[name], residuals, predictors)) is not None:
+    if propensity is not None and cross_fits and covariates and pieces(residuals) and _has_trees():
+        if (
+            feature := _level_feature(propensity, learned[name], residuals, predictors)
+        ) is not None:
             terms += score_curves(
-                residuals, predictors, trait, folds, None if held else referral.width
+                residuals, predictors, feature, folds, None if held else propensity.width
             )
             done.append("balancing scores from boosted trees")
-            if referral.width > 2 and not is_supplied:
-                terms += rare_level_terms(predictors, trait, weights)
-        rounds = 0 if is_supplied else rounds_for(np.bincount(_levels(referral)[weights > 0]))
+            if propensity.width > 2 and not is_supplied:
+                terms += rare_level_terms(predictors, feature, weights)
+        rounds = 0 if is_supplied else rounds_for(np.bincount(_levels(propensity)[weights > 0]))
     treatments = [study.treatment(column).codes[order] + 1 for column in held]
     shifts = balancing_shifts(residuals, terms, treatments, folds, split.n_jobs)
     if done:
@@ -83,11 +85,11 @@ def balance(
             f"{name!r} was balanced: its residuals were refitted on {' and on '.join(done)}."
         )
 
-    if referral is not None and referral.width > 1 and rounds:
+    if propensity is not None and propensity.width > 1 and rounds:
         _log.info("Undersmoothing %r", name)
         balanced = residuals.shifted(shifts)
         change = unshrunken_change(balanced, predictors, folds, rounds, split.n_jobs)
-        if (change := worthwhile_part(balanced, change, _contrasts(referral))).any():
+        if (change := worthwhile_part(balanced, change, _contrasts(propensity))).any():
             # What the trees have found, balancing must not take out a second time.
             rest = replace(residuals, target=residuals.target - change)
             shifts = balancing_shifts(rest, terms, treatments, folds, split.n_jobs)
@@ -134,7 +136,7 @@ def _contrasts(propensity: Predictions) -> Iterator[tuple[Integers, Floats]]:
         )
 
 
-def _referral_model(
+def _propensity_model(
     study: Study, learned: Mapping[str, Predictions], name: str
 ) -> Predictions | None:
     """The propensity that rests on most of this regression's predictors, and on no others."""
@@ -171,25 +173,25 @@ def _risks(residuals: Residuals, predictors: Predictors) -> Floats:
     Without the trees, the mean z for `glm` on `extremes` is 3.2 in place of 0.07.
     """
     errors, weights = residuals.errors, residuals.weights
-    if not (spread := np.sqrt(np.average(errors**2, weights=weights))):
+    if not (std_dev := np.sqrt(np.average(errors**2, weights=weights))):
         return residuals.fitted
-    _, missed = regress_trait(predictors, standardized(errors, weights), weights)
-    return np.asarray(residuals.fitted + spread * missed)
+    _, missed = regress_feature(predictors, standardized(errors, weights), weights)
+    return np.asarray(residuals.fitted + std_dev * missed)
 
 
-def _trait(
-    referral: Predictions, regression: Predictions, residuals: Residuals, predictors: Predictors
+def _level_feature(
+    propensity: Predictions, regression: Predictions, residuals: Residuals, predictors: Predictors
 ) -> Floats | None:
     """Say what kind of level each row received, if they differ: by its other rows' mean risk.
 
     With no learned risks to go by, it is the level's place on the propensities' first axis.
     """
-    levels, weights = _levels(referral), residuals.weights
-    if referral.width <= 2:
-        trait: Floats = 1.0 * levels
+    levels, weights = _levels(propensity), residuals.weights
+    if propensity.width <= 2:
+        feature: Floats = 1.0 * levels
     elif _uses_covariates(regression):
-        trait = mean_of_others(levels, _risks(residuals, predictors), weights)
+        feature = mean_of_others(levels, _risks(residuals, predictors), weights)
     else:
-        order = referral.split.order
-        trait = first_axis(referral.raw(order[:: len(order) // AXIS_ROWS + 1], None))[levels]
-    return standardized(trait, weights) if np.ptp(trait[weights > 0]) > 0 else None
+        order = propensity.split.order
+        feature = first_axis(propensity.raw(order[:: len(order) // AXIS_ROWS + 1], None))[levels]
+    return standardized(feature, weights) if np.ptp(feature[weights > 0]) > 0 else None

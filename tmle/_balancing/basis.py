@@ -13,9 +13,9 @@ from tmle._types import Floats, Integers
 # p columns of B multiply the variance by about n / (n − p), so levels add a third at most.
 ROWS_PER_LEVEL = 4
 # A row has many codes, so each costs as much variance as a level, and removes less bias. On real
-# discharges the mean z is 0.33 with none, 0.14 at 60 (errors 1% larger), and 0.03 at 10 (7%).
+# diagnoses the mean z is 0.33 with none, 0.14 at 60 (errors 1% larger), and 0.03 at 10 (7%).
 ROWS_PER_CODE = 50
-RIDGE = 0.02  # of one row's information: it only settles columns that are collinear
+RIDGE = 0.02  # of one row's information: it only decides between columns that are collinear
 _DENSE = 0.03  # of its cells; a system this full is quicker to factorize than to iterate on
 RARE = 0  # the code of the levels that are too rare to have columns of their own
 
@@ -84,7 +84,7 @@ def regress_out_of_fold(
     """Return B β for each row, where (Σ information B B′) β = Σ residual B over the other folds.
 
     The `held` terms are the treatments. They are fitted, so that their effects are not taken for
-    case mix, but left out of B β, as targeting deals with them. One fold fits on every row.
+    confounding, but left out of B β, as targeting deals with them. One fold fits on every row.
     """
     terms = [*applied, *held]
     widths = [term.shape[1] for term in terms]

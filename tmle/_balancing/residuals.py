@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import expit, logit
 
-from tmle._learning.predictions import Correction, Family
+from tmle._learning.predictions import Correction, VarianceFunction
 from tmle._types import Floats, Integers
 
 _EDGE = 1e-9
@@ -19,7 +19,7 @@ class Residuals:
     target: Floats
     fitted: Floats
     weights: Floats
-    family: Family
+    family: VarianceFunction
     units: Integers | None
 
     @property

@@ -154,8 +154,10 @@ def _boost(
 
     weights, errors = sample.weights, sample.errors
     # The trees are then the same in any units, and for 1 − Y as for Y.
-    spread = np.sqrt(np.average(errors**2, weights=weights)) if sample.family == "continuous" else 1
-    unit = (spread or 1.0) * (1 if weights @ errors**3 >= 0 else -1)
+    std_dev = (
+        np.sqrt(np.average(errors**2, weights=weights)) if sample.family == "continuous" else 1
+    )
+    unit = (std_dev or 1.0) * (1 if weights @ errors**3 >= 0 else -1)
     weights = weights * sample.worth / max(float(np.mean(weights * sample.variances)), 1e-300)
 
     def derivatives(steps: Floats, _: Any) -> tuple[Floats, Floats]:

@@ -138,7 +138,8 @@ class Calibration:
         squares = (shares * (rows.outcomes - own)) ** 2 * rows.design_effects(shares)[rows.levels]
         shown = rows.total(squares)
         excess = np.maximum(shown - distribution.variance_at(scale.statistic(self._values)), 1e-150)
-        doubt = DOUBT**2 * (rows.total(squares**2) - shown**2 / np.maximum(rows.counts, 2))
+        centred = (squares - (shown / np.maximum(rows.counts, 2))[rows.levels]) * (shares > 0)
+        doubt = DOUBT**2 * rows.total(centred**2)
         return distribution.widened(np.maximum(excess - doubt / excess, 0)), scale
 
     def _unseen(self, rows: Rows) -> Floats | float:

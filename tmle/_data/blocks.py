@@ -2,16 +2,14 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cache
 from itertools import islice, pairwise
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 from joblib import effective_n_jobs
-from threadpoolctl import ThreadpoolController
 
-from superlearn import Workers, collect_warnings
+from superlearn import Workers, collect_warnings, one_thread
 from tmle._data.sample import Sample
 from tmle._types import Floats, Integers
 
@@ -20,7 +18,6 @@ CHUNK_CELLS = 2**26  # in one worker's task: enough work to be worth sending
 _MOST_CHUNKS = 64
 _SECONDS_TO_SEND_A_ROW = 2e-6  # with 30 covariates: about 1 µs to a process, and 2 µs to a cluster
 _TIMED_BLOCKS = 3  # the first may fill caches
-_thread_pools = cache(ThreadpoolController)
 
 OfRows = Callable[[Integers], Mapping[str, Any]]
 # A rule is a name, or a function that turns the errors of some units, and their place in the
@@ -43,7 +40,7 @@ class Blocks:
     n_jobs: int | None
 
     def __iter__(self) -> Iterator[Integers]:
-        with _thread_pools().limit(limits=1):  # `n_jobs` is the whole budget
+        with one_thread():  # `n_jobs` is the whole budget
             for start, stop in self._cuts(0, len(self.order)):
                 yield self.order[start:stop]
 
@@ -60,7 +57,7 @@ class Blocks:
             workers = Workers(job, self.n_jobs if is_shared_out else 1)
             parts = workers.map(_gather_chunk, chunks, label="Passing over the rows")
         else:
-            with _thread_pools().limit(limits=1):
+            with one_thread():
                 parts = iter([_gather_chunk(job, *chunks[0])])
         totals: dict[str, Any] = {}
         for (start, stop), part in zip(chunks, parts, strict=True):
@@ -77,7 +74,7 @@ class Blocks:
         """Time a few blocks: a pass that never forms rows × levels is quicker than the sending."""
         if effective_n_jobs(self.n_jobs) == 1:
             return False
-        with _thread_pools().limit(limits=1), collect_warnings():
+        with one_thread(), collect_warnings():
             for start, stop in islice(self._cuts(0, len(self.order)), _TIMED_BLOCKS):
                 began = perf_counter()
                 function(self.order[start:stop])

@@ -32,8 +32,8 @@ def check_prepared(estimand: Estimand, prepared: Any, rows: int) -> None:
         )
 
 
-def stand_ins(nuisance: AnyNuisance) -> list[Mapping[str, str]]:
-    """Return every {column: stand-in} of a nuisance."""
+def substitutes(nuisance: AnyNuisance) -> list[Mapping[str, str]]:
+    """Return every {column: substitute} of a nuisance."""
     change = [nuisance.change] if isinstance(nuisance, DensityRatio) else []
     return [nuisance.at, *nuisance.views.values(), *change]
 
@@ -41,10 +41,10 @@ def stand_ins(nuisance: AnyNuisance) -> list[Mapping[str, str]]:
 def _check_settings(name: str, nuisance: AnyNuisance) -> None:
     if isinstance(nuisance.on, str) or any(isinstance(c, list) for c in nuisance.on):
         raise ValueError(f"Nuisance {name!r}: on={nuisance.on!r} must be a flat list of columns.")
-    if not all(isinstance(setting, Mapping) for setting in stand_ins(nuisance)):
+    if not all(isinstance(setting, Mapping) for setting in substitutes(nuisance)):
         raise ValueError(
-            f"Nuisance {name!r}: write at={{column: stand-in}}, and "
-            "views={view: {column: stand-in}}."
+            f"Nuisance {name!r}: write at={{column: substitute}}, and "
+            "views={view: {column: substitute}}."
         )
     if nuisance.varying is not None and nuisance.varying not in nuisance.on:
         raise ValueError(f"Nuisance {name!r} varies {nuisance.varying!r}, so add that to `on`.")

@@ -1,4 +1,4 @@
-"""Checks on the user's data, and the one place where the outcome's type is settled."""
+"""Checks on the user's data, and the one place where the outcome's type is inferred."""
 
 import difflib
 import warnings
@@ -111,7 +111,7 @@ def read_outcome(
     elif outcome_type is None and len(seen) > 2 and _is_unordered(column):
         warnings.warn(
             f"Outcome {name!r} has {len(seen)} unordered categories, and they are averaged as "
-            "numbers. For the chance of one, make a 0/1 column; otherwise convert it to numbers.",
+            "numbers. For the risk of one, make a 0/1 column; otherwise convert it to numbers.",
             stacklevel=5,
         )
     if outcome_type == "rate" and (negative := int((values < 0).sum())):
@@ -120,8 +120,8 @@ def read_outcome(
         raise ValueError(f"Outcome {name!r} is not 0 or 1. Name its event with event=...")
     if outcome_type == "fractional" and (outside := int(((values < 0) | (values > 1)).sum())):
         raise ValueError(f"Outcome {name!r} has {outside} values outside [0, 1]. Rescale it.")
-    settled = outcome_type or ("binary" if zero_one else "continuous")
-    return values, Outcome(name, settled, max(seen, key=float) if 1 in seen and zero_one else 1)
+    inferred = outcome_type or ("binary" if zero_one else "continuous")
+    return values, Outcome(name, inferred, max(seen, key=float) if 1 in seen and zero_one else 1)
 
 
 def _is_unordered(column: pd.Series) -> bool:

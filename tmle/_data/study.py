@@ -165,11 +165,11 @@ class Study:
     def _check_columns(self, name: str, nuisance: AnyNuisance) -> None:
         if isinstance(nuisance, Derived):
             return
-        for setting in checks.stand_ins(nuisance):
+        for setting in checks.substitutes(nuisance):
             for column in setting.values():
                 if not isinstance(column, Hashable) or column not in self.data.columns:
                     raise ValueError(
-                        f"Nuisance {name!r} has the stand-in {column!r}, but the data have no "
+                        f"Nuisance {name!r} has the substitute {column!r}, but the data have no "
                         "column of that name. Add a column of the values in `prepare`, and name it."
                     )
         inputs.require_columns(self.data, nuisance.on)

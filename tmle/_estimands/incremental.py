@@ -87,8 +87,8 @@ class Incremental(tmle.Estimand):
 
     def plug_in(self, block: tmle.Block) -> Floats:
         def mean(odds: float) -> Floats:
-            chances = block[f"treatment:{odds}"] * [1, odds]
-            return np.asarray(np.average(block[f"outcome:{odds}"], axis=1, weights=chances))
+            probabilities = block[f"treatment:{odds}"] * [1, odds]
+            return np.asarray(np.average(block[f"outcome:{odds}"], axis=1, weights=probabilities))
 
         return np.column_stack([mean(odds) for odds in self.odds])
 

@@ -23,7 +23,7 @@ class ModifiedPolicy(Visits):
     """E[Y] had each dose A been replaced by d(A, history), keyed by the policies' names.
 
     With r_s the density of the new doses over that of the observed ones, given the history, and
-    ρ_s the chance of staying through visit s, the regression at visit t has the weight
+    ρ_s the probability of staying through visit s, the regression at visit t has the weight
 
         H_t = Π_{s ≤ t} r_s / ρ_s
 

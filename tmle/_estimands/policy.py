@@ -29,16 +29,16 @@ class PolicyMean(Means):
         chosen = apply_rule(self.policy, history)
         if not isinstance(chosen, pd.DataFrame | dict):
             chosen = {level: np.asarray(chosen) == level for level in levels}
-        chances = np.zeros((len(data), len(levels)))
+        probabilities = np.zeros((len(data), len(levels)))
         for place, level in enumerate(levels):
-            chances[:, place] = chosen.get(level, 0)
-        valid = np.isclose(chances.sum(axis=1), 1) & (chances >= 0).all(axis=1)
+            probabilities[:, place] = chosen.get(level, 0)
+        valid = np.isclose(probabilities.sum(axis=1), 1) & (probabilities >= 0).all(axis=1)
         if not valid.all():
             raise ValueError(
                 f"The policy fails for {np.sum(~valid)} rows. Return one of the levels {levels}, "
                 "or a DataFrame of their probabilities whose rows sum to 1."
             )
-        columns = {f"policy {place}": column for place, column in enumerate(chances.T)}
+        columns = {f"policy {place}": column for place, column in enumerate(probabilities.T)}
         return super().prepare(data).assign(**columns)
 
     def parameters(self, data: pd.DataFrame) -> Sequence[Hashable]:
@@ -49,10 +49,10 @@ class PolicyMean(Means):
 
     def clever_covariate(self, block: tmle.Block, name: str) -> tmle.Clever:
         everyone = super().clever_covariate(block, name)
-        return tmle.Clever(self._chances(block) * everyone.values, everyone.where)
+        return tmle.Clever(self._probabilities(block) * everyone.values, everyone.where)
 
     def plug_in(self, block: tmle.Block) -> Floats:
-        return _across_levels(self._chances(block) * block["outcome"])
+        return _across_levels(self._probabilities(block) * block["outcome"])
 
     def influence(self, block: tmle.Block, value: Floats) -> Floats:
         terms = self.clever_covariate(block, "outcome").observed * block.residual("outcome")
@@ -61,10 +61,10 @@ class PolicyMean(Means):
     def representer(self, block: tmle.Block) -> tmle.Representer:
         """α = g(A | W) / π(A, W), and M(α) = Σ g² / π."""
         levels = super().representer(block)
-        functional = _across_levels(self._chances(block) * levels.functional)
+        functional = _across_levels(self._probabilities(block) * levels.functional)
         return tmle.Representer(_across_levels(levels.weights), functional, levels.residual)
 
-    def _chances(self, block: tmle.Block) -> Floats:
+    def _probabilities(self, block: tmle.Block) -> Floats:
         return np.hstack([block.column(f"policy {k}") for k in range(block["outcome"].shape[1])])
 
 

@@ -18,7 +18,7 @@ def apply_rule(rule: Any, history: pd.DataFrame) -> Any:
 
 def _in_order(chosen: Any, rows: pd.Index) -> Any:
     if isinstance(chosen, dict):
-        return {level: _in_order(chances, rows) for level, chances in chosen.items()}
+        return {level: _in_order(probabilities, rows) for level, probabilities in chosen.items()}
     if not isinstance(chosen, pd.Series | pd.DataFrame) or chosen.index.equals(rows):
         return chosen
     if chosen.index.equals(pd.RangeIndex(len(rows))):  # built from an array

@@ -107,7 +107,7 @@ class TimeToEvent(tmle.Estimand):
 class CumulativeIncidence(TimeToEvent):
     """P(the event by time t) had everyone received level a, keyed by (level, time).
 
-    The data have a row for each patient. `outcome` is the status at `time`: `censored`, the event
+    The data have a row for each person. `outcome` is the status at `time`: `censored`, the event
     that `estimate`'s `event=` names, or any other value, which competes. Censoring may depend on
     the treatment and covariates. The nuisances' roles are "treatment", "outcome" and "censoring".
 

@@ -29,8 +29,8 @@ class WithinLevel(TwoLevels):
 
     def influence(self, block: tmle.Block, value: Floats) -> Floats:
         clever = self.clever_covariate(block, "outcome").observed
-        spread = self._members(block) * (block["outcome"] - value)
-        return clever * block.residual("outcome") + spread
+        deviations = self._members(block) * (block["outcome"] - value)
+        return clever * block.residual("outcome") + deviations
 
     def representer(self, block: tmle.Block) -> tmle.Representer:
         """M(α) averages α over the level's own rows, so it gains the factor I / p."""

@@ -129,7 +129,7 @@ class Visits(tmle.Estimand):
         return [column for column in dict.fromkeys(columns) if column is not None]
 
     def _models(self, plan: Hashable, visit: int, **setting: Any) -> Mapping[str, tmle.Nuisance]:
-        """Return the chance of staying through a visit, and its regression."""
+        """Return the probability of staying through a visit, and its regression."""
         on, key, stays = self._history(visit), f"{plan}:{visit + 1}", f"stays {visit}"
         models: dict[str, tmle.Nuisance] = {}
         if self._drops_out(visit):

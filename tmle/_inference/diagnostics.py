@@ -61,11 +61,11 @@ class Overlap:
             present = ~np.isnan(values)
             values = np.where(present, values, 0)
             mean = np.average(values, weights=reference * present + 1e-300)
-            spread = np.sqrt(np.cov(values, aweights=survey * present + 1e-300, ddof=0)) or np.inf
+            std_dev = np.sqrt(np.cov(values, aweights=survey * present + 1e-300, ddof=0)) or np.inf
             table = {}
             for when, weights in [("before", survey), ("after", survey * ratios[self.used])]:
                 totals = pd.Series(self._by_level(weights * present), self.index)
-                table[when] = (self._by_level(weights * values) / totals - mean) / spread
+                table[when] = (self._by_level(weights * values) / totals - mean) / std_dev
             tables[name] = pd.DataFrame(table)
         return pd.concat(tables, names=["covariate"])
 

@@ -18,9 +18,9 @@ class Nuisance:
     where
         A 0/1 column that marks the rows to learn from. Every row is predicted.
     at
-        {column: stand-in}: predict with the stand-in's values in that column.
+        {column: substitute}: predict with the substitute's values in that column.
     views
-        Further settings like `at`, by name, read as `block[name, view]`.
+        Counterfactual predictions: further settings like `at`, read as `block[name, view]`.
     varying
         A treatment among the predictors: predict at each of its levels, a column each.
     targeted
@@ -52,7 +52,7 @@ class Regression(Nuisance):
         A column that replaces a sequential target wherever it is not blank, as after a death.
     start
         A function of a `Block` to learn from in place of a target that is a function. A bounded
-        stand-in keeps predictions in range, and targeting still answers to the target itself.
+        pseudo-outcome keeps predictions in range, and targeting still answers to the target.
     """
 
     target: str | tuple[str, str] | Formula
@@ -149,7 +149,7 @@ class Hazard(Nuisance):
 class DensityRatio(Nuisance):
     """The density of `on` after a change, over its density as observed; bounded above.
 
-    `change` is {column: stand-in}. The ratio is the odds from a classifier that tells changed
+    `change` is {column: substitute}. The ratio is the odds from a classifier that tells changed
     rows from observed ones. It has no residual to target. Other options are those of `Nuisance`.
     """
 

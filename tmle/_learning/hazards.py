@@ -14,7 +14,7 @@ from tmle._data.study import Study
 from tmle._interface.nuisances import Hazard
 from tmle._learning.predictions import Predictions
 from tmle._learning.split import Split
-from tmle._learning.targets import Scale
+from tmle._learning.targets import TargetScale
 from tmle._types import Floats, Integers
 
 PERIODS = 5  # of about equal events: an effect may change over time in this many steps
@@ -78,11 +78,11 @@ class Periods:
         weights = np.where(ended > 0, 1, exposed) * self.study.sample.weights[order]
         return ended.ravel(), weights.ravel()
 
-    def trust(self, model: CrossFit, target: Floats, weights: Floats) -> float:
+    def shrinkage(self, model: CrossFit, target: Floats, weights: Floats) -> float:
         """Return the b in [0, 1] for which p + b (prediction − p) predicts best out of fold.
 
         p is the period's pooled hazard. Few censorings over many levels can be fitted so closely
-        that a held-out patient has no chance of being followed, and 1 / G then swamps the estimate.
+        that a held-out row cannot have been followed, and 1 / G then swamps the estimate.
         """
         rows = np.flatnonzero(weights)
         rows = rows[:: len(rows) // _MOST_JUDGED + 1]
@@ -101,18 +101,18 @@ class Hazards(Predictions):
         split: Split,
         name: str,
         model: CrossFit | Floats,
-        trust: float,
+        shrinkage: float,
         bound: float,
     ) -> None:
-        self.periods, self.trust = periods, trust
-        super().__init__(periods.study, split, name, model, Scale(), bound)
+        self.periods, self.shrinkage = periods, shrinkage
+        super().__init__(periods.study, split, name, model, TargetScale(), bound)
         if periods.hazard.bounded:
             self.floor = max(bound, 1e-12) * np.cumprod(1 - periods.pooled)
 
     def raw(self, rows: Integers, view: str | None) -> Floats:
         values, periods = super().raw(rows, view), self.periods
         if isinstance(self.model, CrossFit):
-            values = self.trust * values + (1 - self.trust) * periods.of_period
+            values = self.shrinkage * values + (1 - self.shrinkage) * periods.of_period
             logs = np.log1p(-np.minimum(values, _NEARLY_ONE))
             values = -np.expm1(logs[..., periods.period] * periods.share)
         values = np.broadcast_to(values, (len(rows), self.width, len(periods.share)))

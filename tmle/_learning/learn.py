@@ -13,14 +13,14 @@ from tmle._learning.hazards import Hazards, Periods
 from tmle._learning.known import Known, known_matrix
 from tmle._learning.predictions import Predictions
 from tmle._learning.split import Split, is_built_in
-from tmle._learning.targets import Scale
+from tmle._learning.targets import TargetScale
 from tmle._types import Floats
 
 # With fewer cases than this, a model can separate them from the rest and give a like row that is
 # held out almost no probability, which then becomes its weight.
 _FEWEST_CASES = 10
 _CASES_PER_PREDICTOR = 5  # at 2, idle predictors leave 50 rows of an arm worth about 10
-_TRUST_WORTH_NOTING = 0.8
+_SHRINKAGE_WORTH_NOTING = 0.8
 _log = logging.getLogger("tmle")
 
 
@@ -29,7 +29,7 @@ def learn(study: Study, split: Split, name: str, bound: float) -> Predictions:
     nuisance = study.nuisances[name]
     if isinstance(nuisance, Hazard):
         return _learn_hazard(study, split, name, nuisance, bound)
-    scale = Scale()
+    scale = TargetScale()
     target: Floats = np.zeros(study.sample.size)
     if isinstance(nuisance, Probability):
         target = study.column(nuisance.target, nuisance.where)[:, 0]
@@ -37,13 +37,13 @@ def learn(study: Study, split: Split, name: str, bound: float) -> Predictions:
         treatment = study.treatment(nuisance.target)
         if len(treatment.levels) == 1:
             return Predictions(study, split, name, np.ones((len(target), 1)), scale, bound)
-        scale = Scale("multiclass" if len(treatment.levels) > 2 else "binary")
+        scale = TargetScale("multiclass" if len(treatment.levels) > 2 else "binary")
         target = 1.0 * np.maximum(treatment.codes, 0)
     return regress(study, split, name, target, scale, bound)
 
 
 def regress(
-    study: Study, split: Split, name: str, target: Floats, scale: Scale, bound: float
+    study: Study, split: Split, name: str, target: Floats, scale: TargetScale, bound: float
 ) -> Predictions:
     """Cross-fit `target`, which has a value for each row, on a nuisance's predictors."""
     nuisance, learners = study.nuisances[name], split.learners[name]
@@ -72,9 +72,9 @@ def _learn_hazard(study: Study, split: Split, name: str, hazard: Hazard, bound: 
     periods, learners = Periods(study, hazard), split.learners[name]
     ended = study.column(hazard.target, hazard.where)[study.sample.weights > 0]
     model: CrossFit | Floats
-    trust = 1.0
+    shrinkage = 1.0
     if isinstance(learners, Known):
-        model = _supplied(study, name, learners, Scale())[:, None]
+        model = _supplied(study, name, learners, TargetScale())[:, None]
     elif hazard.empirical and ended.any():
         arms = study.treatment(hazard.on[0])
         rates = np.array([periods.among(arms.codes == a)[1] for a in range(len(arms.levels))])
@@ -87,10 +87,10 @@ def _learn_hazard(study: Study, split: Split, name: str, hazard: Hazard, bound: 
         table = periods.stacked(split.table(study, name, {}))
         target, weights = periods.outcomes(split.order)
         model = split.cross_fit(study, name, table, target, weights, "binary", learners)
-        trust = periods.trust(model, target, weights)
-        if trust < _TRUST_WORTH_NOTING:
+        shrinkage = periods.shrinkage(model, target, weights)
+        if shrinkage < _SHRINKAGE_WORTH_NOTING:
             study.note(f"{name!r} predicted poorly, and was drawn toward the pooled hazard.")
-    return Hazards(periods, split, name, model, trust, bound)
+    return Hazards(periods, split, name, model, shrinkage, bound)
 
 
 def _with_mean(study: Study, split: Split, name: str, cases: Any) -> Any:
@@ -119,7 +119,7 @@ def _too_few(study: Study, name: str, learners: Any, cases: Any) -> bool:
     return is_scarce
 
 
-def _supplied(study: Study, name: str, known: Known, scale: Scale) -> Floats:
+def _supplied(study: Study, name: str, known: Known, scale: TargetScale) -> Floats:
     nuisance = study.nuisances[name]
     if nuisance.views:
         raise ValueError(f"{name!r} is needed at several settings, so it cannot be Known.")

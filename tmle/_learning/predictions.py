@@ -10,10 +10,10 @@ from superlearn import CrossFit
 from tmle._data.study import Study
 from tmle._interface.nuisances import DensityRatio, Probability, Propensity
 from tmle._learning.split import Split
-from tmle._learning.targets import Scale
+from tmle._learning.targets import TargetScale
 from tmle._types import Floats, Integers
 
-Family = Literal["probability", "rate", "continuous"]
+VarianceFunction = Literal["probability", "rate", "continuous"]
 LEAST_KEPT = 0.02  # of a probability or rate, which a correction could take below zero
 
 
@@ -22,7 +22,7 @@ class Correction:
     """Balancing's change to a regression: Q + v(Q) s, for each row's shift s."""
 
     shifts: Floats
-    family: Family
+    family: VarianceFunction
 
     def apply(self, predictions: Floats, rows: Integers) -> Floats:
         shifts = self.shifts[rows, None].astype(predictions.dtype)
@@ -52,7 +52,7 @@ class Predictions:
         split: Split,
         name: str,
         model: CrossFit | Floats,
-        scale: Scale,
+        scale: TargetScale,
         bound: float,
     ) -> None:
         self.study, self.split, self.name, self.model = study, split, name, model
@@ -128,5 +128,5 @@ class Predictions:
         return np.broadcast_to(values, (len(rows), self.width))
 
     def _altered(self, view: str | None) -> pd.DataFrame | None:
-        stand_ins = self.nuisance.at if view is None else self.nuisance.views[view]
-        return self.split.table(self.study, self.name, stand_ins) if stand_ins else None
+        substitutes = self.nuisance.at if view is None else self.nuisance.views[view]
+        return self.split.table(self.study, self.name, substitutes) if substitutes else None

@@ -115,7 +115,7 @@ class Split:
             keys.insert(0, pd.factorize(study.sample.clusters[self.order])[0])
         return self.order[np.lexsort(keys)]
 
-    def table(self, study: Study, name: str, stand_ins: Mapping[str, str]) -> pd.DataFrame:
+    def table(self, study: Study, name: str, substitutes: Mapping[str, str]) -> pd.DataFrame:
         """Return a nuisance's predictors in canonical order, with treatments as categories.
 
         A user's estimator may pick columns by position or type, so it gets them as they were given.
@@ -123,7 +123,7 @@ class Split:
         nuisance, is_tidied = study.nuisances[name], is_built_in(self.learners[name])
         columns = {}
         for column in sorted(nuisance.on, key=str) if is_tidied else nuisance.on:
-            key = column, stand_ins.get(column, column), is_tidied
+            key = column, substitutes.get(column, column), is_tidied
             if key not in self._columns:
                 self._columns[key] = _predictor(study, *key).array.take(self.order)
             columns[column] = self._columns[key]

@@ -13,15 +13,15 @@ TargetType = Literal["continuous", "fractional", "binary", "multiclass", "rate"]
 
 
 @dataclass(frozen=True)
-class Scale:
+class TargetScale:
     """A target's type, and the range that the logit link scales it by."""
 
     type: TargetType = "binary"
     limits: tuple[float, float] = (0.0, 1.0)
 
-    def of_predictions(self) -> "Scale":
+    def of_predictions(self) -> "TargetScale":
         """Return the scale of a regression whose target is a prediction on this one."""
-        return Scale("fractional") if self.type == "binary" else self
+        return TargetScale("fractional") if self.type == "binary" else self
 
     def keep_inside(self, values: Floats) -> Floats:
         """The identity link can step outside what a learner accepts."""
@@ -30,8 +30,8 @@ class Scale:
         return values
 
 
-def scale_of(study: Study, regression: Regression, values: Floats) -> Scale:
-    """The outcome's type was settled when it was read. Any other target's is told by its values."""
+def scale_of(study: Study, regression: Regression, values: Floats) -> TargetScale:
+    """The outcome's type was inferred when it was read. Any other's is told by its values."""
     values = values[study.rows(regression.where) & (study.sample.weights > 0)]
     low, high = float(values.min()), float(values.max())
     kind: TargetType = "continuous"
@@ -42,5 +42,5 @@ def scale_of(study: Study, regression: Regression, values: Floats) -> Scale:
     elif regression.sequential and low >= 0 and high <= 1:
         kind = "fractional"
     if kind == "continuous":
-        return Scale(kind, (low, high) if high > low else (low - 1, high + 1))
-    return Scale(kind, (0.0, high or 1.0) if kind == "rate" else (0.0, 1.0))
+        return TargetScale(kind, (low, high) if high > low else (low - 1, high + 1))
+    return TargetScale(kind, (0.0, high or 1.0) if kind == "rate" else (0.0, 1.0))

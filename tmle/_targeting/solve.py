@@ -15,7 +15,7 @@ from tmle._learning.known import Known
 from tmle._learning.learn import learn, regress
 from tmle._learning.predictions import Predictions
 from tmle._learning.split import Split
-from tmle._learning.targets import Scale, scale_of
+from tmle._learning.targets import TargetScale, scale_of
 from tmle._targeting.cautions import warn_if_unsolved, warn_of_limits
 from tmle._targeting.estimators import TMLE, Estimator
 from tmle._targeting.fluctuation import fluctuate
@@ -36,19 +36,19 @@ def solve(study: Study, split: Split, estimator: Estimator, bound: float) -> Sol
         if not nuisances[name].follows_others:
             _learn(solution, name)
 
-    # A step unsettles every score that reads what it moved, so go round until all are settled.
+    # A step disturbs every score that reads what it moved, so go round until all have converged.
     targeted = [name for name, nuisance in nuisances.items() if nuisance.targeted]
-    settled: dict[str, set[str]] = {}  # each solved score, with the nuisances that it reads
+    solved: dict[str, set[str]] = {}  # each solved score, with the nuisances that it reads
     for name in nuisances:
         if nuisances[name].follows_others:
             _learn(solution, name)
         if name in targeted:
             with suppress(NotYetLearnedError):
-                _target(solution, name, settled)
+                _target(solution, name, solved)
     for rounds_left in reversed(range(_MOST_ROUNDS)):
         for name in targeted:
-            if name not in settled:
-                _target(solution, name, settled, may_move=rounds_left > 0)
+            if name not in solved:
+                _target(solution, name, solved, may_move=rounds_left > 0)
 
     solution.values = _average(solution)
     if estimator.is_efficient:
@@ -69,7 +69,7 @@ def _learn(solution: Solution, name: str) -> None:
     if isinstance(nuisance, Regression):
         target, scale = _regression_target(solution, name, nuisance)
     else:
-        target, scale = np.zeros(study.sample.size), Scale("continuous", nuisance.limits)
+        target, scale = np.zeros(study.sample.size), TargetScale("continuous", nuisance.limits)
     if not solution.estimator.regresses:
         weights = study.sample.weights * study.rows(nuisance.where)
         mean = np.full((len(target), 1), np.average(target, weights=weights))
@@ -77,7 +77,7 @@ def _learn(solution: Solution, name: str) -> None:
     elif isinstance(nuisance, Regression):
         solution.predictions[name] = regress(study, split, name, target, scale, bound)
         if solution.estimator.balances(is_supplied=isinstance(split.learners[name], Known)):
-            if nuisance.start is not None:  # the learners had a stand-in for the target
+            if nuisance.start is not None:  # the learners had a pseudo-outcome
                 target = solution.gather(partial(_target_of, name), {name: "rows"})[name][:, 0]
             correction = balance(study, split, solution.predictions, name, target)
             solution.predictions[name].correction = correction
@@ -89,7 +89,7 @@ def _target_of(name: str, block: Replay) -> dict[str, Floats]:
 
 def _regression_target(
     solution: Solution, name: str, regression: Regression
-) -> tuple[Floats, Scale]:
+) -> tuple[Floats, TargetScale]:
     """Return what a regression is learned on, for every row."""
     study, source = solution.study, regression.source
     if not regression.sequential:
@@ -116,7 +116,7 @@ def _regression_target(
         return target, scale_of(study, regression, target)
     if source[0] in study.regressions:
         return target, solution.predictions[source[0]].scale.of_predictions()
-    return target, Scale("continuous", solution.limits(source[0]))
+    return target, TargetScale("continuous", solution.limits(source[0]))
 
 
 def _keep_formulas(solution: Solution, name: str) -> None:
@@ -131,7 +131,7 @@ def _keep_formulas(solution: Solution, name: str) -> None:
 
 
 def _target(
-    solution: Solution, name: str, settled: dict[str, set[str]], may_move: bool = True
+    solution: Solution, name: str, solved: dict[str, set[str]], may_move: bool = True
 ) -> None:
     """Measure one nuisance's score and, if the estimator targets, solve it."""
     _log.info("Targeting %r", name)
@@ -147,14 +147,14 @@ def _target(
     if is_regression:
         solution.support[name] = score.support
     is_first, left = name not in solution.scores, score.left / (score.mass + 1e-300)
-    settled[name] = score.read
+    solved[name] = score.read
     if solution.estimator.targeting and (is_regression or solution.estimator.regresses):
         left = np.where(score.is_at_limit(solution.tolerance), 0, left)
         if may_move and (is_first or np.abs(left).max() > 10 * solution.tolerance):
             update, left = fluctuate(score, solution.tolerance)
             solution.advance(update)
-            for other in [other for other, read in settled.items() if name in read]:
-                del settled[other]
+            for other in [other for other, read in solved.items() if name in read]:
+                del solved[other]
     solution.scores[name] = float(np.abs(left).max())
 
 

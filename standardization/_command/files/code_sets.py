@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from standardization._command.files.columns import Column
-from standardization._command.files.spelling import MISSING, tidy
-from superlearn import read_column
+from standardization._command.files.spelling import tidy
+from superlearn import is_blank, read_column
 
 _DELIMITER = re.compile(r"[,;|]")
 _AROUND = " []{}()'\""  # as a list is printed by Python, JSON or a database
@@ -38,5 +38,5 @@ def _cells(column: Column, is_alone: bool) -> Any:
 
 
 def _spelt(codes: Sequence[str]) -> tuple[str, ...]:
-    bare = (code.strip(_AROUND) for code in codes if code.casefold() not in MISSING)
-    return tuple(code.upper() for code in bare if code.casefold() not in MISSING)
+    bare = (code.strip(_AROUND) for code in codes if not is_blank(code))
+    return tuple(code.upper() for code in bare if not is_blank(code))

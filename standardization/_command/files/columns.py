@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from decimal import Decimal
 from functools import cached_property
 from typing import Any
@@ -14,9 +15,9 @@ from standardization._command.files import spelling
 from standardization._command.files.encodings import ENCODING_REMEDY
 from standardization._command.files.layout import Cells
 from standardization._command.files.request import Request
-from standardization._command.files.spelling import MISSING, MISSING_NUMBER, fold, tidy
+from standardization._command.files.spelling import fold, tidy
 from standardization._types import Floats, Integers
-from superlearn import Reading, read_column
+from superlearn import Reading, is_blank, read_column
 
 _DAY_FIRST = {None: None, "day-first": True, "month-first": False}
 
@@ -94,7 +95,7 @@ class Column:
         """Return which rows hold a value that was typed in a flag: its code, or its label."""
         number, word = spelling.typed_number(text), fold(text)
         if self.holds_numbers and not self.value_labels:
-            if word in MISSING:
+            if is_blank(word):
                 return self.stored.isna().to_numpy()
             exact = int(word) if re.fullmatch(r"-?\d+", word) else number
             return (self.stored == exact).to_numpy(dtype=bool, na_value=False)
@@ -102,7 +103,7 @@ class Column:
             hits = np.zeros(len(self.values), dtype=bool)
             for i in np.flatnonzero(np.isnan(self.parsed)):
                 found = fold(self.values[i]).removesuffix(" 00:00:00")
-                hits[i] = found == word or (not word and found in MISSING)
+                hits[i] = found == word or (not word and is_blank(found))
         else:  # 12.0 is 12, but as a code 012 is not, nor is 1.10 1.1
             hits = self.parsed == number
             texts = {i: fold(self.values[i]) for i in np.flatnonzero(hits)}
@@ -131,7 +132,9 @@ class Column:
     def words(self) -> Any:
         """Which distinct values are neither numbers nor missing."""
         words = np.isnan(self.parsed)
-        words[words] = [fold(self.values[i]) not in MISSING_NUMBER for i in np.flatnonzero(words)]
+        words[words] = [
+            not is_blank(fold(self.values[i]), among_numbers=True) for i in np.flatnonzero(words)
+        ]
         return words
 
     @property
@@ -155,7 +158,10 @@ class Column:
         ]
         texts = [None if text in ("inf", "-inf") else text for text in texts]  # refused later
         day_first = _DAY_FIRST[self.request.date_order]
-        return read_column(pd.Series(texts, dtype=object), day_first=day_first)
+        # Whether a word recurs tells a label from a slip.
+        again = [texts[i] for i in np.flatnonzero(np.bincount(self.codes) > 1)]
+        reading = read_column(pd.Series([*texts, *again], dtype=object), day_first=day_first)
+        return replace(reading, values=reading.values[: len(texts)])
 
     def numbers(self, remedy: str = "") -> Any:
         """Return a number for each row, NaN where it is missing, in as small a type as holds it."""
@@ -182,11 +188,11 @@ class Column:
         return _compact(numbers)
 
     def _words_are_amounts(self) -> bool:
-        """Whether every word is like "90+" or "70 kg": not "none", nor 2.5 among decimal commas."""
-        if self.reading.kind != "number" or np.isnan(self.reading.numbers()[self.words]).any():
+        """Whether every word is like "90+" or "70 kg", and not 2.5 among decimal commas."""
+        if self.reading.kind != "number":
             return False
-        words = (self.values[i] for i in np.flatnonzero(self.words))
-        return all(math.isnan(spelling.parse_number(word, ".")) for word in words)
+        words = [fold(self.values[i]) for i in np.flatnonzero(self.words)]
+        return all("inf" not in w and math.isnan(spelling.parse_number(w, ".")) for w in words)
 
     def times(self) -> pd.Series | None:
         """Return a time for each row, or None if the column holds something else."""
@@ -197,7 +203,7 @@ class Column:
         if self.reading.is_ambiguous:
             remedy = "Add --date-order day-first or --date-order month-first."
             self.refuse(self.words, "dates that could be day first or month first", remedy)
-        if self.reading.doubt:
+        if " dates" in str(self.reading.doubt):
             raise ValueError(
                 f"Column {self.name!r} {self.reading.doubt}, or declare them with --na-values. "
                 f"If they are categories, add --categorical {self.name!r}."

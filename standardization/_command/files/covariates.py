@@ -12,13 +12,7 @@ from standardization._command.files.columns import Column
 from standardization._command.files.labels import read_labels
 from superlearn import read_column
 
-_FEW = 20  # distinct values; up to here, little is lost by taking amounts as categories
-_AMOUNT = r"\d+(?:[.,]\d+)?"
-_BAND = re.compile(
-    rf"[\[(].*[,;-].*[\])]|(aged? )?{_AMOUNT} ?(-|to|\.\.) ?<?{_AMOUNT}( ?[^\W\d]+)?"
-    rf"|([<>≤≥]=?|under|over) ?{_AMOUNT}( ?[^\W\d]+)?|{_AMOUNT}( ?\+|-)?( ?\+| (or|and) \w+).*"
-)
-_CODE = re.compile(r"[a-z]{1,3}\d[\w.]*")  # V30.0 and E849 among ICD-9's numbers
+_FEW = 20  # distinct values
 _IDENTIFIER_NAME = re.compile(
     r"(?i:(^|[\W_])(id|mrn|ssn|uuid)$|^id[\W_]|^(unnamed: \d+|rownames|__index_level_\d+__)$)"
     r"|[a-z]I[Dd]$"
@@ -26,7 +20,7 @@ _IDENTIFIER_NAME = re.compile(
 
 
 def read_covariate(column: Column, *, is_declared: bool) -> Any:
-    values = read_labels(column) if is_declared else _settled(column)
+    values = read_labels(column) if is_declared else _inferred(column)
     if pd.isna(values).all():
         raise ValueError(f"Column {column.name!r} has no values. Leave it out of --covariates.")
     return values
@@ -61,7 +55,7 @@ def _names_rows(column: Column) -> bool:
         return read_column(column.stored.rename(column.name)).is_identifier
     if column.words.any():
         is_text = column.reading.kind == "category" and not column.reading.doubt
-        return is_text and _seldom_repeats(column) and not _mostly_amounts(column)
+        return is_text and _seldom_repeats(column)
     numbers = pd.Series(column.parsed.take(column.codes), name=column.name)
     texts = [str(value) for value in column.values if value]
     is_serial = all(map(str.isdecimal, texts)) and len(set(map(len, texts))) == 1
@@ -70,7 +64,8 @@ def _names_rows(column: Column) -> bool:
     )
 
 
-def _settled(column: Column) -> Any:
+def _inferred(column: Column) -> Any:
+    """The type is `read_column`'s. Where it has a doubt, Python warns and the command refuses."""
     remedy = f"if they are categories, add --categorical {column.name!r}"
     if isinstance(column.stored.dtype, pd.CategoricalDtype) or column.is_labelled:
         return read_labels(column)
@@ -90,38 +85,16 @@ def _settled(column: Column) -> Any:
 
     if not column.words.any():
         column.note("read as codes, since numbers are not written with such zeros")
-    elif is_number.any() and not _are_labels(column):
+    elif column.reading.doubt and is_number.any():
         column.numbers(f"; {remedy}")  # names the first word
-    elif _seldom_repeats(column) and not _mostly_amounts(column):
-        column.refuse(column.words, "text that seldom repeats", f"Leave it out or, {remedy}.")
-    elif column.words.sum() > _FEW and _mostly_amounts(column):
+    elif column.reading.doubt:
         fault = "mixed units, or dates in an unknown form,"
         column.refuse(column.words, fault, f"Write plain numbers or 2024-01-31 or, {remedy}.")
+    elif _seldom_repeats(column):
+        column.refuse(column.words, "text that seldom repeats", f"Leave it out or, {remedy}.")
     elif is_number.any():
         column.note(f"read as categories, since it has {column.examples()}")
     return read_labels(column)
-
-
-def _words(column: Column) -> list[str]:
-    return [spelling.fold(column.values[i]) for i in np.flatnonzero(column.words)]
-
-
-def _are_labels(column: Column) -> bool:
-    """Whether the words among numbers are bands, codes or stages, rather than slips."""
-    words = _words(column)
-    if any(word.startswith("#") for word in words):  # a spreadsheet's errors
-        return False
-    if len(words) > len(column.values) / 2 or all(map(_CODE.fullmatch, words)):
-        return True
-    repeat = np.bincount(column.codes)[column.words].min() > 1
-    return len(column.values) <= _FEW and (repeat or all(map(_BAND.fullmatch, words)))
-
-
-def _mostly_amounts(column: Column) -> bool:
-    """Whether most values are like "70 kg" or a date, and neither bands nor "01 Cardiology"."""
-    amount = re.compile(r"\W*\d[\d.,]*( ?[^\W\d]{1,3}|[^\w ]*)$|.*\d\W+\w+\W+\d|.*\d:\d\d")
-    found = [bool(amount.match(word)) and not _BAND.fullmatch(word) for word in _words(column)]
-    return sum(found) > len(found) / 2
 
 
 def _seldom_repeats(column: Column) -> bool:

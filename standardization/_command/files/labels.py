@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from standardization._command.files.columns import Column
-from standardization._command.files.spelling import MISSING, fold, tidy
+from standardization._command.files.spelling import fold, tidy
+from superlearn import is_blank
 
 _EXPONENT = re.compile(r"\d([.,]\d+)?[eE]\+\d+")
 _WHOLE = re.compile(r"-?\d+([.,]00?)?")
@@ -19,7 +20,7 @@ _FINAL_POINT = re.compile(r"(?<=[^\W\d])\.$")
 def read_labels(column: Column, *, identifiers: bool = False) -> pd.Categorical:
     """Return a label for each row. Spellings that differ by case or spaces become one."""
     texts = [tidy(column.labelled(value)) for value in column.values]
-    absent = [text.casefold() in MISSING for text in texts]
+    absent = [is_blank(text.casefold()) for text in texts]
     present = [text for text, gap in zip(texts, absent, strict=True) if not gap]
     if all(map(_WHOLE.fullmatch, present)):
         texts = [re.sub(r"[.,]00?$", "", text) for text in texts]  # 12.0 is the code 12

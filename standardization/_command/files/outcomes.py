@@ -20,7 +20,7 @@ _UNKNOWN |= {"refused", "don't know", "9", "99", "999", "-1", "-9", "-99"}
 
 
 @dataclass(frozen=True)
-class Outcome:
+class OutcomeValues:
     """`values` are labels if they are a status, which has `censored`, and otherwise numbers."""
 
     values: Any
@@ -28,14 +28,14 @@ class Outcome:
     censored: str | None = None
 
 
-def read_outcome(column: Column) -> Outcome:
+def read_outcome(column: Column) -> OutcomeValues:
     request = column.request
     if request.trials is not None or request.exposure is not None:
-        outcome = Outcome(_counts(column))
+        outcome = OutcomeValues(_counts(column))
     elif request.event or request.time is not None or _is_categorical(column):
         outcome = _with_event(column)
     else:
-        outcome = Outcome(column.numbers().astype(float))
+        outcome = OutcomeValues(column.numbers().astype(float))
     if request.missing != "model":
         remedy = f"Use --missing model, or leave those rows out with --where '{column.name}!='."
         column.refuse_rows(pd.isna(outcome.values), "no value", remedy)
@@ -61,7 +61,7 @@ def _is_categorical(column: Column) -> bool:
     return False
 
 
-def _with_event(column: Column) -> Outcome:
+def _with_event(column: Column) -> OutcomeValues:
     labels, request = _labels(column), column.request
     seen = labels.categories.tolist()
     takes = f"Outcome {column.name!r} takes {listed(seen) or 'no value'}"
@@ -93,10 +93,12 @@ def _with_event(column: Column) -> Outcome:
         )
     if seen != ["0", "1"]:
         column.note(f"the event is {listed(events, 10)}; no event is {listed(others, 20)}")
-    return Outcome(np.where(labels.isna(), np.nan, labels.isin(events)), event)
+    return OutcomeValues(np.where(labels.isna(), np.nan, labels.isin(events)), event)
 
 
-def _status(column: Column, labels: pd.Categorical, events: dict[str, str], takes: str) -> Outcome:
+def _status(
+    column: Column, labels: pd.Categorical, events: dict[str, str], takes: str
+) -> OutcomeValues:
     given = column.request.censored
     if given is None and not (censored := _usual(column, labels, _NO)):
         remedy = "Say which means censored with --censored, or give --censored 0 if none does."
@@ -112,7 +114,7 @@ def _status(column: Column, labels: pd.Categorical, events: dict[str, str], take
         f"the event is {listed(list(events), 10)}; censored is {listed(censored) or 'no value'}"
         + f"; competing with the event is {listed(competing, 20)}" * bool(competing)
     )
-    return Outcome(_renamed(labels, names), next(iter(events.values())), [*censored, "0"][0])
+    return OutcomeValues(_renamed(labels, names), next(iter(events.values())), [*censored, "0"][0])
 
 
 def _labels(column: Column) -> pd.Categorical:

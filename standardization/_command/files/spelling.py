@@ -6,10 +6,7 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
-MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "(null)", "\\n", "."}
-# These can be real labels (a test that is "+" or "-"), but never numbers.
-MISSING_NUMBER = MISSING | {"missing", "?", "-", "--", "#null!"}
-MISSING_NUMBER |= {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"}  # SAS and Stata
+from superlearn import is_blank
 
 _PLAIN_TYPE = str.maketrans("‘’“”‐‑–—−", "''\"\"-----", "\0\x1a\u200b\ufeff")
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
@@ -72,7 +69,7 @@ def without_unit(values: Sequence[str | float]) -> tuple[list[str | float], str]
     """Return the values less the one unit that they share, and that unit, if there is one."""
     bare, units = list(values), set()
     for i, value in enumerate(values):
-        if isinstance(value, str) and fold(value) not in MISSING_NUMBER:
+        if isinstance(value, str) and not is_blank(fold(value), among_numbers=True):
             if not (match := _WITH_UNIT.fullmatch(tidy(value))):
                 return None
             bare[i] = match[2]

@@ -14,25 +14,25 @@ from sklearn.preprocessing import TargetEncoder
 
 
 @dataclass(frozen=True)
-class World:
+class Design:
     """`data` has `provider` and `y`. `sickest` marks the providers that draw the sickest patients.
 
-    `risks` are the true ones, and `chances` the true propensities, rows × providers.
+    `risks` are the true ones, and `propensities` the true propensities, rows × providers.
     """
 
     data: pd.DataFrame
     covariates: list
     sickest: np.ndarray
     risks: np.ndarray
-    chances: np.ndarray
+    propensities: np.ndarray
 
 
-def draw_world(table, pull, risks, sickest, generator, y=None):
-    """Send each row to a provider with chances proportional to exp(pull)."""
+def draw_design(table, pull, risks, sickest, generator, y=None):
+    """Send each row to a provider with propensities proportional to exp(pull)."""
     provider = (pull + generator.gumbel(size=pull.shape)).argmax(axis=1)
     y = generator.binomial(1, risks) if y is None else y
     data = table.reset_index(drop=True).assign(provider=provider, y=y)
-    return World(data, list(table), sickest, risks, softmax(pull, axis=1))
+    return Design(data, list(table), sickest, risks, softmax(pull, axis=1))
 
 
 def codes(seed, rows=6_000, providers=10, diagnoses=300, long_tail=False):
@@ -45,7 +45,7 @@ def codes(seed, rows=6_000, providers=10, diagnoses=300, long_tail=False):
         code = generator.integers(diagnoses, size=rows)
     severity, lean = generator.normal(size=diagnoses)[code], np.linspace(-1, 1, providers)
     table = pd.DataFrame({"diagnosis": [f"C{c}" for c in code]})
-    return draw_world(table, np.outer(severity, lean), expit(severity - 1), lean > 0.5, generator)
+    return draw_design(table, np.outer(severity, lean), expit(severity - 1), lean > 0.5, generator)
 
 
 def tertiary(seed, rows=30_000, providers=60):
@@ -58,7 +58,7 @@ def tertiary(seed, rows=30_000, providers=60):
     pull += np.outer(age, generator.normal(0, 0.3, providers))
     risks = expit(-3 + conditions @ generator.uniform(0, 0.3, 25) + 0.5 * age + 1.5 * is_complex)
     table = pd.DataFrame(conditions).add_prefix("c").assign(age=age)
-    return draw_world(table, pull, risks, centres, generator)
+    return draw_design(table, pull, risks, centres, generator)
 
 
 def extremes(seed, rows=30_000, providers=60):
@@ -68,7 +68,7 @@ def extremes(seed, rows=30_000, providers=60):
     unusual = 0.7 * np.minimum(x[:, 0] ** 2, 4) + 0.4 * x[:, 1] * x[:, 2]
     pull = generator.normal(0, 0.5, providers) + np.outer(unusual, centres)
     risks = expit(-2.8 + 0.45 * x[:, 0] ** 2 + 0.5 * x[:, 1] * x[:, 2] + x[:, 3:].sum(axis=1) / 4)
-    return draw_world(pd.DataFrame(x).add_prefix("x"), pull, risks, centres, generator)
+    return draw_design(pd.DataFrame(x).add_prefix("x"), pull, risks, centres, generator)
 
 
 def referred(name, seed, rows=12_000, providers=40):
@@ -93,7 +93,7 @@ def referred(name, seed, rows=12_000, providers=40):
     lean = np.linspace(-0.8, 0.8, providers)
     pull = np.outer(sickness, lean) - lean**2 / 2 + generator.normal(0, 0.5, providers)
     risks = IsotonicRegression().fit_transform(score, y[routed])
-    return draw_world(x.iloc[routed], pull, risks, lean > 0.4, generator, y[routed])
+    return draw_design(x.iloc[routed], pull, risks, lean > 0.4, generator, y[routed])
 
 
 # Package, table, outcome, and covariates; those after the bar are codes.
@@ -135,7 +135,7 @@ def real_table(name):
     return x[y.notna()].reset_index(drop=True), y.dropna().to_numpy()
 
 
-WORLDS = {
+DESIGNS = {
     "codes": codes,
     "tertiary": tertiary,
     "extremes": extremes,
@@ -144,17 +144,19 @@ WORLDS = {
 } | {name: partial(referred, name) for name in REAL}
 
 
-def with_doubled_odds(world, seed, odds=2, one_in=10):
-    """Give a tenth of providers twice the odds. Return the world, which those are, and each
+def with_doubled_odds(design, seed, odds=2, one_in=10):
+    """Give a tenth of providers twice the odds. Return the design, which those are, and each
     provider's true excess of observed over expected risk. `risks` become those at large."""
     generator = np.random.default_rng([seed, 2])
-    count, provider = len(world.sickest), world.data.provider.to_numpy()
+    count, provider = len(design.sickest), design.data.provider.to_numpy()
     doubled = generator.permutation(count) < count // one_in
-    extra = (odds - 1) * world.risks
+    extra = (odds - 1) * design.risks
     added = extra / (1 + extra)  # the chance of an event, where there was none
-    y = np.maximum(world.data.y, generator.random(len(added)) < added * doubled[provider])
-    rise, chances = added * (1 - world.risks), world.chances
-    exposed = chances @ doubled
-    excess = (doubled * (rise @ chances) - rise * exposed @ chances) / chances.sum(axis=0)
-    changed = replace(world, data=world.data.assign(y=y), risks=world.risks + rise * exposed)
+    y = np.maximum(design.data.y, generator.random(len(added)) < added * doubled[provider])
+    rise, propensities = added * (1 - design.risks), design.propensities
+    exposed = propensities @ doubled
+    excess = (doubled * (rise @ propensities) - rise * exposed @ propensities) / propensities.sum(
+        axis=0
+    )
+    changed = replace(design, data=design.data.assign(y=y), risks=design.risks + rise * exposed)
     return changed, doubled, excess

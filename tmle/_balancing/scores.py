@@ -1,7 +1,7 @@
-"""Referral scores: what kind of provider, or level of treatment, does such a patient get?
+"""Balancing scores: what kind of level of the treatment does such a row get?
 
-A trait t(A) of the levels is regressed on the covariates. That is one regression however many
-levels there are, so it can be as nonlinear as referral is, where a model of all the levels cannot.
+A feature t(A) of the levels is regressed on the covariates. That is one regression however many
+levels there are, so it can be as nonlinear as assignment is, where a model of all levels cannot.
 """
 
 from collections.abc import Iterator
@@ -11,12 +11,12 @@ import numpy as np
 from tmle._balancing.predictors import Predictors, centre_and_scale
 from tmle._types import Floats, Integers
 
-# A few large steps, fitted in sample, make the score nearly a projection of the trait, and
+# A few large steps, fitted in sample, make the score nearly a projection of the feature, and
 # balancing on a projection removes the bias along all that was projected on. The price is about
-# 3 / ROWS_PER_LEAF of any real effect that goes with the trait, for each round.
+# 3 / ROWS_PER_LEAF of any real effect that goes with the feature, for each round.
 ROUNDS, STEP, ROWS_PER_LEAF, MOST_LEAVES = 8, 0.5, 1_000, 64
 MOST_ROWS = 200_000  # to fit on; the trees have reached their full size long before
-PRIOR_ROWS = 8  # a code's mean trait is shrunk as if it had this many more average rows
+PRIOR_ROWS = 8  # a code's mean feature is shrunk as if it had this many more average rows
 CHUNK = 200_000
 
 
@@ -32,28 +32,28 @@ def first_axis(propensities: Floats) -> Floats:
     """Each level's place on the axis along which the propensities (rows × levels) vary most."""
     shares = np.maximum(propensities.mean(axis=0), 1e-12)
     deviations = (propensities - shares) / np.sqrt(shares)  # as in correspondence analysis
-    patients = np.linalg.eigh(deviations @ deviations.T)[1][:, -1]
-    return np.asarray(patients @ deviations / np.sqrt(shares), dtype=float)
+    rows_axis = np.linalg.eigh(deviations @ deviations.T)[1][:, -1]
+    return np.asarray(rows_axis @ deviations / np.sqrt(shares), dtype=float)
 
 
-def standardized(trait: Floats, weights: Floats) -> Floats:
+def standardized(feature: Floats, weights: Floats) -> Floats:
     """Rounding makes the scores the same in any units, even where trees meet ties."""
-    trait = trait - np.average(trait, weights=weights)
-    spread = np.sqrt(np.average(trait**2, weights=weights))
-    return np.asarray(np.round(trait / spread * 2**12) / 2**12)
+    feature = feature - np.average(feature, weights=weights)
+    std_dev = np.sqrt(np.average(feature**2, weights=weights))
+    return np.asarray(np.round(feature / std_dev * 2**12) / 2**12)
 
 
-def regress_trait(predictors: Predictors, trait: Floats, weights: Floats) -> Floats:
-    """Return a linear and a boosted regression of a standardized trait on the covariates.
+def regress_feature(predictors: Predictors, feature: Floats, weights: Floats) -> Floats:
+    """Return a linear and a boosted regression of a standardized feature on the covariates.
 
     Trees are poor at sums of many columns, so they are given the linear score too.
     """
     import xgboost
 
-    if weights @ trait**3 < -1e-6:  # trees break ties one way, yet 1 − Y must mirror Y
-        return -regress_trait(predictors, -trait, weights)
+    if weights @ feature**3 < -1e-6:  # trees break ties one way, yet 1 − Y must mirror Y
+        return -regress_feature(predictors, -feature, weights)
     by_code = [
-        has @ ((weights * trait) @ has / (weights @ has + PRIOR_ROWS))
+        has @ ((weights * feature) @ has / (weights @ has + PRIOR_ROWS))
         for has in predictors.indicators()
     ]
 
@@ -75,7 +75,7 @@ def regress_trait(predictors: Predictors, trait: Floats, weights: Floats) -> Flo
     matrix = features(used)
     filled = _filled(matrix).astype(float)
     weighted = filled.T * weights[used]
-    slopes = np.linalg.lstsq(weighted @ filled, weighted @ trait[used], rcond=1e-9)[0]
+    slopes = np.linalg.lstsq(weighted @ filled, weighted @ feature[used], rcond=1e-9)[0]
 
     def with_linear_score(matrix: Floats) -> Floats:
         # Unlike a product of matrices, this gives equal rows equal scores, to the last digit.
@@ -92,11 +92,11 @@ def regress_trait(predictors: Predictors, trait: Floats, weights: Floats) -> Flo
         "nthread": 1,
     }
     training = xgboost.DMatrix(
-        with_linear_score(matrix), trait[used], weight=weights[used], nthread=1
+        with_linear_score(matrix), feature[used], weight=weights[used], nthread=1
     )
     trees = xgboost.train(settings, training, ROUNDS)
-    scores = np.empty((2, len(trait)))
-    for start in range(0, len(trait), CHUNK):
+    scores = np.empty((2, len(feature)))
+    for start in range(0, len(feature), CHUNK):
         rows = slice(start, start + CHUNK)
         matrix = with_linear_score(features(rows))
         scores[:, rows] = matrix[:, -1], trees.inplace_predict(matrix)

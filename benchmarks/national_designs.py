@@ -13,7 +13,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import MultiLabelBinarizer
 from xgboost import XGBClassifier
 
-from benchmarks.worlds import draw_world
+from benchmarks.case_mix_designs import draw_design
 
 # Package, table, outcome, and covariates; those after the bar are codes.
 LARGE = {
@@ -48,7 +48,7 @@ def routed(table, y, score, providers, most_lean, generator):
     lean = np.linspace(-most_lean, most_lean, providers)
     pull = np.outer(norm.ppf(rankdata(score) / (len(score) + 1)), lean) - lean**2 / 2
     risks = IsotonicRegression().fit_transform(score.astype(float), y)
-    return draw_world(table, pull, risks, lean > most_lean / 2, generator, y)
+    return draw_design(table, pull, risks, lean > most_lean / 2, generator, y)
 
 
 def national(name, seed, providers=12):
@@ -73,7 +73,7 @@ def slopes(seed, rows=150_000, providers=12, diagnoses=140):
     severity = own[:, 0] + np.sum(own[:, 1:] * table.to_numpy(), axis=1)
     table["diagnosis"] = pd.Categorical(code)
     lean = np.linspace(-0.4, 0.4, providers)
-    return draw_world(table, np.outer(severity, lean), expit(severity - 3), lean > 0.2, generator)
+    return draw_design(table, np.outer(severity, lean), expit(severity - 3), lean > 0.2, generator)
 
 
 def has_code(lists, age):
@@ -98,8 +98,8 @@ def discharges(path, seed, rows=40_000, providers=40):
     table = stays.iloc[kept][["age", "sex", "diagnoses", *SLOTS]]
     table = table.astype(dict.fromkeys(SLOTS, "category"))
     score = referrer.decision_function(columns[kept])
-    world = routed(table, y[kept], score, providers, 0.8, generator)
-    return replace(world, covariates=["age", "sex", "diagnoses"])
+    design = routed(table, y[kept], score, providers, 0.8, generator)
+    return replace(design, covariates=["age", "sex", "diagnoses"])
 
 
 def code_lists(seed, rows=6_000, providers=10, families=60):
@@ -116,7 +116,9 @@ def code_lists(seed, rows=6_000, providers=10, families=60):
     severity = np.array([effects[codes].sum() for codes in lists]) + table.age.to_numpy() / 2
     severity -= severity.mean()
     lean = np.linspace(-0.8, 0.8, providers)
-    return draw_world(table, np.outer(severity, lean), expit(severity - 1.5), lean > 0.4, generator)
+    return draw_design(
+        table, np.outer(severity, lean), expit(severity - 1.5), lean > 0.4, generator
+    )
 
 
 def blanks(seed, careless=1, written=None, as_text=False, news=0.0, rows=8_000, providers=20):
@@ -127,8 +129,8 @@ def blanks(seed, careless=1, written=None, as_text=False, news=0.0, rows=8_000, 
     """
     generator = np.random.default_rng(seed)
     table = pd.DataFrame(generator.normal(size=(rows, 2)), columns=["severity", "age"])
-    world = draw_world(table, np.zeros((rows, providers)), 0.5, None, generator)
-    data, provider = world.data, world.data.provider.to_numpy()
+    design = draw_design(table, np.zeros((rows, providers)), 0.5, None, generator)
+    data, provider = design.data, design.data.provider.to_numpy()
     usual = np.where(provider == providers - 1, 0.5, 0.05) if news else 0.01
     is_gap = generator.random(rows) < usual
     logits = (0.7 * data.severity + 0.5 * data.age + news * is_gap - 2).to_numpy()
@@ -138,7 +140,7 @@ def blanks(seed, careless=1, written=None, as_text=False, news=0.0, rows=8_000, 
             np.digitize(data.severity, [-0.7, 0, 0.7])
         ]
     data["severity"] = data.severity.mask(is_gap | (provider < careless), written)
-    return replace(world, risks=expit(logits))
+    return replace(design, risks=expit(logits))
 
 
 def colleagues(seed, hospitals=30, each=4):
