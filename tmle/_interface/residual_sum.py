@@ -30,6 +30,8 @@ class ResidualSum:
     reference
         For a parameter that is what a level's rows could expect from some reference rows, each
         row's part in that. Observed − expected then has the coefficients × (I − reference).
+    few_references
+        The reference rows may hold few events, so they too keep the distribution of events.
     outcome
         Y, if it is not the regression's target.
     exposure, cell
@@ -46,6 +48,7 @@ class ResidualSum:
     mean_square: Floats | None = None
     pooled: Floats | None = None
     reference: Floats | None = None
+    few_references: bool = False
     outcome: Floats | None = None
     exposure: str | None = None
     cell: str | None = None
