@@ -11,6 +11,7 @@ from pathlib import Path
 
 from benchmarks import (
     case_mix,
+    comparisons,
     devices,
     national,
     own_estimand,
@@ -42,6 +43,11 @@ PARTS = {
     "real_data": questions.real,
     "devices": devices.each_removed,
     "own_estimand": own_estimand.tails,
+    "references": comparisons.references,
+    "change": comparisons.change,
+    "shrinkage": comparisons.shrinkage,
+    "monitor": comparisons.monitor,
+    "period_speed": comparisons.period_speed,
 }
 
 

@@ -47,7 +47,7 @@ def null_replicate(name, preset, seed):
     for kind, table in [("indirect", indirect.table("difference")), ("direct", direct.table())]:
         rows.append(
             {
-                "world": name,
+                "design": name,
                 "preset": preset,
                 "standardization": kind,
                 "flagged %": 100 * (table.p_value.dropna() < 0.05).mean(),
@@ -71,7 +71,7 @@ def effect_replicate(name, preset, seed):
         "found %": 100 * (table.flag[doubled] == "higher").mean(),
         "found, knowing the risks %": 100 * (oracle_z(design)[doubled] > norm.isf(0.025)).mean(),
     }
-    return pd.DataFrame([{"world": name, "preset": preset} | row])
+    return pd.DataFrame([{"design": name, "preset": preset} | row])
 
 
 def confounded(through, generator, rows):
@@ -117,12 +117,12 @@ def _tasks(names, settings):
 
 def null(settings):
     results = run("case mix", null_replicate, _tasks(DESIGNS, settings), settings)
-    return results, ["world", "preset", "standardization"]
+    return results, ["design", "preset", "standardization"]
 
 
 def effects(settings):
     results = run("case mix effects", effect_replicate, _tasks(WITH_EFFECTS, settings), settings)
-    return results, ["world", "preset"]
+    return results, ["design", "preset"]
 
 
 def ate(settings):

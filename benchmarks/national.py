@@ -47,7 +47,7 @@ def null_replicate(name, preset, seed):
     if preset == "default":
         profiles["direct"] = profile(standardization.direct, design, reuse=profiles["indirect"].fit)
     return pd.DataFrame(
-        {"world": name, "preset": preset, "standardization": kind} | fairness(each.table(), design)
+        {"design": name, "preset": preset, "standardization": kind} | fairness(each.table(), design)
         for kind, each in profiles.items()
     )
 
@@ -72,7 +72,7 @@ def effect_replicate(name, preset, seed):
         "found, knowing the risks %": 100 * (oracle[worse] > norm.isf(0.025)).mean(),
         "z / the oracle's": z_scores(table)[worse].mean() / oracle[worse].mean(),
     }
-    return pd.DataFrame([{"world": name, "preset": preset} | row])
+    return pd.DataFrame([{"preset": preset} | row])
 
 
 def million_replicate(preset, seed):
@@ -90,7 +90,7 @@ def prediction_replicate(name):
         np.mean((model.fit(x[~test], y[~test]).predict_proba(x[test])[:, 1] - y[test]) ** 2)
         for model in models
     )
-    return pd.DataFrame([{"world": name, "Brier score": ours, "÷ xgboost's": ours / theirs}])
+    return pd.DataFrame([{"design": name, "Brier score": ours, "÷ xgboost's": ours / theirs}])
 
 
 def discharges_replicate(path, seed):
@@ -111,7 +111,7 @@ def discharges_replicate(path, seed):
         "C": roc_auc_score(y, found.fit.predictions("outcome", raw=True)),
         "C of the ridge": max(roc_auc_score(y, scores) for scores in ridges),
     }
-    return pd.DataFrame([{"world": "discharges"} | fairness(found.table(), design) | row])
+    return pd.DataFrame([{"design": "discharges"} | fairness(found.table(), design) | row])
 
 
 def blanks_replicate(name, seed):
@@ -124,7 +124,7 @@ def blanks_replicate(name, seed):
         "the rest flagged %": 100 * (table.flag[2:] != "as expected").mean(),
         "the last flagged %": 100 * (table.flag.iloc[-1] != "as expected"),
     }
-    return pd.DataFrame([{"world": name} | row])
+    return pd.DataFrame([{"design": name} | row])
 
 
 def colleagues_replicate(seed):
@@ -149,7 +149,7 @@ def _cells(settings, sets):
 
 def null(settings):
     results = run("national", null_replicate, _cells(settings, 6), settings)
-    return results, ["world", "preset", "standardization"]
+    return results, ["design", "preset", "standardization"]
 
 
 def effects(settings):
@@ -163,14 +163,14 @@ def million(settings):
 
 def prediction(settings):
     due = [(name,) for name in designs.NATIONAL]
-    return run("national prediction", prediction_replicate, due, settings), ["world"]
+    return run("national prediction", prediction_replicate, due, settings), ["design"]
 
 
 def on_discharges(settings):
     def replicate(seed):
         return discharges_replicate(settings.discharges, seed)
 
-    return run("discharges", replicate, [(seed,) for seed in range(4)], settings), ["world"]
+    return run("discharges", replicate, [(seed,) for seed in range(4)], settings), ["design"]
 
 
 def discharges_speed(settings):
@@ -193,7 +193,7 @@ def discharges_speed(settings):
 
 def with_blanks(settings):
     due = [(name, seed) for seed in range(1000, 1000 + settings.sets) for name in BLANKS]
-    return run("blanks", blanks_replicate, due, settings), ["world"]
+    return run("blanks", blanks_replicate, due, settings), ["design"]
 
 
 def among_colleagues(settings):

@@ -4,14 +4,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from standardization._direct import DirectProfile, direct
-    from standardization._indirect import IndirectProfile, indirect
+    from standardization._direct import direct
+    from standardization._indirect import indirect
+    from standardization._profiles.direct import DirectProfile
+    from standardization._profiles.indirect import IndirectProfile
     from standardization._report.page import write_report
     from standardization._report.plots import (
         plot_against_glm,
+        plot_cusum,
         plot_funnel,
         plot_league,
         plot_overlap,
+        plot_periods,
         plot_sensitivity,
     )
     from standardization._simulate import simulate_providers
@@ -22,9 +26,11 @@ __all__ = [
     "direct",
     "indirect",
     "plot_against_glm",
+    "plot_cusum",
     "plot_funnel",
     "plot_league",
     "plot_overlap",
+    "plot_periods",
     "plot_sensitivity",
     "simulate_providers",
     "write_report",

@@ -1,135 +1,18 @@
 """Direct standardization: every provider's outcome on one population, so they may be ranked."""
 
 import warnings
-from collections.abc import Hashable, Sequence
-from functools import cached_property
-from numbers import Real
-from typing import Any, Literal, Self, cast
+from collections.abc import Sequence
+from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
 
-import tmle
 from standardization._inputs.design import group_of_each
-from standardization._inputs.keywords import given
-from standardization._parameters import Direct, DirectInGroup
-from standardization._profile import Profile
-from standardization._types import Floats, Inference, Integers
-from standardization._verdicts.confounding import moved_table
-from standardization._verdicts.direct import DirectMeasures
-from standardization._verdicts.groups import describe, find_groups
+from standardization._inputs.keywords import COMPARISONS, given
+from standardization._profiles.direct import DirectProfile
+from standardization._verdicts.groups import find_groups
 from standardization._verdicts.positivity import MOST_UNREACHED
-from standardization._verdicts.suppression import withhold
-from standardization._verdicts.table import check_level
 
 _TRY_GROUPS = 'groups="auto" compares like with like. '
-
-
-class DirectProfile(Profile):
-    """What `direct` returns. `fit` is the engine's fit, keyed by provider."""
-
-    _parameter_type = Direct
-    _groups: pd.Series | None = None
-
-    def table(
-        self,
-        *,
-        reference: Literal["median"] | float = "median",
-        level: float = 0.95,
-        inference: Inference = "calibrated",
-        min_volume: int = 1,
-        fdr: bool = False,
-        overdispersion: bool = False,
-        shrinkage: bool = False,
-        suppress: int | None = None,
-    ) -> pd.DataFrame:
-        """Return a row for each provider, with its positivity diagnostics.
-
-        `reference` is what a verdict compares with: the median provider (of the group, if there
-        are groups), or a stated value. The other options are those of `IndirectProfile.table`.
-        """
-        low, high = self.outcome.possible
-        if reference != "median" and not (isinstance(reference, Real) and low < reference < high):
-            raise ValueError(
-                f"reference={reference!r}: use 'median' or a value in ({low}, {high})."
-            )
-        test, statuses = self._measures.test(reference, self._is_calibrated(inference))
-        options = {"fdr": fdr, "overdispersion": overdispersion, "shrinkage": shrinkage}
-        table = self._verdicts(test, self._statuses | statuses, min_volume, level=level, **options)
-        table = table.assign(**self._measures.columns, **self._follow_up_columns)
-        return withhold(self._with_groups(table), self.counts, suppress, self._groups)
-
-    def compare(
-        self, baseline: Hashable, *, level: float = 0.95, suppress: int | None = None
-    ) -> pd.DataFrame:
-        """Return each other provider's rate minus that of `baseline`, with its interval and test.
-
-        Each row is a test of its own. A pair in which positivity fails gets no interval, and a
-        provider of another group gets no row.
-        """
-        table = self._measures.pairs(baseline, level, self._sizes.index)
-        shown = withhold(self._sizes.to_frame("n"), self.counts, suppress, self._groups)["n"]
-        if pd.isna(shown.to_dict()[baseline]):
-            raise ValueError(f"The baseline {baseline!r} is suppressed. Compare with another.")
-        return withhold(table, self.counts, suppress, self._groups)
-
-    def ranks(self, *, level: float = 0.95, suppress: int | None = None) -> pd.DataFrame:
-        """Return each provider's `rank`, 1 for the lowest rate, with `rank_low` and `rank_high`.
-
-        The interval counts the providers that are surely below and above, by Bonferroni's bound,
-        so it holds even when rates are tied. Ranks are within a group, and providers whose
-        positivity fails have none.
-        """
-        check_level(level)
-        table = self._with_groups(self._measures.ranks(level, self._sizes.index))
-        return withhold(table, self.counts, suppress, self._groups)
-
-    def groups(self) -> pd.DataFrame:
-        """Return a row for each group: its `providers`, `patients`, and `population` in words."""
-        codes, labels = self._coded
-        used = self.fit.weights > 0
-        covariates = self.data.loc[used, list(self._parameter.covariates)]
-        columns = {
-            "providers": np.bincount(codes),
-            "patients": np.bincount(codes, self._sizes).astype(int),
-            "population": describe(covariates, codes[self._providers[used]]),
-        }
-        return pd.DataFrame(columns, pd.Index(labels, name="group"))
-
-    def _sensitivity(self, table: pd.DataFrame, options: dict[str, Any]) -> tmle.Sensitivity:
-        scales, is_median = self._bias_scales, options.get("reference", "median") == "median"
-        of_median = pd.Series(scales).groupby(self._coded[0]).transform("median").to_numpy()
-        return moved_table(table, scales, self.outcome.possible, is_median * of_median)
-
-    def _standardize_within(self, groups: pd.Series) -> None:
-        """Target again, each group to its own patients. Nothing is learned again."""
-        self._groups, self.settings["groups"] = groups, groups.name
-        self._parameter = DirectInGroup(**vars(self._parameter), groups=self._coded[0].tolist())
-        self.fit = self._estimate(self._parameter, reuse=self.fit)
-
-    def by_glm(self) -> Self:
-        usual = super().by_glm()
-        if self._groups is not None:
-            usual._standardize_within(self._groups)
-        return usual
-
-    def _with_groups(self, table: pd.DataFrame) -> pd.DataFrame:
-        return table if self._groups is None else table.assign(group=self._groups)
-
-    @property
-    def _coded(self) -> tuple[Integers, Any]:
-        groups = pd.Series(1, self._sizes.index) if self._groups is None else self._groups
-        return groups.factorize(sort=True)
-
-    @cached_property
-    def _measures(self) -> DirectMeasures:
-        parameter = cast(Direct, self._parameter)
-        return DirectMeasures(parameter, self.fit, self._peers, self._coded[0], self._patients)
-
-    @property
-    def _patients(self) -> Floats:
-        """A table of person-time shows where everyone was, as endless patients would."""
-        return np.asarray(self._sizes * (1e12 if self._parameter.cell else 1.0))
 
 
 def direct(
@@ -164,6 +47,11 @@ def direct(
     >>> bool((profile.table()["estimate"] - truth["direct"]).abs().max() < 0.15)
     True
     """
+    if asked := [name for name in COMPARISONS if options.get(name) is not None]:
+        raise ValueError(
+            f"{asked[0]}= goes with indirect. For direct, compare within groups by groups=, and "
+            "profile each period's rows on their own."
+        )
     options |= given(time=time, horizon=horizon, censored=censored)
     options |= given(exposure=exposure, trials=trials, frequency=frequency)
     stated = None if groups in (None, "auto") else group_of_each(data, provider, groups)

@@ -1,94 +1,13 @@
 """Indirect standardization: each provider against what its own patients could expect."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, Literal
 
-import numpy as np
-import pandas as pd
-
-import tmle
 from standardization._inputs.keywords import given
-from standardization._parameters import Expected, Observed
-from standardization._profile import Profile
-from standardization._types import Inference
-from standardization._verdicts.confounding import moved_table
-from standardization._verdicts.indirect import REFERENCES, IndirectMeasures
-from standardization._verdicts.suppression import withhold
-
-MeasureName = Literal["ratio", "difference", "observed", "expected"]
-
-
-class IndirectProfile(Profile):
-    """What `indirect` returns. `fit` is the engine's fit of the expected outcomes."""
-
-    _parameter_type = Expected
-
-    def table(
-        self,
-        measure: MeasureName = "ratio",
-        *,
-        level: float = 0.95,
-        inference: Inference = "calibrated",
-        min_volume: int = 1,
-        fdr: bool = False,
-        overdispersion: bool = False,
-        shrinkage: bool = False,
-        suppress: int | None = None,
-    ) -> pd.DataFrame:
-        """Return a row for each provider, with `observed` and `expected` totals.
-
-        Parameters
-        ----------
-        measure
-            "ratio" or "difference" of the observed and expected means, which get verdicts, or
-            either mean alone.
-        inference
-            "calibrated" holds down to the smallest provider. "wald" is the paper's method.
-        min_volume
-            Providers with fewer patients get no verdict. Their patients stay in the reference.
-        fdr
-            Hold the false discovery rate at 1 − level, and add `q_value`.
-        overdispersion
-            Widen the test by the variation between providers that chance does not explain.
-        shrinkage
-            Add empirical-Bayes `shrunken` estimates and each provider's `reliability`.
-        suppress
-            Empty the rows from which a count of patients or events from 1 to this would follow.
-        """
-        if measure not in REFERENCES:
-            raise ValueError(f"Unknown measure {measure!r}. Use one of {list(REFERENCES)}.")
-        measures = self._measures
-        test, statuses = measures.test(measure, self._is_calibrated(inference))
-        statuses = (measures.lacks_ratio if measure == "ratio" else {}) | self._statuses | statuses
-        options = {"fdr": fdr, "overdispersion": overdispersion, "shrinkage": shrinkage}
-        table = self._verdicts(test, statuses, min_volume, level=level, **options)
-        columns = self._follow_up_columns
-        size = columns.get("exposure", table["n"])
-        totals = {name: size * means for name, means in measures.means.items()}
-        table = table.assign(**totals, own_share=measures.own_shares, **columns)
-        return withhold(table, self.counts, suppress)
-
-    def _sensitivity(self, table: pd.DataFrame, options: dict[str, Any]) -> tmle.Sensitivity:
-        measure = options.get("measure") or "ratio"
-        if measure not in ("ratio", "difference"):
-            raise ValueError(f"measure={measure!r} has no verdict. Use 'ratio' or 'difference'.")
-        if measure == "ratio":
-            return moved_table(table, self._bias_scales / self._measures.means["expected"], None)
-        return moved_table(table, self._bias_scales, (-np.inf, np.inf))
-
-    @cached_property
-    def _measures(self) -> IndirectMeasures:
-        parameter = Observed(**vars(self._parameter))
-        observed: tmle.Estimate = self._estimate(parameter, reuse=self.fit)
-        if parameter.follow_up:
-            # The mean of a few Ỹ can leave the range that the censored patients' fates allow.
-            rows, weights = self._kind.columns(), self.fit.weights
-            seen, lost = (self._total(weights * rows[name]) for name in ("events", "censored"))
-            least, most = np.array([seen, seen + lost]) / self._total(weights)
-            observed += observed.value.clip(least, most) - observed.value
-        lowest = self.outcome.possible[0]
-        return IndirectMeasures(self._parameter, self.fit, observed, self._peers, lowest)
+from standardization._inputs.references import check_comparison, label_levels
+from standardization._profiles.indirect import IndirectProfile
+from standardization._profiles.periods import PeriodsProfile
+from superlearn import as_frame
 
 
 def indirect(
@@ -96,8 +15,12 @@ def indirect(
     *,
     outcome: str,
     provider: str,
-    covariates: Sequence[str],
+    covariates: Sequence[str] | None = None,
     missing: Literal["refuse", "model"] = "refuse",
+    within: str | None = None,
+    period: str | None = None,
+    baseline: Any = None,
+    expected: str | None = None,
     time: str | None = None,
     horizon: float | None = None,
     censored: Any = 0,
@@ -113,6 +36,14 @@ def indirect(
 
     Parameters
     ----------
+    within
+        Compare each provider with its own group, which this column names.
+    period, baseline
+        Profile each value of the column `period` by itself, against that period's care or else
+        against the care in the periods that `baseline` lists.
+    expected
+        Compare with a published model: the column of each row's risk, or of its expected count.
+        Nothing is learned, and no covariates are needed.
     time, horizon, censored
         Compare risks by the `horizon`. The outcome is the status at `time`: `censored`, the
         `event`, or any other value for a competing event.
@@ -135,4 +66,8 @@ def indirect(
     """
     options |= given(time=time, horizon=horizon, censored=censored)
     options |= given(exposure=exposure, trials=trials, frequency=frequency)
-    return IndirectProfile(data, outcome, provider, covariates, missing, options)
+    options |= given(within=within, period=period, baseline=baseline, expected=expected)
+    check_comparison(options, covariates)
+    data = data if within is None else label_levels(as_frame(data), provider, within)
+    kind = IndirectProfile if period is None else PeriodsProfile
+    return kind(data, outcome, provider, [] if covariates is None else covariates, missing, options)

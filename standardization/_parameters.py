@@ -9,7 +9,7 @@ risk, and every mean and probability is over person-time.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,8 @@ import pandas as pd
 import tmle
 from standardization._types import Floats
 
-RECORDED = "outcome is recorded"
+RECORDED, REFERENCE, GIVEN = "outcome is recorded", "is a reference row", "expected of one"
+LEAST_OVERLAP = 0.02  # of its usual value, for the probability of being in a baseline
 WITH_PROVIDER = "outcome:provider"  # μ̄, where "outcome" names μ̃
 
 
@@ -81,8 +82,14 @@ class ProviderParameter(tmle.Estimand):
         """I / p."""
         return block.indicator(self.provider) / block.share(self.provider)
 
+    def reference(self, block: tmle.Block) -> Floats:
+        """Each row's part in what each provider's patients could expect: π, if that is from all."""
+        return block["provider"]
+
     def outcomes(self, block: tmle.Block) -> Floats:
         """Y, and zero where it is missing."""
+        if not (self.has_missing or self.follow_up):
+            return block.column(self.outcome)
         return block.target(WITH_PROVIDER if WITH_PROVIDER in self.nuisances() else "outcome")
 
     def recorded(self, block: tmle.Block) -> Floats:
@@ -240,8 +247,12 @@ class Expected(ProviderParameter):
         return self.models() | {WITH_PROVIDER: self.regression(self.provider), "outcome": average}
 
     def clever_covariate(self, block: tmle.Block, name: str) -> tmle.Clever:
-        tilt = block["provider"] * (1 / block.share(self.provider))
+        tilt = self.odds(block) * (1 / block.share(self.provider))
         return tmle.Clever(tilt if name == "outcome" else self.over_recorded(block, tilt))
+
+    def odds(self, block: tmle.Block) -> Floats:
+        """π / P(a reference row | W)"""
+        return block["provider"]
 
     def plug_in(self, block: tmle.Block) -> Floats:
         return self.own(block) * block.own("outcome", self.provider)
@@ -254,10 +265,87 @@ class Expected(ProviderParameter):
     def residual_sum(self, block: tmle.Block, value: Floats) -> tmle.ResidualSum:
         """A residual enters ψ₁ − ψ₂ with the coefficient (I − π) / p."""
         recorded, outcomes = self.recorded(block), self.outcomes(block)
-        return self.residuals(block, recorded, reference=block["provider"], outcome=outcomes)
+        return self.residuals(block, recorded, reference=self.reference(block), outcome=outcomes)
 
     def representer(self, block: tmle.Block) -> tmle.Representer:
         """α = π/p and M(α) = I π/p²."""
-        alpha, own = self.clever_covariate(block, "outcome").values, self.own(block)
+        clever, own = self.clever_covariate(block, "outcome"), self.own(block)
         residual = np.sqrt(self.recorded(block)) * (self.outcomes(block) - block.initial("outcome"))
-        return tmle.Representer(alpha, own * alpha, residual, members=own)
+        return tmle.Representer(clever.observed, own * clever.values, residual, members=own)
+
+
+@dataclass(frozen=True)
+class ExpectedAmong(Expected):
+    """ψ = E[m(W) | A = a], what its patients could expect from some reference rows.
+
+    R marks those rows, ρ = P(R = 1 | W) and m = E[Y | W, R = 1].
+
+    D = R π/(ρ p) (Y − m) + I/p (m − ψ)
+
+    `strata` codes each level's value of the column `within`, which is then part of W. A level's
+    reference rows are those of the levels in its stratum that are marked as `references`.
+    """
+
+    within: str | None = None
+    strata: Sequence[int] = ()
+    references: Sequence[bool] = ()
+
+    def prepare(self, data: pd.DataFrame) -> pd.DataFrame:
+        marks = np.array(self.references)[data[self.provider].factorize(sort=True)[0]]
+        return super().prepare(data).assign(**{REFERENCE: marks})
+
+    def nuisances(self) -> Mapping[str, tmle.Nuisance]:
+        nuisances: dict[str, Any] = dict(super().nuisances())
+        on = list(dict.fromkeys([*self.covariates, *filter(None, [self.within])]))
+        return nuisances | {"outcome": replace(nuisances["outcome"], on=on, where=REFERENCE)}
+
+    def odds(self, block: tmle.Block) -> Floats:
+        """π/ρ within the row's own stratum, and zero outside it."""
+        strata, marks = np.array(self.strata), np.array(self.references)
+        own, shares = strata[block.codes(self.provider)], block.share(self.provider)[0]
+        inside = block["provider"] * (own[:, None] == strata)
+        usual = (np.bincount(strata, shares * marks) / np.bincount(strata, shares))[own]
+        least = LEAST_OVERLAP * usual.astype(inside.dtype) * inside.sum(axis=1)
+        rho = np.maximum(inside @ marks.astype(inside.dtype), least)
+        return np.asarray(inside / np.where(rho > 0, rho, np.inf)[:, None])
+
+    def reference(self, block: tmle.Block) -> Floats:
+        return (
+            self.odds(block) if all(self.references) else self.odds(block) * block.column(REFERENCE)
+        )
+
+    def clever_covariate(self, block: tmle.Block, name: str) -> tmle.Clever:
+        where = None if all(self.references) else block.column(REFERENCE)
+        return tmle.Clever(super().clever_covariate(block, name).values, where)
+
+    def residual_sum(self, block: tmle.Block, value: Floats) -> tmle.ResidualSum:
+        """A residual enters observed − ψ with the coefficient (I − R π/ρ) / p."""
+        return replace(super().residual_sum(block, value), few_references=True)
+
+
+class Given(Observed):
+    """ψ = E[m | A = a], for the expected outcomes m of a published model. Nothing is learned.
+
+    D = I/p (m − ψ)
+    """
+
+    def nuisances(self) -> Mapping[str, tmle.Nuisance]:
+        given = tmle.Derived(self.given, self.outcomes, targeted=False)
+        return {**super().nuisances(), "outcome": given}
+
+    def given(self, block: tmle.Block) -> Floats:
+        return block.column(GIVEN)
+
+    def outcomes(self, block: tmle.Block) -> Floats:
+        return self.follow_up.pseudo_outcome(block) if self.follow_up else super().outcomes(block)
+
+    def reference(self, block: tmle.Block) -> Floats:
+        return np.zeros((len(block.rows), 1))
+
+    def plug_in(self, block: tmle.Block) -> Floats:
+        return self.own(block) * block["outcome"]
+
+    def influence(self, block: tmle.Block, value: Floats) -> Floats:
+        return self.own(block) * (block["outcome"] - value)
+
+    residual_sum = Expected.residual_sum

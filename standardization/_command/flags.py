@@ -22,9 +22,15 @@ _NEEDS = [
     ("--horizon", "--time"),
     ("--censored", "--time"),
     ("--groups", "--direct"),
+    ("--baseline", "--period"),
     ("--exclude", "--all-covariates"),
     ("--outcome-share", "--provider-share"),
     ("--provider-share", "--outcome-share"),
+]
+_EXCLUDES = [
+    *((flag, "--direct") for flag in ("--within", "--period", "--expected", "--monitor")),
+    *(("--expected", flag) for flag in ("--within", "--baseline", "--outcome-share")),
+    ("--monitor", "--suppress"),  # a CUSUM shows single patients' outcomes
 ]
 
 
@@ -51,11 +57,14 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     parser = _parser()
     _refuse_unknown(arguments, re.findall(r"--[a-z-]+", parser.format_help()))
     flags = parser.parse_args(arguments, argparse.Namespace(given={}))
-    if not (flags.covariates or flags.codes or flags.all_covariates):
+    if not (flags.covariates or flags.codes or flags.all_covariates or flags.expected):
         parser.error("name the covariates with --covariates, or give --all-covariates")
     for flag, needed in _NEEDS:
         if _is_given(flags, flag) and not _is_given(flags, needed):
             raise ValueError(f"{flag} goes with {needed}. Add that, or leave it out.")
+    for one, other in _EXCLUDES:
+        if _is_given(flags, one) and _is_given(flags, other):
+            raise ValueError(f"{one} cannot go with {other}. Leave one of them out.")
     if not 0 < flags.level < 1:
         raise ValueError(f"--level {flags.level:g} must lie between 0 and 1, such as 0.95.")
     for name in "min_volume", "seed", "suppress":
@@ -125,6 +134,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.register("action", None, _Once)
     _add_columns(parser.add_argument_group("columns"))
     _add_outcome(parser.add_argument_group("kinds of outcome"))
+    _add_comparison(parser.add_argument_group("compared with whom"))
     _add_reading(parser.add_argument_group("reading the file"))
     _add_analysis(parser.add_argument_group("analysis"))
     _add_output(parser.add_argument_group("output"))
@@ -138,9 +148,9 @@ def _add_columns(group: Any) -> None:
     add("file", metavar="FILE", help="CSV, Excel, Parquet, Stata, SPSS or SAS; may be compressed")
     add("--outcome", required=True, help="an event, a status, a count or any numbers")
     add("--provider", required=True, help="the provider's name or code")
-    add_many("--covariates", help="patients' traits before care began")
+    add_many("--covariates", help="what was known of patients before care began")
     group.add_argument("--all-covariates", action="store_true",
-        help="every other column, but for identifiers and the provider's own traits")
+        help="every other column, but for identifiers and the provider's attributes")
     add_many("--exclude", help="columns that --all-covariates leaves out")
     add_many("--categorical", help="covariates whose numbers are codes")
     add_many("--codes", help="a set of codes: slots such as 'dx*', or a column of delimited codes")
@@ -161,6 +171,16 @@ def _add_outcome(group: Any) -> None:
     add_one("--time", help="the outcome is a status after this much follow-up")
     add("--horizon", type=float, metavar="TIME", help="compare the risks by this time")
     add("--censored", metavar="VALUE", help="the status of a patient lost from view (default: 0)")
+
+
+def _add_comparison(group: Any) -> None:
+    add = partial(group.add_argument, metavar="COLUMN")
+    add("--within", help="compare each provider with its own group")
+    add("--period", help="profile each period, and test for change")
+    add("--baseline", metavar="PERIOD", nargs="+", action="extend", default=[],
+        help="compare later periods with the care in these")
+    add("--expected", help="compare with these published risks or expected counts")
+    add("--monitor", help="add each provider's CUSUM, in the order of these dates")
 
 
 def _add_reading(group: Any) -> None:
@@ -188,7 +208,7 @@ def _add_analysis(group: Any) -> None:
     add("--overdispersion", action="store_true", help="allow for providers' ordinary variation")
     add("--fdr", action="store_true", help="hold the false discovery rate at 1 - level")
     add("--outcome-share", type=float, metavar="SHARE",
-        help="sensitivity: how much of the outcome an unmeasured trait explains, such as 0.03")
+        help="sensitivity: how much of the outcome a hidden factor explains, such as 0.03")
     add("--provider-share", type=float, metavar="SHARE", help="and how much of who goes where")
     seeds = "for the learners; for the folds too, with up to five providers (default: 0)"
     add("--seed", type=int, default=0, metavar="N", help=seeds)

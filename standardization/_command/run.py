@@ -12,17 +12,20 @@ import pandas as pd
 
 from standardization._checks import SuspectDataWarning
 from standardization._command.files import Extract, Request, read_extract
+from standardization._command.files.request import split
 from standardization._command.files.spelling import fold
 from standardization._command.terminal import Terminal
 from standardization._direct import direct
 from standardization._indirect import indirect
 from standardization._report.findings import AnyProfile, Comparison, Findings
+from standardization._report.over_time import Monitoring
 from standardization._report.page import as_html
 from standardization._report.saving import write_whole
 from standardization._report.text import as_text
 from superlearn import cross_fit
 
 _FIT_FLAGS = "missing learners cluster weights trials frequency exposure time horizon groups"
+_FIT_FLAGS += " within period expected"
 _TABLE_FLAGS = "level min_volume overdispersion fdr suppress"
 _WORDING_FLAGS = "highlight outcome_name provider_name patient_name time_unit"
 _SENSITIVITY_FLAGS = "outcome_share provider_share"
@@ -35,7 +38,8 @@ def run(flags: argparse.Namespace, command: str, terminal: Terminal) -> None:
     if flags.highlight is not None:
         flags.highlight = _provider_named(flags.highlight, extract.data[flags.provider])
     terminal.hand_over(hide_numbers=bool(flags.suppress), countless=SuspectDataWarning)
-    terminal.tell(f"Fitting the models (learners: {' '.join(flags.learners)})")
+    if flags.expected is None:
+        terminal.tell(f"Fitting the models (learners: {' '.join(flags.learners)})")
     profile = _profile(extract, flags)
 
     terminal.tell("Testing each provider")
@@ -43,13 +47,19 @@ def run(flags: argparse.Namespace, command: str, terminal: Terminal) -> None:
     measure: Comparison | None = "difference" if flags.difference else None
     extras = _given(flags, _WORDING_FLAGS) | _given(flags, _SENSITIVITY_FLAGS)
     findings = Findings(profile, measure, options | extras)
+    monitoring = flags.monitor and Monitoring(findings, flags.monitor)
     table = findings.table
+    if profile.periods:
+        table = profile.table(**findings.options, suppress=flags.suppress)
     if findings.lacks_ratio and not flags.difference:
         terminal.tell(
             "Ratios have no meaning here, as the expected outcome may be zero or negative, so the "
             "difference is shown. Add --difference to have --csv write it in place of the ratio."
         )
         table = profile.table(**options)
+    if monitoring:
+        signals = monitoring.table.drop(columns="n").add_prefix("cusum_")
+        table = table.join(signals.reindex(table.index.get_level_values(0)).set_axis(table.index))
 
     # Files come first, so that a reader who stops early, as `head` does, loses nothing.
     if flags.csv is not None:
@@ -57,10 +67,10 @@ def run(flags: argparse.Namespace, command: str, terminal: Terminal) -> None:
         terminal.tell(f"Wrote {flags.csv}")
     if flags.report is not None:
         terminal.tell("Drawing the report")
-        page = as_html(findings, title=flags.title, command=command, refit=flags.refit)
+        page = as_html(findings, monitoring, title=flags.title, command=command, refit=flags.refit)
         write_whole(flags.report, page)
         terminal.tell(f"Wrote {flags.report}")
-    terminal.show(as_text(findings, title=flags.title))
+    terminal.show(as_text(findings, monitoring, title=flags.title))
 
 
 def _check_learners(learners: list[str]) -> None:
@@ -93,9 +103,15 @@ def _profile(extract: Extract, flags: argparse.Namespace) -> AnyProfile:
         options |= {"event": extract.event, "censored": extract.censored}
     elif extract.event not in (None, "1"):  # so that the results name the event as the file does
         codes = data[flags.outcome].fillna(-1).astype(np.int8)
-        names = pd.Index([f"not {extract.event}", extract.event])
-        data[flags.outcome] = pd.Categorical.from_codes(codes, names)
+        labels = pd.Index([f"not {extract.event}", extract.event])
+        data[flags.outcome] = pd.Categorical.from_codes(codes, labels)
         options["event"] = extract.event
+    if flags.baseline:
+        periods = data[flags.period].cat.categories
+        names = [
+            part for text in flags.baseline for part in ([text] if text in periods else split(text))
+        ]
+        options["baseline"] = names
     if flags.no_balancing:
         options["balancing"] = False
     return (direct if flags.direct else indirect)(
@@ -122,5 +138,7 @@ def _as_csv(table: pd.DataFrame) -> str:
 
     texts = {str(n): cells.map(guarded) for n, cells in table.items() if cells.dtype.kind == "O"}
     table = table.assign(**texts).rename(index=guarded)
-    text = table.to_csv(index_label="provider", lineterminator="\r\n")
+    text = table.to_csv(
+        index_label=["provider", "period"][: table.index.nlevels], lineterminator="\r\n"
+    )
     return text if text.isascii() else f"\ufeff{text}"  # Excel needs the mark to see UTF-8

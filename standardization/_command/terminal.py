@@ -19,6 +19,7 @@ LONGEST_SILENCE = 30.0  # seconds; after this, a log shows that the command is s
 # The library's keywords that are flags too, with a value if one follows.
 _KEYWORD = re.compile(
     r"`?\b(trials|frequency|exposure|time|horizon|censored|groups|event|missing|weights|cluster|"
+    r"within|period|baseline|expected|"
     r"""suppress)=(?:\.\.\.|["']([^"']*)["']|(\w+))?`?"""
 )
 _NUMBER = re.compile(r"""(?<!\w)('[^']*'|"[^"]*")(?!\w)|(?<![\w.=-])\d(?:[\d,.]*\d)?(?!\w)""")

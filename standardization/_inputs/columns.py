@@ -22,6 +22,17 @@ def require_column(data: pd.DataFrame, name: Any, role: str) -> None:
         raise ValueError(f"The data have several columns named {name!r}. Rename them.")
 
 
+def require_complete(data: pd.DataFrame, name: Any, role: str) -> pd.Series:
+    require_column(data, name, role)
+    column: pd.Series = data[name]
+    if missing := int(column.isna().sum()):
+        raise ValueError(
+            f"{role}={name!r} has {missing} missing values. "
+            "Fill them in, or remove those rows yourself."
+        )
+    return column
+
+
 def with_sets_read(data: pd.DataFrame, covariates: Sequence[str]) -> pd.DataFrame:
     """Turn lists of codes into sorted tuples, which can be compared and counted."""
     for place, (name, column) in enumerate(data.items()):

@@ -18,6 +18,8 @@ DEFAULTS = {
     "trials": None,
     "frequency": None,
 }
+COMPARISONS = ("within", "period", "baseline", "expected")
+DEFAULTS |= dict.fromkeys(COMPARISONS)
 
 
 def given(**keywords: Any) -> dict[str, Any]:
@@ -53,8 +55,8 @@ def check_keywords(options: dict[str, Any]) -> None:
         raise ValueError(f"{kinds[0]} implies the outcome's type, so leave out outcome_type=.")
     if options.get("by") is not None:
         raise ValueError(
-            "by= does not apply to a profile. Profile each subgroup's rows on their own, or "
-            "compare providers within groups by direct(groups=...)."
+            "by= does not apply to a profile. Compare providers with their own group by "
+            "indirect(within=...) or direct(groups=...), and over time by indirect(period=...)."
         )
 
 

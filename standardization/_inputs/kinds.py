@@ -197,11 +197,12 @@ def read_kind(
         )
         totals.warn_of_empty_providers(data[provider], rows[provider])
     elif "exposure" in options:
-        if totals.is_table(data, provider, covariates, options):
-            events, keys = Rate(data, outcome, options).events, [provider, *covariates]
+        keys = [*covariates, options["period"]] if "baseline" in options else covariates
+        if totals.is_table(data, provider, keys, options):
+            events, keys = Rate(data, outcome, options).events, [provider, *keys]
             rows, sources = totals.divide(data, keys, options["exposure"], outcome, events)
             options = options | {"event": None}
-    elif "time" not in options:
+    elif not options.keys() & {"time", "expected"}:
         totals.warn_of_totals(data, outcome, provider, covariates, options.get("weights"))
     if sources is not None:
         if "frequency" not in options or "trials" in options:

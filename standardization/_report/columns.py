@@ -40,7 +40,9 @@ class Figures:
         """Return the sizes and the outcomes before any comparison, which a total has too."""
         findings, noun = self.findings, self.findings.units.noun
         columns = [_column(capital(findings.row.many), table["n"], _whole)]
-        if findings.kind == "rate":
+        if findings.is_totals:
+            columns = []
+        elif findings.kind == "rate":
             columns.append(_column("Follow-up", table["exposure"], _tenths))
         if findings.kind == "risk" and not findings.has_counts:
             columns.append(_column(f"{capital(findings.event.many)} seen", table["events"], _whole))
@@ -50,7 +52,7 @@ class Figures:
         if findings.has_counts:
             columns.append(_column(capital(findings.event.many), table["observed"], _whole))
             columns.append(_column("Expected", table["expected"], _tenths))
-        if not (findings.has_counts and self.is_narrow):
+        if not (findings.has_counts and (self.is_narrow or findings.is_totals)):
             columns += [_column(f"{capital(n)} {noun}", means[n], self.mean) for n in means]
         return columns
 
@@ -63,6 +65,8 @@ class Figures:
             "ci_low": (f"{prefix} low", self.estimate),
             "ci_high": (f"{prefix} high", self.estimate),
             "shrunken": ("Shrunken", self.estimate),
+            "shrunken_low": ("Shrunken low", self.estimate),
+            "shrunken_high": ("Shrunken high", self.estimate),
             "reliability": ("Reliability", lambda value: fixed(value, 2)),
             "p_value": ("p-value", _probability),
             "q_value": ("q-value", _probability),

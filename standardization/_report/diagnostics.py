@@ -18,7 +18,10 @@ def predictions(findings: Findings) -> pd.DataFrame:
     Suppressed providers' patients are left out, so that nothing made from these tells of them.
     """
     rows = findings.profile.predictions().assign(patients=1)
-    is_used: pd.Series = (rows["weight"] > 0) & findings.is_shown.to_numpy()[rows["provider"]]
+    is_shown = np.append(findings.is_shown, not findings.suppress)  # the last is any baseline
+    is_used: pd.Series = (rows["weight"] > 0) & is_shown.take(
+        rows["provider"].to_numpy(), mode="clip"
+    )
     return rows[is_used].sort_values("prediction", ignore_index=True)
 
 

@@ -8,8 +8,9 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 
-from standardization._direct import DirectProfile
-from standardization._indirect import IndirectProfile
+from standardization._inputs.references import as_list
+from standardization._profiles.direct import DirectProfile
+from standardization._profiles.indirect import IndirectProfile
 from standardization._report.units import Units
 from standardization._report.words import Noun, capital, listed, plain, provider_noun, time_noun
 from standardization._verdicts.statuses import NO_RATIO
@@ -28,6 +29,7 @@ class Findings:
     `measure` is chosen if it is None. Suppressed providers' figures are dropped here, so that
     nothing drawn or written from `table` can show them. `totals` has the sums for "everyone" and
     the "pool" of suppressed providers, and is None if even those would give a small count away.
+    With periods, `whole` is the profile of all, and `profile` that of one: by default, the last.
     """
 
     def __init__(
@@ -35,10 +37,18 @@ class Findings:
     ) -> None:
         if not isinstance(profile, AnyProfile):
             raise TypeError(f"Give what indirect or direct returns, not {type(profile).__name__}.")
+        options, self.period = dict(options), options.get("period")
+        self.whole = profile
+        if options.pop("period", None) is not None and self.period not in profile.periods:
+            raise ValueError(f"period={self.period!r}: the periods are {list(profile.periods)}.")
+        if profile.periods:
+            self.period = list(profile.periods)[-1] if self.period is None else self.period
+            profile = profile.periods[self.period]
         self.profile, self.is_direct = profile, isinstance(profile, DirectProfile)
+        self.is_given, self.has_baseline = (k in profile.settings for k in ("expected", "baseline"))
+        self.is_totals = profile.outcome.kind == "rate" and profile.outcome.time is None
         self.kind = profile.outcome.kind
 
-        options = dict(options)
         self.outcome_name: str | None = options.pop("outcome_name", None)
         self.event = Noun.of_plural(self.outcome_name or "events")
         self.provider = provider_noun(options.pop("provider_name", None), profile.counts.index.name)
@@ -73,6 +83,7 @@ class Findings:
         self.totals = self._totals(whole)
         means = self.means(self.table)["observed"]
         self.units = Units.of(self.kind, means[means > 0].median(), self.time)
+        self.units = Units("ratio") if self.is_totals else self.units
         # Under weights, missing outcomes or censoring, an observed total is only an estimate.
         observed = self.means(whole)["observed"] * self._denominators(whole)
         self.has_counts = self.kind != "continuous" and np.allclose(observed, observed.round())
@@ -87,7 +98,9 @@ class Findings:
     def by_group(self, wanted: Hashable = None) -> list[Self]:
         """Return the findings of each group or of one, as only its members may be compared."""
         parts: dict[Hashable, Self] = {}
-        groups: Any = self.table.groupby("group", observed=True) if self.has_groups else []
+        groups: Any = (
+            self.table.groupby("group", observed=True) if self.has_groups and self.is_direct else []
+        )
         for group, table in groups:
             parts[group] = part = copy.copy(self)
             part.group, part.table = group, table
@@ -139,6 +152,11 @@ class Findings:
             return listed(labels.tolist(), most)
         noun = self.provider.one if len(labels) == 1 else self.provider.many
         return f"{noun} {listed(labels.tolist(), most)}"
+
+    def opening(self, label: Hashable) -> str:
+        """Name one provider at the start of a sentence."""
+        name = self.named(pd.Index([label], tupleize_cols=False), 1)
+        return name if name == plain(label) else capital(name)
 
     def verdict_words(self, verdict: str) -> str:
         return f"too few {self.patient.many} to tell" if verdict == TOO_FEW else verdict
@@ -196,6 +214,21 @@ class Findings:
         if self.options.get("reference", "median") != "median":
             return "the stated value"
         return f"the median {self.provider}" + " of the group" * self.has_groups
+
+    @property
+    def peers(self) -> str:
+        """Whose care sets what is expected, in words."""
+        settings, many = self.profile.settings, self.provider.many
+        if self.is_given:
+            return f"the published model in “{plain(settings['expected'])}”"
+        whom = (
+            f"the {many} of the same “{plain(settings['within'])}”"
+            if "within" in settings
+            else f"all {many}"
+        )
+        if self.has_baseline:
+            return f"{whom} in the baseline, {listed(as_list(settings['baseline']), 6)}"
+        return whom + " in the same period" * (self.period is not None)
 
     def _chosen(self, measure: Comparison | None) -> Comparison | None:
         if self.is_direct:

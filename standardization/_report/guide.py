@@ -14,7 +14,9 @@ def how_to_read(findings: Findings) -> Iterator[str]:
     if findings.lacks_ratio:
         yield "Ratios have no meaning here, as the expected outcome may be zero or negative."
     yield _measure(findings)
-    if findings.kind == "rate":
+    if findings.is_given:
+        yield "Nothing was learned from these data, so the results are only as fair as that model."
+    if findings.kind == "rate" and not findings.is_totals:
         yield f"Follow-up is in {findings.time.many}, and rates are {events}{findings.units.per}."
 
     more = "a higher mean" if findings.kind == "continuous" else f"more {events}"
@@ -66,7 +68,7 @@ def _measure(findings: Findings) -> str:
             f"{everyone}. The crude {noun} is what its own {patients} had."
         )
     expected = (
-        f"Expected is what the {provider}’s own {patients} could expect from all {provider.many}."
+        f"Expected is what the {provider}’s own {patients} could expect from {findings.peers}."
     )
     if findings.measure == "ratio":
         return f"The ratio is observed over expected, so 1.2 is 20% more. {expected}"

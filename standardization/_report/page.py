@@ -19,6 +19,7 @@ from standardization._report.findings import (
 )
 from standardization._report.fragility import Fragility, leading_covariates
 from standardization._report.guide import how_to_read
+from standardization._report.over_time import Monitoring, OverTime
 from standardization._report.plots.calibration import draw_calibration
 from standardization._report.plots.panels import (
     AGAINST_GLM,
@@ -26,6 +27,8 @@ from standardization._report.plots.panels import (
     LEAGUE,
     OVERLAP,
     Plot,
+    cusum_plot,
+    periods_plot,
     sensitivity_plot,
 )
 from standardization._report.prose import Prose
@@ -53,6 +56,7 @@ def write_report(
     suppress: int | None = None,
     refit: bool | None = None,
     benchmarks: Sequence[str] | None = None,
+    monitor: str | None = None,
     command: str | None = None,
     **options: Any,
 ) -> None:
@@ -78,6 +82,8 @@ def write_report(
     benchmarks
         Covariates to measure a hidden factor against, at a refit each. By default, the one that
         does most to set providers apart, or three on small data.
+    monitor
+        The column of dates, to add each provider's CUSUM.
     command
         Shown as the way to repeat the run.
     """
@@ -90,12 +96,16 @@ def write_report(
         "suppress": suppress,
     }
     findings = Findings(profile, measure, options)
-    page = as_html(findings, title=title, command=command, refit=refit, benchmarks=benchmarks)
+    monitoring = None if monitor is None else Monitoring(findings, monitor)
+    page = as_html(
+        findings, monitoring, title=title, command=command, refit=refit, benchmarks=benchmarks
+    )
     write_whole(path, page)
 
 
 def as_html(
     findings: Findings,
+    monitoring: Monitoring | None = None,
     *,
     title: str | None = None,
     command: str | None = None,
@@ -107,7 +117,9 @@ def as_html(
     profile, prose = findings.profile, Prose(findings)
     cells = len(profile.data) * len(findings.table)
     refit = cells <= MOST_REFITTED if refit is None else refit
-    if benchmarks is None and refit and len(findings.flagged):
+    is_fragile = len(findings.flagged) and not findings.is_given
+    over_time = OverTime(findings) if len(findings.whole.periods) > 1 else None
+    if benchmarks is None and refit and is_fragile:
         benchmarks = leading_covariates(profile, 3 if cells <= MOST_FOR_THREE else 1)
     counts = prose.verdicts.value_counts()
     environment = jinja2.Environment(
@@ -142,7 +154,11 @@ def as_html(
         small=0 if findings.suppress else is_small(profile.counts, SMALL).any(axis=1).sum(),
         SMALL=SMALL,
         groups=[_group(part) for part in findings.by_group()],
-        fragility=_fragility(findings, benchmarks or []) if len(findings.flagged) else None,
+        fragility=_fragility(findings, benchmarks or []) if is_fragile else None,
+        over_time=over_time,
+        over_time_image=over_time and periods_plot(over_time).as_address(findings),
+        monitoring=monitoring,
+        monitoring_image=monitoring and cusum_plot(monitoring).as_address(findings),
         table=_table(prose),
         checks=_checks(findings, refit) if findings.totals is not None else None,
         command=command,
@@ -198,7 +214,7 @@ def _checks(findings: Findings, refit: bool) -> dict[str, Any]:
     rows, plots = diagnostics.predictions(findings), {}
     if len(bands := diagnostics.calibration(rows, findings)):
         plots["calibration"] = Plot(partial(draw_calibration, bands=bands), lambda _: 4)
-    if findings.is_shown.any():
+    if findings.is_shown.any() and not findings.is_given:
         plots |= {"overlap": OVERLAP} | ({"glm": AGAINST_GLM} if refit else {})
     return {
         "fit": findings.profile.fit,

@@ -15,12 +15,21 @@ from standardization._report.findings import (
     Findings,
 )
 from standardization._report.words import are, capital, fixed, percent, plain
-from standardization._verdicts.statuses import FEW_EVENTS, FEW_PEERS, IMPUTED, MISFIT, OK, reason_of
+from standardization._verdicts.statuses import (
+    FEW_EVENTS,
+    FEW_PEERS,
+    IMPUTED,
+    MISFIT,
+    OK,
+    UNLIKE_BASELINE,
+    reason_of,
+)
 
 # "Far more than chance" is half as many again, and an excess that chance gives once in a thousand.
 FAR_MORE, RARELY = 1.5, 0.001
 MOST_IMBALANCE = 0.1  # sound fits are within a few percent
 LARGE_OWN_SHARE = 0.25  # a true ratio of 2 then shows as 1.6
+_STALE = " That is far from 1, so many may be flagged for what they all share."
 
 
 class Prose:
@@ -31,6 +40,13 @@ class Prose:
     def overall(self) -> list[str]:
         """Say what was measured, and how common it was."""
         findings, sentences = self.findings, []
+        if findings.period is not None:
+            sentences.append(f"These are the results for {plain(findings.period)}.")
+        if (findings.is_given or findings.has_baseline) and (overall := self._overall_ratio()):
+            sentences.append(
+                f"Against {findings.peers}, the ratio over all {self.provider.many} is "
+                f"{overall:.2f}." + _STALE * (abs(overall - 1) > MOST_IMBALANCE)
+            )
         if findings.kind == "continuous":
             sentences.append(f"The outcome is {findings.quoted_subject}.")
         elif not findings.outcome_name:
@@ -144,7 +160,8 @@ class Prose:
             )
         expected = figures.mean(findings.means(rows)["expected"].iloc[0])
         if findings.has_counts:
-            expected = f"{fixed(row['expected'], 1)} ({expected}{findings.units.per})"
+            as_rate = "" if findings.is_totals else f" ({expected}{findings.units.per})"
+            expected = fixed(row["expected"], 1) + as_rate
         gap = ""
         if findings.measure == "ratio":
             less = "less" if findings.kind == "continuous" else "fewer"
@@ -159,8 +176,7 @@ class Prose:
             AS_EXPECTED: f"is not clearly different from {benchmark}",
             TOO_FEW: f"has too few {self.patient.many} to tell",
         }
-        name = self.findings.named(pd.Index([label], tupleize_cols=False), 1)
-        name = name if name == plain(label) else capital(name)
+        name = self.findings.opening(label)
         return [f"{name} {states.get(verdict, 'has no verdict here')}.", self.result(label)]
 
     def _doubt(self, status: str) -> str:
@@ -168,6 +184,7 @@ class Prose:
             FEW_PEERS: f"it rests on kinds of {self.patient} that no other {self.provider} has",
             MISFIT: f"the models may not fully account for the {self.patient.many} seen there",
             IMPUTED: "a detail is mostly blank there, and was filled in from the others",
+            UNLIKE_BASELINE: f"the baseline had no {self.patient.many} like many of its own",
             FEW_EVENTS: f"too few {self.patient.many} are like its own to say what to expect",
         }
         reason = reason_of(status)
@@ -183,22 +200,30 @@ class Prose:
         if pd.isna(mean):
             return findings.row.count(row["n"])
         text = self.figures.mean(mean) + findings.units.per
+        if findings.is_totals:
+            return findings.event.count(round(row["observed"]))
         if not findings.has_counts:
             return f"a {findings.units.noun} of {text} {size}"
         count = round(mean * row["exposure" if findings.kind == "rate" else "n"])
         return f"{findings.event.count(count)} {size} ({text})"
 
-    def _imbalance(self) -> list[str]:
-        """Over all providers, expected equals observed up to noise. Say so if it is far off."""
+    def _overall_ratio(self) -> float | None:
         totals = self.findings.totals
         if totals is None or self.findings.measure != "ratio" or self.findings.lacks_ratio:
-            return []
-        observed, expected = totals["observed"]["everyone"], totals["expected"]["everyone"]
-        if abs(observed - expected) <= MOST_IMBALANCE * expected:
+            return None
+        return float(totals["observed"]["everyone"] / totals["expected"]["everyone"])
+
+    def _imbalance(self) -> list[str]:
+        """Against each other, expected equals observed up to noise. Say so if it is far off."""
+        ratio, is_external = (
+            self._overall_ratio(),
+            self.findings.is_given or self.findings.has_baseline,
+        )
+        if ratio is None or is_external or abs(ratio - 1) <= MOST_IMBALANCE:
             return []
         return [
-            f"Over all {self.provider.many} the ratio is {observed / expected:.2f}, where it "
-            "should be 1. The models may have failed, so have them checked before using any flag."
+            f"Over all {self.provider.many} the ratio is {ratio:.2f}, where it should be 1. The "
+            "models may have failed, so have them checked before using any flag."
         ]
 
     def _excess_of_flags(self) -> list[str]:
@@ -210,8 +235,8 @@ class Prose:
         ):
             return []
         remedy = (
-            f" If some spread between {provider.many} is accepted, the overdispersion option flags "
-            "only those that stand out from it."
+            f" If some variation between {provider.many} is accepted, the overdispersion option "
+            "flags only those that stand out from it."
         )
         return [
             f"Far more are flagged ({flagged:,} of {tested:,}) than chance explains. "

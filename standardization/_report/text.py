@@ -6,6 +6,7 @@ from itertools import zip_longest
 from standardization._report.columns import Figures, flagged_first, group_names
 from standardization._report.findings import HIDDEN, Findings
 from standardization._report.guide import how_to_read
+from standardization._report.over_time import Monitoring, OverTime
 from standardization._report.prose import Prose
 from standardization._report.words import capital, plain
 from standardization._verdicts.statuses import OK
@@ -13,11 +14,19 @@ from standardization._verdicts.statuses import OK
 _WIDTH = 96
 
 
-def as_text(findings: Findings, *, title: str | None = None) -> str:
+def as_text(
+    findings: Findings, monitoring: Monitoring | None = None, *, title: str | None = None
+) -> str:
     prose, kind = Prose(findings), "Direct" if findings.is_direct else "Indirect"
     title = plain(title) if title else f"{kind} standardization of {findings.subject}"
     paragraphs = [prose.overall() + prose.summary(), prose.highlighted(), prose.cautions()]
-    paragraphs += [prose.under_shares()]
+    paragraphs += [prose.under_shares(), monitoring.sentences() if monitoring else []]
+    if len(findings.whole.periods) > 1:
+        over_time = OverTime(findings)
+        changed = [
+            f"{findings.opening(who)}: {flag}. {words}" for who, flag, words in over_time.changed()
+        ]
+        paragraphs.append(over_time.sentences() + changed[:10])
     paragraphs += [[f"Group {plain(g)}: {words}."] for g, words in findings.populations.items()]
     filled = [textwrap.fill(" ".join(each), _WIDTH) for each in paragraphs if each]
     guide = [textwrap.fill(f"- {s}", _WIDTH, subsequent_indent="  ") for s in how_to_read(findings)]

@@ -21,7 +21,7 @@ TREND_LEVEL = 0.01  # the share of data sets in which chance alone shows a trend
 
 def block_terms(parameter: ProviderParameter, block: tmle.Block) -> dict[str, Floats]:
     """What both standardizations read of a block. μ is balanced, but not targeted."""
-    propensity = block["provider"]
+    propensity = parameter.reference(block)
     by_row = {
         "outcome": parameter.outcomes(block),
         "recorded": parameter.recorded(block),

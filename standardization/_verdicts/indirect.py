@@ -46,6 +46,11 @@ class IndirectMeasures:
         return {"observed": np.asarray(self.observed.value), "expected": self._calibration.expected}
 
     @property
+    def rows(self) -> dict[str, Floats]:
+        """Each patient's `outcome`, whether it is `recorded`, and the `balanced` prediction."""
+        return self._calibration.gathered
+
+    @property
     def own_shares(self) -> Floats:
         """The mean π of each provider's patients: its own part in what they could expect."""
         return self.peers.mean(self._calibration.gathered["propensity"])

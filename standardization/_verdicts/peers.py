@@ -8,7 +8,15 @@ import numpy as np
 import pandas as pd
 
 from standardization._types import Floats, Integers
-from standardization._verdicts.statuses import FEW_PEERS, NO_PEERS, Statuses, naming
+from standardization._verdicts.statuses import (
+    ALONE_IN_GROUP,
+    FEW_PEERS,
+    NO_BASELINE,
+    NO_PEERS,
+    UNLIKE_BASELINE,
+    Statuses,
+    naming,
+)
 from superlearn import Reading, read_column
 
 FEWEST_ALIKE = 5  # patients with a value; fewer are often all at one provider by chance
@@ -18,11 +26,16 @@ BANDS = 20  # of a number, to see whether it is the cause
 
 @dataclass(frozen=True)
 class Peers:
-    """`providers` codes each row's provider, and `weights` are the fit's."""
+    """`providers` codes each row's provider, and `weights` are the fit's.
+
+    `strata` and `references` are by provider, as in `ExpectedAmong`.
+    """
 
     covariates: pd.DataFrame
     providers: Integers
     weights: Floats
+    strata: Integers
+    references: Any
 
     def total(self, values: Floats) -> Floats:
         return np.asarray(np.bincount(self.providers, values), dtype=float)
@@ -37,7 +50,26 @@ class Peers:
     def lacking(self, propensities: Floats) -> Statuses:
         """Mark those that are all but alone. If all are, a warning has named the covariate."""
         alone = self._excess(propensities) > ALONE
-        return {NO_PEERS: alone} if alone.all() else self.by_cause(NO_PEERS, alone)
+        statuses = {NO_PEERS: alone} if alone.all() else self.by_cause(NO_PEERS, alone)
+        if not self.references.any():
+            return statuses
+        has_none = np.bincount(self.strata, self.references)[self.strata] <= self.references
+        if self.references.all():
+            return {ALONE_IN_GROUP: has_none} | statuses
+        return {NO_BASELINE: has_none} | statuses | self._unlike_baseline()
+
+    def _unlike_baseline(self) -> Statuses:
+        """Mark those with many patients of a category, or beyond a range, that it never had."""
+        statuses, seen = {}, self.references[self.providers]
+        for name, reading in self._readings.items():
+            values = reading.numbers()
+            is_new = ~np.isin(values, values[seen]) & (reading.kind == "category")
+            is_new |= (values < np.fmin.reduce(values[seen])) | (
+                values > np.fmax.reduce(values[seen])
+            )
+            is_new = np.where(np.isnan(values), not np.isnan(values[seen]).any(), is_new)
+            statuses[naming(UNLIKE_BASELINE, name)] = self.mean(1.0 * is_new) > MOST_OWN
+        return statuses
 
     def _excess(self, propensities: Floats) -> Floats:
         """How far each own share is on the way from the provider's share of all patients to 1.
@@ -46,8 +78,9 @@ class Peers:
         provider's part in a patient's code counts, if that is greater.
         """
         own = self.mean(np.maximum(propensities, self._by_codes))
-        shares = self.total(self.weights) / self.weights.sum()
-        return np.asarray((own - shares) / (1 - shares))
+        sizes = self.total(self.weights)
+        shares = sizes / np.bincount(self.strata, sizes)[self.strata]
+        return np.asarray(self.references * (own - shares) / np.maximum(1 - shares, 1e-9))
 
     def by_cause(self, status: str, marked: Any) -> Statuses:
         """Split the `marked` providers by the covariate that most sets their patients apart."""

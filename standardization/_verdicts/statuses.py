@@ -12,13 +12,16 @@ NO_RATIO = "expected may be zero or negative: use the difference"
 NO_PEERS = "no other provider sees such patients"
 NO_POSITIVITY = "positivity fails: use indirect"
 ALONE_IN_GROUP = "no other provider in its group"
+NO_BASELINE = "no baseline in its group"
+NO_HISTORY = "no earlier period has a verdict"
+UNLIKE_BASELINE = "caution: the baseline had no such patients"
 FEW_PEERS = "caution: rests on patients that nobody else has"
 MISFIT = "caution: case mix may not be accounted for"
 IMPUTED = "caution: its blanks were imputed"
 FEW_EVENTS = "caution: expected is at its bound, as like patients had too few events"
 NOT_FOLLOWED = "caution: nobody was followed to the horizon"
 
-WITHOUT_INTERVAL = {NO_INTERVAL, ZERO_ERROR, NO_OUTCOMES, NO_RATIO, NO_PEERS}
+WITHOUT_INTERVAL = {NO_INTERVAL, ZERO_ERROR, NO_OUTCOMES, NO_RATIO, NO_PEERS, NO_BASELINE}
 
 
 def is_caution(status: str) -> bool:

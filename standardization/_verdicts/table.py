@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import stats
 
 import tmle
+from standardization._shrinkage.likelihoods import Likelihoods
 from standardization._types import Floats
 from standardization._verdicts.statuses import (
     NO_INTERVAL,
@@ -32,6 +33,11 @@ def wald(estimates: tmle.Estimate) -> tuple[tmle.SaddlepointTest, Statuses]:
     zero = errors <= 1e-6 * np.median(errors[~unknown]) if not unknown.all() else ~unknown
     test = tmle.SaddlepointTest.wald(values, np.where(unknown | zero, 1.0, errors))
     return test, {NO_INTERVAL: unknown, ZERO_ERROR: zero}
+
+
+def likelihoods(test: tmle.SaddlepointTest, judged: Any) -> Likelihoods:
+    """Risks, rates and their ratios vary by a factor."""
+    return Likelihoods.of([(test, judged)], bool(np.all(test.possible[0] == 0)))[0]
 
 
 def verdicts(
@@ -64,6 +70,10 @@ def verdicts(
         alpha *= max(np.sum(q_values <= alpha), 1) / len(q_values)
     if shrinkage:
         optional["shrunken"], optional["reliability"] = test.shrunken(judged)
+    if shrinkage and judged.any():
+        ends = likelihoods(test, judged).posterior_limits(level)
+        optional["shrunken_low"], optional["shrunken_high"] = ends
+        optional["shrunken"] = np.clip(optional["shrunken"], *ends)
 
     low, high = widened.limits(1 - alpha)
     flags = np.where(p_values < alpha, np.where(widened.z > 0, "higher", "lower"), "as expected")

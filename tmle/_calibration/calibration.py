@@ -16,13 +16,13 @@ from typing import Any
 import numpy as np
 
 from tmle._calibration.between import DOUBT, shrink
-from tmle._calibration.events import of_events
-from tmle._calibration.exact import Counts
+from tmle._calibration.events import Mirrored, of_events, plain_counts
+from tmle._calibration.exact import Counts, TwoCounts
 from tmle._calibration.gathering import Also, gather
 from tmle._calibration.measurements import of_measurements
 from tmle._calibration.rows import Rows
 from tmle._calibration.saddlepoint import Distribution
-from tmle._calibration.scales import Fieller, Linear, Scale, shift_scale
+from tmle._calibration.scales import Fieller, Linear, Scale, SharedTotal, shift_scale
 from tmle._calibration.test import SaddlepointTest
 from tmle._targeting.solution import Solution
 from tmle._types import Floats
@@ -61,16 +61,23 @@ class Calibration:
     def difference(self, means: Floats) -> SaddlepointTest:
         """Return the test that those observed means, less the expected ones, are 0."""
         rows, expected, others = self._compared, self.expected, self._others
-        differences = means - expected
+        differences, (low, high) = means - expected, self._solution.study.possible
+        possible: tuple[Any, Any] = low - expected, high - expected
+        counts = Counts.of(rows, others)
         if rows.family == "continuous":
             errors = self._difference_errors(differences)
             distribution = of_measurements(rows, self._coefficients, errors, differences, others)
+        elif "others' working" in self._found:
+            distribution = self._against_few(differences)
         else:
             noise = self._noise(rows, self._coefficients)
             distribution = of_events(rows, self._coefficients, others + noise)
-        test = self._test(differences, distribution, Linear(), counts=Counts.of(rows, others))
-        low, high = test.possible
-        return replace(test, possible=(low - expected, high - expected)).against(0.0)
+            if not (others + noise).any():
+                distribution = replace(distribution, plain=plain_counts(rows))
+        if self._apart.any():  # the expected mean may then be far from its estimate
+            possible, counts = (low - high, high - low), None
+        test = self._test(differences, distribution, Linear(), counts=counts)
+        return replace(test, possible=possible).against(0.0)
 
     def ratio(self, means: Floats) -> SaddlepointTest:
         """Return the same test, on the scale difference = (ratio − 1) × expected."""
@@ -78,16 +85,48 @@ class Calibration:
         with np.errstate(divide="ignore", invalid="ignore"):
             ratios = means / self.expected
         expected = np.where(self.expected > 1e-9 * np.abs(self.expected).max(), self.expected, 1)
-        # A count's own noise dwarfs that of its expected value.
-        is_continuous = self._rows.family == "continuous"
-        return replace(
-            test,
-            estimates=ratios,
-            scale=Linear(1.0, expected),
-            possible=(low, high / expected),
-            fieller=self._fieller(test, expected) if is_continuous else None,
-            counts=Counts.of(self._compared),
-        ).against(1.0)
+        # A count's own noise dwarfs that of its expected value, unless the references are few.
+        difference, apart = test, self._apart
+        counts, scale = Counts.of(self._compared), Linear(1.0, expected)
+        test = replace(test, estimates=ratios, scale=scale, possible=(low, high / expected))
+        if counts is None:
+            return replace(test, fieller=self._fieller(difference, expected)).against(1.0)
+        if not apart.any():
+            return replace(test, counts=counts).against(1.0)
+        both = TwoCounts(
+            counts.sizes * means, counts.sizes * expected / (apart + 1e-9), apart + 1e-9
+        )
+        total = SharedTotal(expected + apart * means, apart)
+        return replace(test, scale=total, possible=(0, np.inf), counts=both).against(1.0)
+
+    def _against_few(self, differences: Floats) -> Distribution:
+        """The reference rows mirror a level's own, with `_leverages` times their variance.
+
+        Under the null both have one risk. Where they share no rows, that is their pooled risk.
+        """
+        rows, apart = self._compared, self._apart
+        slopes = rows.risks * (1 if rows.is_rate else 1 - rows.risks)
+        moves = differences * apart / (1 + apart) / (rows.mean(slopes) + 1e-300)
+        rows = replace(rows, predictions=rows.predictions + moves[rows.levels] * slopes)
+        own = of_events(rows, self._coefficients)
+        noise = self._noise(self._compared, self._coefficients)
+        normal = np.maximum(noise * (1 + self._leverages), own.normal * (1 + self._leverages) ** 2)
+        return replace(own, normal=normal, own=Mirrored(own.own, self._leverages))
+
+    @cached_property
+    def _leverages(self) -> Floats:
+        """The variance that the other levels' rows give the difference, over that of its own."""
+        rows = self._rows
+        totals = rows.total(rows.weights)[rows.levels]
+        own = rows.total((self._coefficients * totals) ** 2 * self._found["working"])
+        return np.asarray(np.clip(self._found["others' working"] / (own + 1e-300), 1e-4, 1e4))
+
+    @cached_property
+    def _apart(self) -> Floats:
+        """The leverage of a level that has no part in its own reference of few events, or 0."""
+        if "others' working" not in self._found or self._rows.family == "continuous":
+            return np.zeros(len(self._values))
+        return np.asarray(self._leverages * (self._rows.total(self._found["reference"]) == 0))
 
     @cached_property
     def expected(self) -> Floats:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.polynomial.laguerre import laggauss
@@ -59,6 +60,32 @@ class Poissons:
         rise = np.expm1(shift)
         terms = rise - shift, self.steps * rise, self.steps**2 * (rise + 1)
         return Cumulants._make(np.bincount(self.levels, self.means * k) for k in terms)
+
+
+@dataclass(frozen=True)
+class Mirrored:
+    """A sum, less a like one of the same weight that has `leverages` times its variance.
+
+    K(t) = K₀(t) + K₀(−leverage t) / leverage
+    """
+
+    terms: Any
+    leverages: Floats
+
+    def __call__(self, tilt: Floats) -> Cumulants:
+        own, others = self.terms(tilt), self.terms(-self.leverages * tilt)
+        value, variance = others.value / self.leverages, others.variance * self.leverages
+        return Cumulants(own.value + value, own.mean - others.mean, own.variance + variance)
+
+
+def plain_counts(rows: Rows) -> tuple[Floats, Floats] | None:
+    """Return each level's mean count and an event's step, if every sum is a plain Poisson count."""
+    steps = rows.shares * rows.per_exposure
+    step = rows.mean(steps)
+    is_even = np.allclose(steps[steps > 0], step[rows.levels[steps > 0]], 1e-6, 0)
+    means = rows.mean(rows.predictions) / np.maximum(step, 1e-300)
+    is_plain = rows.is_rate and is_even and rows.dispersions.max() == 1 and means.min() > 0
+    return (means, step) if is_plain else None
 
 
 def of_events(rows: Rows, coefficients: Floats, normal: Floats | float = 0.0) -> Distribution:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize.elementwise import find_root
-from scipy.special import betainc, gammainc
+from scipy.special import betainc, gammainc, gammaincc, ndtri
 
 from tmle._calibration.rows import Rows
 from tmle._types import Floats
@@ -41,6 +41,7 @@ class Counts:
         at: Floats,
         variances: Floats,
         slopes: Floats,
+        *,
         tail: float,
     ) -> tuple[Floats, Floats]:
         """Return the mid-p limits of a plain count with this estimate, which no limit may pass.
@@ -58,6 +59,51 @@ class Counts:
         # Each end matters only in its own half: beyond it, the saddlepoint knows the skewness.
         low, high = (np.minimum(lowest_risk(p, sizes, tail), 0.5) for p in (risks, 1 - risks))
         return lowest + span * low * self.had_event, highest - span * high * self.had_other
+
+
+@dataclass(frozen=True)
+class TwoCounts:
+    """The effective numbers of events behind a ratio, and the leverage of those below the line."""
+
+    own: Floats
+    others: Floats
+    leverage: Floats
+
+    def limits(self, *known: Any, tail: float) -> tuple[Floats, Floats]:
+        """Return the mid-p limits of the ratio given their total, which no limit may pass."""
+        total = self.own + self.others + 1e-9
+        low, high = (
+            lowest_risk(n / total, total, tail) * (n > 0.1) for n in (self.own, self.others)
+        )
+        with np.errstate(divide="ignore"):
+            return low / (1 - low) / self.leverage, (1 - high) / high / self.leverage
+
+
+class PoissonTails:
+    """The exact mid-p test of a statistic that is step × (count − mean). It serves as `Tilts`."""
+
+    def __init__(self, means: Floats, steps: Floats, observed: Floats, null: Floats) -> None:
+        self.means, self.steps = means, steps
+        self.counts, self.null = (np.maximum(means + each / steps, 0) for each in (observed, null))
+        self.z = _mid_z(self.counts.round(9), self.null)
+
+    def confidence_limit(self, z: float) -> Floats:
+        return self._solve(lambda mean, count: _mid_z(count, mean) - z, self.counts.round(9))
+
+    def control_limit(self, z: float) -> Floats:
+        return self._solve(lambda count, mean: _mid_z(count, mean) - z, self.null)
+
+    def _solve(self, gap: Callable[..., Floats], fixed: Floats) -> Floats:
+        found = find_root(gap, (0 * fixed + 1e-12, 2 * fixed + 200), args=(fixed,))
+        return np.asarray(self.steps * (np.where(found.success, found.x, 0) - self.means))
+
+
+def _mid_z(counts: Floats, means: Floats) -> Floats:
+    above, below = (
+        (tail(counts, means) + tail(counts + 1, means)) / 2 + 1e-300
+        for tail in (gammainc, gammaincc)
+    )
+    return np.asarray(np.where(above < below, -ndtri(above), ndtri(below)))
 
 
 def lowest_risk(risks: Floats, sizes: Floats, tail: float) -> Floats:

@@ -64,20 +64,27 @@ def _read(solution: Solution, edges: Floats, also: Also | None, block: Replay) -
     def own(values: Floats) -> Floats:
         return (values if by is None else block.own(values, by))[:, 0]
 
+    outcome, counted = terms.outcome, []
+    if outcome is None:
+        outcome, counted = block.target(name), block.counted(name)
     found = {
         "level": levels,
-        "coefficient": own(terms.coefficients) * np.prod(block.counted(name), axis=0).ravel(),
-        "outcome": own(block.target(name) if terms.outcome is None else terms.outcome),
+        "coefficient": own(terms.coefficients) * np.prod(counted, axis=0).ravel(),
+        "outcome": own(outcome),
         "learned": own(block.raw(name)),
         "initial": own(block.initial(name)),
         "targeted": own(block[name] if by is None else block.own(name, by)),
     }
-    cells = np.flatnonzero(levels >= 0), levels[levels >= 0]
-    if terms.reference is not None:  # the other levels' rows are the remainder
-        residuals = found["coefficient"] * (found["outcome"] - found["initial"])
-        remainder = terms.reference * residuals[:, None].astype(terms.reference.dtype)
-        remainder[cells] = 0
-        found["reference"] = own(terms.reference)
+    cells, kind = (np.flatnonzero(levels >= 0), levels[levels >= 0]), solution.study.outcome.type
+    if (reference := terms.reference) is not None:  # the other levels' rows are the remainder
+        found["reference"] = own(reference)
+        remainder = reference * found["coefficient"][:, None].astype(reference.dtype)
+        remainder[cells[0], cells[1] % reference.shape[1]] = 0
+        if terms.few_references:
+            found["working"] = _working_variances(found["initial"], block, kind)
+            factors = (block.weights * found["working"])[:, None]
+            found["others' working"] = block.total(remainder, remainder, factors)
+        remainder *= (found["outcome"] - found["initial"])[:, None].astype(reference.dtype)
     else:
         if (remainder := terms.remainder) is None:
             remainder = np.array(solution.terms(block, estimand.influence, value))
@@ -87,7 +94,7 @@ def _read(solution: Solution, edges: Floats, also: Also | None, block: Replay) -
         found["centre"] = block.total(estimand.plug_in(block.untargeted(name, terms.pooled)))
     found |= {"remainder": remainder} | _as_given(terms, block)
     if terms.mean_square is not None:
-        found |= _by_band(terms, block, found, edges, solution.study.outcome.type)
+        found |= _by_band(terms, block, found, edges, kind)
     return found | {f"also {key}": each for key, each in (also(block) if also else {}).items()}
 
 
@@ -108,9 +115,18 @@ def _by_band(
     The variance function is fitted only after the pass, so v is a working one, to be rescaled.
     """
     means = found["pooled" if kind in ("binary", "rate") else "initial"].astype(float)
-    working = np.ones(len(means))
-    if kind in ("binary", "rate"):
-        working = means * (1 - means if kind == "binary" else 1 / (block.weights + 1e-100))
+    working = _working_variances(means, block, kind)
     bands, squares = np.searchsorted(edges, means), np.asarray(terms.mean_square)
     weights = np.eye(len(edges) + 1)[bands].T * (block.weights**2 * working)
     return {"band": bands, "working": working, "implied": weights.astype(squares.dtype) @ squares}
+
+
+def _working_variances(means: Floats, block: Block, kind: str) -> Floats:
+    """An event's, a count's whose time is its weight, or else a constant."""
+    if kind == "binary":
+        return np.maximum(means * (1.0 - means), 1e-9, dtype=float)
+    return (
+        np.maximum(means, 1e-12) / (block.weights + 1e-100)
+        if kind == "rate"
+        else np.ones(len(means))
+    )

@@ -41,12 +41,13 @@ class Onwards:
 class Distribution:
     """The sum of a level's `own` rows' terms, if any, and a term of variance `normal`.
 
-    K(t) = K_own(t) + normal × t² / 2
+    K(t) = K_own(t) + normal × t² / 2. If it is a `plain` Poisson count, that has its mean and step.
     """
 
     normal: Floats
     own: Callable[[Floats], Cumulants] | None = None
     counts_events: bool = False
+    plain: tuple[Floats, Floats] | None = None
 
     def __call__(self, tilt: Floats) -> Cumulants:
         value, mean, variance = (0.0, 0.0, 0.0) if self.own is None else self.own(tilt)
@@ -54,7 +55,9 @@ class Distribution:
         return Cumulants(value + normal * tilt**2 / 2, mean + normal * tilt, variance + normal)
 
     def widened(self, variance: Floats | float) -> "Distribution":
-        return replace(self, normal=self.normal + variance)
+        return (
+            replace(self, normal=self.normal + variance, plain=None) if np.any(variance) else self
+        )
 
     def starting_at(self, start: Floats) -> "Distribution":
         """Return this with its own terms already tilted so far, and its normal term not."""
@@ -156,6 +159,16 @@ class Tilts:
             return _r_star(tilt, self.distribution(tilt), self.null_tilt, self.null.value) - z
 
         return self.distribution(self.distribution.solve(gap, self.observed_tilt)).mean
+
+    def likelihoods(self) -> tuple[Floats, Floats]:
+        """Return points × levels of means, and the signed root r, which falls along them."""
+        first, last = (
+            _limit_tilt(self.distribution, self.observed_tilt, self.null_tilt, z) for z in (8, -8)
+        )
+        tilts, (value, mean, _) = np.linspace(first, last, 81), self.observed
+        values, means, _ = np.transpose([self.distribution(tilt) for tilt in tilts], (1, 0, 2))
+        deviances = 2 * np.maximum((self.observed_tilt - tilts) * mean - value + values, 0)
+        return means, np.sign(self.observed_tilt - tilts) * np.sqrt(deviances)
 
 
 def _limit_tilt(

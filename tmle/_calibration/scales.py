@@ -47,6 +47,21 @@ class Odds:
         return _scale_odds(statistics + self.own, self.factor)
 
 
+@dataclass(frozen=True)
+class SharedTotal:
+    """The ratio of two means O and E whose difference is the statistic, given E + leverage × O."""
+
+    total: Floats
+    leverage: Floats
+
+    def statistic(self, values: Floats) -> Floats:
+        return self.total * (values - 1) / (1 + self.leverage * values)
+
+    def value(self, statistics: Floats) -> Floats:
+        left = self.total - self.leverage * statistics
+        return np.where(left > 0, (self.total + statistics) / np.maximum(left, 1e-300), np.inf)
+
+
 def shift_scale(rows: Rows, centres: Floats, untilted: Floats) -> Scale:
     """Lead from a population's risk or rate to that of a level's weighted rows, less `untilted`.
 

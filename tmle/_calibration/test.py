@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 from tmle._calibration import between
-from tmle._calibration.exact import Counts
+from tmle._calibration.exact import Counts, PoissonTails, TwoCounts
 from tmle._calibration.saddlepoint import Distribution, Frail, Tilts
 from tmle._calibration.scales import Fieller, Linear, Scale
 from tmle._types import Booleans, Floats
@@ -28,7 +28,7 @@ class SaddlepointTest:
     possible: tuple[Any, Any] = (-np.inf, np.inf)
     degrees_of_freedom: float = np.inf
     null: Floats | None = None
-    counts: Counts | None = None  # keeps the limits of a risk or rate off the ends of its range
+    counts: Counts | TwoCounts | None = None  # keeps limits for events off the ends of their range
     fieller: Fieller | None = None
     shared_variances: Floats | float = 0.0  # the part of the error that all the levels share
     null_variances: Floats | float = 0.0  # what an estimated null adds to the statistic's
@@ -59,7 +59,8 @@ class SaddlepointTest:
         variances = self.std_errors(self._null)[among] ** 2
         dispersion = between.dispersion((self._finite - self._null)[among] / np.sqrt(variances))
         tau2 = between.between_variance(dispersion, variances)
-        if not (tau2 and (self.counts or self.fieller) and np.isfinite(self.possible[0]).all()):
+        is_relative = self.counts or self.fieller
+        if not (tau2 and is_relative and np.isfinite(self.possible[0]).all()):
             return self._varying(tau2, 0.0)
         # As much of τ² is a factor as gives a risk p the skewness of a beta distribution.
         low, high = self.possible
@@ -106,7 +107,7 @@ class SaddlepointTest:
                 at = self.scale.value(self.distribution.untilted)
                 variances = self.std_errors(at) ** 2
             ends = self.counts.limits(
-                self.estimates, self.possible, at, variances, self._slopes(at), (1 - level) / 2
+                self.estimates, self.possible, at, variances, self._slopes(at), tail=(1 - level) / 2
             )
             low, high = _narrowed(low, high, *ends, null)
         inside = self._nearest_possible
@@ -117,6 +118,11 @@ class SaddlepointTest:
         z = self._quantile(level)
         low, high = (self.scale.value(self._tilts.control_limit(side)) for side in (-z, z))
         return np.clip(low, *self.possible), np.clip(high, *self.possible)
+
+    def likelihoods(self) -> tuple[Floats, Floats]:
+        """Return parameters × points of rising values, and the deviance's signed root there."""
+        statistics, roots = Tilts(self.distribution, *self._statistics).likelihoods()
+        return np.minimum(self.scale.value(statistics), 1e300).T, roots.T
 
     def _varying(self, tau2: float, part: Any) -> Self:
         """Add the variance τ², of which this `part` comes from a gamma factor."""
@@ -141,7 +147,7 @@ class SaddlepointTest:
         """Return d value / d statistic."""
         statistic, step = self.scale.statistic(at), self.distribution.std_dev / 100
         rise = self.scale.value(statistic + step) - self.scale.value(statistic - step)
-        return np.asarray(np.abs(rise) / (2 * step))
+        return np.asarray(np.minimum(np.abs(rise) / (2 * step), 1e100))
 
     @property
     def _finite(self) -> Floats:
@@ -157,9 +163,15 @@ class SaddlepointTest:
         return self._finite if self.null is None else self.null
 
     @cached_property
-    def _tilts(self) -> Tilts:
-        observed, null = map(self.scale.statistic, (self._nearest_possible, self._null))
-        return Tilts(self.distribution.widened(self.null_variances), observed, null)
+    def _tilts(self) -> Tilts | PoissonTails:
+        distribution = self.distribution.widened(self.null_variances)
+        if distribution.plain is not None:
+            return PoissonTails(*distribution.plain, *self._statistics)
+        return Tilts(distribution, *self._statistics)
+
+    @property
+    def _statistics(self) -> tuple[Floats, Floats]:
+        return self.scale.statistic(self._nearest_possible), self.scale.statistic(self._null)
 
 
 def _narrowed(

@@ -7,6 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from standardization._command.files.code_sets import read_code_set
@@ -32,6 +33,8 @@ _COMPATIBLE = [
     {"covariates", "weights"},
     {"covariates", "groups"},
     {"covariates", "exposure"},
+    *({"covariates", role} for role in ("within", "period", "monitor")),
+    {"period", "monitor"},
 ]
 
 
@@ -161,6 +164,11 @@ class _Typing:
         elif role in _AMOUNTS:
             self._columns[name] = numbers = column.numbers().astype(float)
             column.refuse_rows(~(numbers >= 0), _AMOUNTS[role], "Correct those cells.")
+        elif role == "expected":
+            self._columns[name] = column.numbers().astype(float)
+            column.refuse_rows(np.isnan(self._columns[name]), "no value", "Fill those cells in.")
+        elif role == "monitor":
+            self._columns.setdefault(name, read_covariate(column, is_declared=False))
         elif role == "cluster" and column.stored.dtype.kind in "iu" and not column.stored.hasnans:
             self._columns.setdefault(name, column.stored)  # millions of labels would be slow
         else:

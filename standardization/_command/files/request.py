@@ -11,6 +11,7 @@ from standardization._command.files.spelling import fold
 
 # Each of these names one column, and is a flag.
 _ROLES = "provider outcome cluster weights groups trials frequency exposure time"
+_ROLES += " within period expected monitor"
 
 
 class Faults(ValueError):
@@ -66,6 +67,10 @@ class Request:
     frequency: str | None = None
     exposure: str | None = None
     time: str | None = None
+    within: str | None = None
+    period: str | None = None
+    expected: str | None = None
+    monitor: str | None = None
     event: Sequence[str] = ()
     censored: str | None = None
     missing: str = "refuse"

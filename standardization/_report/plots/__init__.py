@@ -5,11 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 from standardization._report.findings import AnyProfile, Comparison, Findings
 from standardization._report.fragility import Fragility
+from standardization._report.over_time import Monitoring, OverTime
 from standardization._report.plots.panels import (
     AGAINST_GLM,
     FUNNEL,
     LEAGUE,
     OVERLAP,
+    cusum_plot,
+    periods_plot,
     sensitivity_plot,
 )
 
@@ -34,6 +37,7 @@ def plot_funnel(
 
     `options` are those of the profile's `table`, and `highlight` and the names of `write_report`.
     A profile with groups gets a panel for each and the first is returned, unless `group` picks one.
+    One with periods shows the last, unless `period` picks another.
     """
     return FUNNEL.show(Findings(profile, measure, options).by_group(group), ax, title)
 
@@ -98,3 +102,39 @@ def plot_sensitivity(
     """
     findings = Findings(profile, measure, options)
     return sensitivity_plot(Fragility(findings, benchmarks)).show([findings], ax, title)
+
+
+def plot_periods(
+    profile: AnyProfile,
+    measure: Comparison | None = None,
+    *,
+    ax: "Axes | None" = None,
+    title: str | None = None,
+    **options: Any,
+) -> "Axes":
+    """Plot each provider over the periods, with those that `changes` flags in colour.
+
+    See `plot_funnel` for options.
+    """
+    findings = Findings(profile, measure, options)
+    return periods_plot(OverTime(findings)).show([findings], ax, title)
+
+
+def plot_cusum(
+    profile: AnyProfile,
+    order: str,
+    *,
+    odds_ratio: float = 2,
+    limit: float | None = None,
+    patients: int | None = None,
+    ax: "Axes | None" = None,
+    title: str | None = None,
+    **options: Any,
+) -> "Axes":
+    """Plot each provider's CUSUM as a share of its limit. The arguments are those of `monitor`.
+
+    See `plot_funnel` for options.
+    """
+    findings = Findings(profile, None, options)
+    monitoring = Monitoring(findings, order, odds_ratio=odds_ratio, limit=limit, patients=patients)
+    return cusum_plot(monitoring).show([findings], ax, title)

@@ -92,10 +92,13 @@ def _draw_unreached(findings: Findings, ax: "Axes") -> "Axes":
 
 def _draw_propensities(findings: Findings, ax: "Axes") -> "Axes":
     profile, provider, patient = findings.profile, findings.provider, findings.patient
+    if findings.is_given:
+        raise ValueError("With expected= nothing is learned of who goes where. Give covariates=.")
     providers = pd.factorize(profile.data[profile.settings["provider"]], sort=True)[0]
     shares = np.bincount(providers, profile.fit.weights) / len(providers)
     ranges = profile.fit.positivity()[["propensity_min", "propensity_max"]]
-    ranges = ranges.set_axis(findings.table.index).div(np.maximum(shares, 1e-12), axis=0)
+    ranges = ranges.div(np.maximum(shares, 1e-12), axis=0)[: len(findings.table)]
+    ranges = ranges.set_axis(findings.table.index)
     ranges = ranges[findings.is_shown].sort_values("propensity_min", kind="stable")
     low, high = np.maximum(ranges.to_numpy().T, _RAREST)
     _draw_spans(ax, np.arange(len(low)), high, low, len(low), capital(provider.many), GREY, "o")

@@ -39,8 +39,10 @@ def draw_funnel(findings: Findings, ax: "Axes") -> "Axes":
     if judged.empty:
         finish(ax, xlabel, findings.axis_label, notes)
         return ax
-    variances = judged["null_error"] ** 2
-    precisions = (variances * judged["n"].astype(float)).median() / variances
+    variances, sizes = judged["null_error"] ** 2, judged["n"].astype(float)
+    if findings.is_totals:
+        sizes, xlabel = judged["expected"], f"Precision, as expected {findings.event.many}"
+    precisions = (variances * sizes).median() / variances
     precisions = precisions[precisions >= precisions.quantile(0.25) / _FAR_LEFT]
     levels = sorted({*LEVELS, findings.level})
     tables = {level: findings.at_level(level).loc[precisions.index] for level in levels}

@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING
 
 from standardization._report.findings import Findings
 from standardization._report.fragility import Fragility
+from standardization._report.over_time import Monitoring, OverTime
 from standardization._report.plots.canvas import HEIGHT, WIDTH, add_title, rows_height
 from standardization._report.plots.comparisons import draw_against_glm, draw_league, draw_overlap
 from standardization._report.plots.funnel import draw_funnel
+from standardization._report.plots.over_time import draw_cusum, draw_periods
 from standardization._report.plots.sensitivity import draw_sensitivity
 from standardization._report.words import plain
 from superlearn import collect_warnings
@@ -66,6 +68,14 @@ def sensitivity_plot(fragility: Fragility) -> Plot:
     return Plot(
         partial(draw_sensitivity, fragility=fragility), lambda _: rows_height(len(fragility.table))
     )
+
+
+def periods_plot(over_time: OverTime) -> Plot:
+    return Plot(partial(draw_periods, over_time=over_time))
+
+
+def cusum_plot(monitoring: Monitoring) -> Plot:
+    return Plot(partial(draw_cusum, monitoring=monitoring))
 
 
 def _new_panels(heights: list[float]) -> list["Axes"]:

@@ -2,8 +2,9 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import cached_property, partial
+from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -11,16 +12,17 @@ import pandas as pd
 
 import tmle
 from standardization._checks import warn_of_suspect_data
+from standardization._inputs import references
 from standardization._inputs.blanks import impute_habitual_blanks
 from standardization._inputs.columns import with_sets_read
 from standardization._inputs.design import refuse_providers_as_clusters, warn_of_provider_traits
 from standardization._inputs.kinds import read_kind
-from standardization._parameters import ProviderParameter
+from standardization._parameters import ExpectedAmong, Given, ProviderParameter
 from standardization._types import Floats, Inference
 from standardization._verdicts import confounding
 from standardization._verdicts.peers import Peers
 from standardization._verdicts.statuses import IMPUTED, NO_OUTCOMES, NOT_FOLLOWED, Statuses, naming
-from standardization._verdicts.table import verdicts
+from standardization._verdicts.table import likelihoods, verdicts
 from superlearn import as_frame, collect_warnings
 
 
@@ -35,9 +37,12 @@ class Profile(ABC):
         The rows that were analysed, with any totals expanded, and the arguments.
     outcome
         How the outcome was read: its `kind`, `possible` range, `event`, `time` and `horizon`.
+    periods
+        With `period=`, each period's own profile, in order.
     """
 
     _parameter_type: ClassVar[type[ProviderParameter]]
+    periods: Mapping[Hashable, Self] = MappingProxyType({})
 
     def __init__(
         self,
@@ -51,31 +56,46 @@ class Profile(ABC):
         if missing not in ("refuse", "model"):
             raise ValueError(f"missing={missing!r}: use 'refuse' or 'model'.")
         if not isinstance(covariates, Iterable):
-            raise ValueError(f"covariates={covariates!r}: list the patients' traits, or give [].")
+            raise ValueError(f"covariates={covariates!r}: list the columns, or give [].")
         covariates = [covariates] if isinstance(covariates, str) else list(covariates)
         # The profile owns its data. From pandas 3 on, a shallow copy is enough for that.
         data = as_frame(data).copy(deep=pd.__version__ < "3")
         data = with_sets_read(data, covariates)
+        asked = options
+        if "expected" in options:
+            data, options = references.with_given(data, outcome, provider, options)
         self._kind = kind = read_kind(data, outcome, provider, covariates, options)
         data, options = kind.data, kind.options
         plain = None if options.keys() & {"time", "exposure"} else outcome
         warn_of_suspect_data(data, outcome=plain, provider=provider, covariates=covariates)
         warn_of_provider_traits(data, provider, covariates)
         refuse_providers_as_clusters(data, provider, options.get("cluster"))
+        parameter = Given if "expected" in options else self._parameter_type
+        fields: dict[str, Any] = {}
+        if options.keys() & {"within", "baseline"}:
+            parameter, (kind.data, fields) = (
+                ExpectedAmong,
+                references.with_references(data, provider, options),
+            )
         kind.data, self._imputed = impute_habitual_blanks(kind, provider, covariates)
         self.data = kind.data
 
         gaps = missing == "model" and outcome in data and data[outcome].hasnans
-        self._parameter = self._parameter_type(
-            outcome, provider, covariates, gaps, **kind.parameter
-        )
+        self._parameter = parameter(outcome, provider, covariates, gaps, **kind.parameter, **fields)
         self.fit = self._estimate(self._parameter)
         self.outcome = kind.as_read(self.fit)
+        if "expected" in options:
+            references.check_given(self.data, options["expected"], self.outcome.possible)
+            if "exposure" in options.keys() - asked.keys():
+                self.outcome = self.outcome._replace(time=None)
         named = {"outcome": outcome, "provider": provider, "covariates": covariates}
         self.settings: dict[str, Any] = named | {"missing": "model" if gaps else "refuse"} | options
         self._providers, labels = self.data[provider].factorize(sort=True)
         index = pd.Index(labels.tolist(), name=provider, tupleize_cols=False)
         self._sizes = pd.Series(self._total(kind.counted), index)
+        # A baseline's levels come after the providers, and get no row.
+        marks = fields["references"] if "baseline" in options else []
+        self._listed = slice(len(index) - sum(marks))
 
     @abstractmethod
     def table(self) -> pd.DataFrame:
@@ -102,6 +122,7 @@ class Profile(ABC):
         `equal_shares` puts the covariate on the scale of a robustness value.
         `covariates` is as for `Fit.benchmark`, and each costs a refit. `options` are the table's.
         """
+        self._require_models("benchmark")
         with collect_warnings():  # each was given for the first fit
             found = self.fit.benchmark(covariates)
         table = self.table(**options)
@@ -110,18 +131,57 @@ class Profile(ABC):
     def predictions(self) -> pd.DataFrame:
         """Return a row for each of `data`, to check the outcome model by.
 
-        It has the `provider`'s position in the table, the `outcome`, its `prediction` out of fold
-        as it was learned, the row's `weight`, and its raw `events`.
+        It has the `provider`'s position in the table (past its end for a baseline), the `outcome`,
+        its `prediction` out of fold as it was learned, the row's `weight`, and its raw `events`.
         """
         how = dict.fromkeys(["outcome", "prediction", "weight"], "rows")
         rows = pd.DataFrame(self.fit.gather(partial(_predicted, self._parameter), how))
         events = self._kind.counts(self.outcome).get("events", np.nan)
         return rows.assign(provider=self._providers, events=1.0 * events)
 
-    @cached_property
+    def exceeds(self, value: float, **options: Any) -> pd.Series:
+        """Return the probability that each provider's true figure is above `value`.
+
+        It rests on the provider's own data and on how much providers vary, as `shrunken` does.
+        `options` are those of `table`, and a provider with no verdict there gets none here.
+        """
+        table = self.table(**options)
+        shown = table["flag"].notna().to_numpy()
+        judged = self.table(**options | {"suppress": None})["flag"].notna().to_numpy()
+        found = np.full(len(table), np.nan)
+        if judged.any():
+            found[judged] = likelihoods(self._test(**options), self._padded(judged)).above(value)
+        return pd.Series(found, table.index, name="probability").where(shown)
+
+    def reliability(self, **options: Any) -> Any:
+        """Return the share of the variation between providers that is not chance.
+
+        That is τ² / (τ² + s²) for a provider of average precision: the inter-unit reliability.
+        """
+        table = self.table(**options | {"suppress": None})
+        judged = self._padded(table["flag"].notna().to_numpy())
+        shares = self._test(**options).shrunken(judged)[1]
+        odds = np.mean(shares / (1 - shares)) if judged.any() else np.nan
+        return float(odds / (1 + odds))
+
+    @property
     def counts(self) -> pd.DataFrame:
         """Each provider's raw counts, among the rows that have weight."""
-        by_row = {"patients": self._kind.counted} | self._kind.counts(self.outcome)
+        labels = self._sizes.index[self._listed].tolist()  # which take their own type again
+        index = pd.Index(labels, name=self._sizes.index.name, tupleize_cols=False)
+        return self._counts.iloc[self._listed].set_axis(index)
+
+    @abstractmethod
+    def _test(self, **options: Any) -> tmle.SaddlepointTest:
+        """The test behind the table with these options."""
+
+    def _padded(self, marked: Any) -> Any:
+        return np.append(marked, np.full(len(self._sizes) - len(marked), False))
+
+    @cached_property
+    def _counts(self) -> pd.DataFrame:
+        by_row = {} if self._parameter.cell else {"patients": self._kind.counted}
+        by_row |= self._kind.counts(self.outcome)
         if self._parameter.has_missing:
             by_row["recorded"] = self.data[self._parameter.outcome].notna().to_numpy()
         if (cluster := self.settings.get("cluster")) is not None:
@@ -135,6 +195,7 @@ class Profile(ABC):
 
     @cached_property
     def _bias_scales(self) -> Floats:
+        self._require_models("bound on confounding")
         with collect_warnings():  # a small provider's huge weights are ordinary here
             return np.asarray(self.fit.bias_scale().value)
 
@@ -158,6 +219,7 @@ class Profile(ABC):
 
         With constant propensities, targeting only undoes any shrinkage of those intercepts.
         """
+        self._require_models("regression to compare with")
         parameter = self._parameter
         learners = {"outcome": "glm", "provider": "mean"}
         learners |= {"observed": "mean"} if parameter.has_missing else {}
@@ -168,6 +230,10 @@ class Profile(ABC):
         columns = parameter.outcome, parameter.provider, parameter.covariates
         with collect_warnings():  # each was given for the first fit
             return type(self)(self.data, *columns, "model", options)
+
+    def _require_models(self, wanted: str) -> None:
+        if "expected" in self.settings:
+            raise ValueError(f"With expected= there is no {wanted}. For that, give covariates=.")
 
     def _is_calibrated(self, inference: Inference) -> bool:
         if inference not in ("calibrated", "wald"):
@@ -187,7 +253,12 @@ class Profile(ABC):
     @cached_property
     def _peers(self) -> Peers:
         covariates = self.data[list(dict.fromkeys(self._parameter.covariates))]
-        return Peers(covariates, self._providers, self.fit.weights)
+        count, parameter = len(self._sizes), self._parameter
+        strata = np.array(getattr(parameter, "strata", [0] * count))
+        marks = np.array(
+            getattr(parameter, "references", [not isinstance(parameter, Given)] * count)
+        )
+        return Peers(covariates, self._providers, self.fit.weights, strata, marks)
 
     @property
     def _follow_up_columns(self) -> dict[str, Any]:
@@ -196,7 +267,7 @@ class Profile(ABC):
 
     @property
     def _statuses(self) -> Statuses:
-        statuses = {NO_OUTCOMES: self.counts.get("recorded", self._sizes).to_numpy() == 0}
+        statuses = {NO_OUTCOMES: self._counts.get("recorded", self._sizes).to_numpy() == 0}
         if self._parameter.follow_up:
             stayed = self._total(self._kind.reached_horizon())
             statuses[NOT_FOLLOWED] = (stayed == 0) & (self._follow_up_columns["censored"] > 0)

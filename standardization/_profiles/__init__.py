@@ -1,0 +1,1 @@
+"""What `indirect` and `direct` return."""

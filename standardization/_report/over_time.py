@@ -1,0 +1,100 @@
+"""What may be told of a profile's periods, and of its monitoring."""
+
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from standardization._profiles.indirect import IndirectProfile
+from standardization._report.columns import Figures
+from standardization._report.findings import FLAGS, Findings
+from standardization._report.words import are, fixed, plain
+
+
+class OverTime:
+    """The periods of a profile that has several."""
+
+    def __init__(self, findings: Findings) -> None:
+        self.findings, self.figures = findings, Figures(findings)
+        self.options: dict[str, Any] = findings.options | {"suppress": findings.suppress}
+        self.profile = _indirect(findings, "periods")
+        if len(self.profile.periods) < 2:
+            raise ValueError("A plot over time needs two periods or more, named by period=.")
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        return self.profile.table(**self.options)
+
+    @cached_property
+    def changes(self) -> pd.DataFrame:
+        names = "measure", "level", "min_volume", "suppress"
+        return self.profile.changes(**{n: self.options[n] for n in names if n in self.options})
+
+    def sentences(self) -> list[str]:
+        provider, flags = self.findings.provider, self.changes["flag"].dropna()
+        higher, lower = ((flags == flag).sum() for flag in FLAGS)
+        last = plain(list(self.profile.periods)[-1])
+        return [
+            f"Of the {provider.count(len(flags))} that can be compared with their own earlier "
+            f"periods, {are(higher)} higher in {last} and {are(lower)} lower. That allows for "
+            "regression to the mean: an extreme result tends to be followed by a milder one."
+        ]
+
+    def changed(self) -> list[tuple[Any, str, str]]:
+        """Return each changed provider, its flag, and its figures in words."""
+        rows = self.changes[self.changes["flag"].isin(FLAGS)].sort_values("p_value", kind="stable")
+        text = self.figures.estimate
+        return [
+            (label, row["flag"], f"From {text(row['earlier'])} to {text(row['last'])}.")
+            for label, row in rows.iterrows()
+        ]
+
+    def overall(self) -> list[tuple[str, str, str]]:
+        """Return each period's crude outcome over all providers, and its ratio to expected."""
+        rows = []
+        for label in self.profile.periods:
+            options = {k: v for k, v in self.options.items() if k != "measure"}
+            totals = Findings(
+                self.profile, self.findings.measure, options | {"period": label}
+            ).totals
+            if totals is not None:
+                observed, expected = self.findings.means(totals).to_numpy()[0]
+                crude = self.figures.mean(observed) + self.findings.units.per
+                rows.append((plain(label), crude, fixed(observed / expected, 2)))
+        return rows
+
+
+class Monitoring:
+    """Each provider's CUSUM in the order of a column."""
+
+    def __init__(self, findings: Findings, order: str, **options: Any) -> None:
+        if findings.suppress:
+            raise ValueError("A CUSUM shows single patients' outcomes, so it cannot be suppressed.")
+        self.findings, self.order, profile = findings, order, _indirect(findings, "a CUSUM")
+        self.odds_ratio = options.get("odds_ratio", 2)
+        self.table = profile.monitor(order, **options)
+        self.steps = profile.cusum(order, odds_ratio=self.odds_ratio)
+
+    @property
+    def signalled(self) -> pd.DataFrame:
+        return self.table[self.table["signal"].notna()]
+
+    def sentences(self) -> list[str]:
+        findings, patient = self.findings, self.findings.patient
+        sentences = [
+            f"Followed {patient} by {patient} in the order of “{plain(self.order)}”, "
+            f"{len(self.signalled):,} of {findings.provider.count(len(self.table))} signalled a "
+            f"change to {self.odds_ratio:g} times the expected odds. Each has its own limit, which "
+            "chance alone passes for about one in twenty."
+        ]
+        for label, nth, n in self.signalled[["signal", "n"]].head(10).itertuples():
+            when = plain(self.steps["order"].loc[label, nth]).removesuffix(" 00:00:00")
+            place = f"{patient} {nth:,} of {n:,} ({plain(self.order)} {when})"
+            sentences.append(f"{findings.opening(label)} signalled at {place}.")
+        return sentences
+
+
+def _indirect(findings: Findings, wanted: str) -> IndirectProfile:
+    if not isinstance(findings.whole, IndirectProfile):
+        raise ValueError(f"Only an indirect profile has {wanted}. Use standardization.indirect.")
+    return findings.whole

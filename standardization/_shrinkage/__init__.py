@@ -1,0 +1,1 @@
+"""What each true value probably is, given how much providers vary."""

@@ -1,0 +1,1 @@
+"""Providers over time: periods, change between them, and monitoring patient by patient."""
