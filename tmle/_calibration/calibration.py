@@ -109,7 +109,10 @@ class Calibration:
         moves = differences * apart / (1 + apart) / (rows.mean(slopes) + 1e-300)
         rows = replace(rows, predictions=rows.predictions + moves[rows.levels] * slopes)
         own = of_events(rows, self._coefficients)
-        noise = self._noise(self._compared, self._coefficients)
+        # Predictions learned from few events are noisy, which the reference's residuals show.
+        modelled = self._rows.variance(self._coefficients) * rows.inflation(self._coefficients)
+        noise = np.maximum(self._others / self._leverages - modelled, 0) * (self._leverages > 1e-4)
+        noise = np.minimum(noise, rows.total((self._coefficients * self._rows.residuals) ** 2))
         normal = np.maximum(noise * (1 + self._leverages), own.normal * (1 + self._leverages) ** 2)
         return replace(own, normal=normal, own=Mirrored(own.own, self._leverages))
 
