@@ -55,7 +55,11 @@ class Peers:
             return statuses
         has_none = np.bincount(self.strata, self.references)[self.strata] <= self.references
         if self.references.all():
-            return {ALONE_IN_GROUP: has_none} | statuses
+            return (
+                {ALONE_IN_GROUP: has_none}
+                | statuses
+                | {NO_PEERS: has_none | statuses.get(NO_PEERS, False)}
+            )
         return {NO_BASELINE: has_none} | statuses | self._unlike_baseline()
 
     def _unlike_baseline(self) -> Statuses:

@@ -346,3 +346,10 @@ def test_totals_go_to_a_report_that_speaks_of_no_patients_or_time(tmp_path):
     page = (tmp_path / "out.html").read_text("utf-8")
     assert "70 events, against an expected 45.0: 56% more" in page
     assert "follow-up" not in page.casefold()
+
+
+def test_one_unforeseen_death_next_door_does_not_make_a_colleague_look_good():
+    rows = pd.DataFrame({"a": [0] * 12 + [1] * 4, "g": 0, "y": [0] * 15 + [1]})
+    learners = {"outcome": tmle.Known(np.where(rows.a, 0.005, 0.08)), "provider": "mean"}
+    options = {"outcome": "y", "provider": "a", "covariates": [], "within": "g", "folds": 1}
+    assert indirect(rows, **options, learners=learners).table().p_value[0] > 0.1

@@ -108,13 +108,17 @@ class Calibration:
         slopes = rows.risks * (1 if rows.is_rate else 1 - rows.risks)
         moves = differences * apart / (1 + apart) / (rows.mean(slopes) + 1e-300)
         rows = replace(rows, predictions=rows.predictions + moves[rows.levels] * slopes)
-        own = of_events(rows, self._coefficients)
-        # Predictions learned from few events are noisy, which the reference's residuals show.
+        own, leverages = of_events(rows, self._coefficients), self._leverages
+        mirrored = Mirrored(own.own, leverages)
+        both = replace(own, normal=own.normal * (1 + leverages) ** 2, own=mirrored)
+
+        # Predictions learned from few events are noisy. The reference's residuals show how far its
+        # own variance is then understated, and in proportion that of the level's rows.
+        tilted = leverages * mirrored.terms(-leverages * both.tilt_to(differences)).variance
         modelled = self._rows.variance(self._coefficients) * rows.inflation(self._coefficients)
-        noise = np.maximum(self._others / self._leverages - modelled, 0) * (self._leverages > 1e-4)
-        noise = np.minimum(noise, rows.total((self._coefficients * self._rows.residuals) ** 2))
-        normal = np.maximum(noise * (1 + self._leverages), own.normal * (1 + self._leverages) ** 2)
-        return replace(own, normal=normal, own=Mirrored(own.own, self._leverages))
+        in_own = np.maximum(self._others / leverages - modelled, 0) * (leverages > 1e-4)
+        in_own = np.minimum(in_own, rows.total((self._coefficients * self._rows.residuals) ** 2))
+        return both.widened(np.maximum(self._others - tilted, 0) + in_own * (self._apart > 0))
 
     @cached_property
     def _leverages(self) -> Floats:
