@@ -3,10 +3,20 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from standardization._report.findings import FLAGS, Findings
 from standardization._report.over_time import Monitoring, OverTime
-from standardization._report.plots.canvas import BLUE, GREY, INK, ORANGE, STYLES, finish, in_units
+from standardization._report.plots.canvas import (
+    BLUE,
+    GREY,
+    INK,
+    ORANGE,
+    STYLES,
+    finish,
+    in_units,
+    name_points,
+)
 from standardization._report.words import capital, plain
 
 if TYPE_CHECKING:
@@ -38,11 +48,11 @@ def draw_periods(findings: Findings, ax: "Axes", over_time: OverTime) -> "Axes":
     precise = judged["estimate"][judged["null_error"] <= 2 * judged["null_error"].median()]
     ends = [findings.reference, *precise, *(y for *_, y in named if np.isfinite(y))]
     ax.set_ylim(min(ends) - 0.05 * np.ptp(ends) - 1e-9, max(ends) + 0.1 * np.ptp(ends))
-    _name_ends(ax, named[:MOST_NAMED])
     in_units(ax.yaxis, findings.estimate_units)
     is_cut = (judged["estimate"] > ax.get_ylim()[1]).any()
     notes = [f"Some small {findings.provider.many} run off the scale."] * bool(is_cut)
     finish(ax, plain(findings.profile.settings["period"]), findings.axis_label, notes)
+    _name(ax, named)
     return ax
 
 
@@ -64,13 +74,12 @@ def draw_cusum(findings: Findings, ax: "Axes", monitoring: Monitoring) -> "Axes"
         named += [(label, x[y.argmax()], y.max())] * (colour != GREY)
     ax.axhline(1, color=INK, linewidth=0.8, linestyle="--", label="Limit")
     ax.set(xlim=(0, None), ylim=(0, None))
-    _name_ends(ax, named[:MOST_NAMED])
     xlabel = f"{capital(findings.patient.many)} so far, in the order of {plain(monitoring.order)}"
     finish(ax, xlabel, f"CUSUM, as a share of the {findings.provider}’s limit", [])
+    _name(ax, named)
     return ax
 
 
-def _name_ends(ax: "Axes", named: list[tuple[Any, Any, Any]]) -> None:
-    for label, x, y in (each for each in named if np.isfinite(each[2])):
-        place: dict[str, Any] = {"xytext": (5, 0), "textcoords": "offset points", "va": "center"}
-        ax.annotate(plain(label, 20), (x, y), fontsize=8, parse_math=False, **place)
+def _name(ax: "Axes", named: list[tuple[Any, Any, Any]]) -> None:
+    points = pd.DataFrame(named, columns=["label", "x", "y"]).set_index("label").dropna()
+    name_points(ax, points["x"], points["y"], MOST_NAMED)
