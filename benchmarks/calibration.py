@@ -16,6 +16,7 @@ from benchmarks import (
     national,
     own_estimand,
     questions,
+    review,
     unequal_follow_up,
     verdicts,
 )
@@ -47,6 +48,8 @@ PARTS = {
     "change": comparisons.change,
     "shrinkage": comparisons.shrinkage,
     "monitor": comparisons.monitor,
+    "recording": review.recording,
+    "breakdown": review.breakdown,
     "period_speed": comparisons.period_speed,
 }
 

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from standardization._profiles.direct import DirectProfile
     from standardization._profiles.indirect import IndirectProfile
     from standardization._report.page import write_report
+    from standardization._report.pages.writing import write_pages
     from standardization._report.plots import (
         plot_against_glm,
         plot_cusum,
@@ -33,10 +34,18 @@ __all__ = [
     "plot_periods",
     "plot_sensitivity",
     "simulate_providers",
+    "write_pages",
     "write_report",
 ]
 
-_MODULES = ["_simulate", "_indirect", "_direct", "_report.plots", "_report.page"]
+_MODULES = [
+    "_simulate",
+    "_indirect",
+    "_direct",
+    "_report.plots",
+    "_report.page",
+    "_report.pages.writing",
+]
 
 if not TYPE_CHECKING:  # or a misspelt name would pass the type checker
 

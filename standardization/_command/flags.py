@@ -13,16 +13,23 @@ from itertools import takewhile
 from pathlib import Path
 from typing import Any, NoReturn
 
+from standardization._command.settings import as_arguments, read_settings
+
 PROGRAM = "profile-providers"
 _EXAMPLE = f"""example:
   {PROGRAM} stays.csv --outcome died --provider hospital \\
       --covariates age sex severity --csv ratios.csv --report report.html"""
+# Each has a --no- form, to override a settings file.
+_SWITCH: dict[str, Any] = {"action": argparse.BooleanOptionalAction, "default": False}
 _NEEDS = [
     ("--time", "--horizon"),
     ("--horizon", "--time"),
     ("--censored", "--time"),
     ("--groups", "--direct"),
     ("--baseline", "--period"),
+    ("--limit", "--monitor"),
+    ("--keep-verdicts", "--suppress"),
+    ("--breakdown", "--pages"),
     ("--exclude", "--all-covariates"),
     ("--outcome-share", "--provider-share"),
     ("--provider-share", "--outcome-share"),
@@ -30,7 +37,8 @@ _NEEDS = [
 _EXCLUDES = [
     *((flag, "--direct") for flag in ("--within", "--period", "--expected", "--monitor")),
     *(("--expected", flag) for flag in ("--within", "--baseline", "--outcome-share")),
-    ("--monitor", "--suppress"),  # a CUSUM shows single patients' outcomes
+    *((flag, "--direct") for flag in ("--difference", "--patients")),
+    *((flag, "--suppress") for flag in ("--monitor", "--patients")),  # both show single patients
 ]
 
 
@@ -45,7 +53,7 @@ class _Once(argparse.Action):
     def __call__(self, _: Any, flags: argparse.Namespace, value: Any, flag: Any = None) -> None:
         earlier = flags.given.setdefault(self.dest, value)
         said = f"{flag} is given twice, as {earlier!r} and {value!r}"
-        if earlier != value and self.required:
+        if earlier != value and self.dest in ("outcome", "provider"):
             raise ValueError(f"{said}. Name one column, and run once for each.")
         if earlier != value:  # a script may override its own defaults
             warnings.warn(f"{said}. The last is used.", stacklevel=2)
@@ -57,6 +65,11 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     parser = _parser()
     _refuse_unknown(arguments, re.findall(r"--[a-z-]+", parser.format_help()))
     flags = parser.parse_args(arguments, argparse.Namespace(given={}))
+    if flags.settings is not None:
+        flags = _with_settings(parser, flags.settings, arguments)
+    named = {"FILE": flags.file, "--outcome": flags.outcome, "--provider": flags.provider}
+    if absent := [name for name, value in named.items() if value is None]:
+        parser.error(f"the following arguments are required: {', '.join(absent)}")
     if not (flags.covariates or flags.codes or flags.all_covariates or flags.expected):
         parser.error("name the covariates with --covariates, or give --all-covariates")
     for flag, needed in _NEEDS:
@@ -75,10 +88,37 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     for share in flags.outcome_share, flags.provider_share:
         if share is not None and not 0 <= share < 1:
             raise ValueError(f"A share of {share:g} must lie between 0 and 1, such as 0.03.")
+    for name in "per", "limit":
+        if (value := getattr(flags, name)) is not None and not 0 < value < math.inf:
+            raise ValueError(f"--{name} must be a number above 0.")
+    if flags.where and flags.suppress:
+        warnings.warn(
+            "--suppress protects this release alone. If results are also published without "
+            "--where, or with another, subtracting them can give hidden counts away.",
+            stacklevel=2,
+        )
     if flags.jobs == 0:
         raise ValueError("--jobs cannot be 0. Give a number of workers, or -1 for one a core.")
     _check_outputs(flags)
     flags.learners = " ".join(flags.learners or ["default"]).replace(",", " ").split()
+    return flags
+
+
+def _with_settings(
+    parser: argparse.ArgumentParser, path: str, arguments: Sequence[str]
+) -> argparse.Namespace:
+    defaults = vars(parser.parse_args([]))
+    settings = read_settings(path, defaults)
+    typed = {argument.partition("=")[0] for argument in takewhile("--".__ne__, arguments)}
+    try:
+        with warnings.catch_warnings(action="ignore"):  # each was given the first time
+            flags = parser.parse_args(
+                [*as_arguments(settings, defaults, typed), *arguments], argparse.Namespace(given={})
+            )
+    except ValueError as error:
+        raise ValueError(f"With the settings in {path}: {error}") from None
+    if flags.file is None and "file" in settings:
+        flags.file = str(settings["file"])
     return flags
 
 
@@ -98,8 +138,15 @@ def _is_given(flags: argparse.Namespace, flag: str) -> bool:
 
 
 def _check_outputs(flags: argparse.Namespace) -> None:
-    taken = {"the input": flags.file}
-    for flag, path in [("--csv", flags.csv), ("--report", flags.report)]:
+    taken = {"the input": flags.file} | ({"--settings": flags.settings} if flags.settings else {})
+    if flags.pages is not None:
+        _check_folder(flags.pages)
+        taken["--pages"] = flags.pages
+    for flag, path in [
+        ("--csv", flags.csv),
+        ("--report", flags.report),
+        ("--patients", flags.patients),
+    ]:
         if path is None:
             continue
         for role, other in taken.items():
@@ -114,6 +161,16 @@ def _check_outputs(flags: argparse.Namespace) -> None:
                 target.open("ab").close()  # fails if it is read-only, or open in a spreadsheet
         except OSError as error:
             raise ValueError(f"{flag} {path} cannot be written: {error.strerror}.") from None
+
+
+def _check_folder(path: str) -> None:
+    folder = Path(os.path.realpath(path))
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"--pages {path} is a file. Give a folder's name.")
+    try:
+        tempfile.TemporaryFile(dir=next(p for p in (folder, *folder.parents) if p.exists())).close()
+    except OSError as error:
+        raise ValueError(f"--pages {path} cannot be written: {error.strerror}.") from None
 
 
 def _is_same(one: str, other: str) -> bool:
@@ -145,11 +202,12 @@ def _parser() -> argparse.ArgumentParser:
 def _add_columns(group: Any) -> None:
     add = partial(group.add_argument, metavar="COLUMN")
     add_many = partial(add, nargs="+", action="extend", default=[])
-    add("file", metavar="FILE", help="CSV, Excel, Parquet, Stata, SPSS or SAS; may be compressed")
-    add("--outcome", required=True, help="an event, a status, a count or any numbers")
-    add("--provider", required=True, help="the provider's name or code")
+    add("file", metavar="FILE", nargs="?", action="store",
+        help="CSV, Excel, Parquet, Stata, SPSS or SAS; may be compressed")
+    add("--outcome", help="an event, a status, a count or any numbers")
+    add("--provider", help="the provider's name or code")
     add_many("--covariates", help="what was known of patients before care began")
-    group.add_argument("--all-covariates", action="store_true",
+    group.add_argument("--all-covariates", **_SWITCH,
         help="every other column, but for identifiers and the provider's attributes")
     add_many("--exclude", help="columns that --all-covariates leaves out")
     add_many("--categorical", help="covariates whose numbers are codes")
@@ -181,11 +239,13 @@ def _add_comparison(group: Any) -> None:
         help="compare later periods with the care in these")
     add("--expected", help="compare with these published risks or expected counts")
     add("--monitor", help="add each provider's CUSUM, in the order of these dates")
+    add("--limit", type=float, metavar="H", help="of the CUSUM (default: each provider's own)")
 
 
 def _add_reading(group: Any) -> None:
     add = group.add_argument
     add_many = partial(add, nargs="+", action="extend", default=[])
+    add("--settings", metavar="FILE", help="flags kept in TOML, which those typed here override")
     add_many("--where", metavar="COLUMN=VALUE", help="keep these rows; also != < <= > >=")
     add_many("--na-values", metavar="VALUE", help="values that mean missing, or COLUMN=VALUE")
     add("--encoding", metavar="NAME", help="of a text file, if it is told wrongly: cp1252, say")
@@ -195,18 +255,17 @@ def _add_reading(group: Any) -> None:
 
 
 def _add_analysis(group: Any) -> None:
-    add = group.add_mutually_exclusive_group().add_argument
-    add("--direct", action="store_true", help="rates on one population, which may be ranked")
-    add("--difference", action="store_true", help="observed minus expected, in place of the ratio")
     add = group.add_argument
+    add("--direct", **_SWITCH, help="rates on one population, which may be ranked")
+    add("--difference", **_SWITCH, help="observed minus expected, in place of the ratio")
     add("--groups", metavar="COLUMN", help="with --direct: compare within these groups, or auto")
-    add("--learners", nargs="+", action="extend", metavar="NAME",
+    add("--learners", nargs="+", action="extend", default=[], metavar="NAME",
         help="a preset, default or fast, or names such as glm splines forest xgboost")
-    add("--no-balancing", action="store_true", help="skip the step that balances case mix")
+    add("--balancing", **_SWITCH | {"default": True}, help="the step that balances case mix")
     add("--level", type=float, default=0.95, help="of intervals and flags (default: 0.95)")
     add("--min-volume", type=int, default=1, metavar="N", help="no verdict below N patients")
-    add("--overdispersion", action="store_true", help="allow for providers' ordinary variation")
-    add("--fdr", action="store_true", help="hold the false discovery rate at 1 - level")
+    add("--overdispersion", **_SWITCH, help="allow for providers' ordinary variation")
+    add("--fdr", **_SWITCH, help="hold the false discovery rate at 1 - level")
     add("--outcome-share", type=float, metavar="SHARE",
         help="sensitivity: how much of the outcome a hidden factor explains, such as 0.03")
     add("--provider-share", type=float, metavar="SHARE", help="and how much of who goes where")
@@ -219,9 +278,15 @@ def _add_output(group: Any) -> None:
     add = group.add_argument
     add("--csv", metavar="FILE", help="write the full table")
     add("--report", metavar="FILE", help="write a self-contained HTML report")
+    add("--pages", metavar="FOLDER", help="write a page for each provider, which names no other")
+    add("--breakdown", nargs="+", action="extend", default=[], metavar="COLUMN",
+        help="the pages' kinds of case (default: three covariates)")
+    add("--patients", metavar="FILE", help="write each patient's expected risk: confidential")
     add("--refit", action=argparse.BooleanOptionalAction,
         help="make the further fits for the report's comparisons (default: for smaller data)")
     add("--suppress", type=int, metavar="N", help="give away no count from 1 to N, such as 10")
+    add("--keep-verdicts", **_SWITCH, help="leave a large suppressed provider its verdict")
+    add("--per", type=float, metavar="N", help="show rates per N units of time, or per N patients")
     add("--title", metavar="TEXT", help="of the table and the report")
     add("--highlight", metavar="PROVIDER", help="one provider to point out")
     add("--outcome-name", metavar="WORDS", help="such as deaths, or 'length of stay'")

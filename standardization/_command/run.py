@@ -3,8 +3,6 @@
 import argparse
 import dataclasses
 import difflib
-import os
-import re
 from typing import Any
 
 import numpy as np
@@ -12,65 +10,102 @@ import pandas as pd
 
 from standardization._checks import SuspectDataWarning
 from standardization._command.files import Extract, Request, read_extract
-from standardization._command.files.request import split
+from standardization._command.files.request import loosely, split
 from standardization._command.files.spelling import fold
+from standardization._command.settings import as_toml
+from standardization._command.tables import as_csv, full_table
 from standardization._command.terminal import Terminal
 from standardization._direct import direct
 from standardization._indirect import indirect
+from standardization._profiles.indirect import IndirectProfile
 from standardization._report.findings import AnyProfile, Comparison, Findings
+from standardization._report.fragility import Fragility
 from standardization._report.over_time import Monitoring
-from standardization._report.page import as_html
+from standardization._report.page import Run, as_html
+from standardization._report.pages.writing import Pages
 from standardization._report.saving import write_whole
 from standardization._report.text import as_text
 from superlearn import cross_fit
 
 _FIT_FLAGS = "missing learners cluster weights trials frequency exposure time horizon groups"
 _FIT_FLAGS += " within period expected"
-_TABLE_FLAGS = "level min_volume overdispersion fdr suppress"
-_WORDING_FLAGS = "highlight outcome_name provider_name patient_name time_unit"
+_TABLE_FLAGS = "level min_volume overdispersion fdr suppress keep_verdicts"
+_WORDING_FLAGS = "highlight outcome_name provider_name patient_name time_unit per"
 _SENSITIVITY_FLAGS = "outcome_share provider_share"
-_SLOW_BYTES = 20_000_000  # a smaller file is read before anyone could wonder
+_READ, _FIT, _TEST = "Reading", "Fitting the models", "Testing each provider"
+_PROBE, _REPORT, _PAGES = "Seeing how firm any flags are", "Drawing the report", "Writing the pages"
 
 
 def run(flags: argparse.Namespace, command: str, terminal: Terminal) -> None:
     _check_learners(flags.learners)
+    settings = as_toml(flags)
+    due = {
+        _READ: True,
+        _FIT: flags.expected is None,
+        _TEST: True,
+        _PROBE: flags.report or flags.pages,
+    }
+    due |= {_REPORT: flags.report, _PAGES: flags.pages}
+    terminal.plan([step for step, is_due in due.items() if is_due])
+
     extract = _read(flags, terminal)
     if flags.highlight is not None:
         flags.highlight = _provider_named(flags.highlight, extract.data[flags.provider])
     terminal.hand_over(hide_numbers=bool(flags.suppress), countless=SuspectDataWarning)
-    if flags.expected is None:
-        terminal.tell(f"Fitting the models (learners: {' '.join(flags.learners)})")
+    if due[_FIT]:
+        terminal.step(_FIT, f" (learners: {' '.join(flags.learners)})")
     profile = _profile(extract, flags)
 
-    terminal.tell("Testing each provider")
-    options = _given(flags, _TABLE_FLAGS)
+    terminal.step(_TEST)
     measure: Comparison | None = "difference" if flags.difference else None
-    extras = _given(flags, _WORDING_FLAGS) | _given(flags, _SENSITIVITY_FLAGS)
-    findings = Findings(profile, measure, options | extras)
-    monitoring = flags.monitor and Monitoring(findings, flags.monitor)
-    table = findings.table
-    if profile.periods:
-        table = profile.table(**findings.options, suppress=flags.suppress)
+    options = _given(flags, f"{_TABLE_FLAGS} {_WORDING_FLAGS} {_SENSITIVITY_FLAGS}")
+    findings = Findings(profile, measure, options | {"cohort": _cohort(extract)})
+    monitoring = flags.monitor and Monitoring(findings, flags.monitor, limit=flags.limit)
     if findings.lacks_ratio and not flags.difference:
         terminal.tell(
             "Ratios have no meaning here, as the expected outcome may be zero or negative, so the "
             "difference is shown. Add --difference to have --csv write it in place of the ratio."
         )
-        table = profile.table(**options)
-    if monitoring:
-        signals = monitoring.table.drop(columns="n").add_prefix("cusum_")
-        table = table.join(signals.reindex(table.index.get_level_values(0)).set_axis(table.index))
 
     # Files come first, so that a reader who stops early, as `head` does, loses nothing.
     if flags.csv is not None:
-        write_whole(flags.csv, _as_csv(table))
+        table = full_table(findings, monitoring, _given(flags, _TABLE_FLAGS), measure)
+        write_whole(flags.csv, as_csv(table, ["provider", "period"][: table.index.nlevels]))
         terminal.tell(f"Wrote {flags.csv}")
+    if flags.patients is not None and isinstance(profile, IndirectProfile):
+        write_whole(flags.patients, as_csv(profile.patients().set_axis(extract.rows), ["row"]))
+        terminal.tell(f"Wrote {flags.patients}. It holds patient-level data: keep it confidential.")
+    if due[_PROBE]:
+        terminal.step(_PROBE)
+        fragility = Fragility.of(findings, flags.refit)
     if flags.report is not None:
-        terminal.tell("Drawing the report")
-        page = as_html(findings, monitoring, title=flags.title, command=command, refit=flags.refit)
+        terminal.step(_REPORT)
+        made_by = Run(command, settings, terminal.warnings)
+        page = as_html(
+            findings, fragility, monitoring, title=flags.title, refit=flags.refit, run=made_by
+        )
         write_whole(flags.report, page)
         terminal.tell(f"Wrote {flags.report}")
-    terminal.show(as_text(findings, monitoring, title=flags.title))
+    if flags.pages is not None:
+        terminal.step(_PAGES)
+        pages = Pages(findings, fragility, extract.breakdown or None, flags.title)
+        others = [flags.file, flags.csv, flags.report, flags.patients]
+        paths = pages.write(flags.pages, list(filter(None, others)))
+        terminal.tell(f"Wrote {len(paths):,} pages in {flags.pages}")
+    findings.warn_of_hidden_flags()  # after the report, which repeats the warnings before it
+    holder = flags.csv or flags.report
+    rest = f"Every row is in {holder}." if holder else "For every row, add --csv or --report."
+    terminal.show(as_text(findings, monitoring, title=flags.title, rest=rest))
+
+
+def _cohort(extract: Extract) -> str | None:
+    """Say which rows were kept, but name no provider, as the pages show this too."""
+    provider = loosely(extract.request.provider)
+    parts = [
+        f"some values of {each.column}" if loosely(each.column) == provider else "".join(each)
+        for each in extract.request.conditions
+    ]
+    return ", ".join(dict.fromkeys(parts)) or None
 
 
 def _check_learners(learners: list[str]) -> None:
@@ -80,8 +115,7 @@ def _check_learners(learners: list[str]) -> None:
 
 
 def _read(flags: argparse.Namespace, terminal: Terminal) -> Extract:
-    if os.path.isfile(flags.file) and os.path.getsize(flags.file) > _SLOW_BYTES:
-        terminal.tell(f"Reading {flags.file}")
+    terminal.step(_READ, f" {flags.file}")
     names = [field.name for field in dataclasses.fields(Request) if field.name in flags]
     extract = read_extract(flags.file, **{name: getattr(flags, name) for name in names})
     terminal.tell(extract.describe())
@@ -112,7 +146,7 @@ def _profile(extract: Extract, flags: argparse.Namespace) -> AnyProfile:
             part for text in flags.baseline for part in ([text] if text in periods else split(text))
         ]
         options["baseline"] = names
-    if flags.no_balancing:
+    if not flags.balancing:
         options["balancing"] = False
     return (direct if flags.direct else indirect)(
         data,
@@ -127,18 +161,3 @@ def _profile(extract: Extract, flags: argparse.Namespace) -> AnyProfile:
 
 def _given(flags: argparse.Namespace, names: str) -> dict[str, Any]:
     return {name: value for name in names.split() if (value := getattr(flags, name)) is not None}
-
-
-def _as_csv(table: pd.DataFrame) -> str:
-    # A spreadsheet runs a cell that starts with = + - or @, unless an apostrophe comes first.
-    is_formula = re.compile(r"(?![+-]\d+(\.\d+)?\Z)\s*[=+\-@＝＋－＠]|[\t\r]").match
-
-    def guarded(cell: Any) -> Any:
-        return f"'{cell}" if isinstance(cell, str) and is_formula(cell) else cell
-
-    texts = {str(n): cells.map(guarded) for n, cells in table.items() if cells.dtype.kind == "O"}
-    table = table.assign(**texts).rename(index=guarded)
-    text = table.to_csv(
-        index_label=["provider", "period"][: table.index.nlevels], lineterminator="\r\n"
-    )
-    return text if text.isascii() else f"\ufeff{text}"  # Excel needs the mark to see UTF-8

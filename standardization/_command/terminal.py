@@ -9,17 +9,18 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, TextIO
 
 from standardization._command.flags import PROGRAM
 
 LONGEST_SILENCE = 30.0  # seconds; after this, a log shows that the command is still at work
+_KEPT = "\n\u200c\u200d"  # the joiners are part of the spelling in Persian or Sinhala
 
 # The library's keywords that are flags too, with a value if one follows.
 _KEYWORD = re.compile(
     r"`?\b(trials|frequency|exposure|time|horizon|censored|groups|event|missing|weights|cluster|"
-    r"within|period|baseline|expected|"
+    r"within|period|baseline|expected|limit|per|"
     r"""suppress)=(?:\.\.\.|["']([^"']*)["']|(\w+))?`?"""
 )
 _NUMBER = re.compile(r"""(?<!\w)('[^']*'|"[^"]*")(?!\w)|(?<![\w.=-])\d(?:[\d,.]*\d)?(?!\w)""")
@@ -29,8 +30,9 @@ class Terminal:
     """Prints warnings once each, and the library's messages in the command's terms."""
 
     def __init__(self) -> None:
-        self._said: set[str] = set()
+        self.warnings: list[str] = []
         self._started = self._spoke = time.monotonic()
+        self._steps: Sequence[str] = ()
         self._is_library = False
         self._hides_numbers = False
         self._countless: type[Warning] | tuple[()] = ()
@@ -43,7 +45,7 @@ class Terminal:
     def listening(self) -> Iterator[None]:
         """Print warnings and logged progress as they come."""
         handler = logging.Handler()
-        handler.emit = lambda record: self.tell(record.getMessage())  # type: ignore[method-assign]
+        handler.emit = lambda record: self.tell(f"  {record.getMessage()}")  # type: ignore[method-assign]
         # On a terminal the fits draw progress bars of their own.
         names = ["standardization", "tmle", *([] if sys.stderr.isatty() else ["superlearn"])]
         with warnings.catch_warnings(), contextlib.ExitStack() as stack:
@@ -63,6 +65,13 @@ class Terminal:
     def show(self, text: str) -> None:
         self._spoke = math.inf  # a pager that holds up the table is no silence
         _write(text, sys.stdout)
+
+    def plan(self, steps: Sequence[str]) -> None:
+        self._steps = steps
+
+    def step(self, name: str, detail: str = "") -> None:
+        """Announce one of the planned steps. What is logged during it is indented."""
+        self.tell(f"[{self._steps.index(name) + 1}/{len(self._steps)}] {name}{detail}")
 
     def tell(self, text: str) -> None:
         self._spoke = time.monotonic()
@@ -90,12 +99,13 @@ class Terminal:
                     self.tell(f"Still working, after {minutes}:{seconds:02}")
 
     def _warn(self, message: Warning | str, *_: Any, **__: Any) -> None:
-        if (text := self._reworded(str(message), message)) not in self._said:
-            self._said.add(text)
+        if (text := self._reworded(str(message), message)) not in self.warnings:
+            self.warnings.append(text)
             self.tell(f"Warning: {text}")
 
     def _reworded(self, text: str, source: object) -> str:
         text = re.sub(r"\s*\n\s*", " ", text)
+        text = text.replace("keep_verdicts=True", "--keep-verdicts")
         text = text.replace(", or an instance of a scikit-learn estimator", "")
         if self._is_library and not isinstance(source, self._countless):
             if self._hides_numbers and not isinstance(source, OSError):
@@ -106,6 +116,6 @@ class Terminal:
 
 def _write(text: str, stream: TextIO) -> None:
     """Print nothing that a terminal would act on, or that its encoding lacks."""
-    text = "".join(letter if letter.isprintable() or letter == "\n" else " " for letter in text)
+    text = "".join(letter if letter.isprintable() or letter in _KEPT else " " for letter in text)
     encoding = stream.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)

@@ -44,7 +44,7 @@ def impute_habitual_blanks(
     )
     if not (all(named) and data.columns.is_unique and data[provider].notna().all()):
         return data, {}  # for the engine to refuse
-    gaps = {name: _is_blank(data[name]) for name in sorted(covariates, key=str)}
+    gaps = {name: is_blank(data[name]) for name in sorted(covariates, key=str)}
     if not any(gap.any() for gap in gaps.values()):
         return data, {}
     providers, outcomes = data[provider].factorize(sort=True)[0], kind.as_numbers()
@@ -78,7 +78,7 @@ def impute_habitual_blanks(
     return data, imputed
 
 
-def _is_blank(column: pd.Series) -> Any:
+def is_blank(column: pd.Series) -> Any:
     """Mark the missing values, the usual codes for unknown, and the empty sets."""
     reading = read_column(column)
     values = reading.values
@@ -92,9 +92,9 @@ def _is_blank(column: pd.Series) -> Any:
     return (values.isna() | values.isin(unknown) if unknown else values.isna()).to_numpy()
 
 
-def _habitual(is_blank: Any, providers: Integers, outcome: Floats) -> Any:
+def _habitual(gaps: Any, providers: Integers, outcome: Floats) -> Any:
     """Mark the blanks that tell of the provider, and not of the patient."""
-    sizes, blanks = np.bincount(providers), np.bincount(providers, is_blank)
+    sizes, blanks = np.bincount(providers), np.bincount(providers, gaps)
     shares = blanks / sizes
     rest = shares < MOSTLY
     usual = (blanks[rest].sum() + 1) / (sizes[rest].sum() + 1)
@@ -103,14 +103,14 @@ def _habitual(is_blank: Any, providers: Integers, outcome: Floats) -> Any:
     own_shares = shares * (blanks / blanks.sum() - sizes / sizes.sum())
     if not np.any(own_shares[is_habit] > NAMES_IT):
         return np.zeros(len(providers), dtype=bool)
-    if _is_news(is_blank, providers, outcome):
+    if _is_news(gaps, providers, outcome):
         is_habit &= shares >= NEARLY_ALWAYS
-    return is_blank & is_habit[providers]
+    return gaps & is_habit[providers]
 
 
-def _is_news(is_blank: Any, providers: Integers, outcome: Floats) -> bool:
+def _is_news(gaps: Any, providers: Integers, outcome: Floats) -> bool:
     """Say whether blanks go with the outcome within providers, by a Mantel–Haenszel test."""
-    rows = pd.DataFrame({"blank": 1.0 * is_blank, "outcome": outcome}).dropna()
+    rows = pd.DataFrame({"blank": 1.0 * gaps, "outcome": outcome}).dropna()
     terms = (rows - rows.groupby(providers[rows.index]).transform("mean")).prod(axis=1)
     return bool(terms.sum() ** 2 > NEWS_Z**2 * (terms**2).sum())
 

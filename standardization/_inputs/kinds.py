@@ -10,7 +10,7 @@ import tmle
 from standardization._inputs import totals
 from standardization._inputs.columns import amounts
 from standardization._inputs.keywords import DEFAULTS, check_columns, check_keywords
-from standardization._types import Floats
+from standardization._types import Floats, Integers
 from superlearn import read_column
 
 PERSON_TIME, TIME_AT_RISK = "weight × exposure", "time at risk"
@@ -36,6 +36,7 @@ class Kind:
     """
 
     parameter: Mapping[str, Any] = {}  # what a provider parameter needs to know of this kind
+    sources: Integers | None = None  # with totals, the given row that each row came from
 
     def __init__(self, data: pd.DataFrame, outcome: str, options: dict[str, Any]) -> None:
         self.data, self.outcome, self.options = data, outcome, options
@@ -65,6 +66,14 @@ class Kind:
     def as_numbers(self) -> pd.DataFrame:
         """Return the outcome, and then any time at risk."""
         return pd.DataFrame({"outcome": read_column(self.data[self.outcome]).numbers()})
+
+    def observed(self, outcome: OutcomeKind) -> Floats:
+        """Return each row's events or measurement, and NaN where that is unknown."""
+        numbers = self.as_numbers()
+        values = numbers.iloc[:, 0].to_numpy()
+        is_unknown = np.isnan(values) | (np.asarray(numbers.get("censored", 0)) > 0)
+        values = values if outcome.kind == "continuous" else self.counts(outcome)["events"]
+        return np.where(is_unknown, np.nan, values)
 
     def counts(self, outcome: OutcomeKind) -> dict[str, Any]:
         """Return what each row adds to its provider's `events` and `non_events`."""
@@ -210,6 +219,7 @@ def read_kind(
         options = totals.expand_options(options, data.index, sources)
     kind = Risk if "time" in options else Rate if "exposure" in options else Kind
     found = kind(rows, outcome, options)
+    found.sources = sources
     if isinstance(found, Rate):
         at_risk = rows[provider][found.exposures > 0].unique()
         if idle := rows[provider][~rows[provider].isin(at_risk)].dropna().unique().tolist():

@@ -1,5 +1,6 @@
 """What the two standardizations share: the checks, the fit, and the table's options."""
 
+import logging
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -18,12 +19,16 @@ from standardization._inputs.columns import with_sets_read
 from standardization._inputs.design import refuse_providers_as_clusters, warn_of_provider_traits
 from standardization._inputs.kinds import read_kind
 from standardization._parameters import ExpectedAmong, Given, ProviderParameter
+from standardization._review.recording import Recording
 from standardization._types import Floats, Inference
 from standardization._verdicts import confounding
 from standardization._verdicts.peers import Peers
 from standardization._verdicts.statuses import IMPUTED, NO_OUTCOMES, NOT_FOLLOWED, Statuses, naming
+from standardization._verdicts.suppression import emptied, hidden_in_detail
 from standardization._verdicts.table import likelihoods, verdicts
 from superlearn import as_frame, collect_warnings
+
+_log = logging.getLogger("standardization")
 
 
 class Profile(ABC):
@@ -43,6 +48,7 @@ class Profile(ABC):
 
     _parameter_type: ClassVar[type[ProviderParameter]]
     periods: Mapping[Hashable, Self] = MappingProxyType({})
+    _groups: pd.Series | None = None  # each listed provider's
 
     def __init__(
         self,
@@ -61,7 +67,7 @@ class Profile(ABC):
         # The profile owns its data. From pandas 3 on, a shallow copy is enough for that.
         data = as_frame(data).copy(deep=pd.__version__ < "3")
         data = with_sets_read(data, covariates)
-        asked = options
+        asked, self._given = options, data[[provider] if provider in data else []]
         if "expected" in options:
             data, options = references.with_given(data, outcome, provider, options)
         self._kind = kind = read_kind(data, outcome, provider, covariates, options)
@@ -77,6 +83,7 @@ class Profile(ABC):
                 ExpectedAmong,
                 references.with_references(data, provider, options),
             )
+        self._unimputed = kind.data
         kind.data, self._imputed = impute_habitual_blanks(kind, provider, covariates)
         self.data = kind.data
 
@@ -96,6 +103,11 @@ class Profile(ABC):
         # A baseline's levels come after the providers, and get no row.
         marks = fields["references"] if "baseline" in options else []
         self._listed = slice(len(index) - sum(marks))
+        if "within" in options:
+            firsts = np.unique(self._providers, return_index=True)[1][self._listed]
+            self._groups = pd.Series(
+                self.data[options["within"]].to_numpy()[firsts], self.counts.index
+            )
 
     @abstractmethod
     def table(self) -> pd.DataFrame:
@@ -115,18 +127,21 @@ class Profile(ABC):
             outcome_share, provider_share
         )
 
-    def benchmarks(self, covariates: Any = None, **options: Any) -> pd.DataFrame:
+    def benchmarks(
+        self, covariates: Any = None, *, pooled: bool = False, **options: Any
+    ) -> pd.DataFrame:
         """Return, by provider and covariate, the shares that a measured covariate has.
 
         `strength` is how many times as strong a hidden confounder must be to remove the flag, and
         `equal_shares` puts the covariate on the scale of a robustness value.
+        `pooled` gives every provider the average share, since a small one's own is unsteady.
         `covariates` is as for `Fit.benchmark`, and each costs a refit. `options` are the table's.
         """
         self._require_models("benchmark")
         with collect_warnings():  # each was given for the first fit
             found = self.fit.benchmark(covariates)
         table = self.table(**options)
-        return confounding.against(self._sensitivity(table, options), found, table["n"])
+        return confounding.against(self._sensitivity(table, options), found, table["n"], pooled)
 
     def predictions(self) -> pd.DataFrame:
         """Return a row for each of `data`, to check the outcome model by.
@@ -138,6 +153,24 @@ class Profile(ABC):
         rows = pd.DataFrame(self.fit.gather(partial(_predicted, self._parameter), how))
         events = self._kind.counts(self.outcome).get("events", np.nan)
         return rows.assign(provider=self._providers, events=1.0 * events)
+
+    def recording(self, *, suppress: int | None = None) -> pd.DataFrame:
+        """Return a row for each provider: how completely and how deeply it records.
+
+        `blanks` is the share of its patients with any covariate blank, and `depth` their mean
+        number of codes, or of conditions among five or more yes-or-no covariates. Beside each are
+        the `_others`' figure, and that `_expected` of the median provider with such patients.
+        `unusual` names the covariates in which it stands out.
+        """
+        table = self._recording.table().iloc[self._listed].set_axis(self.counts.index)
+        table.insert(0, "n", self._sizes.to_numpy()[self._listed])
+        if suppress is None:
+            return table
+        totals = dict(enumerate(self._total(1.0 * each) for each in self._recording.counted()))
+        details = pd.DataFrame(totals).iloc[self._listed].set_axis(table.index)
+        is_hidden = hidden_in_detail(self.counts, details, suppress, self._groups)
+        # In full, these could be a hidden provider's own fraction.
+        return emptied(table.round({"blanks_expected": 2, "depth_expected": 1}), is_hidden)
 
     def exceeds(self, value: float, **options: Any) -> pd.Series:
         """Return the probability that each provider's true figure is above `value`.
@@ -220,6 +253,7 @@ class Profile(ABC):
         With constant propensities, targeting only undoes any shrinkage of those intercepts.
         """
         self._require_models("regression to compare with")
+        _log.info("Fitting the usual regression, to compare with")
         parameter = self._parameter
         learners = {"outcome": "glm", "provider": "mean"}
         learners |= {"observed": "mean"} if parameter.has_missing else {}
@@ -251,6 +285,16 @@ class Profile(ABC):
         return verdicts(test, statuses | small, self._sizes, **options)
 
     @cached_property
+    def _recording(self) -> Recording:
+        covariates = self._unimputed[list(dict.fromkeys(self._parameter.covariates))]
+        times = self._kind.columns().get("exposure", 1.0)
+        outcomes = self._kind.observed(self.outcome) / np.where(times > 0, times, 1)
+        return Recording(covariates, outcomes, self._peers)
+
+    def _unusual_recorders(self) -> Any:
+        return self._recording.unusual().notna().to_numpy()
+
+    @cached_property
     def _peers(self) -> Peers:
         covariates = self.data[list(dict.fromkeys(self._parameter.covariates))]
         count, parameter = len(self._sizes), self._parameter
@@ -258,7 +302,9 @@ class Profile(ABC):
         marks = np.array(
             getattr(parameter, "references", [not isinstance(parameter, Given)] * count)
         )
-        return Peers(covariates, self._providers, self.fit.weights, strata, marks)
+        return Peers(
+            covariates, self._providers, self.fit.weights, strata, marks, self._unusual_recorders
+        )
 
     @property
     def _follow_up_columns(self) -> dict[str, Any]:

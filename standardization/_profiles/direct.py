@@ -23,7 +23,6 @@ class DirectProfile(Profile):
     """What `direct` returns. `fit` is the engine's fit, keyed by provider."""
 
     _parameter_type = Direct
-    _groups: pd.Series | None = None
 
     def table(
         self,
@@ -36,6 +35,7 @@ class DirectProfile(Profile):
         overdispersion: bool = False,
         shrinkage: bool = False,
         suppress: int | None = None,
+        keep_verdicts: bool = False,
     ) -> pd.DataFrame:
         """Return a row for each provider, with its positivity diagnostics.
 
@@ -51,7 +51,8 @@ class DirectProfile(Profile):
         options = {"fdr": fdr, "overdispersion": overdispersion, "shrinkage": shrinkage}
         table = self._verdicts(test, self._statuses | statuses, min_volume, level=level, **options)
         table = table.assign(**self._measures.columns, **self._follow_up_columns)
-        return withhold(self._with_groups(table), self.counts, suppress, self._groups)
+        table = self._with_groups(self._recording.with_cautions(table))
+        return withhold(table, self.counts, suppress, self._groups, keep_verdicts)
 
     def compare(
         self, baseline: Hashable, *, level: float = 0.95, suppress: int | None = None

@@ -1,21 +1,26 @@
 """The profile of indirect standardization."""
 
 from dataclasses import fields
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 import tmle
+from standardization._inputs.cases import MOST_VALUES, kinds_of_case
+from standardization._inputs.columns import require_column
 from standardization._parameters import Expected, Observed
 from standardization._profiles.base import Profile
+from standardization._review import breakdown
+from standardization._review.patients import as_given, matched
 from standardization._time.monitoring import monitored, signals
 from standardization._time.order import moments
-from standardization._types import Inference
+from standardization._types import Floats, Inference
 from standardization._verdicts.confounding import moved_table
 from standardization._verdicts.indirect import REFERENCES, IndirectMeasures
 from standardization._verdicts.suppression import withhold
+from superlearn import collect_warnings
 
 MeasureName = Literal["ratio", "difference", "observed", "expected"]
 
@@ -36,6 +41,7 @@ class IndirectProfile(Profile):
         overdispersion: bool = False,
         shrinkage: bool = False,
         suppress: int | None = None,
+        keep_verdicts: bool = False,
     ) -> pd.DataFrame:
         """Return a row for each provider, with `observed` and `expected` totals.
 
@@ -56,6 +62,8 @@ class IndirectProfile(Profile):
             Add empirical-Bayes `shrunken` estimates, their interval, and each one's `reliability`.
         suppress
             Empty the rows from which a count of patients or events from 1 to this would follow.
+        keep_verdicts
+            Leave such a row its `flag` and a `size` band, if it has five times as many patients.
         """
         if measure not in REFERENCES:
             raise ValueError(f"Unknown measure {measure!r}. Use one of {list(REFERENCES)}.")
@@ -68,11 +76,93 @@ class IndirectProfile(Profile):
         size = columns.get("exposure", table["n"])
         totals = {name: size * means for name, means in measures.means.items()}
         table = table.assign(**totals, own_share=measures.own_shares, **columns)
-        if (within := self.settings.get("within")) is not None:
-            firsts = np.unique(self._providers, return_index=True)[1]
-            table["group"] = self.data[within].to_numpy()[firsts]
+        scales = measures.means["expected"] if measure == "ratio" else 1.0
+        table = self._recording.with_cautions(table, scales)
         table = table.iloc[self._listed].set_axis(self.counts.index)
-        return withhold(table, self.counts, suppress, table.get("group"))
+        table = table if self._groups is None else table.assign(group=self._groups)
+        return withhold(table, self.counts, suppress, self._groups, keep_verdicts)
+
+    def patients(self) -> pd.DataFrame:
+        """Return a row for each row of the data, with its index. This is patient-level data.
+
+        `prediction` is its risk, rate or mean under the reference's care. `expected` is its part in
+        the provider's total, which differs from that by any weight, time at risk or number of
+        patients. `observed` is missing where the outcome is. A baseline's rows get no figures.
+        """
+        peers, columns = self._peers, self._kind.columns()
+        sizes = (
+            self._total(columns["exposure"]) if "exposure" in columns else self._sizes.to_numpy()
+        )
+        parts = peers.weights * (sizes / peers.total(peers.weights))[self._providers]
+        rows = {
+            "observed": self._kind.observed(self.outcome),
+            "expected": parts * self._predictions,
+            "prediction": self._predictions,
+        }
+        table = pd.DataFrame(rows)
+        table.loc[self._providers >= self._listed.stop] = np.nan
+        table = as_given(table, self._kind.sources, self._given.index)
+        table.insert(0, "provider", self._given.iloc[:, 0].array)
+        return table
+
+    def breakdown(
+        self,
+        column: str | pd.Series,
+        measure: Literal["ratio", "difference"] = "ratio",
+        *,
+        level: float = 0.95,
+        suppress: int | None = None,
+    ) -> pd.DataFrame:
+        """Return a row for each provider and kind of case, with the columns of `table`.
+
+        `column` is a name, or a Series with a value for each row of `data`. A number with over ten
+        values is cut at its quartiles, and a set of codes goes by their number. `suppress` hides
+        all of a provider's kinds if one is small.
+        """
+        if not isinstance(column, pd.Series):
+            require_column(self.data, column, "column")
+            column = self._unimputed[column]
+        outcome, provider, covariates = (
+            self.settings[k] for k in ("outcome", "provider", "covariates")
+        )
+        if column.name in (outcome, provider) or len(column) != len(self.data):
+            raise ValueError(
+                f"{column.name!r} is no kind of case. Give a column that describes each patient, "
+                "other than the outcome and the provider."
+            )
+        if measure not in ("ratio", "difference"):
+            raise ValueError(f"measure={measure!r} has no verdict. Use 'ratio' or 'difference'.")
+        kinds, predictions = kinds_of_case(column), self._predictions
+        is_used = (self.fit.weights > 0) & (self._providers < self._listed.stop)
+        if column.name not in covariates and "expected" not in self.settings:
+            is_reference = self._peers.references[self._providers]
+            rows = self.predictions().assign(prediction=predictions)
+            rows["weight"] *= is_reference
+            predictions = breakdown.allowing_for(
+                column.name, rows, kinds.codes, self.outcome.possible
+            )
+        cells = self._providers * len(kinds.categories) + kinds.codes
+        if len(kinds.categories) > max(len(column) / 2, MOST_VALUES):
+            raise ValueError(
+                f"{column.name!r} has a value for nearly every patient. Group its values, or see "
+                "patients()."
+            )
+        expected = predictions * self._kind.columns().get("exposure", 1.0)
+        data = self.data.assign(**{breakdown.CELL: cells, breakdown.EXPECTED: expected})[is_used]
+        options = breakdown.options_for_cells(self._kind.options)
+        is_modelled = self._parameter.has_missing or self._parameter.follow_up
+        with collect_warnings():  # each was given for the first fit
+            parts = IndirectProfile(
+                data, outcome, breakdown.CELL, covariates if is_modelled else [], "model", options
+            )
+            table = parts.table(measure, level=level)[[*breakdown.COLUMNS, "status"]]
+        labels: Any = [self.counts.index, kinds.categories]
+        codes: Any = divmod(table.index.to_numpy(), len(kinds.categories))
+        index = pd.MultiIndex(labels, codes, names=[provider, column.name])
+        counts = parts.counts.set_axis(index)
+        return breakdown.withheld(
+            table.set_axis(index), counts, self.counts, suppress, self._groups
+        )
 
     def changes(
         self,
@@ -126,12 +216,25 @@ class IndirectProfile(Profile):
         ]
         return pd.concat(charts).set_index(["provider", "patient"])[["order", "cusum", "excess"]]
 
+    @cached_property
+    def _predictions(self) -> Floats:
+        own = self.fit.gather(partial(_targeted, self._parameter.provider), {"risk": "rows"})[
+            "risk"
+        ]
+        means = self._measures.means["expected"]
+        return matched(own.astype(float), means, self._peers, self.outcome.possible)
+
     @property
     def _labels(self) -> pd.Index:
         return self.counts.index
 
     def _rows_in_time(self, order: str) -> pd.DataFrame:
         """The risks are those before targeting, so that no later outcome reaches a baseline's."""
+        if self._parameter.cell:
+            raise ValueError(
+                "A CUSUM follows single patients, and these rows are totals. Give a row for each "
+                "patient, or follow the totals with period= and changes()."
+            )
         rows, columns = self._measures.rows, self._kind.columns()
         times = columns.get("exposure", 1.0)
         found = {
@@ -170,3 +273,7 @@ class IndirectProfile(Profile):
             observed += observed.value.clip(least, most) - observed.value
         lowest = self.outcome.possible[0]
         return IndirectMeasures(self._parameter, self.fit, observed, self._peers, lowest)
+
+
+def _targeted(provider: str, block: tmle.Block) -> dict[str, Floats]:
+    return {"risk": block.own("outcome", provider)[:, 0]}

@@ -1,5 +1,6 @@
 """A profile over periods: one profile for each, and the changes between them."""
 
+import logging
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, Self
@@ -7,13 +8,16 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 
+from standardization._inputs.references import as_list
 from standardization._profiles.indirect import IndirectProfile, MeasureName
 from standardization._time.changes import changes
 from standardization._time.order import ordered_periods
-from standardization._time.periods import each_period
+from standardization._time.periods import baseline_among, each_period
 from standardization._verdicts.suppression import SUPPRESSED
 from standardization._verdicts.table import check_level
 from superlearn import as_frame, collect_warnings
+
+_log = logging.getLogger("standardization")
 
 
 class PeriodsProfile(IndirectProfile):
@@ -29,8 +33,10 @@ class PeriodsProfile(IndirectProfile):
         options: dict[str, Any],
     ) -> None:
         self.data, name, said = as_frame(data).copy(), options["period"], set[str]()
+        options = baseline_among(self.data, options)
         found: dict[Any, Any] = {}
         for label, rows, own in each_period(self.data, options):
+            _log.info("Profiling the period %s", label)
             try:
                 with collect_warnings() as caught:
                     found[label] = IndirectProfile(
@@ -56,6 +62,24 @@ class PeriodsProfile(IndirectProfile):
 
     def benchmarks(self, covariates: Any = None, **options: Any) -> pd.DataFrame:
         return self._stacked(lambda each: each.benchmarks(covariates, **options))
+
+    def recording(self, *, suppress: int | None = None) -> pd.DataFrame:
+        return self._stacked(lambda each: each.recording(suppress=suppress))
+
+    def breakdown(self, column: Any, measure: Any = "ratio", **options: Any) -> pd.DataFrame:
+        return self._stacked(lambda each: each.breakdown(column, measure, **options))
+
+    def patients(self) -> pd.DataFrame:
+        periods, baseline = self.data[self.settings["period"]], self.settings.get("baseline", [])
+        parts = []
+        for label, each in self.periods.items():
+            rows = np.flatnonzero(periods.isin([label, *as_list(baseline)]))
+            parts.append(each.patients().set_axis(rows)[periods.isin([label]).to_numpy()[rows]])
+        table: pd.DataFrame = (
+            pd.concat(parts).reindex(range(len(self.data))).set_axis(self.data.index)
+        )
+        table.insert(1, "period", periods.array)
+        return table.assign(provider=self.data[self.settings["provider"]].array)
 
     def exceeds(self, value: float, **options: Any) -> pd.Series:
         return self._stacked(lambda each: each.exceeds(value, **options).to_frame())["probability"]

@@ -38,12 +38,12 @@ class Figures:
 
     def amounts(self, table: pd.DataFrame) -> list[TableColumn]:
         """Return the sizes and the outcomes before any comparison, which a total has too."""
-        findings, noun = self.findings, self.findings.units.noun
+        findings, noun = self.findings, self.findings.units.noun + self.findings.units.per
         columns = [_column(capital(findings.row.many), table["n"], _whole)]
         if findings.is_totals:
             columns = []
         elif findings.kind == "rate":
-            columns.append(_column("Follow-up", table["exposure"], _tenths))
+            columns.append(_column(f"Follow-up ({findings.time.many})", table["exposure"], _tenths))
         if findings.kind == "risk" and not findings.has_counts:
             columns.append(_column(f"{capital(findings.event.many)} seen", table["events"], _whole))
         means = findings.means(table)
@@ -61,7 +61,7 @@ class Figures:
         # Under a false discovery rate the intervals are wider than the level says.
         prefix = "Interval" if findings.options.get("fdr") else percent(findings.level)
         known = {
-            "estimate": (findings.heading, self.estimate),
+            "estimate": (findings.heading + findings.estimate_units.per, self.estimate),
             "ci_low": (f"{prefix} low", self.estimate),
             "ci_high": (f"{prefix} high", self.estimate),
             "shrunken": ("Shrunken", self.estimate),
@@ -84,13 +84,22 @@ class Figures:
         return list(labels.values()), self.amounts(findings.totals.loc[list(labels)])
 
 
+def verdict_texts(findings: Findings) -> pd.Series:
+    """Return each row's verdict as a table shows it."""
+    kept = findings.kept.astype(str)
+    texts = kept["flag"] + " (figures suppressed; " + kept["size"] + f" {findings.row.many})"
+    words = findings.verdicts.map(findings.verdict_words)
+    return words.mask(words.index.isin(kept.index), texts.reindex(words.index))
+
+
 def flagged_first(findings: Findings) -> pd.DataFrame:
     """Return the table by verdict. Within one the labels keep their order, which ranks nobody."""
-    places, labels = findings.verdicts.map(VERDICTS.index).to_numpy(), findings.table.index
+    labels, kept = findings.table.index, findings.kept["flag"].to_dict()
+    places = [VERDICTS.index(kept.get(label, each)) for label, each in findings.verdicts.items()]
     # Numbers that were read as text would otherwise run 1, 10, 2.
     is_digits = all(isinstance(label, str) and label.isdecimal() for label in labels)
     lengths = labels.map(len) if is_digits else np.zeros(len(labels))
-    return findings.table.iloc[np.lexsort((lengths, places))]
+    return findings.table.iloc[np.lexsort((lengths, np.array(places)))]
 
 
 def group_names(table: pd.DataFrame) -> list[str]:

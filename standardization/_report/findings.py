@@ -1,6 +1,7 @@
 """What may be told of a profile, gathered once for the plots, the report and the command."""
 
 import copy
+import warnings
 from collections.abc import Hashable
 from functools import cached_property
 from typing import Any, Literal, Self
@@ -13,6 +14,7 @@ from standardization._profiles.direct import DirectProfile
 from standardization._profiles.indirect import IndirectProfile
 from standardization._report.units import Units
 from standardization._report.words import Noun, capital, listed, plain, provider_noun, time_noun
+from standardization._time.order import ordered_periods
 from standardization._verdicts.statuses import NO_RATIO
 from standardization._verdicts.suppression import SUPPRESSED, totals_are_safe, withhold
 
@@ -29,6 +31,7 @@ class Findings:
     `measure` is chosen if it is None. Suppressed providers' figures are dropped here, so that
     nothing drawn or written from `table` can show them. `totals` has the sums for "everyone" and
     the "pool" of suppressed providers, and is None if even those would give a small count away.
+    `kept` has the verdicts and size bands that `keep_verdicts` leaves to suppressed providers.
     With periods, `whole` is the profile of all, and `profile` that of one: by default, the last.
     """
 
@@ -38,11 +41,17 @@ class Findings:
         if not isinstance(profile, AnyProfile):
             raise TypeError(f"Give what indirect or direct returns, not {type(profile).__name__}.")
         options, self.period = dict(options), options.get("period")
-        self.whole = profile
+        self.whole, is_chosen = profile, self.period is not None
         if options.pop("period", None) is not None and self.period not in profile.periods:
             raise ValueError(f"period={self.period!r}: the periods are {list(profile.periods)}.")
         if profile.periods:
             self.period = list(profile.periods)[-1] if self.period is None else self.period
+            if not (is_chosen or self.has_order):
+                warnings.warn(
+                    f"The periods {list(profile.periods)[:5]} cannot be put in order, so no change "
+                    f"is tested, and {self.period!r} is shown. Write them as numbers or dates.",
+                    stacklevel=3,
+                )
             profile = profile.periods[self.period]
         self.profile, self.is_direct = profile, isinstance(profile, DirectProfile)
         self.is_given, self.has_baseline = (k in profile.settings for k in ("expected", "baseline"))
@@ -56,10 +65,16 @@ class Findings:
         self.patient = Noun.of(patient or "patient")
         # What `n` counts. With clusters, one patient may have several rows.
         self.row = Noun.of(patient or ("record" if "clusters" in profile.counts else "patient"))
+        self.row = self.row if "patients" in profile.counts else Noun.of("row")  # of person-time
         times = profile.outcome.time
         self.time = time_noun(options.pop("time_unit", None), times)
         self.highlight = self._find(options.pop("highlight", None))
         self.suppress: int | None = options.pop("suppress", None)
+        self.keeps_verdicts, per = (
+            bool(options.pop("keep_verdicts", False)),
+            options.pop("per", None),
+        )
+        self.cohort: str | None = options.pop("cohort", None)
         names = ("outcome_share", "provider_share")
         self.shares = {name: v for name in names if (v := options.pop(name, None)) is not None}
         options = {"level": 0.95} | options
@@ -73,16 +88,21 @@ class Findings:
         self.options: dict[str, Any] = self.choice | options
         if self.measure == "difference":
             whole = profile.table(**self.options)
-        self._groups = whole.get("group")
-        self.has_groups = self._groups is not None
+        self.groups = whole.get("group")
+        self.has_groups = self.groups is not None
         self.group: Hashable = None
         self.table = self._withheld(whole)
+        kept = withhold(whole, profile.counts, self.suppress, self.groups, self.keeps_verdicts)
+        self.kept = kept.reindex(columns=["flag", "size"]).dropna()
+        is_lost = whole["flag"].isin(FLAGS) & kept["flag"].isna()
+        self.hidden_flags = whole["flag"][is_lost]  # for the analyst alone
         if self.shares:
             self.table = self.table.join(self._bounds())
         self._tables = {self.level: self.table}
         self.totals = self._totals(whole)
         means = self.means(self.table)["observed"]
-        self.units = Units.of(self.kind, means[means > 0].median(), self.time)
+        among = self.time if self.kind == "rate" else self.row
+        self.units = Units.of(self.kind, means[means > 0].median(), among, per)
         self.units = Units("ratio") if self.is_totals else self.units
         # Under weights, missing outcomes or censoring, an observed total is only an estimate.
         observed = self.means(whole)["observed"] * self._denominators(whole)
@@ -118,6 +138,20 @@ class Findings:
         described = self.profile.groups()["population"]
         described = described[described.index.isin(self.table["group"])].map(plain)
         return dict(described.str.replace("all patients", f"all {self.patient.many}").items())
+
+    @cached_property
+    def has_order(self) -> bool:
+        return ordered_periods(self.whole.data, self.whole.settings["period"])[1]
+
+    def warn_of_hidden_flags(self) -> None:
+        if len(flags := self.hidden_flags):
+            named = [f"{plain(label)!r} ({flag})" for label, flag in flags.items()]
+            remedy = "" if self.keeps_verdicts else " keep_verdicts=True shows those that are safe."
+            warnings.warn(
+                f"Suppression hides the flags of {listed(named, 20)}. Readers are not told, so "
+                f"follow them up yourself.{remedy}",
+                stacklevel=3,
+            )
 
     @property
     def judged(self) -> pd.DataFrame:
@@ -192,6 +226,10 @@ class Findings:
         return self.subject if self.outcome_name else f"“{self.subject}”"
 
     @property
+    def title(self) -> str:
+        return capital(self.subject) if self.outcome_name else self.quoted_subject
+
+    @property
     def heading(self) -> str:
         return capital(self.measure or f"standardized {self.units.noun}")
 
@@ -226,6 +264,7 @@ class Findings:
             if "within" in settings
             else f"all {many}"
         )
+        whom += " in this cohort" * (self.cohort is not None)
         if self.has_baseline:
             return f"{whom} in the baseline, {listed(as_list(settings['baseline']), 6)}"
         return whom + " in the same period" * (self.period is not None)
@@ -240,16 +279,16 @@ class Findings:
         return measure or ("difference" if self.lacks_ratio else "ratio")
 
     def _find(self, wanted: Hashable) -> Hashable:
-        labels: list[Hashable] = self.profile.counts.index.tolist()
         if wanted is None:
             return None
+        labels: list[Hashable] = self.whole.counts.index.unique(0).tolist()
         for matches in (lambda label: label == wanted, lambda label: str(label) == str(wanted)):
             if found := list(filter(matches, labels)):
                 return found[0]
         raise ValueError(f"highlight={wanted!r} is no provider. Use one of {listed(labels, 8)}.")
 
     def _withheld(self, table: pd.DataFrame) -> pd.DataFrame:
-        return withhold(table, self.profile.counts, self.suppress, self._groups)
+        return withhold(table, self.profile.counts, self.suppress, self.groups)
 
     def _bounds(self) -> pd.DataFrame:
         if len(self.shares) < 2:
@@ -262,7 +301,7 @@ class Findings:
         return table["exposure" if self.kind == "rate" else "n"].astype(float)
 
     def _totals(self, whole: pd.DataFrame) -> pd.DataFrame | None:
-        if self.suppress and not totals_are_safe(self.profile.counts, self.suppress, self._groups):
+        if self.suppress and not totals_are_safe(self.profile.counts, self.suppress, self.groups):
             return None
         sums = self.means(whole).mul(self._denominators(whole), axis=0)
         sums = whole.filter(["n", "exposure", "events"]).astype(float).join(sums)

@@ -11,6 +11,8 @@ from standardization._report.findings import AnyProfile, Findings
 from standardization._report.words import plain
 from superlearn import Reading, read_column
 
+# Rows × providers, up to which there are any refits, and up to which there are three benchmarks.
+MOST_REFITTED, MOST_FOR_THREE = 20_000_000, 300_000
 _MOST_SCREENED = 200_000  # rows, to choose the covariates from
 _PRIOR_ROWS = 20  # so that no rare code passes for the riskiest
 _MULTIPLES = {
@@ -31,8 +33,8 @@ _MULTIPLES = {
 class Fragility:
     """`table` has a row for each flagged provider, and each of `covariates` costs a refit.
 
-    Its columns are the robustness values, and for the covariate that is strongest at that provider:
-    its name, its own equal shares, and the multiple of its `strength` at which the flag is lost.
+    Its columns are the robustness values, and for the strongest covariate: its name, its equal
+    shares at the average provider, and the multiple of its `strength` at which the flag is lost.
     """
 
     def __init__(self, findings: Findings, covariates: Sequence[str]) -> None:
@@ -43,7 +45,7 @@ class Fragility:
         self.table = self.table.assign(covariate=None, benchmark=np.nan, strength=np.nan)
         if not self.covariates or flagged.empty:
             return
-        found = findings.profile.benchmarks(self.covariates, **options)
+        found = findings.profile.benchmarks(self.covariates, pooled=True, **options)
         for name, part in found.groupby(level="covariate", sort=False):
             part = part.droplevel("covariate").loc[flagged]
             is_stronger = part["strength"] < self.table["strength"].fillna(np.inf)
@@ -51,8 +53,25 @@ class Fragility:
             for column in ("covariate", "benchmark", "strength"):
                 self.table[column] = self.table[column].mask(is_stronger, part[column])
 
+    @classmethod
+    def of(
+        cls, findings: Findings, refit: bool | None, covariates: Sequence[str] | None = None
+    ) -> "Fragility | None":
+        """None if no flag can be bounded. The size of the data decides what is not given."""
+        if findings.flagged.empty or findings.is_given:
+            return None
+        if covariates is None and may_refit(findings, refit):
+            is_small = len(findings.profile.data) * len(findings.table) <= MOST_FOR_THREE
+            covariates = leading_covariates(findings.profile, 3 if is_small else 1)
+        return cls(findings, covariates or [])
+
     def sentences(self) -> dict[Hashable, str]:
         return {label: sentence(row) for label, row in self.table.iterrows()}
+
+
+def may_refit(findings: Findings, asked: bool | None) -> bool:
+    cells = len(findings.profile.data) * len(findings.table)
+    return cells <= MOST_REFITTED if asked is None else asked
 
 
 def sentence(row: pd.Series) -> str:
@@ -61,7 +80,7 @@ def sentence(row: pd.Series) -> str:
         nearest = min(_MULTIPLES, key=lambda value: abs(np.log(value / max(strength, 1e-9))))
         about = "under" if strength < 0.7 * min(_MULTIPLES) else "about"
         return f"A hidden factor {about} {_MULTIPLES[nearest]} strong as {name} could explain this."
-    # A large multiple of a covariate that hardly matters there would give false comfort.
+    # A large multiple of a covariate that hardly matters would give false comfort.
     share = row["robustness_value_ci"]
     amount = "under 0.1%" if share < 0.001 else f"{share:.1%}"
     return (

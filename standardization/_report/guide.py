@@ -35,8 +35,8 @@ def how_to_read(findings: Findings) -> Iterator[str]:
     ).sum()
     if never_lower and findings.kind != "continuous":
         yield (
-            f"Of those not clearly different, {are(never_lower)} too small to be flagged lower "
-            f"even with no {events} at all."
+            f"Of those not clearly different, {are(never_lower)} expected to have so few {events} "
+            "that even none would not be flagged lower."
         )
 
     if (findings.table["status"] == NO_POSITIVITY).any():

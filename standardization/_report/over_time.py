@@ -3,12 +3,14 @@
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from standardization._profiles.indirect import IndirectProfile
 from standardization._report.columns import Figures
 from standardization._report.findings import FLAGS, Findings
 from standardization._report.words import are, fixed, plain
+from standardization._verdicts.suppression import SUPPRESSED
 
 
 class OverTime:
@@ -20,6 +22,11 @@ class OverTime:
         self.profile = _indirect(findings, "periods")
         if len(self.profile.periods) < 2:
             raise ValueError("A plot over time needs two periods or more, named by period=.")
+
+    @classmethod
+    def of(cls, findings: Findings) -> "OverTime | None":
+        """None unless there are several periods in a known order."""
+        return cls(findings) if len(findings.whole.periods) > 1 and findings.has_order else None
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -34,8 +41,9 @@ class OverTime:
         provider, flags = self.findings.provider, self.changes["flag"].dropna()
         higher, lower = ((flags == flag).sum() for flag in FLAGS)
         last = plain(list(self.profile.periods)[-1])
+        shown = " shown" * bool((self.changes["status"] == SUPPRESSED).any())
         return [
-            f"Of the {provider.count(len(flags))} that can be compared with their own earlier "
+            f"Of the {provider.count(len(flags))}{shown} that can be compared with earlier "
             f"periods, {are(higher)} higher in {last} and {are(lower)} lower. That allows for "
             "regression to the mean: an extreme result tends to be followed by a milder one."
         ]
@@ -60,7 +68,7 @@ class OverTime:
             if totals is not None:
                 observed, expected = self.findings.means(totals).to_numpy()[0]
                 crude = self.figures.mean(observed) + self.findings.units.per
-                rows.append((plain(label), crude, fixed(observed / expected, 2)))
+                rows.append((plain(label), crude, fixed(observed / (expected or np.nan), 2)))
         return rows
 
 
@@ -71,7 +79,7 @@ class Monitoring:
         if findings.suppress:
             raise ValueError("A CUSUM shows single patients' outcomes, so it cannot be suppressed.")
         self.findings, self.order, profile = findings, order, _indirect(findings, "a CUSUM")
-        self.odds_ratio = options.get("odds_ratio", 2)
+        self.odds_ratio, self.limit = options.get("odds_ratio", 2), options.get("limit")
         self.table = profile.monitor(order, **options)
         self.steps = profile.cusum(order, odds_ratio=self.odds_ratio)
 
@@ -81,14 +89,16 @@ class Monitoring:
 
     def sentences(self) -> list[str]:
         findings, patient = self.findings, self.findings.patient
+        odds = "rate" if findings.kind == "rate" else "odds"
         sentences = [
             f"Followed {patient} by {patient} in the order of “{plain(self.order)}”, "
             f"{len(self.signalled):,} of {findings.provider.count(len(self.table))} signalled a "
-            f"change to {self.odds_ratio:g} times the expected odds. Each has its own limit, which "
-            "chance alone passes for about one in twenty."
+            f"change to {self.odds_ratio:g} times the expected {odds}."
+            + " Each has its own limit, which chance alone passes for about one in twenty."
+            * (self.limit is None)
         ]
         for label, nth, n in self.signalled[["signal", "n"]].head(10).itertuples():
-            when = plain(self.steps["order"].loc[label, nth]).removesuffix(" 00:00:00")
+            when = plain(self.steps["order"].loc[label, nth])
             place = f"{patient} {nth:,} of {n:,} ({plain(self.order)} {when})"
             sentences.append(f"{findings.opening(label)} signalled at {place}.")
         return sentences

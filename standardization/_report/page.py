@@ -2,22 +2,19 @@
 
 import os
 from collections.abc import Hashable, Sequence
-from datetime import date
 from functools import partial
-from importlib import resources
-from typing import Any
+from typing import Any, NamedTuple
 
 from standardization._report import diagnostics
-from standardization._report.columns import TableColumn, flagged_first, group_names
+from standardization._report.columns import TableColumn, flagged_first, group_names, verdict_texts
 from standardization._report.findings import (
     FLAGS,
-    HIDDEN,
     VERDICTS,
     AnyProfile,
     Comparison,
     Findings,
 )
-from standardization._report.fragility import Fragility, leading_covariates
+from standardization._report.fragility import Fragility, may_refit
 from standardization._report.guide import how_to_read
 from standardization._report.over_time import Monitoring, OverTime
 from standardization._report.plots.calibration import draw_calibration
@@ -34,12 +31,10 @@ from standardization._report.plots.panels import (
 from standardization._report.prose import Prose
 from standardization._report.saving import write_whole
 from standardization._report.settings import settings, versions
-from standardization._report.words import capital, fixed, listed, percent, plain
-from standardization._verdicts.suppression import count_text, is_small
+from standardization._report.templating import template
+from standardization._verdicts.suppression import is_small
 
 SMALL = 10  # the largest count that the US Medicare rule hides
-# Rows × providers, up to which there are any refits, and up to which there are three benchmarks.
-MOST_REFITTED, MOST_FOR_THREE = 20_000_000, 300_000
 
 
 def write_report(
@@ -86,6 +81,9 @@ def write_report(
         The column of dates, to add each provider's CUSUM.
     command
         Shown as the way to repeat the run.
+    **options
+        Also `per`, such as 1000, the patients or the time that rates are given for; and `cohort`,
+        words at the top that say which patients these are.
     """
     options |= {
         "highlight": highlight,
@@ -97,78 +95,52 @@ def write_report(
     }
     findings = Findings(profile, measure, options)
     monitoring = None if monitor is None else Monitoring(findings, monitor)
-    page = as_html(
-        findings, monitoring, title=title, command=command, refit=refit, benchmarks=benchmarks
+    fragility = Fragility.of(findings, refit, benchmarks)
+    write_whole(
+        path, as_html(findings, fragility, monitoring, title=title, refit=refit, run=Run(command))
     )
-    write_whole(path, page)
+    findings.warn_of_hidden_flags()
+
+
+class Run(NamedTuple):
+    """The command that made a report, its settings in TOML, and the warnings that it printed."""
+
+    command: str | None = None
+    settings: str | None = None
+    warnings: Sequence[str] = ()
 
 
 def as_html(
     findings: Findings,
-    monitoring: Monitoring | None = None,
+    fragility: Fragility | None,
+    monitoring: Monitoring | None,
     *,
-    title: str | None = None,
-    command: str | None = None,
-    refit: bool | None = None,
-    benchmarks: Sequence[str] | None = None,
+    title: str | None,
+    refit: bool | None,
+    run: Run,
 ) -> str:
-    import jinja2
-
-    profile, prose = findings.profile, Prose(findings)
-    cells = len(profile.data) * len(findings.table)
-    refit = cells <= MOST_REFITTED if refit is None else refit
-    is_fragile = len(findings.flagged) and not findings.is_given
-    over_time = OverTime(findings) if len(findings.whole.periods) > 1 else None
-    if benchmarks is None and refit and is_fragile:
-        benchmarks = leading_covariates(profile, 3 if cells <= MOST_FOR_THREE else 1)
+    profile, prose, over_time = findings.profile, Prose(findings), OverTime.of(findings)
     counts = prose.verdicts.value_counts()
-    environment = jinja2.Environment(
-        loader=jinja2.FunctionLoader(_template),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {
-        "capital": capital,
-        "count": "{:,.0f}".format,
-        "count_text": partial(count_text, suppress=findings.suppress),
-        "fixed": fixed,
-        "listed": listed,
-        "percent": percent,
-        "plain": plain,
-    }
-    subject = capital(findings.subject) if findings.outcome_name else findings.quoted_subject
-    return environment.get_template("page.html").render(
-        title=title or f"{subject} by {findings.provider}",
-        today=date.today().isoformat(),
-        findings=findings,
+    page: str = template("page.html", findings).render(
+        title=title or f"{findings.title} by {findings.provider}",
         prose=prose,
         guide=list(how_to_read(findings)),
-        provider=findings.provider,
-        patient=findings.patient,
-        asked=profile.settings,
         tiles={v: counts.get(v, 0) for v in VERDICTS if v in counts or v in FLAGS},
-        FLAGS=FLAGS,
-        HIDDEN=HIDDEN,
         small=0 if findings.suppress else is_small(profile.counts, SMALL).any(axis=1).sum(),
         SMALL=SMALL,
         groups=[_group(part) for part in findings.by_group()],
-        fragility=_fragility(findings, benchmarks or []) if is_fragile else None,
+        fragility=fragility and _fragility(findings, fragility),
         over_time=over_time,
         over_time_image=over_time and periods_plot(over_time).as_address(findings),
         monitoring=monitoring,
         monitoring_image=monitoring and cusum_plot(monitoring).as_address(findings),
         table=_table(prose),
-        checks=_checks(findings, refit) if findings.totals is not None else None,
-        command=command,
+        checks=None if findings.totals is None else _checks(findings, may_refit(findings, refit)),
+        run=run,
         settings=settings(findings),
         versions=versions(),
     )
-
-
-def _template(name: str) -> str:
-    return (resources.files("standardization._report") / "templates" / name).read_text("utf-8")
+    return page
 
 
 def _group(findings: Findings) -> dict[str, Any]:
@@ -179,8 +151,7 @@ def _group(findings: Findings) -> dict[str, Any]:
     return {"label": findings.group, "size": len(findings.table), "images": images}
 
 
-def _fragility(findings: Findings, covariates: Sequence[str]) -> dict[str, Any]:
-    fragility = Fragility(findings, covariates)
+def _fragility(findings: Findings, fragility: Fragility) -> dict[str, Any]:
     return {
         "covariates": fragility.covariates,
         "has_marks": fragility.table["benchmark"].notna().any(),
@@ -195,7 +166,8 @@ def _table(prose: Prose) -> dict[str, Any]:
     columns, (labels, totals) = prose.figures.columns(table), prose.figures.totals()
     verdicts, is_chosen = prose.verdicts.loc[table.index], table.index.isin([findings.highlight])
     names, cells = zip(table.index, group_names(table), strict=True), _cells(columns)
-    rows = zip(names, cells, verdicts, table["status"], is_chosen, strict=True)
+    words = verdict_texts(findings).loc[table.index]
+    rows = zip(names, cells, verdicts, words, table["status"], is_chosen, strict=True)
     return {
         "headings": [column.heading for column in columns],
         "rows": list(rows),

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 
+import numpy as np
 import pandas as pd
 from scipy import stats
 
@@ -21,6 +22,7 @@ from standardization._verdicts.statuses import (
     IMPUTED,
     MISFIT,
     OK,
+    RECORDING,
     UNLIKE_BASELINE,
     reason_of,
 )
@@ -42,10 +44,18 @@ class Prose:
         findings, sentences = self.findings, []
         if findings.period is not None:
             sentences.append(f"These are the results for {plain(findings.period)}.")
-        if (findings.is_given or findings.has_baseline) and (overall := self._overall_ratio()):
+        overall = self._overall_ratio()
+        if (findings.is_given or findings.has_baseline) and overall is not None:
+            # The sum of the providers' variances, as though their totals were independent.
+            judged = findings.judged
+            error = np.linalg.norm(judged["null_error"] * judged["expected"]) / max(
+                judged["expected"].sum(), 1e-9
+            )
             sentences.append(
                 f"Against {findings.peers}, the ratio over all {self.provider.many} is "
-                f"{overall:.2f}." + _STALE * (abs(overall - 1) > MOST_IMBALANCE)
+                f"{overall:.2f}."
+                + _STALE
+                * (abs(overall - 1) > max(MOST_IMBALANCE, 2 * float(error)))
             )
         if findings.kind == "continuous":
             sentences.append(f"The outcome is {findings.quoted_subject}.")
@@ -66,8 +76,10 @@ class Prose:
         if not (tested := len(findings.judged)):
             return [f"No {self.provider} can be given a verdict.", *self.without_verdict()]
         higher, lower, rest, few = (counts.get(v, 0) for v in (*FLAGS, AS_EXPECTED, TOO_FEW))
+        whom = self.provider.count(findings.is_shown.sum())
+        whom = whom if findings.is_shown.all() else f"the {whom} whose results are shown"
         sentences = [
-            f"Of {self.provider.count(len(findings.table))}, {are(higher)} higher than "
+            f"Of {whom}, {are(higher)} higher than "
             f"{findings.benchmark}, {are(lower)} lower, and {are(rest)} not clearly different."
         ]
         if few:
@@ -97,7 +109,17 @@ class Prose:
         if hidden := int((self.verdicts == HIDDEN).sum()):
             sentences.append(
                 f"The results of {self.provider.count(hidden)} are suppressed, so that no count "
-                f"from 1 to {self.findings.suppress} is shown or can be worked out."
+                f"from 1 to {self.findings.suppress} is shown or can be worked out from this "
+                "release alone. Some of them may be flagged."
+            )
+        if len(kept := self.findings.kept["flag"]):
+            parts = [
+                f"{are(len(group))} {flag}"
+                + (f" ({self.findings.named(group.index, 10)})" if flag in FLAGS else "")
+                for flag, group in kept.groupby(kept)
+            ]
+            sentences.append(
+                f"Verdicts alone are given for {len(kept):,} of them: {'; '.join(parts)}."
             )
         return sentences
 
@@ -124,7 +146,7 @@ class Prose:
         doubted = judged["status"][judged["status"] != OK]
         sentences += [
             f"Read the verdict with care for {self.findings.named(group.index, 6)}: "
-            f"{self._doubt(str(reason))}."
+            f"{self.doubt(str(reason))}."
             for reason, group in doubted.groupby(doubted)
         ]
         if "own_share" in judged and len(large := judged[judged["own_share"] > LARGE_OWN_SHARE]):
@@ -139,17 +161,22 @@ class Prose:
             )
         return sentences
 
-    def result(self, label: Hashable) -> str:
+    def result(self, label: Hashable, with_caution: bool = True) -> str:
         """Give one provider's figures."""
         findings, figures = self.findings, self.figures
         rows = findings.table[findings.table.index.isin([label])]
+        if rows.empty:
+            return f"It had no {self.patient.many} in {plain(findings.period)}."
         row = rows.iloc[0]
         if pd.isna(row["n"]):
-            return f"Its results are {row['status']}."
+            kept = findings.kept["size"].to_dict().get(label)
+            size = f"It had {kept} {findings.row.many}. " if kept else ""
+            return f"{size}Its {'figures' if kept else 'results'} are {row['status']}."
         own = capital(self._outcomes(rows))
         caution = "" if row["status"] == OK else f" {capital(row['status'])}."
         if pd.isna(row["flag"]):
             return f"{own}.{caution}"
+        caution *= with_caution
         if findings.is_direct:
             benchmark = findings.benchmark
             if findings.has_groups:
@@ -169,22 +196,26 @@ class Prose:
         return f"{own}, against an expected {expected}{gap}.{caution}"
 
     def highlighted(self) -> list[str]:
-        if (label := self.findings.highlight) is None:
-            return []
-        verdict, benchmark = self.verdicts.to_dict()[label], self.findings.benchmark
+        label = self.findings.highlight
+        return [] if label is None else [self.verdict(label), self.result(label)]
+
+    def verdict(self, label: Hashable) -> str:
+        verdicts = self.verdicts.to_dict() | self.findings.kept["flag"].to_dict()
+        verdict, benchmark = verdicts.get(label, NO_VERDICT), self.findings.benchmark
         states = {flag: f"is {flag} than {benchmark}" for flag in FLAGS} | {
             AS_EXPECTED: f"is not clearly different from {benchmark}",
             TOO_FEW: f"has too few {self.patient.many} to tell",
         }
         name = self.findings.opening(label)
-        return [f"{name} {states.get(verdict, 'has no verdict here')}.", self.result(label)]
+        return f"{name} {states.get(verdict, 'has no verdict here')}."
 
-    def _doubt(self, status: str) -> str:
+    def doubt(self, status: str) -> str:
         doubts = {
             FEW_PEERS: f"it rests on kinds of {self.patient} that no other {self.provider} has",
             MISFIT: f"the models may not fully account for the {self.patient.many} seen there",
             IMPUTED: "a detail is mostly blank there, and was filled in from the others",
             UNLIKE_BASELINE: f"the baseline had no {self.patient.many} like many of its own",
+            RECORDING: "it records differently from the others, which could account for the flag",
             FEW_EVENTS: f"too few {self.patient.many} are like its own to say what to expect",
         }
         reason = reason_of(status)
@@ -211,7 +242,8 @@ class Prose:
         totals = self.findings.totals
         if totals is None or self.findings.measure != "ratio" or self.findings.lacks_ratio:
             return None
-        return float(totals["observed"]["everyone"] / totals["expected"]["everyone"])
+        observed, expected = totals[["observed", "expected"]].to_numpy()[0]
+        return float(observed / expected) if expected > 0 else None
 
     def _imbalance(self) -> list[str]:
         """Against each other, expected equals observed up to noise. Say so if it is far off."""

@@ -28,7 +28,11 @@ def settings(findings: Findings) -> dict[str, str]:
         | profile.settings
         | _defaults(profile.table)
     )
-    given |= findings.options | findings.shares | {"suppress": findings.suppress}
+    given |= (
+        findings.options
+        | findings.shares
+        | {"suppress": findings.suppress, "keep_verdicts": findings.keeps_verdicts}
+    )
     covariates = given.pop("covariates")
     texts = {name: _describe(value) for name, value in given.items() if value is not None}
     if not np.isscalar(given["folds"]):

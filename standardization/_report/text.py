@@ -3,8 +3,8 @@
 import textwrap
 from itertools import zip_longest
 
-from standardization._report.columns import Figures, flagged_first, group_names
-from standardization._report.findings import HIDDEN, Findings
+from standardization._report.columns import Figures, flagged_first, group_names, verdict_texts
+from standardization._report.findings import FLAGS, HIDDEN, Findings
 from standardization._report.guide import how_to_read
 from standardization._report.over_time import Monitoring, OverTime
 from standardization._report.prose import Prose
@@ -12,17 +12,23 @@ from standardization._report.words import capital, plain
 from standardization._verdicts.statuses import OK
 
 _WIDTH = 96
+_MOST_ROWS = 60  # with more, the flagged ones would scroll away
 
 
 def as_text(
-    findings: Findings, monitoring: Monitoring | None = None, *, title: str | None = None
+    findings: Findings,
+    monitoring: Monitoring | None = None,
+    *,
+    title: str | None = None,
+    rest: str = "",
 ) -> str:
+    """`rest` says where to find the rows that a long table leaves out."""
     prose, kind = Prose(findings), "Direct" if findings.is_direct else "Indirect"
     title = plain(title) if title else f"{kind} standardization of {findings.subject}"
+    title += f" ({plain(findings.cohort)})" if findings.cohort else ""
     paragraphs = [prose.overall() + prose.summary(), prose.highlighted(), prose.cautions()]
     paragraphs += [prose.under_shares(), monitoring.sentences() if monitoring else []]
-    if len(findings.whole.periods) > 1:
-        over_time = OverTime(findings)
+    if over_time := OverTime.of(findings):
         changed = [
             f"{findings.opening(who)}: {flag}. {words}" for who, flag, words in over_time.changed()
         ]
@@ -30,12 +36,17 @@ def as_text(
     paragraphs += [[f"Group {plain(g)}: {words}."] for g, words in findings.populations.items()]
     filled = [textwrap.fill(" ".join(each), _WIDTH) for each in paragraphs if each]
     guide = [textwrap.fill(f"- {s}", _WIDTH, subsequent_indent="  ") for s in how_to_read(findings)]
-    return "\n\n".join([title, _table(findings), *filled, "\n".join(["How to read this", *guide])])
+    return "\n\n".join(
+        [title, _table(findings, rest), *filled, "\n".join(["How to read this", *guide])]
+    )
 
 
-def _table(findings: Findings) -> str:
+def _table(findings: Findings, rest: str) -> str:
     figures, table = Figures(findings, is_narrow=True), flagged_first(findings)
     labels, totals = figures.totals()
+    flagged = [*findings.flagged.index, *findings.kept.index[findings.kept["flag"].isin(FLAGS)]]
+    if len(table) > _MOST_ROWS:
+        table = table[table.index.isin([*flagged, findings.highlight])]
     columns = [_padded([capital(findings.provider), *map(plain, table.index), *labels], "<")]
     if findings.has_groups:
         columns.append(_padded(["Group", *group_names(table), *[""] * len(labels)], "<"))
@@ -44,9 +55,15 @@ def _table(findings: Findings) -> str:
             _padded([column.heading, *column.texts, *(total.texts if total else [])], ">")
         )
     verdicts, status = findings.verdicts.loc[table.index], table["status"]
-    words, is_plain = verdicts.map(findings.verdict_words), (status == OK) | (verdicts == HIDDEN)
+    words, is_plain = (
+        verdict_texts(findings).loc[table.index],
+        (status == OK) | (verdicts == HIDDEN),
+    )
     columns.append(["Verdict", *words.where(is_plain, words + " (" + status + ")")])
-    return "\n".join("  ".join(cells).rstrip() for cells in zip_longest(*columns, fillvalue=""))
+    lines = ["  ".join(cells).rstrip() for cells in zip_longest(*columns, fillvalue="")]
+    if left_out := len(findings.table) - len(table):
+        lines.append(f"The {left_out:,} that are not flagged are not listed here. {rest}")
+    return "\n".join(lines)
 
 
 def _padded(texts: list[str], side: str) -> list[str]:

@@ -18,13 +18,17 @@ class Units:
     per: str = ""
 
     @classmethod
-    def of(cls, kind: str, typical: float, time: Noun) -> "Units":
+    def of(cls, kind: str, typical: float, among: Noun, per: float | None) -> "Units":
+        """`among` is the unit of time, or the patient. `per` is the user's choice of factor."""
+        if per is not None and (kind == "continuous" or not 0 < per < np.inf):
+            raise ValueError(f"per={per!r}: give a number such as 1000, for events or their rate.")
         if kind == "continuous":
             return cls("mean")
-        if kind != "rate":
-            return cls("risk" if kind == "risk" else "rate", 100, "%")
-        factor = next((f for f in (1, 100, 1000) if f * typical >= 1), 100_000)
-        return cls("rate", factor, per=f" per {time if factor == 1 else time.count(factor)}")
+        noun = "risk" if kind == "risk" else "rate"
+        if kind != "rate" and per is None:
+            return cls(noun, 100, "%")
+        factor = per or next((f for f in (1, 100, 1000) if f * typical >= 1), 100_000)
+        return cls(noun, factor, per=f" per {among if factor == 1 else among.count(factor)}")
 
     def decimals(self, widths: pd.Series) -> int:
         """Return the decimals that show the typical width to two or three digits."""

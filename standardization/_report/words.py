@@ -3,6 +3,7 @@
 import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 
 import numpy as np
 
@@ -12,6 +13,7 @@ _PROVIDERS = (
     "site unit program programme agency district institution lecturer teacher"
 )
 _TIMES = "hour day week month year"
+JOINERS = "\u200c\u200d"  # unseen, but part of the spelling in Persian or Sinhala
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,8 @@ def capital(text: object) -> str:
 
 def plain(label: Hashable, width: int | None = None) -> str:
     """Return a user's label on one line, with nothing that a terminal or an SVG would act on."""
-    text = "".join(letter if letter.isprintable() else " " for letter in str(label))
+    text = str(label).removesuffix(" 00:00:00") if isinstance(label, datetime) else str(label)
+    text = "".join(letter if letter.isprintable() or letter in JOINERS else " " for letter in text)
     if width is None or len(text) <= width:
         return text
     return f"{text[: width - 9]}…{text[-8:]}"  # like names tend to differ at the end

@@ -29,6 +29,11 @@ def monitored(
     is_count = kind == "rate"
     rows = rows[rows["is_recorded"]]
     risks = rows["risk"][rows["is_baseline"]]
+    if len(risks) and not rows["outcome"][rows["is_baseline"]].any():
+        raise ValueError(
+            "The baseline has no events, so it gives no risks to monitor against. Add periods to "
+            "it, or give published risks as expected=."
+        )
     information = (risks if is_count else risks * (1 - risks)).sum()
     error = information**-0.5 if len(risks) else 0.0
     return rows[~rows["is_baseline"]], Cusum(odds_ratio, is_count, error)

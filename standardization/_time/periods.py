@@ -14,6 +14,22 @@ from standardization._time.order import ordered_periods
 MOST_PERIODS = 120  # ten years of months; more is likely a date
 
 
+def baseline_among(data: pd.DataFrame, options: dict[str, Any]) -> dict[str, Any]:
+    """Spell a baseline's dates as the column does, whether they came as text or as dates."""
+    labels = ordered_periods(data, options["period"])[0]
+    if "baseline" not in options:
+        return options
+    by_text = {_text(label): label for label in labels}
+    baseline = as_list(options["baseline"])
+    return options | {
+        "baseline": [b if b in labels else by_text.get(_text(b), b) for b in baseline]
+    }
+
+
+def _text(label: Hashable) -> str:
+    return str(label).removesuffix(" 00:00:00")
+
+
 def each_period(
     data: pd.DataFrame, options: dict[str, Any]
 ) -> Iterator[tuple[Hashable, pd.DataFrame, dict[str, Any]]]:

@@ -61,6 +61,8 @@ def cautions(
     between = sizes @ (mean_risks - np.average(risks, weights=weights)) ** 2 / len(sizes)
     within = np.mean((weights * (risks - mean_risks[peers.providers])) ** 2)
     along = trend(deviations, errors, mean_risks) * (between > LEAST_F * within)
+    if along.any():  # one that lists fewer conditions seems both healthier and worse
+        along = trend(np.where(peers.unusual_recorders(), np.nan, deviations), errors, mean_risks)
     return peers.few(terms["propensity"]) | {MISFIT: is_misfit | (np.abs(along) > MISFIT_SIZE)}
 
 

@@ -37,13 +37,17 @@ def moved_table(
     )
 
 
-def against(bound: tmle.Sensitivity, benchmarks: pd.DataFrame, sizes: pd.Series) -> pd.DataFrame:
+def against(
+    bound: tmle.Sensitivity, benchmarks: pd.DataFrame, sizes: pd.Series, pooled: bool
+) -> pd.DataFrame:
     """Add to the engine's benchmarks the multiple of each at which a flag is lost."""
     tables = {}
     for covariate, part in benchmarks.groupby(level=0, sort=False):
         outcome, provider = part[["outcome_share", "treatment_share"]].to_numpy()[: len(sizes)].T
         # One provider's rows say little of how much a covariate explains, so all are pooled.
         outcome = np.full(len(sizes), np.average(outcome, weights=sizes.fillna(0) + 1e-9))
+        if pooled:
+            provider = np.full(len(sizes), np.average(provider, weights=sizes.fillna(0) + 1e-9))
         columns = {"outcome_share": outcome, "provider_share": provider}
         table = pd.DataFrame(columns | bound.against(outcome, provider), sizes.index)
         tables[covariate] = table.where(sizes.notna(), axis=0)

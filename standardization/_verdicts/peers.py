@@ -1,5 +1,6 @@
 """How far a provider is compared with itself, and which covariate is the cause."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -36,6 +37,7 @@ class Peers:
     weights: Floats
     strata: Integers
     references: Any
+    unusual_recorders: Callable[[], Any]  # marks them, at a cost
 
     def total(self, values: Floats) -> Floats:
         return np.asarray(np.bincount(self.providers, values), dtype=float)

@@ -8,10 +8,15 @@ import pandas as pd
 
 # One reason for all, since to say which count was small, or that none was, is to say too much.
 SUPPRESSED = "suppressed to protect small counts"
+_ROOM = 5  # times `suppress`, in patients: with fewer, a verdict could all but fix the count
 
 
 def withhold(
-    table: pd.DataFrame, counts: pd.DataFrame, suppress: int | None, groups: Any = None
+    table: pd.DataFrame,
+    counts: pd.DataFrame,
+    suppress: int | None,
+    groups: Any = None,
+    keep_verdicts: bool = False,
 ) -> pd.DataFrame:
     """Empty the rows of the providers that `hidden` names. Each keeps its label and gets a status.
 
@@ -20,19 +25,45 @@ def withhold(
     if suppress is None:
         return table
     is_hidden = hidden(counts, suppress, groups)[counts.index.get_indexer(table.index)]
-    # Plain integers and truth values cannot be missing, and would turn into 25.0 or objects.
-    nullable = {"i": "Int64", "b": "boolean"}
-    types = {name: nullable.get(dtype.kind, dtype) for name, dtype in table.dtypes.items()}
-    emptied = table.astype(types).where(pd.Series(~is_hidden, table.index), axis=0)
+    shown = emptied(table, is_hidden)
     if "censored" in table:
         # These tell of no provider's results, so a small one is no reason to hide the row.
         followed = table["n"] - table["events"] - table["censored"]
         is_telling = is_small(table["censored"], suppress) | is_small(followed, suppress)
-        emptied["censored"] = emptied["censored"].mask(is_telling)
-    return emptied.assign(status=np.where(is_hidden, SUPPRESSED, table.get("status", "ok")))
+        shown["censored"] = shown["censored"].mask(is_telling)
+    if "q_value" in table:  # a q-value may be another provider's p-value, rescaled
+        shown["q_value"] = shown["q_value"].mask(table["q_value"].isin(table["q_value"][is_hidden]))
+    if keep_verdicts:  # but none that would lose its caution
+        fewest = counts.filter(["patients", "recorded", "clusters"]).min(axis=1)
+        is_kept = is_hidden & (table["status"] == "ok") & (fewest >= _ROOM * suppress)
+        shown["flag"] = shown["flag"].mask(is_kept, table["flag"])
+        shown["size"] = table["n"].map(_band).where(is_kept & shown["flag"].notna())
+    return shown
 
 
-def hidden(counts: pd.DataFrame, suppress: int, groups: Any = None) -> Any:
+def emptied(table: pd.DataFrame, is_hidden: Any) -> pd.DataFrame:
+    # Plain integers and truth values cannot be missing, and would turn into 25.0 or objects.
+    nullable = {"i": "Int64", "b": "boolean"}
+    types = {name: nullable.get(dtype.kind, dtype) for name, dtype in table.dtypes.items()}
+    shown = table.astype(types).where(pd.Series(~is_hidden, table.index), axis=0)
+    return shown.assign(status=np.where(is_hidden, SUPPRESSED, table.get("status", "ok")))
+
+
+def _band(size: int) -> str:
+    edges = [step * 10**power for power in range(10) for step in (1, 2, 5)]
+    place = int(np.searchsorted(edges, size, "right"))
+    return f"{edges[place - 1]:,} to {edges[place] - 1:,}"
+
+
+def hidden_in_detail(
+    counts: pd.DataFrame, details: pd.DataFrame, suppress: int, groups: Any
+) -> Any:
+    """Return whose further counts are hidden: at least everyone's whose row in the table is."""
+    cells = np.column_stack([counts, details.reindex(counts.index, fill_value=0)])
+    return hidden(pd.DataFrame(cells), suppress, groups, hidden(counts, suppress, groups))
+
+
+def hidden(counts: pd.DataFrame, suppress: int, groups: Any = None, already: Any = False) -> Any:
     """Return whether each provider is hidden.
 
     `counts` has a row for each provider. Its first column is the patients, and the others are
@@ -42,7 +73,7 @@ def hidden(counts: pd.DataFrame, suppress: int, groups: Any = None) -> Any:
     """
     check_suppress(suppress)
     cells = counts.to_numpy(dtype=float)
-    is_hidden = is_small(cells, suppress).any(axis=1)
+    is_hidden = is_small(cells, suppress).any(axis=1) | already
     for members in _totalled(len(cells), groups):
         while (lacking := _exposed(cells[members & is_hidden], suppress)).any():
             helpers = np.flatnonzero(members & ~is_hidden & (cells[:, lacking] > 0).any(axis=1))

@@ -70,6 +70,7 @@ def verdicts(
         alpha *= max(np.sum(q_values <= alpha), 1) / len(q_values)
     if shrinkage:
         optional["shrunken"], optional["reliability"] = test.shrunken(judged)
+        optional |= dict.fromkeys(["shrunken_low", "shrunken_high"], np.empty(0))
     if shrinkage and judged.any():
         ends = likelihoods(test, judged).posterior_limits(level)
         optional["shrunken_low"], optional["shrunken_high"] = ends

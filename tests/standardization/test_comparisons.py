@@ -353,3 +353,33 @@ def test_one_unforeseen_death_next_door_does_not_make_a_colleague_look_good():
     learners = {"outcome": tmle.Known(np.where(rows.a, 0.005, 0.08)), "provider": "mean"}
     options = {"outcome": "y", "provider": "a", "covariates": [], "within": "g", "folds": 1}
     assert indirect(rows, **options, learners=learners).table().p_value[0] > 0.1
+
+
+def test_a_few_providers_are_named_in_the_plots_over_time(data):
+    profile = indirect(data, **COLUMNS, period="year")
+    assert {text.get_text() for text in standardization.plot_periods(profile).texts} & set("012345")
+    assert standardization.plot_cusum(profile, "day", limit=1.0).texts
+
+
+def test_a_cusum_needs_patients_and_a_baseline_with_events(data):
+    quiet = data.assign(y=data.y * (data.year > 2021))
+    with pytest.raises(ValueError, match="baseline has no events"):
+        indirect(quiet, **COLUMNS, period="year", baseline=2021).monitor("day")
+    totals = data.groupby(["a", "year"], as_index=False)[["y", "risk"]].sum()
+    with pytest.raises(ValueError, match="these rows are totals"):
+        indirect(totals, outcome="y", provider="a", expected="risk", period="year").monitor("year")
+
+
+def test_a_baseline_date_may_be_text(data):
+    dated = data.assign(year=pd.to_datetime(data.year, format="%Y"))
+    by_text = indirect(dated, **COLUMNS, period="year", baseline="2021-01-01").table()
+    by_number = indirect(data, **COLUMNS, period="year", baseline=2021).table()
+    np.testing.assert_allclose(by_text.estimate, by_number.estimate)
+
+
+def test_periods_with_no_order_get_a_report_without_changes(data, tmp_path):
+    named = data.assign(year=data.year.map({2021: "pre", 2022: "during", 2023: "post"}))
+    profile, path = indirect(named, **COLUMNS, period="year"), tmp_path / "report.html"
+    with pytest.warns(UserWarning, match="cannot be put in order, so no change is tested"):
+        standardization.write_report(profile, path, refit=False)
+    assert "Over time" not in path.read_text("utf-8")

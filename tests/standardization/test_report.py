@@ -1,7 +1,6 @@
 import base64
 import html
 import re
-import shutil
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -220,16 +219,6 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match=r"No space.*report\.html"):
         write_whole(path, "new")
     assert [each.read_text() for each in tmp_path.iterdir()] == ["old"]
-
-
-@pytest.fixture
-def page():
-    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("Chromium is not on the PATH")
-    with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium, args=["--disable-quic"])
-        yield browser.new_page(offline=True)
-        browser.close()
 
 
 def test_the_table_sorts_and_searches_in_a_browser(profile, report, page):

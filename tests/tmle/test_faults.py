@@ -226,3 +226,17 @@ def test_idle_covariates_do_not_ruin_a_small_study():
     low, high = fit.interval()
     assert ((low < 0.5) & (high > 0.5) & (high - low < 0.4)).all()
     assert "has few cases" in repr(fit)
+
+
+def test_sensitivity_follows_a_function_of_an_estimate_even_through_a_pole():
+    generator = np.random.default_rng(0)
+    data = pd.DataFrame({"w": generator.normal(size=800), "a": generator.integers(2, size=800)})
+    data["y"] = generator.binomial(1, expit(data.w / 2 - 3))
+    fit = tmle.estimate(tmle.Means("y", "a", ["w"]), data, learners="glm")
+    efficacy, limits = 1 - fit[1] / fit[0], ["ci_low", "ci_high"]
+    at_zero = efficacy.sensitivity(outcome_share=0, treatment_share=0, level=0.975)
+    np.testing.assert_allclose(at_zero[limits], efficacy.table()[limits])
+    centred = fit[0] - fit[0].value + 0.001
+    for ratio in 1 / (fit[1] - fit[0]), fit[1] / centred:
+        bounds = ratio.sensitivity(outcome_share=0.2, treatment_share=0.2)
+        assert bounds[["bound_low", "bound_high"]].to_numpy().tolist() == [[-np.inf, np.inf]]

@@ -1,5 +1,6 @@
 """The plot of cumulative incidence."""
 
+import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -41,7 +42,7 @@ def plot_incidence(fit: tmle.Fit, *, level: float = 0.95, ax: "Axes | None" = No
             ".-",
             color=colour,
             markevery=points,
-            label=str(arm),
+            label=re.sub("^_", " _", str(arm)),  # which the legend would leave out
         )
     legend = ax.legend(title=str(estimand.treatment), loc="upper left")
     ax.set(xlabel=estimand.time, ylabel="Cumulative incidence", xlim=(0, None), ylim=(0, None))

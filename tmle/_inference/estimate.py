@@ -317,8 +317,7 @@ def _with_source(
     before, *others = sorted(operands, key=lambda e: not isinstance(e, Estimate))
     if any(isinstance(e, Estimate) for e in others) or len(before._values) != len(quantities):
         return quantities
-    known = before._intervals, before._values, before._nulls(None)
-    source = Transformed(*known, operation, next(iter(others), None), before is not operands[0])
+    source = Transformed(before, operation, next(iter(others), None), before is not operands[0])
 
     def carries(old: Quantity) -> bool:
         is_skewed = old.top or operation is np.power or (old.logged and operation is not np.log)

@@ -1,6 +1,7 @@
 """What `estimate` returns: the estimates, and how they came about."""
 
 import html
+import logging
 import textwrap
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
@@ -170,6 +171,7 @@ class Fit(Estimate):
             )
         tables, long = {}, self._strengths()
         for label, columns in groups.items():
+            logging.getLogger("tmle").info("Fitting again without %r, as a benchmark", label)
             short = self._refit(benchmarks.without(self.estimand, columns), reuse=self)
             tables[label] = benchmarks.shares(long, short._strengths(), self._index)
         return pd.concat(tables, names=["covariate"])

@@ -62,7 +62,7 @@ class Intervals:
         rows, widening = self.exact, (quantile / stats.norm.isf(alpha / 2)) ** 2
         exact = few_events.exact_limits(self.risks[rows], self.sizes[rows] / widening, alpha)
         limits[:, rows] = self.tops[rows] * np.array(exact)
-        for source, here, there in self._sources():
+        for source, here, there in self.sources():
             limits[:, here] = source.limits(alpha, self.inference)[:, there]
         # A one-step estimate can fall outside its range, but its interval does not.
         return np.asarray(np.clip(limits, *np.transpose([q.possible for q in self.quantities])))
@@ -78,14 +78,14 @@ class Intervals:
             self.risks[rows], self.sizes[rows], nulls[rows] / self.tops[rows]
         )
         p_values[rows] = 2 * self.student.sf(stats.norm.isf(exact / 2))
-        for source, here, there in self._sources():
+        for source, here, there in self.sources():
             asked = np.full(len(source), np.nan)
             asked[there] = nulls[here]
             found = source.p_values(asked, self.inference)[there]
             p_values[here] = np.where(np.isnan(found), p_values[here], found)
         return p_values
 
-    def _sources(self) -> Iterator[tuple[Any, list[int], list[int]]]:
+    def sources(self) -> Iterator[tuple[Any, list[int], list[int]]]:
         """Yield each source that applies, with its rows here and there, none of them twice."""
         pairs, seen = defaultdict(list), Counter[Any]()
         for row, each in enumerate(self.quantities):
@@ -132,27 +132,27 @@ class Calibrated:
 
 @dataclass(eq=False)
 class Transformed:
-    """The source of the intervals of a function of one estimate, which has these `intervals`.
+    """The source of the intervals of a function of one `estimate`.
 
     The function is `operation`, with any `constant` on its right, or on its left if `is_reflected`.
     """
 
-    intervals: Callable[[Inference], Intervals]
-    values: Floats
-    nulls: Floats
+    estimate: Any
     operation: np.ufunc
     constant: Any
     is_reflected: bool
 
     def __len__(self) -> int:
-        return len(self.values)
+        return len(self.estimate._values)
 
     def applies(self, inference: Inference) -> bool:
         return True
 
     def limits(self, alpha: float, inference: Inference) -> Floats:
+        return self.image(*self.estimate._intervals(inference).limits(alpha))
+
+    def image(self, low: Floats, high: Floats) -> Floats:
         """Powers and the log are monotone on either side of 0, so that is a third candidate."""
-        low, high = self.intervals(inference).limits(alpha)
         points = np.array([low, high, np.clip(-1e-300, low, high), np.clip(1e-300, low, high)])
         operands = [points, *([] if self.constant is None else [self.constant])]
         with np.errstate(all="ignore"):
@@ -162,18 +162,18 @@ class Transformed:
 
     def p_values(self, nulls: Floats, inference: Inference) -> Floats:
         """Test what the null corresponds to or, if that is nothing, what the estimate tested."""
-        c = self.constant
+        c, values = self.constant, self.estimate._values
         inverses: dict[np.ufunc, Callable[[Floats], Floats]] = {
             np.add: lambda y: y - c,
             np.subtract: lambda y: c - y if self.is_reflected else y + c,
             np.multiply: lambda y: y / c,
             np.divide: lambda y: y * c,
-            np.power: lambda y: np.copysign(np.abs(y) ** (1 / c), np.where(c % 2, y, self.values)),
+            np.power: lambda y: np.copysign(np.abs(y) ** (1 / c), np.where(c % 2, y, values)),
             np.log: np.exp,
             np.exp: np.log,
         }
-        intervals = self.intervals(inference)
+        intervals: Intervals = self.estimate._intervals(inference)
         with np.errstate(all="ignore"):
             before = inverses[self.operation](nulls)
         is_possible = np.isfinite(before) & ((before > 0) | ~intervals.logged)
-        return intervals.p_values(np.where(is_possible, before, self.nulls))
+        return intervals.p_values(np.where(is_possible, before, self.estimate._nulls(None)))

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from tmle._inference.intervals import Transformed
 from tmle._inference.moments import moments_of, warn_of_huge_weights
 from tmle._inference.quantity import Expression, evaluate, leaves
 from tmle._types import Floats
@@ -83,15 +84,15 @@ def sensitivity_of(estimate: Any, joint: Any, level: float, nulls: Floats) -> Se
     """A limit's margin is that of θ + c S, whose variance allows for the error in S."""
     values, scale = estimate._values, estimate.bias_scale()
     warn_of_huge_weights(estimate._bias)
+    curved = {
+        row: _extreme(q.expression) for row, q in enumerate(estimate._quantities) if not q.linear
+    }
     variances = joint({"θ": estimate, "S": scale, "sum": estimate + scale})._std_errors ** 2
     of_value, of_scale, of_sum = variances.reshape(3, -1)
     covariance, quantile = (of_sum - of_value - of_scale) / 2, estimate._student.ppf(level)
     if rows := list(estimate._simulated):  # an arm with no events shows no variance of its own
         reach = np.abs(estimate._intervals("effective_size").limits(2 - 2 * level) - values)
         of_value[rows] = np.maximum(of_value, (reach.max(axis=0) / quantile) ** 2)[rows]
-    curved = {
-        row: _extreme(q.expression) for row, q in enumerate(estimate._quantities) if not q.linear
-    }
     logged = np.array([each.logged for each in estimate._quantities])
 
     def bound(c: Any) -> Floats:
@@ -107,7 +108,31 @@ def sensitivity_of(estimate: Any, joint: Any, level: float, nulls: Floats) -> Se
                 np.where(logged, bound(c) * np.exp(margin / values), bound(c) + margin)
             )
 
-    return Sensitivity(bound, limit, pd.Series(nulls, estimate._index))
+    found = Sensitivity(bound, limit, pd.Series(nulls, estimate._index))
+    for source, here, there in estimate._intervals(None).sources():
+        if isinstance(source, Transformed):
+            inner = sensitivity_of(source.estimate, joint, level, source.estimate._values)
+            found = _carried(found, inner, source, here, there)
+    return found
+
+
+def _carried(
+    outer: Sensitivity, inner: Sensitivity, source: Transformed, here: list[int], there: list[int]
+) -> Sensitivity:
+    """A function of one estimate takes its bounds and limits from that, as it does its interval."""
+
+    def image(found: Floats, ends: Callable[[Any, int], Floats], c: Any, side: Any) -> Floats:
+        strengths = np.zeros(len(source))
+        strengths[there] = np.abs(np.broadcast_to(c, found.shape))[here]
+        low, high = source.image(ends(-strengths, -1), ends(strengths, 1))[:, there]
+        found[here] = np.where(np.broadcast_to(side, found.shape)[here] < 0, low, high)
+        return found
+
+    return Sensitivity(
+        lambda c: image(outer.estimate(c), lambda c, _: inner.estimate(c), c, c),
+        lambda c, side: image(outer.limit(c, side), inner.limit, c, side),
+        outer.nulls,
+    )
 
 
 def _extreme(expression: Any) -> Callable[[float], float]:
@@ -136,9 +161,19 @@ def _extreme(expression: Any) -> Callable[[float], float]:
             moved[estimate, row] = np.clip(
                 estimate._values[row] + biases, *estimate._quantities[row].possible
             )
+        if _has_pole(expression, moved):
+            return float(np.copysign(np.inf, c))
         return float((np.fmax if c > 0 else np.fmin).reduce(evaluate(expression, moved)))
 
     return extreme
+
+
+def _has_pole(expression: Any, values: dict[Any, Floats]) -> bool:
+    if not isinstance(expression, Expression):
+        return False
+    last = evaluate(expression.operands[-1], values)
+    crosses = expression.operation is np.divide and np.min(last) < 0 < np.max(last)
+    return bool(crosses or any(_has_pole(each, values) for each in expression.operands))
 
 
 def e_values(estimate: Any, level: float) -> dict[str, Floats]:

@@ -52,6 +52,8 @@ class Extract:
     covariates: tuple[str, ...]
     event: str | None
     censored: str | None
+    rows: Any  # each one's number in the file
+    breakdown: tuple[str, ...]
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -132,7 +134,9 @@ class _Typing:
 
         steps: list[Callable[[], None]] = [partial(self._role, *each) for each in roles]
         steps += [partial(self._code_set, *each) for each in code_sets.items()]
-        attempt_all(steps + [partial(self._other, name) for name in others.values()])
+        steps += [partial(self._other, name) for name in others.values()]
+        kinds = tuple(self._listed(request.breakdown).values())
+        attempt_all(steps + [partial(self._kind_of_case, name) for name in kinds])
         self._missing.warn()
         if request.all_covariates:
             request.notes.append(
@@ -140,7 +144,8 @@ class _Typing:
                 "before care began, such as the length of stay: adjusting for it hides differences."
             )
         data = pd.DataFrame(self._columns, copy=False)
-        return Extract(data, request, tuple(self._covariates), self._event, self._censored)
+        outcome = self._event, self._censored
+        return Extract(data, request, tuple(self._covariates), *outcome, self._cells.rows, kinds)
 
     def _listed(self, names: Sequence[str]) -> dict[int, str]:
         """Return a flag's columns by position, whether spaces or commas came between them."""
@@ -188,6 +193,12 @@ class _Typing:
         is_declared = self._cells.positions[column.name] in self._listed(self._request.categorical)
         self._columns.setdefault(column.name, read_covariate(column, is_declared=is_declared))
         self._covariates.append(column.name)
+
+    def _kind_of_case(self, name: str) -> None:
+        if name not in self._columns:
+            self._columns[name] = read_covariate(
+                self._column(name, is_amount=True), is_declared=False
+            )
 
     def _other(self, name: str) -> None:
         column = self._column(name, is_amount=True)

@@ -60,6 +60,7 @@ class Request:
     exclude: Sequence[str] = ()
     categorical: Sequence[str] = ()
     codes: Sequence[str] = ()
+    breakdown: Sequence[str] = ()
     cluster: str | None = None
     weights: str | None = None
     groups: str | None = None
@@ -107,7 +108,7 @@ class Request:
         """Every column that is named. One of these may be several, joined by commas."""
         conditions = [condition.column for condition in self.conditions]
         declared = [text.rpartition("=")[0] for text in self.na_values if "=" in text]
-        lists = [*self.covariates, *self.categorical, *self.exclude]
+        lists = [*self.covariates, *self.categorical, *self.exclude, *self.breakdown]
         lists += [name for text in self.codes for name in split(text) if not is_pattern(name)]
         return list(dict.fromkeys([*self.roles.values(), *lists, *conditions, *declared]))
 

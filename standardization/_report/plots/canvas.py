@@ -46,6 +46,7 @@ def mark(ax: "Axes", findings: Findings, x: pd.Series, y: pd.Series) -> None:
         float(np.clip(330 / np.sqrt(len(x) + 1), 7, 30)),
         findings.verdicts.loc[x.index],
     )
+    counts = findings.verdicts.value_counts()  # with any that are only listed under the plot
     for verdict, (colour, marker) in STYLES.items():
         if (chosen := (verdicts == verdict).to_numpy()).any():
             ax.scatter(
@@ -57,7 +58,7 @@ def mark(ax: "Axes", findings: Findings, x: pd.Series, y: pd.Series) -> None:
                 marker=marker,
                 linewidths=0.9 if verdict in (TOO_FEW, NO_VERDICT) else 0,
                 zorder=3 + (verdict in FLAGS),
-                label=f"{capital(findings.verdict_words(verdict))} ({chosen.sum():,})",
+                label=f"{capital(findings.verdict_words(verdict))} ({counts[verdict]:,})",
             )
 
 
@@ -115,7 +116,8 @@ def name_points(ax: "Axes", x: pd.Series, y: pd.Series, most: int) -> None:
         return
     figure = ax.figure.figure  # the whole figure, even from a subfigure
     figure.draw_without_rendering()  # settles the layout, so that text can be measured
-    points = ax.transData.transform(np.vstack([group.get_offsets() for group in ax.collections]))
+    marked = [np.empty((0, 2)), *(group.get_offsets() for group in ax.collections)]
+    points = ax.transData.transform(np.vstack(marked))
     frame, radius, taken = ax.get_window_extent(), figure.dpi / 36, list[Bbox]()
     leader = {"arrowstyle": "-", "linewidth": 0.5, "color": INK, "shrinkA": 0, "shrinkB": 2}
     for label, *point in list(zip(x.index, x, y, strict=True))[:most]:

@@ -1,6 +1,7 @@
 """The funnel plot, on a scale that suits the providers which the data say most about."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -33,33 +34,49 @@ _NOISY = 4  # one so many times less precise than the median does not set the ve
 _TINY = 10  # unless it is flagged on more patients than this
 
 
-def draw_funnel(findings: Findings, ax: "Axes") -> "Axes":
-    judged, notes = findings.judged, Prose(findings).without_verdict()
-    xlabel = f"Precision, as an equivalent number of typical {findings.row.many}"
-    if judged.empty:
-        finish(ax, xlabel, findings.axis_label, notes)
-        return ax
-    variances, sizes = judged["null_error"] ** 2, judged["n"].astype(float)
-    if findings.is_totals:
-        sizes, xlabel = judged["expected"], f"Precision, as expected {findings.event.many}"
+class Layout(NamedTuple):
+    """Each point, each limit by (side, level) along the `grid`, and the vertical scale."""
+
+    x: pd.Series
+    y: pd.Series
+    grid: Any
+    lines: dict[tuple[str, float], Any]
+    ends: tuple[float, float]
+
+
+def lay_out(findings: Findings, levels: Sequence[float] = LEVELS) -> Layout:
+    judged = findings.judged
+    variances = judged["null_error"] ** 2
+    sizes = judged["expected" if findings.is_totals else "n"].astype(float)
     precisions = (variances * sizes).median() / variances
     precisions = precisions[precisions >= precisions.quantile(0.25) / _FAR_LEFT]
-    levels = sorted({*LEVELS, findings.level})
+    levels = sorted({*levels, findings.level})
     tables = {level: findings.at_level(level).loc[precisions.index] for level in levels}
     at_ends = {level: findings.beyond_reach(table) for level, table in tables.items()}
     curves, table = fit_curves(precisions, tables, at_ends), tables[findings.level]
-    x, y = place(precisions, tables, curves), table["estimate"]
-
-    mark(ax, findings, x, y)
+    x = place(precisions, tables, curves)
     grid = np.union1d(x, np.geomspace(x.min() / _MARGIN, x.max() * _MARGIN, 200))
     lines = {
         (side, level): findings.reference + SIDES[side][1] * curve.width(grid)
         for (side, level), curve in curves.items()
     }
+    limits = [np.interp(x.quantile(0.25), grid, line) for line in lines.values()]
+    ends = _scale(findings, table.assign(precision=x), limits)
+    return Layout(x, table["estimate"], grid, lines, ends)
+
+
+def draw_funnel(findings: Findings, ax: "Axes") -> "Axes":
+    judged, notes = findings.judged, Prose(findings).without_verdict()
+    xlabel = f"Precision, as an equivalent number of typical {findings.row.many}"
+    if findings.is_totals:
+        xlabel = f"Precision, as expected {findings.event.many}"
+    if judged.empty:
+        finish(ax, xlabel, findings.axis_label, notes)
+        return ax
+    x, y, grid, lines, (bottom, top) = lay_out(findings)
+    mark(ax, findings, x, y)
     _draw_limits(findings, ax, grid, lines)
     plain_log_axis(ax, grid[0], grid[-1])
-    limits = [np.interp(x.quantile(0.25), grid, line) for line in lines.values()]
-    bottom, top = _scale(findings, table.assign(precision=x), limits)
     ax.set_ylim(bottom, top)
     in_units(ax.yaxis, findings.estimate_units)
     seen = _mark_edges(findings, ax, x, y)

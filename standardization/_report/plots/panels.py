@@ -2,6 +2,8 @@
 
 import base64
 import io
+import threading
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -12,6 +14,7 @@ from standardization._report.fragility import Fragility
 from standardization._report.over_time import Monitoring, OverTime
 from standardization._report.plots.canvas import HEIGHT, WIDTH, add_title, rows_height
 from standardization._report.plots.comparisons import draw_against_glm, draw_league, draw_overlap
+from standardization._report.plots.fonts import find_fonts
 from standardization._report.plots.funnel import draw_funnel
 from standardization._report.plots.over_time import draw_cusum, draw_periods
 from standardization._report.plots.sensitivity import draw_sensitivity
@@ -20,6 +23,10 @@ from superlearn import collect_warnings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_STYLE_LOCK = (
+    threading.Lock()
+)  # matplotlib's settings are global, and each use restores what it found
 
 
 @dataclass(frozen=True)
@@ -38,10 +45,13 @@ class Plot:
             )
         panels = [ax] if ax is not None else _new_panels(list(map(self.height, parts)))
         for part, panel in zip(parts, panels, strict=True):
-            self.draw(part, panel)
-            names = [title, None if part.group is None else f"Group {plain(part.group)}"]
-            if any(names):
-                add_title(panel, ": ".join(filter(None, names)))
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
+                self.draw(part, panel)
+                names = [title, None if part.group is None else f"Group {plain(part.group)}"]
+                if any(names):
+                    add_title(panel, ": ".join(filter(None, names)))
+            find_fonts(panel)
         return panels[0]
 
     def as_address(self, findings: Findings) -> str:
@@ -51,7 +61,7 @@ class Plot:
 
         image, settings = io.BytesIO(), {"svg.fonttype": "none", "svg.hashsalt": "report"}
         # Matplotlib warns of letters that its own font lacks, but the browser supplies the fonts.
-        with style.context(["default", settings]), collect_warnings():
+        with _STYLE_LOCK, style.context(["default", settings]), collect_warnings():
             figure = Figure((WIDTH, self.height(findings)), layout="constrained")
             self.draw(findings, figure.subplots())
             figure.savefig(image, format="svg", metadata={"Date": None})

@@ -1,0 +1,95 @@
+"""Settings in TOML: a key for each flag, and `file` for the data."""
+
+import argparse
+import difflib
+import json
+import tomllib
+from collections.abc import Collection, Mapping
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+FORMAT = 1
+MOST_BYTES = 1_000_000
+# These change no figure, and a run from a report's settings must not overwrite that report.
+_LEFT_OUT = {"settings", "given", "csv", "report", "pages", "patients", "jobs"}
+
+
+def read_settings(path: str, defaults: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the file's values by flag. `defaults` show which are lists, and which yes or no."""
+    try:
+        with Path(path).open("rb") as file:
+            data = file.read(MOST_BYTES + 1)
+        if len(data) > MOST_BYTES:
+            raise ValueError("it is over a megabyte")
+        is_wide = data[:2] in (b"\xff\xfe", b"\xfe\xff")  # as PowerShell writes
+        found = tomllib.loads(data.decode("utf-16" if is_wide else "utf-8-sig"))
+    except OSError as error:
+        raise ValueError(f"--settings {path} cannot be read: {error.strerror}.") from None
+    except ValueError as error:
+        raise ValueError(
+            f"--settings {path} is not TOML in UTF-8: {error}. A line is like outcome = 'died'."
+        ) from None
+    if found.pop("format", FORMAT) != FORMAT:
+        raise ValueError(
+            f"{path} is not in format {FORMAT}. Upgrade this program, or correct `format`."
+        )
+    settings: dict[str, Any] = {}
+    for key, value in found.items():
+        name = key.replace("-", "_")
+        if name not in defaults or name == "settings":
+            close = difflib.get_close_matches(name, defaults, n=1)
+            remedy = (
+                f"Did you mean {close[0]}?"
+                if close
+                else "The keys are the flags, less their dashes."
+            )
+            raise ValueError(f"{path} has no use for {key!r}. {remedy}")
+        if name in settings:
+            raise ValueError(f"{path} gives {name!r} twice. Keep one.")
+        _check(f"In {path}, {key}", value, defaults[name], is_switch=name == "refit")
+        settings[name] = value
+    return settings
+
+
+def _check(where: str, value: Any, default: Any, *, is_switch: bool) -> None:
+    if is_switch or isinstance(default, bool):
+        if not isinstance(value, bool):
+            raise ValueError(f"{where} must be true or false, with no quotes.")
+        return
+    takes_many = isinstance(default, list)
+    values = value if takes_many and isinstance(value, list) else [value]
+    if not all(isinstance(each, str | int | float | date) for each in values):
+        raise ValueError(f"{where} must be one text or number{', or a list of them' * takes_many}.")
+
+
+def as_arguments(
+    settings: Mapping[str, Any], defaults: Mapping[str, Any], typed: Collection[str]
+) -> list[str]:
+    """Return the settings as flags, less those that were `typed`, which replace them whole."""
+    arguments = []
+    for name, value in settings.items():
+        flag = name.replace("_", "-")
+        if name == "file" or f"--{flag}" in typed or f"--no-{flag}" in typed:
+            continue
+        if name == "refit" or isinstance(defaults[name], bool):
+            arguments.append(f"--{flag}" if value else f"--no-{flag}")
+        else:
+            arguments += [
+                f"--{flag}={each}" for each in (value if isinstance(value, list) else [value])
+            ]
+    return arguments
+
+
+def as_toml(flags: argparse.Namespace) -> str:
+    """Defaults are written too, so that a later release cannot change them."""
+    given = {name: value for name, value in vars(flags).items() if name not in _LEFT_OUT}
+    lines = [
+        f"{name} = {json.dumps(value, ensure_ascii=False)}"
+        for name, value in ({"format": FORMAT} | given).items()
+        if value is not None and value != []
+    ]
+    # Escaped, a letter that cannot be seen survives being copied from a page.
+    return "\n".join(
+        "".join(c if c.isprintable() else f"\\U{ord(c):08x}" for c in line) for line in lines
+    )

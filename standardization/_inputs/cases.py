@@ -1,0 +1,61 @@
+"""Any column as a few kinds of case."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from superlearn import read_column
+
+BLANK, OTHER = "(blank)", "(other)"
+MOST_VALUES, BANDS = 10, 4  # a number with more values than that is cut at its quartiles
+
+
+def kinds_of_case(column: pd.Series, bands: int = BANDS) -> "pd.Categorical[Any]":
+    """Return a category or a few numbers as they are, and anything else in bands.
+
+    A set of codes goes by their number. No label holds the smallest or the largest value.
+    """
+    reading = read_column(column)
+    values, unit = reading.values, ""
+    if reading.kind == "codes":
+        values, unit = pd.Series(np.nan_to_num(reading.numbers())), " codes"
+    if unit or (reading.kind != "category" and values.nunique() > MOST_VALUES):
+        codes, labels = _banded(values, bands, unit)
+    else:
+        codes, found = (column if column.dtype == bool else values).factorize(sort=True)
+        labels = [int(v) if isinstance(v, float) and v.is_integer() else v for v in found.tolist()]
+    labels += [BLANK] * (BLANK not in labels)
+    codes = np.where(codes < 0, labels.index(BLANK), codes)
+    index = pd.Index(labels, dtype=object, tupleize_cols=False)
+    return pd.Categorical.from_codes(codes, index).remove_unused_categories()
+
+
+def commonest(kinds: "pd.Categorical[Any]", most: int, merged: Any = None) -> Any:
+    """Merge the rarer kinds, and those marked as `merged`, into one."""
+    sizes = pd.Series(np.bincount(kinds.codes, minlength=len(kinds.categories)))
+    sizes = sizes if merged is None else sizes.mask(merged)
+    is_kept = (sizes.rank(ascending=False, method="first") <= most).to_numpy()
+    is_kept = is_kept & (kinds.categories != OTHER)
+    codes = np.where(is_kept, np.cumsum(is_kept) - 1, is_kept.sum())[kinds.codes]
+    labels = kinds.categories[is_kept].append(pd.Index([OTHER], dtype=object))
+    return pd.Categorical.from_codes(codes, labels).remove_unused_categories()
+
+
+def _banded(values: pd.Series, bands: int, unit: str) -> tuple[Any, list[Any]]:
+    cuts: Any = values.quantile(np.arange(1, bands) / bands, interpolation="higher")
+    if values.dtype.kind == "f" and (spread := cuts.max() - cuts.min()) > 0:
+        cuts = cuts.round(1 - int(np.floor(np.log10(spread))))  # two digits of their spread
+    elif values.dtype.kind == "M" and cuts.dt.normalize().is_unique:
+        cuts = cuts.dt.normalize()
+    above = values[values > values.min()]
+    cuts = cuts[cuts > values.min()].drop_duplicates().tolist() or above.nsmallest(1).tolist()
+    codes = np.where(values.isna(), -1, sum((values >= cut).fillna(False) for cut in cuts))
+    texts = [
+        f"{c:z.12g}" if isinstance(c, float) else str(c).removesuffix(" 00:00:00") for c in cuts
+    ]
+    if not texts:
+        return codes, [f"any number of{unit}"]
+    middle = [f"{low} to under {high}{unit}" for low, high in pairwise(texts)]
+    return codes, [f"under {texts[0]}{unit}", *middle, f"{texts[-1]}{unit} or over"]

@@ -1,0 +1,178 @@
+"""The providers' pages: what each says, and where it goes."""
+
+import os
+import warnings
+from collections.abc import Hashable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from standardization._inputs.references import as_list
+from standardization._report.findings import FLAGS, AnyProfile, Comparison, Findings
+from standardization._report.fragility import Fragility, leading_covariates
+from standardization._report.over_time import OverTime
+from standardization._report.pages.file_names import file_names
+from standardization._report.pages.kinds import Kinds
+from standardization._report.pages.sketch import Sketch
+from standardization._report.prose import Prose
+from standardization._report.saving import write_whole
+from standardization._report.templating import template
+from standardization._report.words import fixed, plain
+from standardization._verdicts.statuses import is_caution
+from standardization._verdicts.suppression import SUPPRESSED
+
+BROKEN_DOWN = 3  # covariates, unless the user names the columns
+_FARTHEST = 5  # times: a ratio's bar runs from a fifth to five
+
+
+def write_pages(
+    profile: AnyProfile,
+    folder: str | os.PathLike[str],
+    *,
+    breakdown: Sequence[str] | None = None,
+    measure: Comparison | None = None,
+    title: str | None = None,
+    refit: bool | None = None,
+    benchmarks: Sequence[str] | None = None,
+    **options: Any,
+) -> dict[Hashable, Path]:
+    """Write a printable page for each provider, and return each one's path.
+
+    A page names no other provider and holds no patient rows. `breakdown` lists the columns to show
+    its case mix and results by: by default, the three covariates that most set providers apart.
+    The other arguments are those of `write_report`, `suppress` among them.
+    """
+    findings = Findings(profile, measure, options)
+    pages = Pages(findings, Fragility.of(findings, refit, benchmarks), breakdown, title)
+    paths = pages.write(folder)
+    findings.warn_of_hidden_flags()
+    return paths
+
+
+class Pages:
+    def __init__(
+        self,
+        findings: Findings,
+        fragility: Fragility | None,
+        columns: Sequence[str] | None,
+        title: str | None,
+    ) -> None:
+        profile, self._findings, self._prose = findings.profile, findings, Prose(findings)
+        self._title, self._template = title or findings.title, template("provider.html", findings)
+        covariates = profile.settings["covariates"]
+        if columns is None:
+            columns = leading_covariates(profile, BROKEN_DOWN) or covariates[:BROKEN_DOWN]
+        places = profile.predictions()["provider"].to_numpy()
+        self._kinds = [Kinds(findings, str(name), places) for name in as_list(columns)]
+        self._recording = profile.recording(suppress=findings.suppress) if covariates else None
+        self._fragility = fragility.sentences() if fragility else {}
+        self._over_time, self._sketches = OverTime.of(findings), dict[Hashable, Sketch]()
+        for part in findings.by_group():
+            if len(part.judged):
+                self._sketches |= dict.fromkeys(part.table.index, Sketch(part))
+
+    def write(
+        self, folder: str | os.PathLike[str], spared: Sequence[str] = ()
+    ) -> dict[Hashable, Path]:
+        """`spared` are the run's other files."""
+        labels, folder = self._findings.whole.counts.index.unique(0).tolist(), Path(folder)
+        folder.mkdir(parents=True, exist_ok=True)
+        paths = {
+            label: folder / name for label, name in zip(labels, file_names(labels), strict=True)
+        }
+        if clashes := {os.path.realpath(p) for p in paths.values()} & {
+            *map(os.path.realpath, spared)
+        }:
+            raise ValueError(
+                f"A page would replace {clashes.pop()}. Give the pages another folder."
+            )
+        for label, path in paths.items():
+            write_whole(path, self._page(label))
+        if older := sorted(path.name for path in set(folder.glob("*.html")) - set(paths.values())):
+            warnings.warn(
+                f"The folder of pages also holds {older[:5]}, which are not among these pages. "
+                "Check them before you share it.",
+                stacklevel=3,
+            )
+        return paths
+
+    def _page(self, label: Hashable) -> str:
+        findings, prose, sketch = self._findings, self._prose, self._sketches.get(label)
+        row = _row(findings.table, label)
+        is_shown = row is not None and row["status"] != SUPPRESSED
+        judged = row if row is not None and pd.notna(row["flag"]) else None
+        page: str = self._template.render(
+            title=self._title,
+            name=findings.opening(label),
+            prose=prose,
+            label=label,
+            is_shown=is_shown,
+            row=judged,
+            doubt=prose.doubt(judged["status"])
+            if judged is not None and is_caution(judged["status"])
+            else None,
+            sketch=sketch,
+            own=sketch and sketch.own(label),
+            expected=self._expected(label) if is_shown else None,
+            mixes=[(each.name, each.mix(label)) for each in self._kinds],
+            results=[(each.name, self._lines(each.results(label))) for each in self._kinds],
+            recording=None if self._recording is None else _row(self._recording, label),
+            trend=self._trend(label),
+            fragility=self._fragility.get(label),
+        )
+        return page
+
+    def _expected(self, label: Hashable) -> list[str] | None:
+        """What its patients could expect, and what everyone's could."""
+        findings = self._findings
+        if findings.is_direct or findings.is_totals or findings.totals is None:
+            return None
+        rows = findings.table.loc[[label]], findings.totals.loc[["everyone"]]
+        means = [findings.means(each)["expected"].iloc[0] for each in rows]
+        return [self._prose.figures.mean(mean) + findings.units.per for mean in means]
+
+    def _trend(self, label: Hashable) -> dict[str, Any] | None:
+        if (over_time := self._over_time) is None:
+            return None
+        periods = over_time.table[over_time.table.index.get_level_values(0).isin([label])]
+        change = _row(over_time.changes, label)
+        flag = None if change is None or pd.isna(change["flag"]) else change["flag"]
+        return {"lines": self._lines(periods.droplevel(0)), "flag": flag}
+
+    def _lines(self, table: pd.DataFrame | None) -> list[dict[str, Any]]:
+        """Return a line for each kind of case or period, with its interval as a bar."""
+        if table is None:
+            return []
+        findings, figures = self._findings, self._prose.figures
+        values = table[["ci_low", "estimate", "ci_high"]].to_numpy(float, na_value=np.nan)
+        if findings.measure == "ratio":
+            scaled = np.log(np.maximum(values, 1e-9)) / np.log(_FARTHEST)
+        else:
+            scaled = values / (np.abs(values[np.isfinite(values)]).max(initial=0) or 1)
+        lines = []
+        bars = (50 + 47 * scaled.clip(-1, 1)).round(1)
+        for (name, row), (low, estimate, high), bar in zip(
+            table.iterrows(), values, bars, strict=True
+        ):
+            line = {"name": plain(name, 40), "status": row["status"], "flag": None}
+            if row["status"] != SUPPRESSED:
+                is_count = findings.has_counts or findings.kind == "rate"
+                line["amounts"] = [
+                    fixed(row["n"], 0),
+                    *(
+                        fixed(row[n], d) if is_count else figures.mean(row[n] / row["n"])
+                        for n, d in [("observed", int(not findings.has_counts)), ("expected", 1)]
+                    ),
+                ]
+            if pd.notna(row["flag"]):
+                line |= {"flag": row["flag"] if row["flag"] in FLAGS else "", "bar": bar.tolist()}
+                line["texts"] = [figures.estimate(value) for value in (estimate, low, high)]
+            lines.append(line)
+        return lines
+
+
+def _row(table: pd.DataFrame, label: Hashable) -> pd.Series | None:
+    rows = table[table.index.isin([label])]
+    return rows.iloc[0] if len(rows) else None

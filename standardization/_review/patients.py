@@ -1,0 +1,33 @@
+"""Each row's expected outcome, such that a provider's rows add up to its total in the table."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from standardization._types import Floats, Integers
+from standardization._verdicts.peers import Peers
+
+
+def matched(predictions: Floats, means: Floats, peers: Peers, possible: Any) -> Floats:
+    """Move the targeted predictions until each provider's have its mean, within their range.
+
+    After a plain TMLE they have it already. A one-step estimate or a bound differs from it.
+    """
+    (low, high), own = possible, peers.providers
+    predictions = np.clip(predictions, low, high)
+    found = peers.mean(predictions)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        edges = np.where((means > found) & np.isfinite(high), high, low)
+        moved = edges[own] + ((means - edges) / (found - edges))[own] * (predictions - edges[own])
+    return np.where(np.isfinite(moved), moved, predictions + (means - found)[own])
+
+
+def as_given(rows: pd.DataFrame, sources: Integers | None, index: pd.Index) -> pd.DataFrame:
+    """Add up the patients, or the pieces of person-time, that came from one row of totals."""
+    if sources is not None:
+        parts = rows.groupby(sources)
+        totals = parts[["observed", "expected"]].sum(min_count=1)
+        rows = totals.join(parts["prediction"].mean()).reindex(range(len(index)))
+        rows.loc[~rows.index.isin(sources), ["observed", "expected"]] = 0.0
+    return rows.set_axis(index)
