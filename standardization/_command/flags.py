@@ -77,7 +77,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
             raise ValueError(f"{flag} goes with {needed}. Add that, or leave it out.")
     for one, other in _EXCLUDES:
         if _is_given(flags, one) and _is_given(flags, other):
-            raise ValueError(f"{one} cannot go with {other}. Leave one of them out.")
+            raise ValueError(f"{one} is not allowed with {other}. Leave one of them out.")
     if not 0 < flags.level < 1:
         raise ValueError(f"--level {flags.level:g} must lie between 0 and 1, such as 0.95.")
     for name in "min_volume", "seed", "suppress":

@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import difflib
+import os
 from typing import Any
 
 import numpy as np
@@ -32,31 +33,21 @@ _FIT_FLAGS += " within period expected"
 _TABLE_FLAGS = "level min_volume overdispersion fdr suppress keep_verdicts"
 _WORDING_FLAGS = "highlight outcome_name provider_name patient_name time_unit per"
 _SENSITIVITY_FLAGS = "outcome_share provider_share"
-_READ, _FIT, _TEST = "Reading", "Fitting the models", "Testing each provider"
-_PROBE, _REPORT, _PAGES = "Seeing how firm any flags are", "Drawing the report", "Writing the pages"
+_SLOW_BYTES = 20_000_000  # a smaller file is read before anyone could wonder
 
 
 def run(flags: argparse.Namespace, command: str, terminal: Terminal) -> None:
     _check_learners(flags.learners)
     settings = as_toml(flags)
-    due = {
-        _READ: True,
-        _FIT: flags.expected is None,
-        _TEST: True,
-        _PROBE: flags.report or flags.pages,
-    }
-    due |= {_REPORT: flags.report, _PAGES: flags.pages}
-    terminal.plan([step for step, is_due in due.items() if is_due])
-
     extract = _read(flags, terminal)
     if flags.highlight is not None:
         flags.highlight = _provider_named(flags.highlight, extract.data[flags.provider])
     terminal.hand_over(hide_numbers=bool(flags.suppress), countless=SuspectDataWarning)
-    if due[_FIT]:
-        terminal.step(_FIT, f" (learners: {' '.join(flags.learners)})")
+    if flags.expected is None:
+        terminal.tell(f"Fitting the models (learners: {' '.join(flags.learners)})")
     profile = _profile(extract, flags)
 
-    terminal.step(_TEST)
+    terminal.tell("Testing each provider")
     measure: Comparison | None = "difference" if flags.difference else None
     options = _given(flags, f"{_TABLE_FLAGS} {_WORDING_FLAGS} {_SENSITIVITY_FLAGS}")
     findings = Findings(profile, measure, options | {"cohort": _cohort(extract)})
@@ -75,11 +66,12 @@ def run(flags: argparse.Namespace, command: str, terminal: Terminal) -> None:
     if flags.patients is not None and isinstance(profile, IndirectProfile):
         write_whole(flags.patients, as_csv(profile.patients().set_axis(extract.rows), ["row"]))
         terminal.tell(f"Wrote {flags.patients}. It holds patient-level data: keep it confidential.")
-    if due[_PROBE]:
-        terminal.step(_PROBE)
+    fragility = None
+    if (flags.report or flags.pages) and len(findings.flagged) and not findings.is_given:
+        terminal.tell("Seeing how firm the flags are")
         fragility = Fragility.of(findings, flags.refit)
     if flags.report is not None:
-        terminal.step(_REPORT)
+        terminal.tell("Drawing the report")
         made_by = Run(command, settings, terminal.warnings)
         page = as_html(
             findings, fragility, monitoring, title=flags.title, refit=flags.refit, run=made_by
@@ -87,7 +79,7 @@ def run(flags: argparse.Namespace, command: str, terminal: Terminal) -> None:
         write_whole(flags.report, page)
         terminal.tell(f"Wrote {flags.report}")
     if flags.pages is not None:
-        terminal.step(_PAGES)
+        terminal.tell("Writing a page for each provider")
         pages = Pages(findings, fragility, extract.breakdown or None, flags.title)
         others = [flags.file, flags.csv, flags.report, flags.patients]
         paths = pages.write(flags.pages, list(filter(None, others)))
@@ -115,7 +107,8 @@ def _check_learners(learners: list[str]) -> None:
 
 
 def _read(flags: argparse.Namespace, terminal: Terminal) -> Extract:
-    terminal.step(_READ, f" {flags.file}")
+    if os.path.isfile(flags.file) and os.path.getsize(flags.file) > _SLOW_BYTES:
+        terminal.tell(f"Reading {flags.file}")
     names = [field.name for field in dataclasses.fields(Request) if field.name in flags]
     extract = read_extract(flags.file, **{name: getattr(flags, name) for name in names})
     terminal.tell(extract.describe())

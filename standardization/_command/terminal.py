@@ -9,7 +9,7 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, TextIO
 
 from standardization._command.flags import PROGRAM
@@ -32,7 +32,6 @@ class Terminal:
     def __init__(self) -> None:
         self.warnings: list[str] = []
         self._started = self._spoke = time.monotonic()
-        self._steps: Sequence[str] = ()
         self._is_library = False
         self._hides_numbers = False
         self._countless: type[Warning] | tuple[()] = ()
@@ -43,7 +42,7 @@ class Terminal:
 
     @contextlib.contextmanager
     def listening(self) -> Iterator[None]:
-        """Print warnings and logged progress as they come."""
+        """Print warnings as they come, and logged progress indented under its step."""
         handler = logging.Handler()
         handler.emit = lambda record: self.tell(f"  {record.getMessage()}")  # type: ignore[method-assign]
         # On a terminal the fits draw progress bars of their own.
@@ -65,13 +64,6 @@ class Terminal:
     def show(self, text: str) -> None:
         self._spoke = math.inf  # a pager that holds up the table is no silence
         _write(text, sys.stdout)
-
-    def plan(self, steps: Sequence[str]) -> None:
-        self._steps = steps
-
-    def step(self, name: str, detail: str = "") -> None:
-        """Announce one of the planned steps. What is logged during it is indented."""
-        self.tell(f"[{self._steps.index(name) + 1}/{len(self._steps)}] {name}{detail}")
 
     def tell(self, text: str) -> None:
         self._spoke = time.monotonic()

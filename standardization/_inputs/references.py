@@ -19,7 +19,9 @@ def check_comparison(options: dict[str, Any], covariates: Any) -> None:
     if "baseline" in options and "period" not in options:
         raise ValueError("baseline= lists periods, so name their column with period=.")
     if covariates is None and "expected" not in options:
-        raise TypeError("Give covariates= to adjust for ([] for none), or the risks as expected=.")
+        raise ValueError(
+            "covariates=None: list the columns, or give [], or the risks as expected=."
+        )
 
 
 def as_list(values: Any) -> list[Hashable]:

@@ -133,6 +133,11 @@ class IndirectProfile(Profile):
         if measure not in ("ratio", "difference"):
             raise ValueError(f"measure={measure!r} has no verdict. Use 'ratio' or 'difference'.")
         kinds, predictions = kinds_of_case(column), self._predictions
+        if len(kinds.categories) > max(len(column) / 2, MOST_VALUES):
+            raise ValueError(
+                f"{column.name!r} has a value for nearly every patient. Group its values, or see "
+                "patients()."
+            )
         is_used = (self.fit.weights > 0) & (self._providers < self._listed.stop)
         if column.name not in covariates and "expected" not in self.settings:
             is_reference = self._peers.references[self._providers]
@@ -142,11 +147,6 @@ class IndirectProfile(Profile):
                 column.name, rows, kinds.codes, self.outcome.possible
             )
         cells = self._providers * len(kinds.categories) + kinds.codes
-        if len(kinds.categories) > max(len(column) / 2, MOST_VALUES):
-            raise ValueError(
-                f"{column.name!r} has a value for nearly every patient. Group its values, or see "
-                "patients()."
-            )
         expected = predictions * self._kind.columns().get("exposure", 1.0)
         data = self.data.assign(**{breakdown.CELL: cells, breakdown.EXPECTED: expected})[is_used]
         options = breakdown.options_for_cells(self._kind.options)

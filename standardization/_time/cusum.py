@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit
 
 from standardization._types import Floats, Integers
 
@@ -66,6 +65,6 @@ class Cusum:
         if self.is_count:
             outcomes = 1.0 * generator.poisson(risks * np.exp(shifts))
         else:
-            true = expit(logit(risks) + shifts) if self.error else risks
+            true = risks / (risks + (1 - risks) * np.exp(-shifts)) if self.error else risks
             outcomes = 1.0 * (generator.random((RUNS, len(risks))) < true)
         return np.asarray(np.cumsum(self.scores(outcomes, risks), axis=1)[:, ends])

@@ -47,7 +47,8 @@ def against(
         # One provider's rows say little of how much a covariate explains, so all are pooled.
         outcome = np.full(len(sizes), np.average(outcome, weights=sizes.fillna(0) + 1e-9))
         if pooled:
-            provider = np.full(len(sizes), np.average(provider, weights=sizes.fillna(0) + 1e-9))
+            weights = sizes.fillna(0) * np.isfinite(provider) + 1e-9
+            provider = np.full(len(sizes), np.average(np.nan_to_num(provider), weights=weights))
         columns = {"outcome_share": outcome, "provider_share": provider}
         table = pd.DataFrame(columns | bound.against(outcome, provider), sizes.index)
         tables[covariate] = table.where(sizes.notna(), axis=0)

@@ -17,7 +17,7 @@ _BAND = re.compile(
     rf"|([<>≤≥]=?|under|over) ?{_AMOUNT}( ?[^\W\d]+)?|{_AMOUNT}( ?\+|-)?( ?\+| (or|and) \w+).*"
 )
 _CODE = re.compile(r"[a-z]{1,3}\d[\w.]*")  # V30.0 and E849 among ICD-9's numbers
-_MEASURED = re.compile(r"\W*\d[\d.,]*( ?[^\W\d]{1,3}|[^\w ]*)$|.*\d\W+\w+\W+\d|.*\d:\d\d")
+_MEASURED = re.compile(r"\W*\d[\d.,]*( ?[^\W\d]{1,3}|[^\w ]*)$|.*\b\d+\W+\w+\W+\d|.*\d:\d\d")
 
 _PLAIN = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?|[+-]?[1-9]\d{0,2}(?:,\d{3})+(?:\.\d+)?"
 _NUMBER = re.compile(

@@ -6,11 +6,11 @@ import pytest
 from scipy import stats
 
 import tmle
-from benchmarks import designs
+from benchmarks import case_mix_designs as designs
 from standardization import direct, indirect, simulate_providers
 
 pytestmark = pytest.mark.filterwarnings("ignore:Positivity fails")
-SMALL_WORLDS = {
+SMALL_DESIGNS = {
     "codes": lambda seed: designs.codes(seed, rows=4_000, providers=20, diagnoses=200),
     "rare codes": lambda seed: designs.codes(seed, 4_000, 20, 1_500, long_tail=True),
     "tertiary": lambda seed: designs.tertiary(seed, rows=8_000, providers=20),
@@ -33,23 +33,23 @@ def sickest_z(design, *arguments, **options):
     return z[design.sickest].mean()
 
 
-@pytest.mark.parametrize("name", SMALL_WORLDS)
+@pytest.mark.parametrize("name", SMALL_DESIGNS)
 def test_the_sickest_providers_are_not_held_to_be_worse(name):
-    drawn = [SMALL_WORLDS[name](seed) for seed in range(3)]
+    drawn = [SMALL_DESIGNS[name](seed) for seed in range(3)]
     # Each mean is of about 14 providers, so chance moves it by 0.27.
     assert abs(np.mean([sickest_z(design) for design in drawn])) < 0.7
     assert abs(np.mean([sickest_z(design, direct) for design in drawn])) < 0.8
 
 
 def test_without_balancing_they_are():
-    drawn = [SMALL_WORLDS["extremes"](seed) for seed in range(3)]
+    drawn = [SMALL_DESIGNS["extremes"](seed) for seed in range(3)]
     assert np.mean([sickest_z(design, balancing=False) for design in drawn]) > 0.9
 
 
 def test_real_effects_survive():
     found, true = [], []
     for seed in range(6):
-        design, doubled, excess = designs.with_doubled_odds(SMALL_WORLDS["codes"](seed), seed)
+        design, doubled, excess = designs.with_doubled_odds(SMALL_DESIGNS["codes"](seed), seed)
         found += [*table(design).estimate[doubled]]
         true += [*excess[doubled]]
     assert np.mean(found) == pytest.approx(np.mean(true), rel=0.2)
@@ -110,8 +110,9 @@ def test_supplied_predictions_are_used_as_given():
         pd.testing.assert_frame_equal(on.table(), off.table())
 
 
-def test_large_effects_that_go_with_case_mix_are_not_absorbed():
-    generator = np.random.default_rng(0)
+def large_effect(seed):
+    """Return its estimate with balancing and without, and its true size."""
+    generator = np.random.default_rng(seed)
     x = generator.normal(size=(6_000, 6))
     chance = 1 / (1 + np.exp(-x[:, 0]))
     is_worse = generator.random(6_000) < chance
@@ -121,5 +122,10 @@ def test_large_effects_that_go_with_case_mix_are_not_absorbed():
         indirect(data, **columns, learners=["glm", "splines"], balancing=b).table("difference")
         for b in (True, False)
     )
-    assert on.estimate[True] == pytest.approx(np.mean(1 - chance[is_worse]), rel=0.02)
-    assert on.estimate[True] == pytest.approx(off.estimate[True], rel=0.004)
+    return on.estimate[True], off.estimate[True], np.mean(1 - chance[is_worse])
+
+
+def test_large_effects_that_go_with_case_mix_are_not_absorbed():
+    on, off, truth = np.mean([large_effect(seed) for seed in range(3)], axis=0)
+    assert on == pytest.approx(truth, rel=0.02)
+    assert on == pytest.approx(off, rel=0.004)

@@ -371,7 +371,7 @@ def test_a_cusum_needs_patients_and_a_baseline_with_events(data):
 
 
 def test_a_baseline_date_may_be_text(data):
-    dated = data.assign(year=pd.to_datetime(data.year, format="%Y"))
+    dated = data.assign(year=pd.to_datetime(data.year.astype(str)))
     by_text = indirect(dated, **COLUMNS, period="year", baseline="2021-01-01").table()
     by_number = indirect(data, **COLUMNS, period="year", baseline=2021).table()
     np.testing.assert_allclose(by_text.estimate, by_number.estimate)

@@ -361,7 +361,7 @@ def test_size_limits(read, monkeypatch):
 )
 def test_the_command_and_python_infer_the_same_type(read_column, cells, kind):
     in_python = superlearn.read_column(pd.Series(cells, dtype=object))
-    from_file = superlearn.read_column(pd.Series(read_column("x", cells)))
+    from_file = superlearn.read_column(read_column("x", cells).data["x"])
     assert (in_python.kind, from_file.kind, in_python.doubt) == (kind, kind, None)
     assert in_python.values.isna().tolist() == from_file.values.isna().tolist()
     assert ("none" in str(in_python.note)) == (cells[0] == "none" and kind == "number")

@@ -74,12 +74,13 @@ def test_a_page_tells_of_its_provider_and_names_no_other(profile, tmp_path):
     text, row = text_of(paths["Ashby"]), profile.table().loc["Ashby"]
     assert "Ashby is higher than expected." in text
     assert f"{row['observed']:.0f} deaths among 700 patients" in text
-    assert f"likely range is {row['ci_low']:.2f} to {row['ci_high']:.2f}" in text
+    assert f"likely range is {row['ci_low']:.3f} to {row['ci_high']:.3f}" in text
     for heading in ("against everyone’s", "by kind of case", "recording?", "How firm is the flag?"):
         assert heading in text
     assert "How firm" not in text_of(paths["Dale"])
 
 
+@pytest.mark.filterwarnings("ignore:Positivity fails")
 def test_pages_serve_every_kind_of_profile(stays, tmp_path):
     totals = pd.DataFrame({"hospital": list("ABC"), "died": [30, 7, 130], "e": [31.2, 2.5, 100]})
     gone = stays[(stays["hospital"] != "Tiny") | (stays["year"] == 2023)]
@@ -271,7 +272,9 @@ def test_flags_are_set_against_one_steady_yardstick(profile):
 def test_progress_is_one_sequence(run, capsys):
     assert run("--refit --report out.html --pages pages") == 0
     lines = capsys.readouterr().err.splitlines()
-    assert [line[:5] for line in lines if line[0] == "["] == [f"[{k}/6]" for k in range(1, 7)]
+    start = lines.index("Fitting the models (learners: glm)")
+    steps = [line.split()[0] for line in lines[start:] if line[0] != " "]
+    assert " ".join(steps) == "Fitting Testing Seeing Drawing Wrote Writing Wrote"
     for before, line in pairwise(lines):
         if "Learning" in line and "Learning" not in before:
             assert "Fitting" in before

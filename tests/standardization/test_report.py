@@ -145,7 +145,9 @@ def test_each_flag_is_set_against_the_covariate_that_sets_providers_apart(data, 
     assert leading_covariates(profile, 1) == ["age"]
     findings = Findings(profile, None, {})
     table = Fragility(findings, ["noise", "age"]).table
-    least = profile.benchmarks()["strength"].groupby(level=0).min().replace(np.inf, np.nan)
+    least = (
+        profile.benchmarks(pooled=True)["strength"].groupby(level=0).min().replace(np.inf, np.nan)
+    )
     assert len(table) > 1
     assert table["strength"].to_numpy() == pytest.approx(least[table.index].to_numpy(), nan_ok=True)
 
@@ -204,8 +206,9 @@ def test_expected_totals_far_from_the_observed_are_remarked_on(data, profile):
 def test_only_the_sensitivity_asks_for_a_table_again(profile, tmp_path, monkeypatch):
     levels, table = [], profile.table
     monkeypatch.setattr(profile, "table", lambda **o: levels.append(o["level"]) or table(**o))
-    write_report(profile, tmp_path / "report.html", suppress=10, refit=False)
-    assert levels == [0.95, 0.99, 0.999, 0.95]
+    with pytest.warns(UserWarning, match="Suppression hides the flags"):
+        write_report(profile, tmp_path / "report.html", suppress=10, refit=False)
+    assert levels == [0.95, 0.95, 0.99, 0.999]
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):

@@ -161,7 +161,8 @@ def test_totals_and_diagnostics_are_withheld_when_all_the_events_are_few(tmp_pat
     data = patients({"A": (211, 0), "B": (190, 4), "C": (170, 3)})
     profile = standardization.indirect(data, **COLUMNS, learners="glm", folds=2)
     assert profile.table(suppress=10)["n"].isna().all()
-    standardization.write_report(profile, tmp_path / "page.html", suppress=10)
+    with pytest.warns(UserWarning, match="Suppression hides the flags"):
+        standardization.write_report(profile, tmp_path / "page.html", suppress=10)
     page = opened(tmp_path / "page.html")
     assert "Totals and diagnostics are withheld" in page
     assert not re.search(r"571|1\.2%|<svg", page)

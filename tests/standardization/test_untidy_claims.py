@@ -91,14 +91,14 @@ def test_a_pattern_that_matches_too_little_or_too_much_is_refused(flags, message
 
 
 @pytest.mark.parametrize(
-    "design",
+    "habit",
     [{}, {"written": 999}, {"as_text": True}, {"as_text": True, "written": "Not recorded"}],
     ids=["blank", "999", "text", "a word"],
 )
-def test_a_blank_does_not_excuse_a_provider_or_flatter_another(design):
+def test_a_blank_does_not_excuse_a_provider_or_flatter_another(habit):
     ratios, truths, scores = [], [], []
     for seed in range(3):
-        design = designs.blanks(seed, careless=2, **design)
+        design = designs.blanks(seed, careless=2, **habit)
         with pytest.warns(UserWarning, match=r"'severity' is mostly blank or unknown at \[0, 1\]"):
             table, bad = profile(design.data, design.covariates).table(), design.data.provider == 0
         assert table.index[table.status.str.contains("imputed.*severity")].tolist() == [0, 1]

@@ -192,7 +192,7 @@ def regression(*arguments, **options):
         ({"report": lambda parameters: parameters.value}, "must return an Estimate"),
         (regression("y", "w"), "flat list"),
         (regression("y", ["w"], varying="a"), "add that to `on`"),
-        (regression("y", ["a"], at={"a": 1}), "stand-in 1, but"),
+        (regression("y", ["a"], at={"a": 1}), "substitute 1, but"),
         (regression("y", ["a"], views={"a": "p"}), "views={view"),
         (regression("treatment", ["w"]), "sequential=True"),
         (regression("later", ["w"], sequential=True), "listed before it"),

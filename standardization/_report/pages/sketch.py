@@ -31,7 +31,7 @@ class Sketch:
         # By place and not by label, so that their order names nobody.
         seen = y.between(bottom, top)
         places = np.unique(np.c_[self._across(x[seen]), self._up(y[seen])].round(), axis=0)
-        self.points = "".join(f"M{across:.0f} {up:.0f}h0" for across, up in places)
+        self.points = "".join(f"M{across:.0f} {up:.0f}h.1" for across, up in places)
         self.point_size = round(float(np.clip(40 / np.sqrt(len(x)), 2.5, 6)), 1)
 
     def own(self, label: Any) -> dict[str, Any] | None:
