@@ -138,6 +138,11 @@ def as_frame(table: Any) -> pd.DataFrame:
     if type(table).__name__ == "LazyFrame":
         raise ValueError("The table is a polars LazyFrame. Call .collect() on it first.")
     if is_foreign := hasattr(table, "to_pandas"):
+        if hasattr(
+            table, "with_columns"
+        ):  # Arrow lacks polars' widest integers, so they go as text
+            wide = [name for name, kind in table.schema.items() if "Int128" in str(kind)[:7]]
+            table = table.with_columns(table[name].cast(str) for name in wide)
         try:
             table = table.to_pandas()
         except ImportError as error:

@@ -85,7 +85,7 @@ def is_date(text: str) -> bool:
 
 
 def is_clock(text: str) -> bool:
-    return re.fullmatch(_CLOCK, text) is not None
+    return re.fullmatch(rf"\d*{_CLOCK}", text) is not None
 
 
 def parse_numbers(texts: pd.Series) -> tuple[pd.Series, bool] | None:

@@ -79,8 +79,11 @@ def test_too_many_rows_are_refused(saved, monkeypatch):
 
 
 def test_a_missing_library_names_the_extra(saved, monkeypatch):
-    for module in "openpyxl", "pyarrow.dataset", "pyreadstat", "python_calamine":
+    for module in "openpyxl.utils", "pyarrow.dataset", "pyreadstat":
         monkeypatch.setitem(sys.modules, module, None)
+    if saved.suffix == ".ods":  # which needs none
+        assert len(read(saved).data) == 3
+        return
     with pytest.raises(ValueError, match=r"pip install 'superlearn-tmle\[files\]'"):
         read(saved)
 

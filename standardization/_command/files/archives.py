@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import lzma
+import re
 import tarfile
 import zipfile
 from collections.abc import Callable, Iterable
@@ -19,6 +20,8 @@ _STREAMS: dict[bytes, Callable[[Path], Any]] = {
     b"\xfd7zXZ": lzma.open,
     b"\x28\xb5\x2f\xfd": lambda path: optional("pyarrow").input_stream(str(path), "zstd"),
 }
+# Tables shrink some 3 to 30 times. Far beyond that, a file is refused before it fills the disk.
+MOST_RATIO, ALWAYS_UNPACKED = 100, 200_000_000
 _DOCUMENTS = {".md", ".pdf", ".doc", ".docx", ".rtf", ".html", ".json", ".xml", ".log"}
 
 
@@ -31,7 +34,7 @@ def unpack(path: Path, start: bytes, folder: Path, request: Request) -> Path:
     for mark, open_stream in _STREAMS.items():
         if start.startswith(mark):
             with open_stream(path) as stream:
-                return copy(stream, folder / path.stem)
+                return copy(stream, folder, path.stem, path)
     if start.startswith(b"PK"):
         with zipfile.ZipFile(path) as archive:
             name = _table_among([i.filename for i in archive.infolist() if not i.is_dir()], request)
@@ -40,10 +43,10 @@ def unpack(path: Path, start: bytes, folder: Path, request: Request) -> Path:
             if member.flag_bits & 1:
                 raise ValueError(f"{path.name!r} has a password. Unpack it first.")
             with archive.open(member) as stream:
-                return copy(stream, folder / PurePosixPath(name).name)
+                return copy(stream, folder, name, path)
     with tarfile.open(path) as tar:
         name = _table_among([member.name for member in tar if member.isfile()], request)
-        return copy(tar.extractfile(name), folder / PurePosixPath(name).name)
+        return copy(tar.extractfile(name), folder, name, path)
 
 
 def _table_among(names: Iterable[str], request: Request) -> str:
@@ -60,10 +63,17 @@ def _table_among(names: Iterable[str], request: Request) -> str:
     return tables[0]
 
 
-def copy(stream: Any, target: Path) -> Path:
-    """Write a stream to a file, giving up once it passes the limit on size."""
+def copy(stream: Any, folder: Path, name: str, packed: Path | None = None) -> Path:
+    """Write a stream to a file, giving up once it passes a limit on size."""
+    target = folder / re.split(r"[/\\:]", name)[-1]  # on any system, it stays in the folder
+    most = max(ALWAYS_UNPACKED, MOST_RATIO * packed.stat().st_size) if packed else None
     with target.open("wb") as file:
         while block := stream.read(1 << 20):
             file.write(block)
             layout.require_small(file.tell(), "unpacked file")
+            if most and file.tell() > most:
+                raise ValueError(
+                    f"The archive unpacks to more than the limit of {MOST_RATIO} times its size. "
+                    "If it is sound, unpack it yourself."
+                )
     return target

@@ -17,6 +17,7 @@ _SEPARATORS = ",;\t| "
 def read_text(path: Path, start: bytes, request: Request) -> layout.Cells:
     """Read a file whose first bytes are `start`."""
     _require_few_lines(path)
+    csv.field_size_limit(max(csv.field_size_limit(), layout.MOST_LINE_BYTES))
     encoding, errors = encodings.detect(path, start, request)
     with path.open(encoding=encoding, errors=errors) as file:
         top = [line.replace("\0", "") for line in islice(file, layout.HEADER_WITHIN)]
@@ -38,6 +39,10 @@ def read_text(path: Path, start: bytes, request: Request) -> layout.Cells:
 def _require_few_lines(path: Path) -> None:
     feeds = returns = 0
     for block in encodings.blocks(path):
+        if len(block) > layout.MOST_LINE_BYTES:
+            layout.require_small(
+                max(map(len, block.splitlines())), "longest line", layout.MOST_LINE_BYTES
+            )
         feeds += block.count(b"\n")
         returns += 0 if feeds else block.count(b"\r")
         layout.require_few_rows((feeds or returns) - layout.HEADER_WITHIN)

@@ -22,6 +22,12 @@ _BYTE_ORDER_MARKS = {  # UTF-32's begins with UTF-16's, so it comes first
 _CODE_PAGES = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 874)]
 _CODE_PAGES += ["cp932", "gb18030", "cp949", "big5hkscs", "mac-roman", "cp850"]
 _SAMPLE_BYTES = 20_000
+# What another code page looks like as cp1252: an odd letter, three accents in a row, or a sign
+# before a letter. Without that, a few names are no evidence against the commonest one.
+_NOT_WESTERN = re.compile(
+    r"[^\0-\x7fÀ-ÏÑ-ÖØ-Üß-ïñ-öø-üœŒ’‘“”–—…€£°µ§·²³½±®©ºª«»\xa0]|[^\0-\x7f]{3}"
+    r"|[€£§²³½±®©…][^\W\d]|[^\W\d][€£§½±“‘]|[a-z][À-Þ]|[òùøì][áíé]"
+)
 
 
 def _as_windows(error: UnicodeError) -> tuple[str, int]:
@@ -57,8 +63,10 @@ def detect(path: Path, start: bytes, request: Request) -> tuple[str, str]:
     if has_utf8 or 2 * len(re.findall("[\udc80-\udcff]", letters)) < len(letters):
         request.notes.append("Read as UTF-8, with stray letters in cp1252")
         return "utf-8", "as-cp1252"
-    found = chardet.detect(sample, max_bytes=_SAMPLE_BYTES, include_encodings=_CODE_PAGES)
-    encoding = codecs.lookup(found["encoding"] or "cp1252").name
+    encoding = "cp1252"
+    if _NOT_WESTERN.search(sample.decode(encoding, "replace")):
+        found = chardet.detect(sample, max_bytes=_SAMPLE_BYTES, include_encodings=_CODE_PAGES)
+        encoding = codecs.lookup(found["encoding"] or encoding).name
     request.notes.append(f"Read in the encoding {encoding}. If names look wrong, give --encoding.")
     return encoding, KEEP_BYTES
 

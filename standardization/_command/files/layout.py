@@ -18,7 +18,9 @@ from standardization._command.files.request import Request, attempt_all, loosely
 from standardization._command.files.spelling import fold, is_undecoded, tidy
 
 MOST_ROWS = 20_000_000  # twice a national year of hospital stays
-MOST_BYTES = 10_000_000_000
+MOST_CELLS = 1_000_000_000  # of the columns in use: three times a national year's
+MOST_BYTES, MOST_COLUMN_BYTES, MOST_LINE_BYTES = 10_000_000_000, 1_000_000_000, 50_000_000
+SMALLER = "Save only the rows and columns you need, as CSV or Parquet."
 HEADER_WITHIN = 100  # rows from the top
 
 Row = Sequence[Any]  # text, but for a workbook's fractional numbers
@@ -37,20 +39,23 @@ class Cells:
     value_labels: Mapping[int, Mapping[Any, str]] = field(default_factory=dict)  # by position
 
 
-def require_few_rows(count: int) -> None:
-    if count > MOST_ROWS:
-        raise ValueError(
-            f"The file has more rows than the limit of {MOST_ROWS:,}. Split it, or use the "
-            "library from Python."
+def require_few_rows(count: int, columns: int = 1) -> None:
+    if count > MOST_ROWS or count * columns > MOST_CELLS:
+        limit = (
+            f"rows than the limit of {MOST_ROWS:,}"
+            if count > MOST_ROWS
+            else f"cells in use than the limit of {MOST_CELLS:,}"
         )
+        raise ValueError(f"The file has more {limit}. Split it, or use the library from Python.")
 
 
 def require_small(size: int, what: str, limit: int | None = None) -> None:
     if size > (limit := limit or MOST_BYTES):
-        raise ValueError(
-            f"The {what} is over the limit of {limit / 1e6:,.0f} MB. "
-            "Save only the columns you need, as CSV or Parquet."
-        )
+        raise ValueError(f"The {what} is over the limit of {limit / 1e6:,.0f} MB. {SMALLER}")
+
+
+def numbered(count: int) -> Any:
+    return np.arange(1, count + 1, dtype=np.int32)
 
 
 def match_names(header: Row, request: Request) -> dict[str, int]:
@@ -127,7 +132,7 @@ def collect(rows: Iterator[Row], start: int, request: Request, *, grid: bool) ->
     blocks: dict[int, list[Row]] = {position: [] for position in positions.values()}
     while block := list(islice(patients, 500)):
         numbers.extend(number for number, _ in block)
-        require_few_rows(len(numbers))
+        require_few_rows(len(numbers), len(blocks))
         columns = list(zip(*(row for _, row in block), strict=False))
         for position, kept in blocks.items():
             # One string for a block takes a fraction of the memory of one for each cell.
@@ -177,6 +182,9 @@ def _patients(
     footer: dict[str, int] = {}
     width, doubtful = 0, 0
     for number, row in rows:
+        if grid and not row:  # there may be a million above a stray cell
+            skipped["with no values"].append(number)
+            continue
         if grid:
             row = [*row, *[""] * len(header)][: len(header)]
         # Nearly every row is of a known provider and the usual width, and needs no closer look.
