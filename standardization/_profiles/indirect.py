@@ -18,7 +18,7 @@ from standardization._time.monitoring import monitored, signals
 from standardization._time.order import moments
 from standardization._types import Floats, Inference
 from standardization._verdicts.confounding import moved_table
-from standardization._verdicts.indirect import REFERENCES, IndirectMeasures
+from standardization._verdicts.indirect import REFERENCES, IndirectMeasures, require_verdicts
 from standardization._verdicts.suppression import withhold
 from superlearn import collect_warnings
 
@@ -130,8 +130,7 @@ class IndirectProfile(Profile):
                 f"{column.name!r} is no kind of case. Give a column that describes each patient, "
                 "other than the outcome and the provider."
             )
-        if measure not in ("ratio", "difference"):
-            raise ValueError(f"measure={measure!r} has no verdict. Use 'ratio' or 'difference'.")
+        require_verdicts(measure)
         kinds, predictions = kinds_of_case(column), self._predictions
         if len(kinds.categories) > max(len(column) / 2, MOST_VALUES):
             raise ValueError(
@@ -255,8 +254,7 @@ class IndirectProfile(Profile):
 
     def _sensitivity(self, table: pd.DataFrame, options: dict[str, Any]) -> tmle.Sensitivity:
         measure, scales = options.get("measure") or "ratio", self._bias_scales[self._listed]
-        if measure not in ("ratio", "difference"):
-            raise ValueError(f"measure={measure!r} has no verdict. Use 'ratio' or 'difference'.")
+        require_verdicts(measure)
         if measure == "ratio":
             return moved_table(table, scales / self._measures.means["expected"][self._listed], None)
         return moved_table(table, scales, (-np.inf, np.inf))

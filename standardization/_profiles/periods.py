@@ -13,6 +13,7 @@ from standardization._profiles.indirect import IndirectProfile, MeasureName
 from standardization._time.changes import changes
 from standardization._time.order import ordered_periods
 from standardization._time.periods import baseline_among, each_period
+from standardization._verdicts.indirect import require_verdicts
 from standardization._verdicts.suppression import SUPPRESSED
 from standardization._verdicts.table import check_level
 from superlearn import as_frame, collect_warnings
@@ -118,8 +119,7 @@ class PeriodsProfile(IndirectProfile):
                 f"The periods {list(self.periods)[:5]} cannot be put in order. Write them as "
                 "numbers or dates, such as 2024-01, or make them an ordered Categorical."
             )
-        if measure not in ("ratio", "difference"):
-            raise ValueError(f"measure={measure!r} has no verdict. Use 'ratio' or 'difference'.")
+        require_verdicts(measure)
         periods = []
         for each in self.periods.values():
             table = each.table(measure, min_volume=min_volume)

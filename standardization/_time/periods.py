@@ -16,9 +16,9 @@ MOST_PERIODS = 120  # ten years of months; more is likely a date
 
 def baseline_among(data: pd.DataFrame, options: dict[str, Any]) -> dict[str, Any]:
     """Spell a baseline's dates as the column does, whether they came as text or as dates."""
-    labels = ordered_periods(data, options["period"])[0]
     if "baseline" not in options:
         return options
+    labels = ordered_periods(data, options["period"])[0]
     by_text = {_text(label): label for label in labels}
     baseline = as_list(options["baseline"])
     return options | {

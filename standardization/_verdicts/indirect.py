@@ -19,6 +19,11 @@ REFERENCES = {"ratio": 1.0, "difference": 0.0, "observed": None, "expected": Non
 OWN_ERRORS, OVERALL_ERRORS = 2, 3  # by which a ratio's denominator must clear zero
 
 
+def require_verdicts(measure: str) -> None:
+    if measure not in ("ratio", "difference"):
+        raise ValueError(f"measure={measure!r} has no verdict. Use 'ratio' or 'difference'.")
+
+
 @dataclass(frozen=True)
 class IndirectMeasures:
     """`fit` is of the expected means ψ₂, and `observed` of ψ₁. `lowest` bounds the outcome."""
