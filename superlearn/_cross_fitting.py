@@ -15,7 +15,7 @@ from superlearn._metalearners import check_metalearner
 from superlearn._parallel import one_thread
 from superlearn._problem import Problem, make_problem
 from superlearn._stack import Stack
-from superlearn._stacking import Stacker, weighing_rows
+from superlearn._stacking import Stacker, has_plenty, weighing_rows
 from superlearn._tables.columns import as_frame
 from superlearn._types import Floats, Integers, TargetType
 
@@ -132,9 +132,8 @@ def cross_fit(
     labels = make_folds(
         len(problem.target), folds, strata=problem.strata, groups=groups, random_state=problem.seed
     )
-    problem = problem.owning_its_table(
-        is_needed=any(hasattr(one, "fit") for one in library.values())
-    )
+    are_named = not any(hasattr(one, "fit") for one in library.values())
+    problem = problem.owning_its_table(is_needed=not are_named)
     outer = splits_of(labels)
     if len(outer) > 1 and (short_stacking or len(library) == 1):
         return CrossFit(
@@ -143,17 +142,25 @@ def cross_fit(
     training = [train if len(outer) > 1 else test for train, test in outer]
     weighs = weighing_rows(problem)
     if len(outer) > 2:
-        splits, used = _shared_splits(labels, np.flatnonzero(weighs))
+        economize = are_named and has_plenty(problem)
+        splits, used = _shared_splits(labels, np.flatnonzero(weighs), economize)
     else:
         splits, used = _own_splits(problem, [rows[weighs[rows]] for rows in training])
     stacker = Stacker(problem, library, splits, training, metalearner, n_jobs, len(splits))
     return CrossFit(problem, labels, stacker.nested(used))
 
 
-def _shared_splits(folds: Integers, rows: Integers) -> tuple[list[TrainTest], list[list[int]]]:
-    """The fit that leaves out folds j and k is an inner fit for both of them."""
+def _shared_splits(
+    folds: Integers, rows: Integers, economize: bool
+) -> tuple[list[TrainTest], list[list[int]]]:
+    """The fit that leaves out folds j and k is an inner fit for both of them.
+
+    To `economize`, the folds stand in a ring, and each is weighed on its two neighbours only.
+    """
     count = int(folds.max()) + 1
     pairs = list(combinations(range(count), 2))
+    if economize:
+        pairs = [(j, k) for j, k in pairs if k - j in (1, count - 1)]
     left_out = [np.isin(folds[rows], pair) for pair in pairs]
     splits: list[TrainTest] = [(rows[~out], rows[out]) for out in left_out]
     return splits, [[i for i, pair in enumerate(pairs) if k in pair] for k in range(count)]

@@ -60,7 +60,7 @@ class Workers:
         """
         results = chain.from_iterable(self._run(function, tasks))
         logged = time.monotonic()
-        bar = tqdm(results, label, len(tasks), leave=False, delay=2, disable=None)
+        bar = tqdm(results, label, len(tasks), leave=False, delay=0.5, disable=None)
         for done, (result, raised) in enumerate(bar, 1):
             for warning in raised:
                 warnings.warn(warning, stacklevel=2)

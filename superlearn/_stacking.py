@@ -26,6 +26,8 @@ _MOST_SCORED_CELLS = 3_000_000  # rows × classes on which the weights are solve
 _FEWEST_SCORED_ROWS = 2_000  # at 5,000 classes, the limit on cells alone would leave 600
 # Enough to tell learners apart: rows in all, rows for each category or class, and events.
 _ENOUGH_ROWS, _ENOUGH_FOR_A_LEVEL, _ENOUGH_EVENTS = 100_000, 40, 5_000
+# Four weights from two fifths of this many rows add about 0.2% to the risk.
+_PLENTY_OF_ROWS, _PLENTY_OF_EVENTS = 4_000, 500
 
 
 class LearnerWarning(UserWarning):
@@ -41,22 +43,32 @@ def scored_rows(problem: Problem) -> NDArray[np.bool]:
 def weighing_rows(problem: Problem) -> NDArray[np.bool]:
     """Mark the rows for the inner fits, which only choose weights: all, or enough of very many."""
     schema = problem.features.schema
-    levels = schema.sizes.sum() + sum(schema.set_widths) + problem.outputs
+    levels, sets = schema.sizes.sum() + problem.outputs, problem.features.sets
+    if sets is not None:  # a row shows several of its codes at once
+        levels += sets.shape[1] / max(sets.nnz / sets.shape[0], 1)
     enough = max(_ENOUGH_ROWS, _ENOUGH_FOR_A_LEVEL * int(levels))
-    has_weight = problem.weights > 0
-    informative = np.count_nonzero(has_weight)
-    if problem.outputs == 1:
-        target = problem.target[has_weight]
-        events = min(np.count_nonzero(target), np.count_nonzero(target != 1))
-    else:
-        events = informative
+    informative, events = _rows_and_events(problem)
     # Doubling, rather than scaling, keeps the sample from hanging on any one row's target.
-    rows, size = len(has_weight), enough
+    rows, size = len(problem.target), enough
     while size < rows and (
         informative * size < enough * rows or events * size < _ENOUGH_EVENTS * rows
     ):
         size *= 2
     return _sample(problem, size)
+
+
+def has_plenty(problem: Problem) -> bool:
+    """Say whether half of the held-out rows would give about the same weights as all."""
+    rows, events = _rows_and_events(problem)
+    return rows >= _PLENTY_OF_ROWS and events >= _PLENTY_OF_EVENTS
+
+
+def _rows_and_events(problem: Problem) -> tuple[int, int]:
+    """Count the rows that have weight, and those whose target is not the usual 0 or 1."""
+    target = problem.target[problem.weights > 0]
+    if problem.outputs > 1:
+        return len(target), len(target)
+    return len(target), int(min(np.count_nonzero(target), np.count_nonzero(target != 1)))
 
 
 def _sample(problem: Problem, size: float) -> NDArray[np.bool]:

@@ -12,7 +12,7 @@ from superlearn._folds import TrainTest, make_folds, splits_of
 from superlearn._types import Floats, Integers, TargetType
 
 WIDE_ABOVE = 20  # categories; a column with more gets shrunken effects in place of indicators
-FEW_ROWS = 5_000  # below this, fits are cheap and their variance matters most
+FEW_ROWS, FEW_CELLS = 5_000, 100_000  # below both, fits are cheap and their variance matters most
 _CHUNK = 8_192  # rows whose expanded matrix fits in the processor's cache
 Derived = TypeVar("Derived")
 
@@ -52,9 +52,13 @@ class Training:
         return self.target_type == "continuous"
 
     @property
+    def is_large(self) -> bool:
+        return len(self.rows) >= FEW_ROWS or len(self.rows) * len(self.sizes) >= FEW_CELLS
+
+    @property
     def may_economize(self) -> bool:
         """With thousands of rows, half the work gives nearly the same held-out risk."""
-        return self.only_weighs and len(self.rows) >= FEW_ROWS
+        return self.only_weighs and self.is_large
 
     @property
     def wide(self) -> list[int]:
@@ -163,8 +167,8 @@ def levels_of(codes: Floats, size: Any) -> Integers:
     return np.where(np.isnan(codes), size, codes).astype(np.int32)
 
 
-def chunks(rows: int) -> Iterator[slice]:
-    return (slice(start, start + _CHUNK) for start in range(0, rows, _CHUNK))
+def chunks(rows: int, size: int = _CHUNK) -> Iterator[slice]:
+    return (slice(start, start + size) for start in range(0, rows, size))
 
 
 def in_chunks(predict: Callable[[Floats], Floats], codes: Floats) -> Floats:

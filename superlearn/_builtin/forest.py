@@ -21,6 +21,7 @@ _ROWS_IN_ALL = 160_000  # over the trees of a forest of many classes
 _CLASS_ROWS = 10_000  # trees × the rows of an average class
 _CHANCE_SPLITS = 0.002  # the level of the test that a split over many classes must pass
 _MOST_ROWS = 200_000  # of which a tree takes a tenth
+_MOST_OFFERED = 25  # columns at a random split; among 87, that takes a third of the time
 
 
 @dataclass(frozen=True)
@@ -100,8 +101,9 @@ def _settings(training: Training, drawn: int, columns: int) -> dict[str, Any]:
     if least_gain := _least_gain(training):
         # A node stops if no column on offer passes the test, so every column is on offer.
         return settings | {"min_impurity_decrease": least_gain / drawn}
-    if len(training.rows) >= FEW_ROWS and not training.is_multiclass:
-        return settings | {"splitter": "random"}  # extremely randomized trees, at a fifth the cost
+    if training.is_large and not training.is_multiclass:
+        # Extremely randomized trees, at a fifth the cost.
+        return settings | {"splitter": "random", "max_features": min(columns, _MOST_OFFERED)}
     return settings | {"max_features": 0.5 if columns > 3 else 1.0}
 
 

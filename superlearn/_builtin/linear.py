@@ -22,6 +22,9 @@ from superlearn._builtin.ridge import RidgeFit, solve_ridge
 from superlearn._types import Floats, Integers
 
 _MOST_CELLS = 12_000_000  # of an expanded matrix; curves are fitted on a sample that stays below
+# Of the target's range, by which curves may pass it. On columns with long tails, five rows in 5,000
+# can otherwise make nine tenths of an ensemble's error.
+_MARGIN = 0.1
 
 
 class Factor(NamedTuple):
@@ -36,22 +39,26 @@ class Factor(NamedTuple):
 
 @dataclass(frozen=True)
 class LinearModel:
-    """mean(intercept + basis(x) · slopes + Σ each factor's effect)."""
+    """mean(intercept + basis(x) · slopes + Σ each factor's effect), held within any `limits`."""
 
     basis: Basis
     slopes: Floats
     effects: dict[Factor, Floats]
     family: Family
+    limits: tuple[float, float] | None = None
 
     def predict(self, codes: Floats) -> Floats:
-        return self.family.mean(self._linear(codes))[:, None]
+        return self._held(self.family.mean(self._linear(codes))[:, None])
 
     def predict_each(self, codes: Floats, column: int, values: Floats) -> Floats | None:
         if Factor(column) not in self.effects:
             return None
         dtype, effects = precision(len(values)), self.effects[Factor(column)][values.astype(int)]
         rest = self._linear(codes, without=column)
-        return self.family.outer_mean(rest.astype(dtype), effects.astype(dtype))
+        return self._held(self.family.outer_mean(rest.astype(dtype), effects.astype(dtype)))
+
+    def _held(self, means: Floats) -> Floats:
+        return means if self.limits is None else np.clip(means, *self.limits, out=means)
 
     def _linear(self, codes: Floats, without: int | None = None) -> Floats:
         def of_chunk(codes: Floats) -> Floats:
@@ -75,7 +82,10 @@ def fit_glm(training: Training) -> LinearModel:
 def fit_splines(training: Training, products: bool = False) -> LinearModel:
     """An additive model of penalized linear splines, each with its own smoothness."""
     basis, solution = solve_curves(training, training.wide, products)
-    return LinearModel(basis, solution.slopes, solution.effects, family_of(training.target_type))
+    low, high = float(training.target.min()), float(training.target.max())
+    margin, family = _MARGIN * (high - low), family_of(training.target_type)
+    limits = (low - margin, high + margin) if training.is_continuous else None
+    return LinearModel(basis, solution.slopes, solution.effects, family, limits)
 
 
 def fit_interactions(training: Training) -> LinearModel:

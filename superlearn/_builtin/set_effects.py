@@ -23,6 +23,7 @@ from superlearn._types import Floats, Integers
 # The codes that matter most also get columns of their own, so that learners can see them interact.
 _SHOWN_CODES, _FEWEST_SHOWN_ROWS = 20, 50
 _MOST_AXES = 3  # codes that occur together make further axes out of noise
+_MOST_STEPS = 25  # 40,000 stays ask for 8 to 35; later steps only part a code from its prefix
 
 
 @dataclass(frozen=True)
@@ -108,7 +109,8 @@ def _ridge(
     system = LinearOperator((len(penalties),) * 2, times, dtype=float)
     scaling = sparse.diags_array(1 / (transposed @ weights + penalties))
     left = transposed @ (weights * target) - times(start)
-    return np.asarray(start + cg(system, left, rtol=0.02 if start.any() else 1e-3, M=scaling)[0])
+    tolerance = 0.02 if start.any() else 1e-3
+    return np.asarray(start + cg(system, left, rtol=tolerance, maxiter=_MOST_STEPS, M=scaling)[0])
 
 
 def _encoded(

@@ -13,6 +13,7 @@ from superlearn._types import Floats
 
 NEVER = -1e30  # the score of a class that had no training row
 _CURVE_PENALTY = 25.0  # a prior sd of 0.2 in the logit for each hinge and product
+_CACHED_CELLS = 2**17  # rows × classes that stay in the processor's cache
 _MOST_CURVED_ROWS = 50_000  # a step costs rows × classes × some 250 columns
 
 
@@ -88,9 +89,9 @@ def _maximize(training: Training, basis: Basis, penalties: Floats) -> Softmax:
     def loss_and_gradient(point: Floats) -> tuple[float, Floats]:
         coefficients = coefficients_at(point)
         loss = np.sum((scales.ravel() * point) ** 2) / 2
-        gradient = np.zeros_like(coefficients)
-        for part in chunks(len(matrix)):
-            errors = _softmax(matrix[part], coefficients.astype(matrix.dtype), weights[part])
+        gradient, rounded = np.zeros_like(coefficients), coefficients.astype(matrix.dtype)
+        for part in chunks(len(matrix), _CACHED_CELLS // len(shares) + 1):
+            errors = _softmax(matrix[part], rounded, weights[part])
             own = np.arange(len(errors)), classes[part]
             loss -= weights[part] @ np.log(errors[own].astype(float) / weights[part] + 1e-300)
             errors[own] -= weights[part]
@@ -98,7 +99,8 @@ def _maximize(training: Training, basis: Basis, penalties: Floats) -> Softmax:
         return loss, scales.ravel() * ((axes.T @ gradient).ravel() + scales.ravel() * point)
 
     # A gradient in these coordinates is the distance from the optimum in standard errors.
-    options = {"gtol": 1e-3 if matrix.dtype == np.float64 else 0.2, "ftol": 0, "maxiter": 200}
+    distance = 2 if training.may_economize else 1e-3 if matrix.dtype == np.float64 else 0.5
+    options = {"gtol": distance, "ftol": 0, "maxiter": 200}
     start = np.zeros(scales.size)
     best = minimize(loss_and_gradient, start, jac=True, method="L-BFGS-B", options=options)
     coefficients = np.zeros((len(penalties), len(seen)))
