@@ -1,11 +1,12 @@
 """A sparse basis B(W), and the unpenalized regression of residuals on it, out of fold."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import cho_factor, cho_solve
-from scipy.sparse.linalg import cg
+from scipy.sparse.linalg import LinearOperator, cg
 
 from tmle._balancing.threads import in_threads
 from tmle._types import Floats, Integers
@@ -16,7 +17,7 @@ ROWS_PER_LEVEL = 4
 # diagnoses the mean z is 0.33 with none, 0.14 at 60 (errors 1% larger), and 0.03 at 10 (7%).
 ROWS_PER_CODE = 50
 RIDGE = 0.02  # of one row's information: it only decides between columns that are collinear
-_DENSE = 0.03  # of its cells; a system this full is quicker to factorize than to iterate on
+_DENSE = 0.03  # of its cells; a system this full is worth factorizing once
 RARE = 0  # the code of the levels that are too rare to have columns of their own
 
 
@@ -103,11 +104,13 @@ def regress_out_of_fold(
     totals = np.sum(masses, axis=0)
     ridge = RIDGE * information[information > 0].mean() * sparse.eye_array(sum(widths))
     gram, moment = sum(grams) + ridge, np.sum(moments, axis=0)
+    rough_inverse = _rough_inverse(gram)
 
     def out_of(fold: int) -> Floats:
         leaves_out = len(members) > 1
         system = (gram - leaves_out * grams[fold]).tocsr()
-        slopes = _solve(system, moment - leaves_out * moments[fold]) * is_applied
+        right = moment - leaves_out * moments[fold]
+        slopes = cg(system, right, rtol=1e-8, M=rough_inverse(system))[0] * is_applied
         # With treatments held, the mean of B β is arbitrary, and must not differ by fold.
         mean = totals @ slopes / information.sum() if held else 0
         return np.asarray(basis(members[fold]) @ slopes - mean)
@@ -119,8 +122,10 @@ def regress_out_of_fold(
     return shifts
 
 
-def _solve(system: sparse.csr_array, moments: Floats) -> Floats:
-    if system.nnz > _DENSE * len(moments) ** 2:
-        return np.asarray(cho_solve(cho_factor(system.toarray(), overwrite_a=True), moments))
-    scaling = sparse.diags_array(1 / system.diagonal())
-    return np.asarray(cg(system, moments, rtol=1e-10, M=scaling)[0])
+def _rough_inverse(gram: sparse.csr_array) -> Callable[[sparse.csr_array], Any]:
+    """Return what preconditions a fold's system: its diagonal, or else the factors for all rows."""
+    if gram.nnz <= _DENSE * gram.shape[0] ** 2:
+        return lambda system: sparse.diags_array(1 / system.diagonal())
+    factors = cho_factor(gram.toarray(order="F"), overwrite_a=True)
+    inverse = LinearOperator(gram.shape, lambda v: cho_solve(factors, v, check_finite=False))
+    return lambda system: inverse
