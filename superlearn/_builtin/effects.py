@@ -13,7 +13,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from superlearn._builtin.base import Model, Training, fit_mean, levels_of, predict_each, sums_by
+from superlearn._builtin.base import (
+    FEW_ROWS,
+    Model,
+    Training,
+    fit_mean,
+    levels_of,
+    predict_each,
+    sums_by,
+)
 from superlearn._builtin.class_effects import class_axes, class_counts, tuning_rows, with_counts
 from superlearn._builtin.families import LEAST_VARIANCE, family_of
 from superlearn._builtin.linear import Factor, solve_curves, solve_main_terms
@@ -107,7 +115,8 @@ def _with_categories(
     training: Training, encoding: Encoding, encoded: Training
 ) -> tuple[Encoding, Training]:
     """The varying column is not kept, so that setting it to a level changes one column only."""
-    most = len(encoded.rows) / _ROWS_A_CATEGORY
+    # Among few rows the splits on categories fit noise: on `mlc_churn` they add 4% to the error.
+    most = len(encoded.rows) / _ROWS_A_CATEGORY if len(encoded.rows) >= FEW_ROWS else 0
     kept = [j for j in training.wide if j != training.varying and training.sizes[j] <= most]
     categories = training.codes(training.sample(_MOST_ROWS))[:, kept]
     return replace(encoding, kept=tuple(kept)), replace(
