@@ -26,6 +26,7 @@ def direct(
     time: str | None = None,
     horizon: float | None = None,
     censored: Any = 0,
+    entry: str | None = None,
     exposure: str | None = None,
     trials: str | None = None,
     frequency: str | None = None,
@@ -52,7 +53,7 @@ def direct(
             f"{asked[0]}= goes with indirect. For direct, compare within groups by groups=, and "
             "profile each period's rows on their own."
         )
-    options |= given(time=time, horizon=horizon, censored=censored)
+    options |= given(time=time, horizon=horizon, censored=censored, entry=entry)
     options |= given(exposure=exposure, trials=trials, frequency=frequency)
     stated = None if groups in (None, "auto") else group_of_each(data, provider, groups)
     profile = DirectProfile(data, outcome, provider, covariates, missing, options)

@@ -24,6 +24,7 @@ def indirect(
     time: str | None = None,
     horizon: float | None = None,
     censored: Any = 0,
+    entry: str | None = None,
     exposure: str | None = None,
     trials: str | None = None,
     frequency: str | None = None,
@@ -64,7 +65,7 @@ def indirect(
     >>> profile.table("ratio").index.tolist()
     ['P1', 'P2', 'P3', 'P4']
     """
-    options |= given(time=time, horizon=horizon, censored=censored)
+    options |= given(time=time, horizon=horizon, censored=censored, entry=entry)
     options |= given(exposure=exposure, trials=trials, frequency=frequency)
     options |= given(within=within, period=period, baseline=baseline, expected=expected)
     check_comparison(options, covariates)

@@ -1,15 +1,22 @@
 """Targeted learning for any estimand: say what to estimate, and `estimate` does the rest."""
 
+from tmle._estimands.conditional import conditional_effects
 from tmle._estimands.contrasts import ATE, OddsRatio, RiskRatio
+from tmle._estimands.effect_model import EffectModel
+from tmle._estimands.effect_plot import plot_effects
 from tmle._estimands.follow_up import FollowUp
 from tmle._estimands.incremental import Incremental
+from tmle._estimands.instrument import LATE
 from tmle._estimands.means import Means
+from tmle._estimands.mediation import Mediation
 from tmle._estimands.modified import ModifiedPolicy
+from tmle._estimands.overlap import ATO
 from tmle._estimands.policy import PolicyMean
 from tmle._estimands.regimes import Regimes
 from tmle._estimands.survival import CumulativeIncidence, RestrictedMean
 from tmle._estimands.survival_plot import plot_incidence
 from tmle._estimands.treated import ATC, ATT
+from tmle._estimands.working_model import working_model
 from tmle._public import (
     TMLE,
     Block,
@@ -35,12 +42,15 @@ from tmle._public import (
     estimate,
     joint,
     levels,
+    pool,
 )
 
 __all__ = [
     "ATC",
     "ATE",
+    "ATO",
     "ATT",
+    "LATE",
     "TMLE",
     "Block",
     "BoundaryWarning",
@@ -49,6 +59,7 @@ __all__ = [
     "CumulativeIncidence",
     "DensityRatio",
     "Derived",
+    "EffectModel",
     "Estimand",
     "Estimate",
     "Fit",
@@ -57,6 +68,7 @@ __all__ = [
     "Incremental",
     "Known",
     "Means",
+    "Mediation",
     "ModifiedPolicy",
     "Nuisance",
     "OddsRatio",
@@ -72,8 +84,12 @@ __all__ = [
     "SaddlepointTest",
     "Sensitivity",
     "check_estimand",
+    "conditional_effects",
     "estimate",
     "joint",
     "levels",
+    "plot_effects",
     "plot_incidence",
+    "pool",
+    "working_model",
 ]

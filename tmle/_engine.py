@@ -29,6 +29,7 @@ def estimate(
     estimator: str | TMLE = "tmle",
     weights: str | None = None,
     cluster: str | None = None,
+    strata: str | None = None,
     by: str | list[str] | None = None,
     repeats: int = 1,
     short_stacking: bool = False,
@@ -52,8 +53,9 @@ def estimate(
         whole and are stratified by the first treatment.
     estimator
         "tmle", "one_step", "plug_in", "weighting", or a `TMLE` object.
-    weights, cluster
-        Names of the columns that hold survey weights and cluster labels.
+    weights, cluster, strata
+        Names of the columns that hold survey weights, cluster labels and the design's strata. A
+        cluster's label may recur in another stratum.
     by
         A baseline column, or a list of them. Everything is fitted within each subgroup:
         `fit["F"]` is one's fit, and `fit["F"] - fit["M"]` a contrast.
@@ -95,6 +97,7 @@ def estimate(
         "estimator": estimator,
         "weights": weights,
         "cluster": cluster,
+        "strata": strata,
         "balancing": balancing,
         "bound": bound,
         "outcome_type": outcome_type,
@@ -105,7 +108,7 @@ def estimate(
         raise ValueError("`reuse` takes a fit with the same `by`.")
 
     # 1. Check the data, and bind the estimand to them.
-    sample = data if isinstance(data, Sample) else Sample(as_frame(data), weights, cluster)
+    sample = data if isinstance(data, Sample) else Sample(as_frame(data), weights, cluster, strata)
     if by is not None:
         options |= {"learners": learners, "repeats": repeats, "short_stacking": short_stacking}
         each = partial(estimate, estimand, random_state=random_state, **options)

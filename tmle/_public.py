@@ -7,6 +7,7 @@ from tmle._data.inputs import levels
 from tmle._engine import estimate
 from tmle._inference.estimate import Estimate, joint
 from tmle._inference.fit import Fit
+from tmle._inference.imputation import pool
 from tmle._inference.sensitivity import Sensitivity
 from tmle._interface.block import Block
 from tmle._interface.estimand import Clever, Estimand
@@ -50,4 +51,5 @@ __all__ = [
     "estimate",
     "joint",
     "levels",
+    "pool",
 ]

@@ -25,6 +25,7 @@ _NEEDS = [
     ("--time", "--horizon"),
     ("--horizon", "--time"),
     ("--censored", "--time"),
+    ("--entry", "--time"),
     ("--groups", "--direct"),
     ("--baseline", "--period"),
     ("--limit", "--monitor"),
@@ -213,6 +214,7 @@ def _add_columns(group: Any) -> None:
     add_many("--categorical", help="covariates whose numbers are codes")
     add_many("--codes", help="a set of codes: slots such as 'dx*', or a column of delimited codes")
     add("--cluster", help="marks related rows, such as one patient's stays")
+    add("--strata", help="the strata of a survey's design")
     add("--weights", help="survey weights")
     add("--frequency", help="how many patients the row stands for")
 
@@ -228,6 +230,7 @@ def _add_outcome(group: Any) -> None:
     add_one("--exposure", help="the outcome counts events in this much time")
     add_one("--time", help="the outcome is a status after this much follow-up")
     add("--horizon", type=float, metavar="TIME", help="compare the risks by this time")
+    add("--entry", metavar="COLUMN", help="the time from which a patient was followed")
     add("--censored", metavar="VALUE", help="the status of a patient lost from view (default: 0)")
 
 

@@ -29,7 +29,7 @@ from standardization._report.text import as_text
 from superlearn import cross_fit
 
 _FIT_FLAGS = "missing learners cluster weights trials frequency exposure time horizon groups"
-_FIT_FLAGS += " within period expected"
+_FIT_FLAGS += " within period expected entry strata"
 _TABLE_FLAGS = "level min_volume overdispersion fdr suppress keep_verdicts"
 _WORDING_FLAGS = "highlight outcome_name provider_name patient_name time_unit per"
 _SENSITIVITY_FLAGS = "outcome_share provider_share"

@@ -20,7 +20,7 @@ _KEPT = "\n\u200c\u200d"  # the joiners are part of the spelling in Persian or S
 # The library's keywords that are flags too, with a value if one follows.
 _KEYWORD = re.compile(
     r"`?\b(trials|frequency|exposure|time|horizon|censored|groups|event|missing|weights|cluster|"
-    r"within|period|baseline|expected|limit|per|"
+    r"entry|strata|within|period|baseline|expected|limit|per|"
     r"""suppress)=(?:\.\.\.|["']([^"']*)["']|(\w+))?`?"""
 )
 _NUMBER = re.compile(r"""(?<!\w)('[^']*'|"[^"]*")(?!\w)|(?<![\w.=-])\d(?:[\d,.]*\d)?(?!\w)""")

@@ -14,6 +14,7 @@ DEFAULTS = {
     "time": None,
     "horizon": None,
     "censored": 0,
+    "entry": None,
     "exposure": None,
     "trials": None,
     "frequency": None,
@@ -45,6 +46,8 @@ def check_keywords(options: dict[str, Any]) -> None:
         )
     if "censored" in options and "time" not in options:
         raise ValueError("censored= names a status, so it needs time= and horizon=.")
+    if "entry" in options and "time" not in options:
+        raise ValueError("entry= needs time= and horizon=. For a rate, count exposure= from entry.")
     horizon = options.get("horizon", 1)
     is_span = isinstance(horizon, timedelta | np.timedelta64)  # which the engine checks
     if not (is_span or (isinstance(horizon, Real) and float(horizon) > 0)):
@@ -69,7 +72,7 @@ def check_columns(
 ) -> None:
     """Each column that a keyword names must exist, and have no other role."""
     roles = {outcome: "the outcome", provider: "the provider", options.get("weights"): "weights="}
-    for role in ("time", "exposure", "trials", "frequency"):
+    for role in ("time", "entry", "exposure", "trials", "frequency"):
         if role not in options:
             continue
         name = options[role]

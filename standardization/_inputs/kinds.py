@@ -91,6 +91,10 @@ class Kind:
     def reached_horizon(self) -> Any:
         return np.full(len(self.data), True)
 
+    def entries(self) -> Floats:
+        """Return each row's time of entry, as a share of the horizon."""
+        return np.zeros(len(self.data))
+
 
 class Rate(Kind):
     """Y events in the time T, as the mean of Y/T with the weights T.
@@ -145,18 +149,21 @@ class Rate(Kind):
 
 
 class Risk(Kind):
-    """The event by a horizon. If nobody is lost before then, it is a plain binary outcome."""
+    """The event by a horizon. If all are followed throughout, it is a plain binary outcome."""
 
     def __init__(self, data: pd.DataFrame, outcome: str, options: dict[str, Any]) -> None:
         time, horizon, censored = options["time"], options["horizon"], options.get("censored", 0)
-        follow_up = tmle.FollowUp(outcome, time, [horizon], censored=censored)
+        follow_up = tmle.FollowUp(
+            outcome, time, [horizon], censored=censored, entry=options.get("entry")
+        )
         times, horizon = follow_up.ends(data), follow_up.horizons[0]
         status, event = follow_up.code_outcome(data[outcome], options.get("event"))
         super().__init__(data, outcome, options | {"event": event})
         self.time, self.horizon, self._stayed = time, horizon, times >= horizon
         self.events = (status.to_numpy() == 1) & (times <= horizon)
         self.lost = (status.to_numpy() == 0) & ~self._stayed
-        self.parameter = {"follow_up": follow_up} if self.lost.any() else {}
+        self._starts = follow_up.starts(data)
+        self.parameter = {"follow_up": follow_up} if self.lost.any() or self._starts.any() else {}
         self._hazards = follow_up.nuisances([])
 
     def for_engine(self) -> tuple[pd.DataFrame, dict[str, Any]]:
@@ -187,6 +194,9 @@ class Risk(Kind):
 
     def reached_horizon(self) -> Any:
         return self._stayed
+
+    def entries(self) -> Floats:
+        return self._starts / self.horizon
 
 
 def read_kind(

@@ -23,7 +23,15 @@ from standardization._review.recording import Recording
 from standardization._types import Floats, Inference
 from standardization._verdicts import confounding
 from standardization._verdicts.peers import Peers
-from standardization._verdicts.statuses import IMPUTED, NO_OUTCOMES, NOT_FOLLOWED, Statuses, naming
+from standardization._verdicts.statuses import (
+    IMPUTED,
+    NEAR_THE_START,
+    NO_OUTCOMES,
+    NOT_FOLLOWED,
+    NOT_FROM_START,
+    Statuses,
+    naming,
+)
 from standardization._verdicts.suppression import emptied, hidden_in_detail
 from standardization._verdicts.table import likelihoods, verdicts
 from superlearn import as_frame, collect_warnings
@@ -217,8 +225,8 @@ class Profile(ABC):
         by_row |= self._kind.counts(self.outcome)
         if self._parameter.has_missing:
             by_row["recorded"] = self.data[self._parameter.outcome].notna().to_numpy()
-        if (cluster := self.settings.get("cluster")) is not None:
-            pairs = pd.factorize(self.data[cluster])[0] * len(self._sizes) + self._providers
+        if (clusters := self.fit.clusters) is not None:
+            pairs = clusters * len(self._sizes) + self._providers
             by_row["clusters"] = ~pd.Index(np.where(self.fit.weights > 0, pairs, -1)).duplicated()
         totals = {name: self._total(values) for name, values in by_row.items()}
         return pd.DataFrame(totals, self._sizes.index).astype(int)
@@ -258,6 +266,7 @@ class Profile(ABC):
         learners = {"outcome": "glm", "provider": "mean"}
         learners |= {"observed": "mean"} if parameter.has_missing else {}
         learners |= {"censoring": "glm"} if parameter.follow_up else {}
+        learners |= {"entry": "glm"} if parameter.follow_up and parameter.follow_up.entry else {}
         dropped = ("estimator", "repeats", "short_stacking", "reuse", "bound")
         options = {name: value for name, value in self._kind.options.items() if name not in dropped}
         options |= {"learners": learners, "folds": 1, "balancing": False}
@@ -317,6 +326,7 @@ class Profile(ABC):
         if self._parameter.follow_up:
             stayed = self._total(self._kind.reached_horizon())
             statuses[NOT_FOLLOWED] = (stayed == 0) & (self._follow_up_columns["censored"] > 0)
+            statuses[NOT_FROM_START] = self._total(self._kind.entries() <= NEAR_THE_START) == 0
         for name, rows in self._imputed.items():
             statuses[naming(IMPUTED, name)] = self._total(rows) > 0
         return statuses

@@ -244,7 +244,7 @@ class IndirectProfile(Profile):
             "risk": times * rows["balanced"].astype(float),
             "is_recorded": rows["recorded"] > 0,
             "is_baseline": self._providers >= self._listed.stop,
-            "is_censored": columns.get("censored", False),
+            "is_censored": columns.get("censored", False) | (self._kind.entries() > 0),
         }
         return pd.DataFrame(found)
 
@@ -266,8 +266,10 @@ class IndirectProfile(Profile):
         if parameter.follow_up:
             # The mean of a few Ỹ can leave the range that the censored patients' fates allow.
             rows, weights = self._kind.columns(), self.fit.weights
-            seen, lost = (self._total(weights * rows[name]) for name in ("events", "censored"))
-            least, most = np.array([seen, seen + lost]) / self._total(weights)
+            unsure = rows["events"] | rows["censored"] | (self._kind.entries() > 0)
+            least, most = (
+                self._total(weights * r) / self._total(weights) for r in (rows["events"], unsure)
+            )
             observed += observed.value.clip(least, most) - observed.value
         lowest = self.outcome.possible[0]
         return IndirectMeasures(self._parameter, self.fit, observed, self._peers, lowest)

@@ -20,11 +20,13 @@ KEPT = (
     "time",
     "horizon",
     "censored",
+    "entry",
     "exposure",
     "event",
     "outcome_type",
     "weights",
     "cluster",
+    "strata",
     "n_jobs",
     "random_state",
 )

@@ -67,7 +67,7 @@ def signals(
 def _require_independent_events(rows: pd.DataFrame, cusum: Cusum, settings: dict[str, Any]) -> None:
     faults = {
         "rows are clustered": settings.get("cluster") is not None,
-        "many patients are censored": rows["is_censored"].mean() > MOST_CENSORED,
+        "many patients are censored, or enter late": rows["is_censored"].mean() > MOST_CENSORED,
         "events recur in the same patients": cusum.is_count and _dispersion(rows) > MOST_DISPERSION,
     }
     if found := [fault for fault, holds in faults.items() if holds]:

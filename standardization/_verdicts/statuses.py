@@ -21,6 +21,8 @@ IMPUTED = "caution: recording is incomplete, so its blanks were imputed"
 RECORDING = "caution: recording could account for this flag"
 FEW_EVENTS = "caution: expected is at its bound, as like patients had too few events"
 NOT_FOLLOWED = "caution: nobody was followed to the horizon"
+NOT_FROM_START = "caution: nobody was followed from near the start"
+NEAR_THE_START = 0.1  # of the horizon
 
 WITHOUT_INTERVAL = {NO_INTERVAL, ZERO_ERROR, NO_OUTCOMES, NO_RATIO, NO_PEERS, NO_BASELINE}
 

@@ -1,13 +1,15 @@
 """Passes over the rows: a map over blocks and a sum, so that rows × levels need never exist."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import islice, pairwise
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 from joblib import effective_n_jobs
+from scipy import sparse
 
 from superlearn import Workers, collect_warnings, one_thread
 from tmle._data.sample import Sample
@@ -38,6 +40,7 @@ class Blocks:
     order: Integers
     width: int
     n_jobs: int | None
+    stratum_means: Mapping[str, Floats] = field(default_factory=dict)
 
     def __iter__(self) -> Iterator[Integers]:
         with one_thread():  # `n_jobs` is the whole budget
@@ -51,6 +54,28 @@ class Blocks:
         for key, rule in how.items():
             if not (callable(rule) or rule in (*_MERGES, "rows", "variance")):
                 raise ValueError(f"how[{key!r}]={rule!r}: use sum, min, max, rows or variance.")
+        spreads = [key for key, rule in how.items() if rule == "variance" or callable(rule)]
+        if self.sample.strata is None or not spreads:
+            return self._merged(function, how, parallel)
+        # Units vary about their stratum's mean, which takes a pass of its own.
+        totals = self._merged(partial(self._by_stratum, function, spreads), {}, parallel)
+        sizes, present = self.sample.stratum_sizes, self.sample.units_by_stratum()
+        means = {key: values / sizes[:, None] for key, values in totals.items()}
+        merged = replace(self, stratum_means=means)._merged(function, how, parallel)
+        for key, values in means.items():  # a unit with no row in a subgroup has a total of zero
+            absent = np.sqrt((sizes - present) * sizes / (sizes - 1))[:, None] * values
+            merged[key] += _applied(how[key], absent / self.sample.size, self.sample.size)
+        return merged
+
+    def _by_stratum(self, function: OfRows, keys: list[str], rows: Integers) -> dict[str, Floats]:
+        sample, found = self.sample, function(rows)
+        cells = np.asarray(sample.strata)[rows], np.arange(len(rows))
+        members = sparse.csr_array(
+            (sample.weights[rows], cells), (len(sample.stratum_sizes), len(rows))
+        )
+        return {key: members @ np.asarray(found[key]) for key in keys if key in found}
+
+    def _merged(self, function: OfRows, how: Mapping[str, Rule], parallel: bool) -> dict[str, Any]:
         job, chunks = (self, function, how), self._chunks()
         if len(chunks) > 1:
             is_shared_out = parallel and self._is_worth_sending(function)
@@ -97,27 +122,38 @@ class Blocks:
         return list(pairwise(np.unique(edges).tolist()))
 
     def _over_units(
-        self, rule: Rule, terms: Floats, start: int, stop: int, carried: Floats | None
+        self, key: str, rule: Rule, terms: Floats, start: int, stop: int, carried: Floats | None
     ) -> tuple[Floats, Floats | None]:
         """Apply a rule to each independent unit's share of the error, whose squares are a variance.
 
-        Terms are summed within a cluster, and the variance divides by count − 1. The sum of a
-        cluster that runs on into the next block is returned apart, to be `carried` there.
+        With z a unit's weighted total, that variance is n/(n − 1) Σ z², or with strata
+        Σ_h n_h/(n_h − 1) Σ (z − z̄_h)², over the square of the size. The total of a cluster that
+        runs on into the next block is returned apart, to be `carried` there.
         """
         sample, rows, terms = self.sample, self.order[start:stop], np.asarray(terms)
         scales = np.sqrt(sample.count / (sample.count - 1)) / sample.size * sample.weights[rows]
-        if rule == "variance" and sample.clusters is None and np.ptp(scales) == 0:
+        if sample.strata is not None:
+            scales = sample.weights[rows]
+        elif rule == "variance" and sample.clusters is None and np.ptp(scales) == 0:
             return scales[0] ** 2 * np.einsum("ij,ij->j", terms, terms), None  # spares a matrix
         errors, unfinished = terms * scales[:, None].astype(np.result_type(terms, np.float32)), None
         if sample.clusters is not None:
             units = sample.clusters[rows]
-            errors = np.add.reduceat(errors, np.flatnonzero(np.diff(units, prepend=-1)))
+            firsts = np.flatnonzero(np.diff(units, prepend=-1))
+            errors, rows = np.add.reduceat(errors, firsts), rows[firsts]
             if carried is not None:
                 errors[0] += carried
             if stop < sample.size and sample.clusters[self.order[stop]] == units[-1]:
-                errors, unfinished = errors[:-1], errors[-1]
-        summed = rule(errors, start) if callable(rule) else np.einsum("ij,ij->j", errors, errors)
-        return summed, unfinished
+                errors, rows, unfinished = errors[:-1], rows[:-1], errors[-1]
+        if sample.strata is not None:
+            sizes = sample.stratum_sizes[sample.strata[rows], None]
+            errors = errors - self.stratum_means[key][sample.strata[rows]]
+            errors *= np.sqrt(sizes / (sizes - 1)) / sample.size
+        return _applied(rule, errors, start), unfinished
+
+
+def _applied(rule: Rule, errors: Floats, place: int) -> Floats:
+    return rule(errors, place) if callable(rule) else np.einsum("ij,ij->j", errors, errors)
 
 
 def _gather_chunk(
@@ -135,7 +171,7 @@ def _gather_chunk(
                 continue
             if rule == "variance" or callable(rule):
                 values, carried[key] = blocks._over_units(
-                    rule, values, start, stop, carried.get(key)
+                    key, rule, values, start, stop, carried.get(key)
                 )
             _merge(totals, key, values, how)
     return totals | {key: np.concatenate(parts) for key, parts in by_row.items()}

@@ -37,7 +37,12 @@ def _keys(study: Study, supplied: Sequence[Any]) -> Iterator[tuple[pd.Series, An
     yield from ((column, _by_company) for column in labels * 2)  # each tells the others apart
     yield data[outcome], _oriented
     yield from ((column, _by_company) for column in labels)
-    for vector in (*labels, sample.weights, *supplied):
+    for vector in (
+        *labels,
+        sample.weights,
+        *supplied,
+        *([] if sample.strata is None else [sample.strata]),
+    ):
         yield pd.Series(vector), None
     # Formulas may read any column. Those that the estimand made or names come first, so that a
     # column which it never reads cannot matter.

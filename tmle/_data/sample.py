@@ -1,5 +1,6 @@
-"""The sample: the user's table as independent units, with survey weights and clusters."""
+"""The sample: the user's table as independent units, with survey weights, clusters and strata."""
 
+import copy
 from collections.abc import Callable, Hashable
 from functools import cached_property
 from typing import Any
@@ -23,11 +24,20 @@ class Sample:
         Each row's weight, with mean 1, and the code of its cluster (None without clusters).
     count
         The number of independent units that have weight.
+    strata, stratum_sizes
+        The code of each row's stratum (None without strata), and the units that each stratum has
+        in the whole sample, with weight or not.
     whole, members
         The sample that a subgroup is part of (otherwise itself), and its rows' positions there.
     """
 
-    def __init__(self, data: pd.DataFrame, weights: str | None, cluster: str | None) -> None:
+    def __init__(
+        self,
+        data: pd.DataFrame,
+        weights: str | None,
+        cluster: str | None,
+        strata: str | None = None,
+    ) -> None:
         # A later edit of the user's table must not reach the fit. pandas 3 copies on write.
         self.data = data.copy(deep=int(pd.__version__.partition(".")[0]) < 3)
         self.size, self.cluster, self._weighted_by = len(data), cluster, weights
@@ -35,7 +45,8 @@ class Sample:
         self.members: Any = slice(None)
         self.weights: Floats = np.ones(self.size)
         self.clusters: Integers | None = None
-        named = [name for name in (weights, cluster) if name is not None]
+        self.strata: Integers | None = None
+        named = [name for name in (weights, cluster, strata) if name is not None]
         require_columns(data, named)
         for name in named:
             require_complete(data[name])
@@ -43,6 +54,11 @@ class Sample:
             self.weights = _checked_weights(data[weights])
         if cluster is not None:
             self.clusters = data[cluster].factorize()[0]
+        if strata is not None:
+            self._stratify(data[strata])
+        self._count_units()
+
+    def _count_units(self) -> None:
         self.units = np.arange(self.size) if self.clusters is None else self.clusters
         self.count = int(np.count_nonzero(np.bincount(self.units, self.weights)))
         if self.count < 2:
@@ -54,7 +70,31 @@ class Sample:
 
     @property
     def degrees_of_freedom(self) -> float:
+        if self.strata is not None:
+            return max(
+                self.count - int(np.count_nonzero(np.bincount(self.strata, self.weights))), 1
+            )
         return np.inf if self.clusters is None else self.count - 1
+
+    def units_by_stratum(self) -> Integers:
+        firsts = np.unique(self.units, return_index=True)[1]
+        return np.bincount(np.asarray(self.strata)[firsts], minlength=len(self.stratum_sizes))
+
+    def _stratify(self, column: pd.Series) -> None:
+        """Clusters lie within strata, so one label in two strata names two clusters."""
+        self.strata, labels = column.factorize(sort=True)
+        owners = self.strata
+        if self.clusters is not None:
+            self.clusters, pairs = pd.factorize(self.clusters * len(labels) + self.strata)
+            owners = pairs % len(labels)
+        self.stratum_sizes = np.bincount(owners)
+        if lonely := labels[self.stratum_sizes < 2].tolist():
+            unit = "row" if self.clusters is None else "cluster"
+            raise ValueError(
+                f"In {column.name!r}, the strata {lonely[:10]} have one {unit} each, and so no "
+                "variance. Merge each with a like stratum, keeping their clusters' labels apart. "
+                "If rows were left out, keep them with a weight of 0 instead."
+            )
 
     def exposures(self, rates: Floats) -> Floats:
         """Return the times that make whole counts of these rates: the weights as given, or ones.
@@ -89,8 +129,17 @@ class Sample:
         }
 
     def part(self, members: Integers) -> "Sample":
-        part = Sample(self.data.iloc[members], self._weighted_by, self.cluster)
-        part._whole, part.members = self, members
+        """A subgroup is a domain: it keeps the clusters and strata of the whole."""
+        part = copy.copy(self)
+        part._whole, part.members, part.size = self, members, len(members)
+        part.data = self.data.iloc[members]
+        if self._weighted_by is None:
+            part.weights = self.weights[members]
+        else:
+            part.weights = _checked_weights(part.data[self._weighted_by])
+        part.strata = None if self.strata is None else self.strata[members]
+        part.clusters = None if self.clusters is None else pd.factorize(self.clusters[members])[0]
+        part._count_units()
         return part
 
     def in_whole(self, influence: Callable[[Integers], Floats], rows: Integers) -> Floats:
@@ -106,9 +155,8 @@ class Sample:
         terms = influence(places[inside] if inside.any() else places[:1])
         lifted = np.zeros((len(rows), terms.shape[1]))
         lifted[inside] = terms
-        return np.asarray(
-            lifted * self._lift * np.sqrt((1 - 1 / whole.count) / (1 - 1 / self.count))
-        )
+        freedom = (1 - 1 / whole.count) / (1 - 1 / self.count) if self.strata is None else 1
+        return np.asarray(lifted * self._lift * np.sqrt(freedom))
 
     @cached_property
     def _lift(self) -> float:
@@ -124,8 +172,11 @@ class Sample:
             and self.data[shared].equals(other.data[shared])
             and np.array_equal(self.weights, other.weights)
             and np.array_equal(self.units, other.units)
+            and np.array_equal(np.asarray(self.strata), np.asarray(other.strata))
         ):
-            raise ValueError("The fits differ in data, weights or cluster. Give both the same.")
+            raise ValueError(
+                "The fits differ in data, weights or cluster, or in strata. Give both the same."
+            )
 
     def design_effects(self, residuals: Floats, std_devs: Floats, strata: Integers) -> Floats:
         """Return the factor by which clustering inflates the variance of each stratum's total.

@@ -134,11 +134,22 @@ class Study:
             self._treatments[name] = Treatment(found.tolist(), codes, totals / totals.sum())
         return self._treatments[name]
 
-    def at_risk(self, hazard: Hazard, rows: Any = slice(None)) -> Integers:
-        """Return at how many of a hazard's times each row is at risk."""
-        reach: Integers = self.treatment(hazard.time).codes[rows] + 1
-        reach -= sum(self.column(name, hazard.where)[rows, 0] for name in hazard.after) > 0
-        return reach if hazard.where is None else reach * (self.column(hazard.where)[rows, 0] > 0)
+    def moments(self, columns: tuple[str, ...]) -> Floats:
+        if (columns, "moments") not in self._columns:
+            matrix, weights = np.hstack([self.column(c) for c in columns]), self.sample.weights
+            self._columns[columns, "moments"] = matrix.T * weights @ matrix / weights.sum()
+        return self._columns[columns, "moments"]
+
+    def at_risk(self, hazard: Hazard, rows: Any = slice(None)) -> tuple[Integers, Integers]:
+        """Return the places among a hazard's times at which each row's risk starts and stops."""
+        times = self.treatment(hazard.time)
+        stop: Integers = times.codes[rows] + 1
+        stop -= sum(self.column(name, hazard.where)[rows, 0] for name in hazard.after) > 0
+        stop *= True if hazard.where is None else self.column(hazard.where)[rows, 0] > 0
+        if hazard.entry is None:
+            return np.zeros_like(stop), stop
+        start = np.searchsorted(np.array(times.levels), self.column(hazard.entry)[rows, 0])
+        return np.minimum(start, stop), stop
 
     def _prepare(self, outcome_type: inputs.OutcomeType | None, event: Any) -> None:
         estimand, data = self.estimand, self.sample.data.copy(deep=False)

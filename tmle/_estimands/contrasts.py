@@ -3,16 +3,13 @@
 import pandas as pd
 
 import tmle._public as tmle
-from tmle._estimands.means import Means
+from tmle._estimands.means import Means, two_levels
 
 
 class TwoLevels(Means):
     def prepare(self, data: pd.DataFrame) -> pd.DataFrame:
-        if len(found := tmle.levels(data[self.treatment])) != 2:
-            raise ValueError(
-                f"{type(self).__name__} needs two levels, but {self.treatment!r} has {len(found)}. "
-                "For more, use Means and contrast the levels that you want."
-            )
+        remedy = "For more, use Means and contrast the levels that you want."
+        two_levels(self, data[self.treatment], remedy)
         return super().prepare(data)
 
     def contrast(self, treated: tmle.Estimate, control: tmle.Estimate) -> tmle.Estimate:

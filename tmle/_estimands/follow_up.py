@@ -1,15 +1,18 @@
-"""Right-censored follow-up with competing risks: the hazards, and the outcome Ỹ that they give.
+"""Censored follow-up with competing risks: the hazards, and the outcome Ỹ that they give.
 
-X is the time at which follow-up ends. Given the predictors, λ(t) is the hazard of the event, S(t)
-the probability of no event of any cause by t, f(t) = S(t−) λ(t), and G(t) that of no censoring by
-t. An event at t scores y(t): 1[t ≤ τ] for a risk. Then
+Given the predictors, λ(t) is the hazard of the event, S(t) the probability of no event of any cause
+by t, f(t) = S(t−) λ(t), and G(t) that of no censoring by t. An event at t scores y(t): 1[t ≤ τ] for
+a risk. With dM₁ and dM the residuals of the hazards of the event and of any cause,
 
     Q = Σ f(t) y(t)
-    Ỹ = 1[event] y(X) / G(X−) + Σ m(t) dM(t) / G(t)
+    Ỹ = Q + Σ [y(t) dM₁(t) − m(t) dM(t)] / K(t)
 
 where m(t) = Σ_{u > t} f(u) y(u) / S(t) is the score that one still at risk after t can expect, and
-dM(t) is the residual of the censoring hazard. Ỹ has the mean of the uncensored score if either the
-hazards of events or that of censoring is right, so it stands for Y in an influence function.
+K(t) = P(at risk at t) / S(t−). Ỹ stands for Y in an influence function. If all are followed from
+the start K(t) = G(t−), and Ỹ has the mean of the uncensored score if either the hazards of events
+or that of censoring is right. If people enter at l with probability p(l), it needs the former:
+
+    K(t) = Σ_{l ≤ t} p(l) G(t−) / (S(l−) G(l−))
 """
 
 from collections.abc import Sequence
@@ -21,9 +24,10 @@ import pandas as pd
 
 import tmle._public as tmle
 from tmle._estimands import follow_up_data as columns
+from tmle._estimands.late_entry import ENTERED, GRID_ENTRY, checked_starts, with_entries
 from tmle._types import Floats
 
-EVENT, COMPETING, CENSORING = "outcome:event", "outcome:competing", "censoring"
+EVENT, COMPETING, CENSORING, ENTRY = "outcome:event", "outcome:competing", "censoring", "entry"
 
 
 class Course(NamedTuple):
@@ -56,6 +60,8 @@ class FollowUp:
         The status that means censored, or a list. Any other that is not the event competes with it.
     time_lost
         Score the time lost to any cause, y(t) = max(τ − t, 0), in place of the event itself.
+    entry
+        A column: the time from which the row was followed, if some enter late.
     """
 
     status: str
@@ -64,6 +70,7 @@ class FollowUp:
     _: KW_ONLY
     censored: Any = 0
     time_lost: bool = False
+    entry: str | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "times", columns.checked_times(self.times))
@@ -77,22 +84,33 @@ class FollowUp:
         """Return each row's time as a number. Times within round-off of each other are tied."""
         return columns.checked_ends(data[self.time], self.times)
 
+    def starts(self, data: pd.DataFrame) -> Floats:
+        """Return each row's time of entry as a number: 0 if there is no `entry`."""
+        if self.entry is None:
+            return np.zeros(len(data))
+        return checked_starts(data[self.entry], self.times, self.ends(data))
+
     def code_outcome(self, column: pd.Series, event: Any) -> tuple[pd.Series, Any]:
         """Return the status as 0 (censored), 1 (the event) or 2 (any other), and the event."""
         return columns.code_status(column, self.censored, event, any_cause=self.time_lost)
 
     def prepare(self, data: pd.DataFrame) -> pd.DataFrame:
         """Put the times on a grid. The status becomes 0/1: the event, seen by the last time."""
-        return columns.on_grid(data, self.status, self.time, self.ends(data), self.horizons)
+        starts, ends = self.starts(data), self.ends(data)
+        data = columns.on_grid(data, self.status, self.time, starts, ends, self.horizons)
+        return data if self.entry is None else with_entries(data, self.status, starts)
 
     def nuisances(self, on: Sequence[str], varying: str | None = None) -> dict[str, tmle.Nuisance]:
-        """Return the hazards "outcome:event", "outcome:competing" and "censoring"."""
-        if self.time in on:
-            raise ValueError(f"Column {self.time!r} is also among the covariates. Remove it.")
+        """Return the hazards "outcome:event", "outcome:competing", "censoring" and any "entry"."""
+        for name in {self.time, self.entry} & set(on):
+            raise ValueError(f"Column {name!r} is also among the covariates. Remove it.")
         # With arms and no covariates there is nothing to learn: this gives Aalen–Johansen.
         shared: dict[str, Any] = {"time": columns.GRID_TIME, "empirical": list(on) == [varying]}
-        event, competing = self.status, columns.COMPETED
-        return {
+        event, competing, late = self.status, columns.COMPETED, dict[str, tmle.Nuisance]()
+        if self.entry is not None:
+            late[ENTRY] = tmle.Hazard(ENTERED, on, time=GRID_ENTRY, empirical=shared["empirical"])
+            shared |= {"entry": GRID_ENTRY, "where": ENTERED}
+        return late | {
             EVENT: tmle.Hazard(event, on, varying=varying, **shared),
             COMPETING: tmle.Hazard(competing, on, after=[event], varying=varying, **shared),
             CENSORING: tmle.Hazard(
@@ -127,31 +145,39 @@ class FollowUp:
         return (_before(surviving, 1) * block[EVENT]) @ self._scores(block)
 
     def pseudo_outcome(self, block: tmle.Block, varying: str | None = None) -> Floats:
-        """Return Ỹ. With no censoring it is the plain outcome."""
+        """Return Ỹ. With no censoring or late entry it is the plain outcome."""
         course = self.course(block, varying)
-        seen = course.had_event / _before(course.uncensored, 1)
-        unseen = _passed_on(course, block.residual(CENSORING) / course.uncensored)
-        return (seen + unseen) @ self._scores(block)
+        entered, in_view = self._in_view(block, course)
+        ended = course.had_event + course.had_competing
+        at_risk = entered - _before(np.cumsum(ended + course.was_censored, axis=-1), 0)
+        of_event = (course.had_event - at_risk * course.event) / in_view
+        of_any = (ended - at_risk * (course.event + course.competing)) / in_view
+        return (course.density + of_event - _passed_on(course, of_any)) @ self._scores(block)
 
     def imputed(self, block: tmle.Block) -> Floats:
-        """Return the score where it was seen and m(X) where it was not, which stays in range."""
+        """Return the score where it was seen, and the model's elsewhere. It stays in range."""
         course, scores = self.course(block), self._scores(block)
-        imputed = (course.had_event + _passed_on(course, course.was_censored)) @ scores
-        return np.asarray(np.minimum(imputed, scores[0]))  # against rounding
+        entered = self._in_view(block, course)[0]
+        since = course.had_event + _passed_on(course, course.was_censored)
+        masses = (1 - entered) * course.density + _surviving_to_entry(course, entered) * since
+        return np.asarray(np.minimum(masses @ scores, scores[0]))  # against rounding
 
     def weight(self, block: tmle.Block) -> Floats:
-        """Return 1[the outcome at the last time is known] / G(X−), as rows × 1."""
-        uncensored = _before(np.cumprod(1 - block[CENSORING], axis=-1), 1)
-        return (1 - block.column(columns.CENSORED)) / block.own(uncensored, columns.GRID_TIME)
+        """Return 1[the outcome at the last time is known] / K(the row's end), as rows × 1."""
+        entered, in_view = self._in_view(block, self.course(block))
+        is_known = (1 - block.column(columns.CENSORED)) * entered[:, -1:]
+        return is_known / block.own(in_view, columns.GRID_TIME)
 
     def inflation(self, block: tmle.Block) -> Floats:
         """Return two estimates of var Ỹ over the variance without censoring, for a `ResidualSum`.
 
-        With v(t) the variance that time t gives one who is never censored, and U(t) = 1[not
-        censored before t], they are Σ v / G(t−) and Σ v U / G(t−)², over Σ v. The first sees times
-        to which nobody happened to be followed, and the second holds even where G is wrong.
+        With v(t) the variance that time t gives one who is followed throughout, and U(t) = 1[has
+        entered, and is not censored before t] / S(entry), they are Σ v / K and Σ v U / K², over
+        Σ v. The first sees times at which nobody happened to be followed, and the second holds
+        even where K is wrong.
         """
         course = self.course(block)
+        entered, in_view = self._in_view(block, course)
         uncensored, surviving = _before(course.uncensored, 1), _before(course.surviving, 1)
 
         # At t one has the event (1), a competing one (0), or goes on with the risk that is left.
@@ -166,13 +192,33 @@ class FollowUp:
         gone = course.had_event + course.had_competing + course.was_censored
         followed = 1 - _before(np.cumsum(gone, axis=1), 0)
         followed += uncensored * _before(np.cumsum(ended, axis=1), 0)
-        implied, realised = variances / uncensored, variances * followed / uncensored**2
+        followed *= entered / _surviving_to_entry(course, entered)
+        implied, realised = variances / in_view, variances * followed / in_view**2
         return np.column_stack([implied.sum(axis=1), realised.sum(axis=1)])
+
+    def _in_view(self, block: tmle.Block, course: Course) -> tuple[Floats, Floats]:
+        """Return 1[has entered by t], and K(t)."""
+        if self.entry is None:
+            return np.ones_like(course.event), _before(course.uncensored, 1)
+        times, hazards = np.array(block.levels(columns.GRID_TIME)), block[ENTRY].astype(float)
+        places = np.searchsorted(times, np.array(block.levels(GRID_ENTRY)))
+        arrivals = np.zeros_like(course.event)
+        arrivals[:, places] = _before(np.cumprod(1 - hazards, axis=-1), 1) * hazards
+        in_view, stays = arrivals / _before(course.surviving, 1), 1 - block[CENSORING]
+        for place in range(1, len(times)):
+            in_view[:, place] += in_view[:, place - 1] * stays[:, place - 1]
+        entered = places[block.codes(GRID_ENTRY)][:, None] <= np.arange(len(times))
+        return block.column(ENTERED) * entered, np.maximum(in_view, 1e-12)
 
     def _scores(self, block: tmle.Block) -> Floats:
         """Return y(t): the grid × `times`."""
         left = np.array(self.horizons) - np.array(block.levels(columns.GRID_TIME))[:, None]
         return np.asarray(np.maximum(left, 0) if self.time_lost else left >= 0, dtype=float)
+
+
+def _surviving_to_entry(course: Course, entered: Floats) -> Floats:
+    """Return S(l−), as rows × 1."""
+    return np.asarray(np.where(entered > 0, 1, course.surviving).min(axis=1, keepdims=True))
 
 
 def _passed_on(course: Course, weights: Floats) -> Floats:

@@ -13,7 +13,7 @@ from pandas.api import types
 from tmle._types import Floats
 
 GRID_TIME, COMPETED, CENSORED = "time on the grid", "had a competing event", "was censored"
-# The grid is cut at this many quantiles each of the events' times, of the censoring times, and of
+# The grid is cut at this many quantiles each of the times of events, censorings and entries, and of
 # the cumulative hazard, which keeps the steps small in the tail too, where few are left.
 QUANTILES = 25
 ROUND_OFF = 3e-5  # of the last time: an age less an age, in single precision, is off by 1e-5 years
@@ -77,7 +77,7 @@ def code_status(
 
 
 def on_grid(
-    data: pd.DataFrame, status: str, time: str, ends: Floats, times: Sequence[float]
+    data: pd.DataFrame, status: str, time: str, starts: Floats, ends: Floats, times: Sequence[float]
 ) -> pd.DataFrame:
     """End follow-up at the last of `times`, and round each end to a point of the grid.
 
@@ -94,9 +94,11 @@ def on_grid(
         )
     edges = np.unique(ends[ended])
     if len(edges) > 3 * QUANTILES:
+        entries = np.sort(starts[starts > 0])
         at_risk = len(ends) - np.searchsorted(np.sort(ends), ends[ended])
-        cuts = _quantiles(ends[ended]), _quantiles(ends[lost]), _quantiles(ends[ended], 1 / at_risk)
-        edges = np.unique(np.concatenate([*cuts, times]))
+        at_risk -= len(entries) - np.searchsorted(entries, ends[ended])
+        cuts = [_quantiles(each) for each in (ends[ended], ends[lost], entries[entries < horizon])]
+        edges = np.unique(np.concatenate([*cuts, _quantiles(ends[ended], 1 / at_risk), times]))
     intervals = pd.Series(ends[ended]).groupby(np.searchsorted(edges, ends[ended]))
     # Rounding hides the order of summing, and the clip keeps a lone time exactly where it was.
     means = intervals.transform("mean").astype(np.float32).astype(float)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import tmle._public as tmle
-from tmle._estimands.means import outcome_range
+from tmle._estimands.means import listed, outcome_range, require_outcomes, two_levels
 from tmle._types import Floats
 
 
@@ -38,26 +38,15 @@ class Incremental(tmle.Estimand):
     odds: Sequence[float] = field(kw_only=True)
 
     def __post_init__(self) -> None:
-        for name in ("covariates", "odds"):
-            if np.isscalar(value := getattr(self, name)):
-                object.__setattr__(self, name, [value])
-        object.__setattr__(self, "odds", list(self.odds))
+        listed(self, "covariates", "odds")
         super().__post_init__()
         valid = all(isinstance(odds, Real) and 0 < odds < np.inf for odds in self.odds)
         if not (valid and 0 < len(self.odds) == len(set(self.odds))):
             raise ValueError(f"odds={list(self.odds)}: give distinct positive numbers.")
 
     def prepare(self, data: pd.DataFrame) -> pd.DataFrame:
-        if len(found := tmle.levels(data[self.treatment])) != 2:
-            raise ValueError(
-                f"Incremental needs two levels, but {self.treatment!r} has {len(found)}. "
-                "For a dose, use ModifiedPolicy."
-            )
-        if missing := int(data[self.outcome].isna().sum()):
-            raise ValueError(
-                f"Column {self.outcome!r} has {missing} missing values, which Incremental does not "
-                "model. Fill them in, or remove those rows yourself."
-            )
+        two_levels(self, data[self.treatment], "For a dose, use ModifiedPolicy.")
+        require_outcomes(self, data)
         return data
 
     def nuisances(self) -> Mapping[str, tmle.Nuisance]:

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 
+import numpy as np
 import pandas as pd
 
 import tmle._public as tmle
@@ -105,3 +106,30 @@ def outcome_range(outcome: pd.Series) -> tuple[float, float]:
     if outcome.dropna().isin([0, 1]).all():
         return 0, 1
     return float(outcome.min()), float(outcome.max())
+
+
+def require_outcomes(estimand: tmle.Estimand, data: pd.DataFrame) -> None:
+    if missing := int(data[estimand.outcome].isna().sum()):
+        raise ValueError(
+            f"Column {estimand.outcome!r} has {missing} missing values, which "
+            f"{type(estimand).__name__} does not model. Fill them in (tmle.pool combines several "
+            "imputations), or remove those rows yourself."
+        )
+
+
+def two_levels(estimand: tmle.Estimand, column: pd.Series, remedy: str) -> list[Hashable]:
+    if len(found := tmle.levels(column)) != 2:
+        raise ValueError(
+            f"{type(estimand).__name__} needs two levels, but {column.name!r} has {len(found)}. "
+            f"{remedy}"
+        )
+    return found
+
+
+def listed(estimand: tmle.Estimand, *fields: str) -> None:
+    """Let a lone name or number stand for a list of one."""
+    for name in fields:
+        value = getattr(estimand, name)
+        if value is None:
+            raise ValueError(f"{name}=None: list them, or give [].")
+        object.__setattr__(estimand, name, [value] if np.isscalar(value) else list(value))

@@ -19,6 +19,7 @@ from sklearn.isotonic import isotonic_regression
 import tmle._public as tmle
 from tmle._estimands.follow_up import FollowUp
 from tmle._estimands.follow_up_data import CENSORED, GRID_TIME
+from tmle._estimands.late_entry import warn_of_few_at_risk
 from tmle._types import Floats
 
 FIRST_EVENT = "place among the times of the arm's first event"
@@ -34,6 +35,7 @@ class TimeToEvent(tmle.Estimand):
     covariates: Sequence[str]
     _: KW_ONLY
     censored: Any = 0
+    entry: str | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.covariates, str):
@@ -68,6 +70,9 @@ class TimeToEvent(tmle.Estimand):
                 stacklevel=2,
             )
         events = np.where(data[self.outcome] > 0, data[GRID_TIME], np.inf)
+        if self.entry is not None:
+            starts, last = self.follow_up.starts(data), self.follow_up.horizons[-1]
+            warn_of_few_at_risk(data[self.treatment], starts, events, last)
         places = pd.Series(np.searchsorted(self.follow_up.horizons, events))
         return data.assign(**{FIRST_EVENT: places.groupby(arms).transform("min").to_numpy()})
 
@@ -122,7 +127,9 @@ class CumulativeIncidence(TimeToEvent):
 
     @property
     def follow_up(self) -> FollowUp:
-        return FollowUp(self.outcome, self.time, self.times, censored=self.censored)
+        return FollowUp(
+            self.outcome, self.time, self.times, censored=self.censored, entry=self.entry
+        )
 
     def parameters(self, data: pd.DataFrame) -> Sequence[Hashable]:
         return list(product(tmle.levels(data[self.treatment]), self.follow_up.times))
@@ -149,7 +156,12 @@ class RestrictedMean(TimeToEvent):
     @property
     def follow_up(self) -> FollowUp:
         return FollowUp(
-            self.outcome, self.time, [self.horizon], censored=self.censored, time_lost=True
+            self.outcome,
+            self.time,
+            [self.horizon],
+            censored=self.censored,
+            time_lost=True,
+            entry=self.entry,
         )
 
     def parameters(self, data: pd.DataFrame) -> Sequence[Hashable]:

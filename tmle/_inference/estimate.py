@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse, stats
 
 from tmle._inference import few_events, printing
-from tmle._inference.intervals import Inference, Intervals, Transformed
+from tmle._inference.intervals import Inference, Intervals, Quotient, Transformed, for_all_rows
 from tmle._inference.linearization import Gradients, Linearization
 from tmle._inference.moments import Part, moments_of
 from tmle._inference.quantity import Expression, Quantity, evaluate, leaves, quantity_after
@@ -71,7 +71,8 @@ class Estimate(Linearization):
         """Return estimate, std_error, ci_low, ci_high and p_value, a row for each estimate.
 
         The p-value tests `null`: by default 0, or 1 for a ratio. With clusters, quantiles are
-        Student's on one fewer than their number. `simultaneous` makes the limits and p-values hold
+        Student's on their number less that of the strata.
+        `simultaneous` makes the limits and p-values hold
         for all rows. `inference` is one of
 
         - "calibrated": the saddlepoint test, for an estimand that has a `residual_sum`. It is the
@@ -89,11 +90,8 @@ class Estimate(Linearization):
         p_values = intervals.p_values(self._nulls(null))
         if simultaneous and self.has_interval and len(values) > 1:
             with np.errstate(invalid="ignore"):
-                scores = np.abs(self.draws() - values) / np.where(errors > 0, errors, np.inf)
-            smallest = np.sort(2 * stats.norm.sf(np.nan_to_num(scores).max(axis=1)))
-            alpha = min(alpha, float(np.quantile(smallest, alpha)))
-            adjusted = np.searchsorted(smallest, p_values) / len(smallest)
-            p_values = np.clip(adjusted, p_values, len(values) * p_values)
+                scores = (self.draws() - values) / np.where(errors > 0, errors, np.inf)
+            p_values, alpha = for_all_rows(scores, p_values, alpha)
         low, high = intervals.limits(alpha)
         errors = errors if inference == "wald" else np.ravel(self.std_error)
         columns = {"estimate": values, "std_error": errors, "ci_low": low, "ci_high": high}
@@ -122,6 +120,20 @@ class Estimate(Linearization):
         """
         scales = sum((part.scale for part in self._bias), start=np.zeros(1))
         return Estimate(scales, self._labels, {part.moments: part.gradient for part in self._bias})
+
+    def fieller_ratio(self, denominator: "Estimate") -> "Estimate":
+        """Return this over `denominator`, with limits that hold even if that is near zero.
+
+        They are Fieller's, or Anderson and Rubin's, and can be infinite. The p-value tests 0.
+        """
+        if len(denominator._values) != len(self._values):
+            raise ValueError("Give as many denominators as numerators. Select matching ones first.")
+        ratio, source = self / denominator, Quotient(self, denominator)
+        ratio._quantities = [
+            Quantity(linear=False, expression=each.expression, source=(source, row))
+            for row, each in enumerate(ratio._quantities)
+        ]
+        return ratio
 
     def log(self) -> "Estimate":
         """Return the natural logarithm."""

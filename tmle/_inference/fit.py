@@ -77,6 +77,16 @@ class Fit(Estimate):
             return self._parameters[key]
 
     @property
+    def data(self) -> pd.DataFrame:
+        """A copy of the table that was analysed."""
+        return self._sample.data.copy()
+
+    @property
+    def clusters(self) -> Integers | None:
+        """The code of each row's cluster, if there are clusters."""
+        return None if self._sample.clusters is None else self._sample.clusters.copy()
+
+    @property
     def mean_influence(self) -> pd.Series:
         """The mean of each parameter's whole influence function, in standard errors.
 
@@ -139,7 +149,7 @@ class Fit(Estimate):
     def variances(self, terms: Callable[[Block], Floats]) -> Floats:
         """Return the variance of the weighted mean of each column of `terms(block)`.
 
-        The terms must have mean zero. They are summed within clusters, as influence functions are.
+        The terms must have mean zero. Clusters and strata count as for an influence function.
         """
         # In this process, since `terms` may have side effects.
         sums = self._solution.gather(lambda b: {"D": terms(b)}, {"D": "variance"}, parallel=False)

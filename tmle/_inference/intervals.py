@@ -177,3 +177,50 @@ class Transformed:
             before = inverses[self.operation](nulls)
         is_possible = np.isfinite(before) & ((before > 0) | ~intervals.logged)
         return intervals.p_values(np.where(is_possible, before, self.estimate._nulls(None)))
+
+
+@dataclass(eq=False)
+class Quotient:
+    """The source of Fieller's interval for N / D: the θ at which N − θ D is within its margin of 0.
+
+    Unless D differs clearly from 0 those θ are the whole line, or all but a gap in it.
+    """
+
+    numerator: Any
+    denominator: Any
+
+    def __len__(self) -> int:
+        return len(self.numerator._values)
+
+    def applies(self, inference: Inference) -> bool:
+        return inference != "calibrated"
+
+    def limits(self, alpha: float, inference: Inference) -> Floats:
+        """Solve a θ² − 2 b θ + c = 0."""
+        n, d, (var_n, cov, var_d) = self.numerator._values, self.denominator._values, self._moments
+        k2 = self.numerator._student.isf(alpha / 2) ** 2
+        a, b, c = d**2 - k2 * var_d, n * d - k2 * cov, n**2 - k2 * var_n
+        sides = np.array([[-1], [1]])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            roots = (b + sides * np.sqrt(np.maximum(b**2 - a * c, 0))) / a
+        return np.asarray(np.where(a <= 0, sides * np.inf, roots))
+
+    def p_values(self, nulls: Floats, inference: Inference) -> Floats:
+        n, d, (var_n, cov, var_d) = self.numerator._values, self.denominator._values, self._moments
+        with np.errstate(divide="ignore", invalid="ignore"):
+            z = (n - nulls * d) / np.sqrt(var_n - 2 * nulls * cov + nulls**2 * var_d)
+        return np.asarray(2 * self.numerator._student.sf(np.abs(z)))
+
+    @cached_property
+    def _moments(self) -> tuple[Floats, Floats, Floats]:
+        parts = self.numerator, self.denominator, self.numerator + self.denominator
+        var_n, var_d, of_sum = (part._std_errors**2 for part in parts)
+        return var_n, (of_sum - var_n - var_d) / 2, var_d
+
+
+def for_all_rows(scores: Floats, p_values: Floats, alpha: float) -> tuple[Floats, float]:
+    """Return p-values and an α that hold for all rows at once, given draws × rows of z-scores."""
+    smallest = np.sort(2 * stats.norm.sf(np.nan_to_num(np.abs(scores)).max(axis=1)))
+    adjusted = np.searchsorted(smallest, p_values) / len(smallest)
+    lowered = min(alpha, float(np.quantile(smallest, alpha)))
+    return np.clip(adjusted, p_values, len(p_values) * p_values), lowered

@@ -27,6 +27,7 @@ def heading(solution: Solution, repeats: int) -> list[str]:
     facts = [
         f"{sample.size:,} rows" + " (weighted)" * bool(np.ptp(sample.weights) > 0),
         *([] if sample.clusters is None else [f"{sample.count:,} clusters"]),
+        *([] if sample.strata is None else [f"{len(sample.stratum_sizes):,} strata"]),
         f"{folds} folds" if folds > 1 else "no cross-fitting",
         *([f"{repeats} repeats"] if repeats > 1 else []),
     ]

@@ -1,7 +1,7 @@
 """A block of rows as an estimand sees it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -63,6 +63,15 @@ class Block(ABC):
     @abstractmethod
     def share(self, treatment: str) -> Floats:
         """Return p = P(A = a) in the whole sample, 1 × levels."""
+
+    @property
+    def parameters(self) -> list[Hashable]:
+        """The estimand's `parameters`, for formulas whose columns follow from the data."""
+        raise NotImplementedError
+
+    def moments(self, columns: Sequence[str]) -> Floats:
+        """Return E[V Vᵀ] in the whole sample, for the numeric `columns` V."""
+        raise NotImplementedError
 
     def own(self, values: Floats | str, treatment: str) -> Floats:
         """Return each row's entry of rows × levels at its own level, as rows × 1.

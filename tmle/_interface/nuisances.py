@@ -53,6 +53,8 @@ class Regression(Nuisance):
     start
         A function of a `Block` to learn from in place of a target that is a function. A bounded
         pseudo-outcome keeps predictions in range, and targeting still answers to the target.
+    structural_zeros
+        A level may by design have all its targets at one limit, so that gets no warning.
     """
 
     target: str | tuple[str, str] | Formula
@@ -61,6 +63,7 @@ class Regression(Nuisance):
     sequential: bool = False
     known: str | None = None
     start: Formula | None = None
+    structural_zeros: bool = False
     targeted: bool = True
 
     @property
@@ -76,13 +79,14 @@ class Derived(Nuisance):
     """A regression that follows from other nuisances, as a risk does from hazards. It is targeted.
 
     `values` gives it, from the others as they were learned, and `target` gives what it predicts.
-    Both are functions of a `Block`, and each column lies within `limits` on average.
+    Both are functions of a `Block`, and each column lies within `limits` on average: two numbers,
+    or the name of a regression whose range it shares.
     """
 
     values: Formula
     target: Formula
     _: KW_ONLY
-    limits: tuple[float, float] = (0.0, 1.0)
+    limits: tuple[float, float] | str = (0.0, 1.0)
     on: Sequence[str] = ()
     targeted: bool = True
 
@@ -128,6 +132,8 @@ class Hazard(Nuisance):
     ----------
     target, time
         Columns: whether follow-up ended in this way (0/1), and when it ended.
+    entry
+        A column: the first time at which the row is at risk, if that is not the first of all.
     after
         0/1 columns for other ends, which come first at a tie.
     bounded
@@ -143,6 +149,7 @@ class Hazard(Nuisance):
     after: Sequence[str] = ()
     bounded: bool = False
     empirical: bool = False
+    entry: str | None = None
 
 
 @dataclass(frozen=True)

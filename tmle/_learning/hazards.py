@@ -38,7 +38,8 @@ class Periods:
 
     def __init__(self, study: Study, hazard: Hazard) -> None:
         self.study, self.hazard = study, hazard
-        self._reach, self._ended = study.at_risk(hazard), study.column(hazard.target, hazard.where)
+        self._start, self._reach = study.at_risk(hazard)
+        self._ended = study.column(hazard.target, hazard.where)
         events, self.pooled = self.among(slice(None))
 
         place = np.cumsum(events > 0)
@@ -57,7 +58,8 @@ class Periods:
         size = len(self.study.treatment(self.hazard.time).levels) + 1
         reach, weights = self._reach[rows], self.study.sample.weights[rows]
         events = np.bincount(reach, weights * self._ended[rows, 0], size)[1:].astype(float)
-        at_risk = np.cumsum(np.bincount(reach, weights, size)[::-1])[::-1][1:]
+        leaving = np.bincount(reach, weights, size) - np.bincount(self._start[rows], weights, size)
+        at_risk = np.cumsum(leaving[::-1])[::-1][1:]
         return events, np.minimum(events / np.maximum(at_risk, 1e-300), _NEARLY_ONE)
 
     def stacked(self, table: pd.DataFrame) -> pd.DataFrame:
@@ -70,10 +72,11 @@ class Periods:
     def outcomes(self, order: Integers) -> tuple[Floats, Floats]:
         """Return the target and weight of each row of `stacked`.
 
-        One who leaves in mid-period for another reason counts for the share spent at risk.
+        One who enters in mid-period, or leaves for another reason, counts for the share at risk.
         """
         reach, members = self._reach[order], self.period == np.arange(self.count)[:, None]
-        exposed = np.cumsum(np.pad(members * self.share, [(0, 0), (1, 0)]), axis=1)[:, reach]
+        so_far = np.cumsum(np.pad(members * self.share, [(0, 0), (1, 0)]), axis=1)
+        exposed = so_far[:, reach] - so_far[:, self._start[order]]
         ended = members[:, np.maximum(reach - 1, 0)] * self._ended[order, 0]
         weights = np.where(ended > 0, 1, exposed) * self.study.sample.weights[order]
         return ended.ravel(), weights.ravel()

@@ -24,9 +24,11 @@ class BoundaryWarning(UserWarning):
 def warn_of_limits(solution: Solution) -> None:
     causes = []
     # A late visit may have no events where earlier ones do, so only a chain's end is judged.
-    sources = {r.source[0] for r in solution.study.regressions.values() if r.source}
+    regressions = solution.study.regressions
+    spared = {r.source[0] for r in regressions.values() if r.source}
+    spared |= {name for name, regression in regressions.items() if regression.structural_zeros}
     for name, (mass, squares, events) in solution.support.items():
-        if name not in sources and np.any(np.minimum(events, mass - events) < 1e-9 * mass):
+        if name not in spared and np.any(np.minimum(events, mass - events) < 1e-9 * mass):
             causes.append(
                 f"in {name!r}, a level has all its outcomes at one limit (no events, say)"
             )
@@ -50,7 +52,8 @@ def warn_of_limits(solution: Solution) -> None:
     if causes:
         warnings.warn(
             f"An interval may be too narrow: {'; '.join(causes)}. See positivity(). Merge rare "
-            "levels, narrow the population to where there is overlap, or use an exact method.",
+            "levels, narrow the population to where there is overlap (as tmle.ATO does), or use an "
+            "exact method.",
             BoundaryWarning,
             stacklevel=4,
         )

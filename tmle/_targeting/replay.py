@@ -1,6 +1,6 @@
 """The blocks that an estimand is given: learned predictions, with the targeting steps replayed."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
@@ -144,8 +144,9 @@ class Replay(Block):
         """Return the 0/1 factors that confine a sum to what `name` learns from."""
         nuisance = self._named(name)
         if isinstance(nuisance, Hazard):
-            reach = self._study.at_risk(nuisance, self.rows)[:, None]
-            return [(np.arange(len(self.levels(nuisance.time))) < reach).astype(self._dtype)]
+            start, stop = self._study.at_risk(nuisance, self.rows)
+            places = np.arange(len(self.levels(nuisance.time)))
+            return [((start[:, None] <= places) & (places < stop[:, None])).astype(self._dtype)]
         return [] if nuisance.where is None else [self.column(nuisance.where)]
 
     def residual(self, name: str) -> Floats:
@@ -173,6 +174,13 @@ class Replay(Block):
 
     def share(self, treatment: str) -> Floats:
         return self._study.treatment(treatment).shares[None].astype(self._dtype)
+
+    @property
+    def parameters(self) -> list[Hashable]:
+        return self._study.parameters
+
+    def moments(self, columns: Sequence[str]) -> Floats:
+        return self._study.moments(tuple(columns))
 
     def evaluate(self, formula: Callable[..., Any], *arguments: Any) -> Floats:
         """Call a formula of the estimand's, and check that it gives a row for each row."""

@@ -80,8 +80,8 @@ class Solution(Nuisances):
 
     def limits(self, name: str) -> tuple[float, float]:
         """Return the range that a nuisance is scaled by for targeting."""
-        derived: Any = self.study.nuisances[name]
-        return derived.limits if hasattr(derived, "limits") else self.predictions[name].scale.limits
+        stated = getattr(self.study.nuisances[name], "limits", name)
+        return self.predictions[stated].scale.limits if isinstance(stated, str) else stated
 
     def terms(self, block: Replay, formula: Callable[..., Floats], *arguments: Any) -> Floats:
         """Return a formula of the estimand's that must have a column for each parameter."""

@@ -69,7 +69,10 @@ def _learn(solution: Solution, name: str) -> None:
     if isinstance(nuisance, Regression):
         target, scale = _regression_target(solution, name, nuisance)
     else:
-        target, scale = np.zeros(study.sample.size), TargetScale("continuous", nuisance.limits)
+        target, scale = (
+            np.zeros(study.sample.size),
+            TargetScale("continuous", solution.limits(name)),
+        )
     if not solution.estimator.regresses:
         weights = study.sample.weights * study.rows(nuisance.where)
         mean = np.full((len(target), 1), np.average(target, weights=weights))

@@ -23,17 +23,17 @@ from superlearn import read_column
 
 _AMOUNTS = {  # what each role that is a number refuses
     "weights": "a missing or negative weight",
-    "trials": "a missing or negative count",
-    "frequency": "a missing or negative count",
-    "exposure": "a missing or negative time",
-    "time": "a missing or negative time",
+    **dict.fromkeys(["trials", "frequency"], "a missing or negative count"),
+    **dict.fromkeys(["exposure", "time", "entry"], "a missing or negative time"),
 }
 _COMPATIBLE = [
-    {"provider", "cluster"},
-    {"covariates", "weights"},
-    {"covariates", "groups"},
-    {"covariates", "exposure"},
-    *({"covariates", role} for role in ("within", "period", "monitor")),
+    *({"provider", role} for role in ("cluster", "strata")),
+    *({"covariates", role} for role in ("weights", "groups", "exposure", "strata")),
+    *(
+        {other, role}
+        for role in ("within", "period", "monitor")
+        for other in ("covariates", "strata")
+    ),
     {"period", "monitor"},
 ]
 

@@ -11,7 +11,7 @@ from standardization._command.files.spelling import fold
 
 # Each of these names one column, and is a flag.
 _ROLES = "provider outcome cluster weights groups trials frequency exposure time"
-_ROLES += " within period expected monitor"
+_ROLES += " within period expected monitor entry strata"
 
 
 class Faults(ValueError):
@@ -68,6 +68,8 @@ class Request:
     frequency: str | None = None
     exposure: str | None = None
     time: str | None = None
+    entry: str | None = None
+    strata: str | None = None
     within: str | None = None
     period: str | None = None
     expected: str | None = None

@@ -1,0 +1,114 @@
+"""Each row's own effect, by a Super Learner on the doubly robust pseudo-outcome."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+import tmle._public as tmle
+from superlearn import SuperLearnerRegressor, as_frame
+from tmle._estimands.contrasts import ATE
+from tmle._types import Floats
+
+
+@dataclass(frozen=True)
+class ConditionalEffects:
+    """What `conditional_effects` returns."""
+
+    model: SuperLearnerRegressor
+    statistic: float
+
+    @property
+    def p_value(self) -> float:
+        return float(stats.norm.sf(self.statistic))
+
+    def predict(self, new_rows: Any) -> Floats:
+        return self.model.predict(as_frame(new_rows))
+
+    def __repr__(self) -> str:
+        weights = ", ".join(f"{name} {w:.2f}" for name, w in self.model.weights_.items() if w)
+        test = f"z = {self.statistic:.2f}, one-sided p = {self.p_value:.2g}"
+        return f"Conditional effects by {weights}\nHeld-out test that they vary: {test}"
+
+
+def conditional_effects(
+    fit: tmle.Fit,
+    learners: Any = "default",
+    *,
+    modifiers: Sequence[str] | None = None,
+    n_jobs: int | None = None,
+    random_state: int | None = 0,
+) -> ConditionalEffects:
+    """Learn the conditional effect τ(W), and test whether it varies at all.
+
+    The pseudo-outcome φ = D + ψ of an ATE has E[φ | W] = τ(W) if either of its models is right, so
+    φ is regressed on W (van der Laan 2006; Kennedy 2023). Predictions have no intervals: for
+    those, use `EffectModel`.
+
+    The test is sequential validation (Wager 2024). Each fold is predicted from the folds before it,
+    and Σ (τ̂ − its mean) (φ − its mean) is set against its standard error. With all other folds in
+    place of the earlier ones, the terms would be dependent, and the test would reject too often.
+
+    Parameters
+    ----------
+    fit : Fit
+        The cross-fitted fit of an `ATE`. Its weights, clusters and strata carry over.
+    learners : str, estimator or list
+        What a Super Learner takes.
+    modifiers : list of str, optional
+        The covariates that the effect may vary with. By default all.
+    n_jobs : int, optional
+        Workers, each of one thread.
+    random_state : int, optional
+        Seeds the learners.
+
+    Returns
+    -------
+    ConditionalEffects
+        Its `predict(new_rows)` gives each row's effect, and `model` is the Super Learner.
+        `statistic` and the one-sided `p_value` test that the effect is constant.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> age, noise = np.random.default_rng(0).normal(size=(2, 400))
+    >>> data = pd.DataFrame({"age": age, "a": [0, 1] * 200})
+    >>> data["y"] = data.a * (1 + age) + noise / 10
+    >>> fit = tmle.estimate(ATE("y", "a", ["age"]), data, learners="interactions")
+    >>> effects = conditional_effects(fit, learners="glm")
+    >>> effects.predict(pd.DataFrame({"age": [0, 2]})).round(1).tolist(), effects.p_value < 0.001
+    ([1.0, 3.0], True)
+    """
+    estimand = getattr(fit, "estimand", None)
+    if not isinstance(estimand, ATE) or np.ndim(fit.value) or not fit.folds.any():
+        raise ValueError(
+            "conditional_effects takes the fit of an ATE, with two folds or more. With by=, choose "
+            "one subgroup first."
+        )
+    names = [modifiers] if isinstance(modifiers, str) else modifiers
+    names = list(estimand.covariates if names is None else names)
+    if not names or not set(names) <= set(estimand.covariates):
+        raise ValueError(f"modifiers={names}: choose from the covariates, {estimand.covariates}.")
+    table, pseudo = fit.data[names], fit.influence().to_numpy()[:, 0] + fit.value
+    weights, clusters = fit.weights, fit.clusters
+
+    def learned(rows: Any) -> SuperLearnerRegressor:
+        groups = None if clusters is None else clusters[rows]
+        count = 5 if groups is None else int(np.clip(len(np.unique(groups)), 2, 5))
+        model = SuperLearnerRegressor(learners, cv=count, n_jobs=n_jobs, random_state=random_state)
+        return model.fit(table[rows], pseudo[rows], weights[rows], groups)
+
+    terms = np.zeros(len(table))
+    for fold in range(1, fit.folds.max() + 1):
+        own = fit.folds == fold
+        guesses = learned(fit.folds < fold).predict(table[own])
+        if np.ptp(guesses) > 1e-9 * pseudo.std() and weights[own].any():
+            guesses, seen = (
+                x - np.average(x, weights=weights[own]) for x in (guesses, pseudo[own])
+            )
+            terms[own] = guesses / guesses.std() * seen
+    (variance,) = fit.variances(lambda block: terms[block.rows, None])
+    statistic = np.mean(weights * terms) / np.sqrt(variance) if variance > 0 else 0.0
+    return ConditionalEffects(learned(fit.folds >= 0), float(statistic))

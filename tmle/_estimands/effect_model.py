@@ -1,0 +1,117 @@
+"""How an effect varies: its least-squares projection on some modifiers."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+import tmle._public as tmle
+from tmle._estimands.contrasts import TwoLevels
+from tmle._estimands.means import listed
+from tmle._estimands.model_matrix import model_matrix, require_full_rank, with_intercept
+from tmle._types import Floats
+
+COPIES = "outcome:by coefficient"
+
+
+@dataclass(frozen=True)
+class EffectModel(TwoLevels):
+    """The best linear approximation Vᵀβ to the conditional effect τ(W) = Q₁ − Q₀.
+
+    V is an intercept and the modifiers. The line need not be true (Semenova and Chernozhukov 2021).
+    With π = P(A = 1 | W) and U = E[V Vᵀ]⁻¹ V,
+
+        β = E[U τ]        D = U [(A/π − (1 − A)/(1 − π)) (Y − Q_A) + τ − Vᵀβ]
+
+    It is consistent if either the "outcome" or the "treatment" model is right. Other arguments are
+    those of `Means`.
+
+    Parameters
+    ----------
+    modifiers : list of str
+        Complete columns that precede the treatment, and are adjusted for too. A number gets a
+        slope, `fit["age"]`, and each category but the first a difference, `fit["sex=M"]`.
+        `fit["intercept"]` is the effect where all of those are zero.
+
+    Examples
+    --------
+    >>> data = pd.DataFrame({"age": np.arange(80) // 2, "a": [0, 1] * 40})
+    >>> data["y"] = data.a * (1 + data.age / 2) + data.age % 2
+    >>> line = EffectModel("y", "a", [], modifiers=["age"])
+    >>> tmle.estimate(line, data, learners="interactions", folds=1).value.round(1).to_dict()
+    {'intercept': 1.0, 'age': 0.5}
+    """
+
+    modifiers: Sequence[str] = field(kw_only=True)
+
+    def __post_init__(self) -> None:
+        listed(self, "covariates", "modifiers")
+        if self.treatment in self.modifiers:
+            raise ValueError(f"Column {self.treatment!r} cannot modify its own effect. Remove it.")
+        both = dict.fromkeys([*self.covariates, *self.modifiers])
+        object.__setattr__(self, "covariates", list(both))
+        super().__post_init__()
+
+    def design(self, data: pd.DataFrame) -> pd.DataFrame:
+        """Return V.
+
+        Parameters
+        ----------
+        data : DataFrame
+            The table that is analysed.
+
+        Returns
+        -------
+        DataFrame
+            A column for each coefficient.
+        """
+        columns = pd.DataFrame({name: data[name] for name in self.modifiers}, data.index)
+        return with_intercept(model_matrix(columns))
+
+    def prepare(self, data: pd.DataFrame) -> pd.DataFrame:
+        require_full_rank(design := self.design(data))
+        columns = {f"design: {label}": column.to_numpy() for label, column in design.items()}
+        return super().prepare(data).assign(**columns)
+
+    def nuisances(self) -> Mapping[str, tmle.Nuisance]:
+        """Q is learned once, and a copy of it is targeted for each coefficient."""
+        models = dict(super().nuisances())
+        models["outcome"] = outcome = replace(models["outcome"], targeted=False)
+        copies = tmle.Derived(self._copies, self._outcomes, limits="outcome", where=outcome.where)
+        return models | {COPIES: copies}
+
+    def parameters(self, data: pd.DataFrame) -> Sequence[Hashable]:
+        return list(self.design(data))
+
+    def clever_covariate(self, block: tmle.Block, name: str) -> tmle.Clever:
+        """Arrays have a column for each coefficient and level, with the levels running fastest."""
+        means, count = super().clever_covariate(block, name), len(block.parameters)
+        values = np.repeat(self._v_and_u(block)[1], 2, axis=1) * np.tile(means.values, count)
+        return tmle.Clever(values, where=np.tile(block.indicator(self.treatment), count))
+
+    def plug_in(self, block: tmle.Block) -> Floats:
+        return self._v_and_u(block)[1] * _treated_less_control(block[COPIES])
+
+    def influence(self, block: tmle.Block, value: Floats) -> Floats:
+        v, u = self._v_and_u(block)
+        weighted = self.clever_covariate(block, COPIES).observed * block.residual(COPIES)
+        return _treated_less_control(weighted) + self.plug_in(block) - u * (v @ value)[:, None]
+
+    def report(self, parameters: tmle.Estimate) -> tmle.Estimate:
+        return parameters
+
+    def _v_and_u(self, block: tmle.Block) -> tuple[Floats, Floats]:
+        names = [f"design: {label}" for label in block.parameters]
+        v = np.hstack([block.column(name) for name in names])
+        return v, np.linalg.solve(block.moments(names), v.T).T
+
+    def _copies(self, block: tmle.Block) -> Floats:
+        return np.tile(block["outcome"], len(block.parameters))
+
+    def _outcomes(self, block: tmle.Block) -> Floats:
+        return block.target("outcome")
+
+
+def _treated_less_control(values: Floats) -> Floats:
+    return values[:, 1::2] - values[:, ::2]

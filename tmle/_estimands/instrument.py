@@ -1,0 +1,107 @@
+"""The effect among those who take a treatment because an instrument moved them to."""
+
+import warnings
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+import tmle._public as tmle
+from tmle._estimands.means import listed, require_outcomes, two_levels
+from tmle._types import Floats
+
+TOOK = "took the treatment"
+PARTS = {"intention to treat": "outcome", "first stage": "treatment"}  # and their regressions
+WEAK_BELOW = 10  # Staiger and Stock's rule for the first-stage F
+
+
+@dataclass(frozen=True)
+class LATE(tmle.Estimand):
+    """The local average treatment effect (Imbens and Angrist 1994; Frölich 2007).
+
+    It is the instrument's effect on the outcome over its effect on the treatment: `fit["intention
+    to treat"] / fit["first stage"]`. With g = P(Z = 1 | W), each is ψ = E[Q₁ − Q₀] for the
+    regression Q_z of its own T on Z = z and W:
+
+        D = (Z/g − (1 − Z)/(1 − g)) (T − Q_Z) + Q₁ − Q₀ − ψ
+
+    The limits are Anderson and Rubin's, which hold for a weak instrument and may then be infinite.
+    It is consistent if the "instrument" model is right, or both "outcome" and "treatment" are.
+
+    Parameters
+    ----------
+    outcome, treatment : str
+        Columns. The treatment has two levels, of which the second is the treated.
+    covariates : list of str
+        Given these, the instrument must be as good as random, act on the outcome only through the
+        treatment, and move everyone in one direction or not at all.
+    instrument : str
+        A column of two levels.
+
+    Examples
+    --------
+    >>> data = pd.DataFrame({"z": [0, 1] * 100, "a": [0, 1, 0, 0] * 50})
+    >>> data["y"] = 3 * data.a + np.arange(200) // 4 % 2
+    >>> effect = LATE("y", "a", [], instrument="z")
+    >>> round(tmle.estimate(effect, data, learners="glm", folds=1).value, 2)
+    3.0
+    """
+
+    outcome: str
+    treatment: str
+    covariates: Sequence[str]
+    instrument: str = field(kw_only=True)
+
+    def __post_init__(self) -> None:
+        listed(self, "covariates")
+        super().__post_init__()
+        if self.treatment in (self.instrument, *self.covariates):
+            raise ValueError(f"Column {self.treatment!r} is the treatment, so name it once only.")
+
+    def prepare(self, data: pd.DataFrame) -> pd.DataFrame:
+        require_outcomes(self, data)
+        two_levels(self, data[self.instrument], "Merge its levels, or take two at a time.")
+        two_levels(self, data[self.treatment], "Recode it as treated or not.")
+        codes = data[self.treatment].factorize(sort=True)[0]
+        if missing := int(np.sum(codes < 0)):
+            raise ValueError(
+                f"Column {self.treatment!r} has {missing} missing values. Fill them in, or remove "
+                "those rows yourself."
+            )
+        return data.assign(**{TOOK: codes})
+
+    def nuisances(self) -> Mapping[str, tmle.Nuisance]:
+        z, on = self.instrument, [self.instrument, *self.covariates]
+        return {
+            "instrument": tmle.Propensity(z, self.covariates),
+            "outcome": tmle.Regression(self.outcome, on, varying=z),
+            # Often only those who were offered the treatment can take it.
+            "treatment": tmle.Regression(TOOK, on, varying=z, structural_zeros=True),
+        }
+
+    def parameters(self, data: pd.DataFrame) -> Sequence[Hashable]:
+        return list(PARTS)
+
+    def clever_covariate(self, block: tmle.Block, name: str) -> tmle.Clever:
+        return tmle.Clever(1 / block["instrument"], where=block.indicator(self.instrument))
+
+    def plug_in(self, block: tmle.Block) -> Floats:
+        return np.hstack([np.diff(block[name]) for name in PARTS.values()])
+
+    def influence(self, block: tmle.Block, value: Floats) -> Floats:
+        clever = self.clever_covariate(block, "outcome").observed
+        weighted = np.hstack([np.diff(clever * block.residual(name)) for name in PARTS.values()])
+        return np.asarray(weighted + self.plug_in(block) - value)
+
+    def report(self, parameters: tmle.Estimate) -> tmle.Estimate:
+        effect, uptake = (parameters[label] for label in PARTS)
+        if uptake.value**2 < WEAK_BELOW * uptake.std_error**2:
+            warnings.warn(
+                f"The instrument {self.instrument!r} is weak: its first-stage F is "
+                f"{(uptake.value / uptake.std_error) ** 2:.1f}, under {WEAK_BELOW}. The limits "
+                "hold, and may be infinite, but the estimate and its standard error mean little. "
+                'Report the limits, and fit["intention to treat"].',
+                stacklevel=4,
+            )
+        return tmle.joint({"LATE": effect.fieller_ratio(uptake)})

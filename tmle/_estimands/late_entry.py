@@ -1,0 +1,56 @@
+"""Late entry: a person is seen only from some time on, and only if free of events until then."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import tmle._public as tmle
+from tmle._estimands.follow_up_data import CENSORED, COMPETED, GRID_TIME, checked_ends
+from tmle._types import Floats
+
+GRID_ENTRY, ENTERED = "first time at risk", "was ever at risk"
+FEWEST_AT_RISK = 10  # among fewer, one early event moves the whole curve by over a tenth
+EARLY = 0.1  # of the horizon
+
+
+def checked_starts(column: pd.Series, times: Sequence[Any], ends: Floats) -> Floats:
+    if missing := int(column.isna().sum()):
+        raise ValueError(
+            f"Entry {column.name!r} has {missing} missing values. Give 0 to those who were "
+            "followed from the start."
+        )
+    starts = checked_ends(column, times)
+    if backward := int(np.sum((starts >= ends) & (starts > 0))):
+        raise ValueError(
+            f"In {backward} rows, entry {column.name!r} is not before the end of follow-up. Count "
+            "both from the same origin, and remove any row that was never followed."
+        )
+    return starts
+
+
+def with_entries(data: pd.DataFrame, status: str, starts: Floats) -> pd.DataFrame:
+    """Add the first point of the grid after each entry. Rounding may not hide a row's own event."""
+    ends = data[GRID_TIME].to_numpy()
+    points, has_event = np.unique(ends), (data[status] > 0) | data[COMPETED]
+    following = np.append(points, np.inf)[np.searchsorted(points, starts, "right") * (starts > 0)]
+    first = np.where(has_event, np.minimum(following, ends), following)
+    entered = first <= ends
+    added = {GRID_ENTRY: np.where(entered, first, points[-1]), ENTERED: entered}
+    return data.assign(**added, **{CENSORED: data[CENSORED] & entered})
+
+
+def warn_of_few_at_risk(arms: pd.Series, starts: Floats, events: Floats, horizon: float) -> None:
+    """`events` has the time of each row's event, or infinity."""
+    rows = pd.DataFrame({"start": starts, "event": events}).groupby(arms.to_numpy(), observed=True)
+    filled = rows["start"].agg(lambda own: own.nsmallest(FEWEST_AT_RISK).max())
+    if thin := filled.index[filled > np.minimum(rows["event"].min(), EARLY * horizon)].tolist():
+        warnings.warn(
+            f"With {arms.name!r} in {thin[:5]}, fewer than {FEWEST_AT_RISK} have entered early on, "
+            "so the risk then is hardly seen, and the interval is too narrow. Count time from a "
+            "later origin, among those free of events by then.",
+            tmle.BoundaryWarning,
+            stacklevel=3,
+        )
