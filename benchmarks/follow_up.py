@@ -23,14 +23,15 @@ def follow_up(rows, seed):
     return pd.DataFrame({"w": w, "v": v, "a": a, "time": ends.min(0), "status": ends.argmin(0)})
 
 
-def _population(a):
+def _population(a, people=None):
     w, v = np.meshgrid((np.arange(400) + 0.5) / 400 * 3 - 1.5, [0, 1])
+    w, v = (w, v) if people is None else people[["w", "v"]].to_numpy().T
     event, other = _rates(a, w.ravel(), v.ravel())
     return event, event + other
 
 
-def true_incidence(a, time):
-    event, total = _population(a)
+def true_incidence(a, time, people=None):
+    event, total = _population(a, people)
     return float(np.mean(event / total * -np.expm1(-total * time**1.3)))
 
 

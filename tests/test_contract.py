@@ -114,6 +114,40 @@ def incremental(data, mass):
     return [mass @ (q * under(data, mass, 1) + (1 - q) * under(data, mass, 0)) for q in shifted]
 
 
+def effect_line(data, mass):
+    design, roots = np.c_[np.ones(len(data)), data.w, data.v == "q"], np.sqrt(mass)
+    first, second = sorted(set(data.a))
+    low, high = (
+        conditional(data, mass, data.y, ["a", "w", "v"], at={"a": a}) for a in (first, second)
+    )
+    return np.linalg.lstsq(design * roots[:, None], (high - low) * roots)[0]
+
+
+def overlap_effect(data, mass):
+    g = conditional(data, mass, data.a, ["w"])
+    return np.average(under(data, mass, 1) - under(data, mass, 0), weights=mass * g * (1 - g))
+
+
+def local_effect(data, mass):
+    weights = (2 * data.z - 1) / conditional(data, mass, data.z, ["w"]).where(
+        data.z == 1, lambda g: 1 - g
+    )
+    return (mass @ (weights * data.y)) / (mass @ (weights * data.a))
+
+
+def natural_effects(data, mass):
+    """By Pearl's formula, with the mediator's own distribution."""
+
+    def mean(a, b):
+        return mass @ sum(
+            conditional(data, mass, data.y, ["a", "m", "w"], at={"a": a, "m": m})
+            * conditional(data, mass, 1.0 * (data.m == m), ["a", "w"], at={"a": b})
+            for m in set(data.m)
+        )
+
+    return [mean(1, 0) - mean(0, 0), mean(1, 1) - mean(1, 0), mean(1, 1) - mean(0, 0)]
+
+
 @dataclass(frozen=True)
 class SquaredRegression(tmle.Estimand):
     """E[Q(W)²], whose clever covariate 2Q moves with the regression, and may be negative."""
@@ -209,6 +243,33 @@ CASES = {
         DOSES,
         modified,
     ),
+    "effect model": (
+        tmle.EffectModel(*COLUMNS, modifiers=["w", "v"]),
+        grid(w=[0, 1, 3], v=["p", "q"], a=[0, 1], y=[-1.0, 4.0]),
+        effect_line,
+    ),
+    "effect model, missing": (
+        tmle.EffectModel(*COLUMNS, modifiers=["w", "v"], missing="model"),
+        grid(w=[0, 1, 3], v=["p", "q"], a=["x", "y"], y=[0, 1, np.nan]),
+        effect_line,
+    ),
+    "mediation": (
+        tmle.Mediation(*COLUMNS, mediators=["m"]),
+        grid(w=[0, 1], a=[0, 1], m=["p", "q", "r"], y=[0, 1]),
+        natural_effects,
+    ),
+    "LATE": (
+        tmle.LATE(*COLUMNS, instrument="z"),
+        grid(w=[0, 1], z=[0, 1], a=[0, 1], y=[-1.0, 4.0], copy=range(4))
+        .query("a == z or copy == 0")
+        .reset_index(drop=True),
+        local_effect,
+    ),
+    "LATE, one-sided": (
+        tmle.LATE(*COLUMNS, instrument="z"),
+        grid(w=[0, 1], z=[0, 1], a=[0, 1], y=[0, 1]).query("a <= z").reset_index(drop=True),
+        local_effect,
+    ),
     "direct": (Direct(*COLUMNS), THREE, means),
     "observed": (Observed(*COLUMNS), THREE, observed),
     "expected": (Expected(*COLUMNS), THREE, expected),
@@ -226,6 +287,12 @@ def test_contract(estimand, support, truth):
 def test_an_incremental_effect_meets_the_contract_if_its_propensity_is_right():
     estimand = tmle.Incremental(*COLUMNS, odds=[0.5, 3])
     tmle.check_estimand(estimand, TWO, truth=incremental, robust_to=["outcome"])
+
+
+@pytest.mark.parametrize("y", [[0, 1], [0, 1, np.nan]])
+def test_the_overlap_effect_meets_the_contract_if_its_propensity_is_right(y):
+    estimand, support = tmle.ATO(*COLUMNS, missing="model"), grid(w=[0, 1, 2], a=[0, 1], y=y)
+    tmle.check_estimand(estimand, support, truth=overlap_effect, robust_to=["outcome", "observed"])
 
 
 def test_an_estimand_that_needs_iterating_meets_the_contract():
