@@ -1,6 +1,7 @@
 """Coverage of 95% intervals for the built-in estimands, under nonlinear truths.
 
-Each study draws its own data, and is saved by data set, so `--studies` can run or extend one alone.
+Each study draws its own data, and is saved by data set, so `--studies` can run one alone, or the
+group "common" or "further".
 `--learners` takes a preset, or names joined by "+".
 """
 
@@ -13,8 +14,9 @@ from benchmarks import coverage_designs, further_designs
 from benchmarks.harness import options, run, show, with_error
 
 TABLE = Path(__file__).parent / "results" / "coverage.csv"
-KINDS = [*coverage_designs.KINDS, *further_designs.KINDS]
-STUDIES = {kind.__name__: kind() for kind in KINDS}
+KINDS = {"common": coverage_designs.KINDS, "further": further_designs.KINDS}
+GROUPS = {group: [kind.__name__ for kind in kinds] for group, kinds in KINDS.items()}
+STUDIES = {kind.__name__: kind() for kinds in KINDS.values() for kind in kinds}
 
 
 def replicate(name, learners, stacking, rows, seed):
@@ -40,11 +42,18 @@ def summarise(rows):
 
 
 if __name__ == "__main__":
-    choices = {"learners": "default", "stacking": "short", "studies": ",".join(STUDIES)}
-    settings = options(__doc__, sets=200, rows=1000, **choices)
+    choices = {"learners": "fast", "stacking": "short", "studies": "common"}
+    settings = options(__doc__, sets=200, first=1000, rows=1000, **choices)
     rows, sets = (300, 1) if settings.quick else (settings.rows, settings.sets)
-    names, method = settings.studies.split(","), (settings.learners, settings.stacking)
-    tasks = [(name, *method, rows, seed) for seed in range(sets) for name in names]
+    names, method = (
+        [n for part in settings.studies.split(",") for n in GROUPS.get(part, [part])],
+        (settings.learners, settings.stacking),
+    )
+    tasks = [
+        (name, *method, rows, seed)
+        for seed in range(settings.first, settings.first + sets)
+        for name in names
+    ]
     results = run("coverage", replicate, tasks, settings)
     truths = {}
     for name, labels in results.groupby("study").estimand.unique().items():

@@ -8,6 +8,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +29,7 @@ from xgboost import XGBClassifier, XGBRegressor
 
 import standardization
 import tmle
+from benchmarks import outside_designs
 from benchmarks.claims import claims
 from benchmarks.harness import seconds, show
 from superlearn import SuperLearnerRegressor
@@ -117,6 +119,25 @@ def codes(against=None):
         return pd.Series({name: processor_seconds(path) for name, path in checkouts.items()})
 
 
+def everyday():
+    """A default ATT on 5,000 rows of 58 mixed covariates, on three data sets."""
+    times, bare = [], {"n_estimators": 200, "max_depth": 4, "n_jobs": 1}
+    for design in map(outside_designs.DESIGNS["loans"], range(3)):
+        data = design.data
+        x = pd.get_dummies(data[design.covariates], dtype=float).to_numpy()
+
+        def bare_fits(x=x, data=data):
+            for train, _ in KFold(5).split(x):
+                XGBRegressor(**bare).fit(x[train], data.y[train])
+                XGBClassifier(**bare).fit(x[train], data.a[train])
+
+        ours = partial(tmle.estimate, tmle.ATT("y", "a", design.covariates), data)
+        times.append(
+            {"ten bare fits of xgboost": seconds(bare_fits), "default preset": seconds(ours)}
+        )
+    return pd.DataFrame(times).mean()
+
+
 def peers():
     import cleverly
     import doubleml
@@ -152,7 +173,7 @@ def peers():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (overhead, state, codes, peers)}
+    parts = {part.__name__: part for part in (overhead, everyday, state, codes, peers)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--against", type=Path, help="for `codes`: a checkout to compare with")
