@@ -3,10 +3,19 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST ?= .venv-oldest
 
-.PHONY: demo test test-oldest lint
+.PHONY: demo docs tutorials test test-oldest lint
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/demo.py
+
+# Writes the site to output/manual, and fails on a broken link or any warning.
+docs: $(VENV)/.dev
+	rm -rf docs/api output/manual
+	$(BIN)/sphinx-build -q -W --keep-going -j auto docs output/manual
+
+# Runs the tutorials, and writes their output and plots into them.
+tutorials: $(VENV)/.dev
+	$(BIN)/python docs/refresh.py
 
 test: $(VENV)/.dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto

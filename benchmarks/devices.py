@@ -36,7 +36,7 @@ class Design:
         self.normal = self.generator.normal(size=len(self.w))
         self.skewed = np.exp(0.8 * self.normal) - np.exp(0.32)
 
-    def chances(self, w):
+    def propensities(self, w):
         return softmax(w[..., None] * self.centres - self.centres**2 / 2, axis=-1)
 
     def effects(self, effects):

@@ -18,6 +18,7 @@ from benchmarks.harness import run
 from benchmarks.verdicts import COVARIATES, flagged, signal
 
 SIZES = np.repeat([10, 25, 100, 400], [32, 24, 12, 6])
+FIRST_SEED = 200
 DOUBLED = np.isin(np.arange(len(SIZES)), [0, 1, 2, 32, 33, 34, 56, 57, 58, 68])
 
 
@@ -60,6 +61,20 @@ class Risk(Design):
     def counts(self, hazards, ends):
         """The law of a patient's events, given the time at which follow-up would have ended."""
         return stats.bernoulli(self.risks(hazards, np.minimum(ends, 1)))
+
+
+class LateEntry(Risk):
+    """The same, where 10 to 70% of a provider's patients enter late. Hazards have no memory."""
+
+    keywords = (*Risk.keywords, ("entry", "entry"))
+
+    def draw(self, data, hazards, ends, generator):
+        late = generator.random(len(data)) < generator.uniform(0.1, 0.7, len(SIZES))[data.provider]
+        data, entry = (
+            super().draw(data, hazards, ends, generator),
+            generator.uniform(0, 0.8, len(data)),
+        )
+        return data.assign(entry=late * entry, time=data.time + late * entry)
 
 
 class Deaths(Design):
@@ -126,6 +141,7 @@ DESIGNS = {
     "deaths": Deaths(0.2),
     "recurrent": Recurrent(1.0),
     "recurrent, split rows": Split(1.0),
+    "risk 25%, late entry": LateEntry(0.3),
 }
 
 
@@ -133,7 +149,7 @@ class Sample:
     """One data set, with what is true of it."""
 
     def __init__(self, name, seed, doubled):
-        generator = np.random.default_rng([list(DESIGNS).index(name), doubled, seed])
+        generator = np.random.default_rng([list(DESIGNS).index(name), doubled, FIRST_SEED + seed])
         self.design, self.generator = DESIGNS[name], generator
         self.centres = generator.normal(0, 0.4, (len(SIZES), 3))
         self.effects, self.pace = np.log(2) * doubled * DOUBLED, self.design.pace(generator)
@@ -146,7 +162,7 @@ class Sample:
         self.settings = {"outcome": "y", "provider": "provider", "covariates": COVARIATES}
         self.settings |= {"learners": "fast", **dict(self.design.keywords)}
 
-    def chances(self, w):
+    def propensities(self, w):
         logits = w @ self.centres.T - np.sum(self.centres**2, axis=1) / 2 + np.log(SIZES)
         return softmax(logits, axis=1)
 
@@ -207,4 +223,5 @@ def null(settings):
 
 
 def power(settings):
-    return run("follow_up_power", power_replicate, _due(settings), settings), ["outcome"]
+    due = [task for task in _due(settings) if "late entry" not in task[0]]  # it has no exact test
+    return run("follow_up_power", power_replicate, due, settings), ["outcome"]

@@ -34,12 +34,28 @@ def direct(
 ) -> DirectProfile:
     """Estimate each provider's mean outcome had it treated everyone in the data.
 
-    Arguments are those of `indirect`. Every kind of patient must be able to go to the
-    provider; where that fails, the row has no verdict and a warning says so.
+    Every kind of patient must be able to go to the provider. Where that fails, the row has no
+    verdict and a warning says so.
 
-    With `groups`, providers are compared within groups, each on its members' pooled patients. Give
-    a column, such as the type of hospital, or "auto" to find groups from who goes where.
+    Parameters
+    ----------
+    data, outcome, provider, covariates, missing : object
+        As for `indirect`.
+    groups : str, optional
+        Compare within groups, each on its members' pooled patients. Give a column, such as the type
+        of hospital, or "auto" to find groups from who goes where.
+    time, horizon, censored, entry, exposure, trials, frequency : optional
+        The kind of outcome, as for `indirect`.
+    **options : dict
+        Those of `tmle.estimate` but for `by`.
 
+    Returns
+    -------
+    DirectProfile
+        Its `table()` has the verdicts.
+
+    Examples
+    --------
     >>> from standardization import simulate_providers
     >>> data, truth = simulate_providers(providers=4, patients=600)
     >>> profile = direct(

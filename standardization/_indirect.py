@@ -32,28 +32,51 @@ def indirect(
 ) -> IndirectProfile:
     """Compare each provider's outcomes with what its patients could expect from providers at large.
 
-    `options` are those of `tmle.estimate`. The nuisances are "outcome" and "provider", and
-    "observed" if missing outcomes are modelled. The results must not be used to rank providers.
+    The results must not be used to rank providers.
 
     Parameters
     ----------
-    within
+    data : DataFrame
+        A pandas, polars or pyarrow table, with a row for each patient or for some totals.
+    outcome : str
+        The outcome's column.
+    provider : str
+        The column that names each row's provider.
+    covariates : list of str
+        What was known of patients before care began. A column of lists is a set of codes.
+    missing : {"refuse", "model"}
+        Refuse missing outcomes, or model them as missing at random.
+    within : str, optional
         Compare each provider with its own group, which this column names.
-    period, baseline
-        Profile each value of the column `period` by itself, against that period's care or else
-        against the care in the periods that `baseline` lists.
-    expected
+    period : str, optional
+        Profile each value of this column by itself, against that period's care.
+    baseline : list, optional
+        Compare the later periods with the care in these.
+    expected : str, optional
         Compare with a published model: the column of each row's risk, or of its expected count.
         Nothing is learned, and no covariates are needed.
-    time, horizon, censored
-        Compare risks by the `horizon`. The outcome is the status at `time`: `censored`, the
-        `event`, or any other value for a competing event.
-    exposure
+    time : str, optional
+        Compare risks by the `horizon`. The outcome is then the status at this column's time.
+    horizon : float or Timedelta, optional
+        In the unit of `time`.
+    censored : object
+        The status that means censored, or a list. Any other but the `event` competes with it.
+    entry : str, optional
+        The column of times from which patients were followed, if some enter late.
+    exposure : str, optional
         Compare rates. The outcome counts the events in this column's person-time.
-    trials
+    trials : str, optional
         The outcome counts the events among this column's number of patients.
-    frequency
+    frequency : str, optional
         The row stands for this column's number of patients, all alike.
+    **options : dict
+        Those of `tmle.estimate` but for `by`, such as `learners`, `event`, `cluster` and `n_jobs`.
+        The nuisances are "outcome" and "provider", and "observed" if missing outcomes are modelled.
+
+    Returns
+    -------
+    IndirectProfile
+        Its `table()` has the verdicts. With `period`, tables are indexed by (provider, period).
 
     Examples
     --------

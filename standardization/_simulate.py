@@ -21,17 +21,33 @@ def simulate_providers(
     effect_sd: float = 0.3,
     random_state: int | None = 0,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return data, and each provider's true value of the five measures.
+    """Make up patients and providers with known true values.
 
-    The data have `provider`, `outcome` and the covariates `age`, `severity` and `emergency`.
-    Providers differ in size and case mix. `effect_sd` is the sd of their true effects, on the
-    logit scale for a binary outcome and the log scale for a rate or hazard; at 0 none differs.
+    Parameters
+    ----------
+    providers, patients : int
+        Their numbers. Providers differ in size and case mix.
+    outcome_type : {"binary", "continuous", "trials", "frequency", "exposure", "time"}
+        The last four add a column of their own name, for the keyword of that name. "trials" and
+        "frequency" tabulate the binary data. "exposure" counts events that recur in frail patients.
+        With "time" the outcome is 0 (censored), 1 (the event) or 2 (a competing event).
+    horizon : float
+        With "time", the truth is the risk by then.
+    effect_sd : float
+        Of the providers' true effects, on the logit scale for a binary outcome and the log scale
+        for a rate or hazard. At 0 none differs.
+    random_state : int, optional
+        Seeds the draw.
 
-    The last four outcome types add a column of their own name, for the keyword of that name.
-    "trials" and "frequency" tabulate the binary data. "exposure" counts events that recur in frail
-    patients. With "time" the outcome is 0 (censored), 1 (the event) or 2 (a competing event), and
-    the truth is the risk by the `horizon`. Follow-up differs by provider and by patient.
+    Returns
+    -------
+    data : DataFrame
+        With `provider`, `outcome` and the covariates `age`, `severity` and `emergency`.
+    truth : DataFrame
+        By provider: `direct`, `observed`, `expected`, `difference` and `ratio`.
 
+    Examples
+    --------
     >>> data, truth = simulate_providers(providers=3, patients=100)
     >>> list(truth.columns)
     ['direct', 'observed', 'expected', 'difference', 'ratio']

@@ -19,9 +19,30 @@ if TYPE_CHECKING:
 def ensemble_risk(
     model: BaseSuperLearner, X: Any, y: Any, *, sample_weight: Any = None, groups: Any = None
 ) -> pd.DataFrame:
-    """Return the cross-validated `risk` and `std_error` of an ensemble and each of its learners.
+    """Score an ensemble on rows that neither its learners nor its weights have seen.
 
-    All are scored on the folds of the model's `cv`. The model is not changed.
+    Parameters
+    ----------
+    model : SuperLearnerRegressor or SuperLearnerClassifier
+        All are scored on the folds of its `cv`. It is not changed.
+    X, y : array or DataFrame
+        As for its `fit`.
+    sample_weight : array, optional
+        A sampling weight for each row.
+    groups : array, optional
+        A label for each row. Rows that share one never straddle a split.
+
+    Returns
+    -------
+    DataFrame
+        The `risk` and its `std_error`, for each learner and for the "ensemble".
+
+    Examples
+    --------
+    >>> from superlearn import SuperLearnerRegressor
+    >>> x = np.arange(40.0).reshape(-1, 1)
+    >>> ensemble_risk(SuperLearnerRegressor(["mean", "glm"]), x, x[:, 0]).index.tolist()
+    ['mean', 'glm', 'ensemble']
     """
     problem = clone(model)._problem(X, y, sample_weight, groups)
     table, target = problem.features.given, problem.target
@@ -49,7 +70,26 @@ def ensemble_risk(
 
 
 def plot_risk(risks: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
-    """Plot the table from `ensemble_risk` or `summary()` with 95% intervals, best at the top."""
+    """Plot risks with 95% intervals, the best at the top.
+
+    Parameters
+    ----------
+    risks : DataFrame
+        From `ensemble_risk` or `summary()`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The plot.
+
+    Examples
+    --------
+    >>> risks = pd.DataFrame({"risk": [2, 1], "std_error": 0.1}, ["mean", "glm"])
+    >>> [label.get_text() for label in plot_risk(risks).get_yticklabels()]
+    ['mean', 'glm']
+    """
     import matplotlib.pyplot as plt
 
     risks = risks.dropna(subset="risk").sort_values("risk", ascending=False)

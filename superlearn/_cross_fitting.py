@@ -21,7 +21,16 @@ from superlearn._types import Floats, Integers, TargetType
 
 
 class CrossFit:
-    """What `cross_fit` returns. `folds` holds each row's fold number."""
+    """What `cross_fit` returns. `folds` holds each row's fold number.
+
+    Examples
+    --------
+    >>> import numpy as np, superlearn
+    >>> x = np.arange(20.0).reshape(-1, 1)
+    >>> fit = superlearn.cross_fit(x, 2 * x[:, 0], learners="glm", random_state=0)
+    >>> fit.predict(x + 1, rows=[0]).round(3).tolist(), len(fit.summary())
+    ([[2.0]], 5)
+    """
 
     def __init__(self, problem: Problem, folds: Integers, stacks: list[Stack]) -> None:
         self.folds = folds
@@ -35,16 +44,30 @@ class CrossFit:
             stack.held_out = {}  # large, and now summarised
 
     def summary(self) -> pd.DataFrame:
-        """Return each learner's risk, standard error, weight, time and failure, by fold.
+        """Return how each learner did, in each fold.
 
-        `ensemble_risk` and `mean_risk` are those of the weighted mix and of the plain mean.
+        Returns
+        -------
+        DataFrame
+            By fold and learner: `risk`, its `std_error`, `weight`, `seconds` and any `failure`.
+            `ensemble_risk` and `mean_risk` are those of the weighted mix and of the plain mean.
         """
         return self._summary.copy()
 
     def predict(self, X: Any = None, *, rows: Any = None) -> Floats:
-        """Return out-of-fold predictions: rows × 1, or rows × classes for three or more.
+        """Predict each row by the ensemble that did not see it.
 
-        `X` is an altered copy of the training table, row for row. `rows` picks a block.
+        Parameters
+        ----------
+        X : table, optional
+            An altered copy of the training table, row for row.
+        rows : array, optional
+            The positions of the rows to predict. By default all.
+
+        Returns
+        -------
+        ndarray
+            Rows × 1, or rows × classes for three or more.
         """
         outputs = self._problem.outputs
         if X is None:
@@ -59,7 +82,18 @@ class CrossFit:
         return self._by_fold(rows, outputs, lambda _, places, model: model.predict(altered, places))
 
     def predict_each(self, *, rows: Any = None) -> Floats:
-        """Return rows × levels: the prediction with the `varying` column set to each level."""
+        """Predict out of fold with the `varying` column set to each of its levels.
+
+        Parameters
+        ----------
+        rows : array, optional
+            The positions of the rows to predict. By default all.
+
+        Returns
+        -------
+        ndarray
+            Rows × levels.
+        """
         if self._problem.varying is None:
             raise ValueError("predict_each needs a column: pass `varying=` to cross_fit.")
         problem, width = self._problem, len(self._problem.levels)
@@ -107,20 +141,38 @@ def cross_fit(
 
     Parameters
     ----------
-    X, y
-        A table, and numbers: "binary" and "multiclass" targets are coded 0, 1, 2 and so on.
-        A "rate" is events / time, with the time as `sample_weight`.
-    folds
+    X : DataFrame or array
+        Rows × columns.
+    y : array
+        Numbers. Classes are coded 0, 1, 2 and so on. A rate is events / time, with the time as
+        `sample_weight`.
+    target_type : {"continuous", "fractional", "rate", "binary", "multiclass"}
+        What `y` holds.
+    learners, metalearner : optional
+        As for `SuperLearnerRegressor`.
+    folds : int or array
         A count or a label for each row. With one fold, predictions are in-sample.
-    short_stacking
-        Solve one set of weights on the cross-fitted predictions: K fits a learner in place of
-        K(K − 1)/2 + K. The weights, though not the learners, have then seen every row.
-    varying
+    short_stacking : bool
+        Solve one set of weights on the cross-fitted predictions: K fits a learner in place of K(K −
+        1)/2 + K. The weights, though not the learners, have then seen every row.
+    varying : column, optional
         The column that `predict_each` sets to each of its levels.
+    sample_weight : array, optional
+        A weight for each row. Rows of weight zero are predicted but never trained on.
+    groups : array, optional
+        A label for each row. Rows that share one never straddle a split.
+    n_jobs : int, optional
+        Workers, each of one thread. Results do not depend on it.
+    random_state : int, optional
+        Seeds the folds and the learners.
 
-    The other arguments are those of `SuperLearnerRegressor`. Rows of weight zero are predicted
-    but never trained on.
+    Returns
+    -------
+    CrossFit
+        The ensembles, which predict out of fold.
 
+    Examples
+    --------
     >>> x = np.arange(20.0).reshape(-1, 1)
     >>> fit = cross_fit(x, 2 * x[:, 0], learners=["mean", "glm"], random_state=0)
     >>> fit.predict(rows=[1, 2]).round(3).tolist()

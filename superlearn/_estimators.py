@@ -39,8 +39,21 @@ class BaseSuperLearner(BaseEstimator):  # type: ignore[misc]
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Cross-validate the learners, weigh them, and refit those that have weight.
 
-        `X` is rows × columns, with text, categories and missing values allowed. The others have
-        a value for each row, matched by position. Rows of one group never straddle a split.
+        Parameters
+        ----------
+        X : DataFrame or array
+            Rows × columns. Text, categories, lists of codes and missing values are allowed.
+        y : array
+            The target of each row, matched by position.
+        sample_weight : array, optional
+            A sampling weight for each row.
+        groups : array, optional
+            A label for each row. Rows that share one never straddle a split.
+
+        Returns
+        -------
+        self
+            The fitted model.
         """
         problem = self._problem(X, y, sample_weight, groups)
         check_metalearner(self.metalearner, problem.target_type)
@@ -66,7 +79,13 @@ class BaseSuperLearner(BaseEstimator):  # type: ignore[misc]
         return self
 
     def summary(self) -> pd.DataFrame:
-        """Return a row for each learner: risk, its standard error, weight, seconds, failure."""
+        """Return how each learner did.
+
+        Returns
+        -------
+        DataFrame
+            By learner: `risk`, its `std_error`, `weight`, `seconds` and any `failure`.
+        """
         check_is_fitted(self)
         return self._summary.copy()
 
@@ -121,20 +140,20 @@ class SuperLearnerRegressor(RegressorMixin, BaseSuperLearner):  # type: ignore[m
 
     Parameters
     ----------
-    learners
+    learners : str, estimator or list
         A preset ("default", "fast"), one learner or a list. A learner is a built-in name, a
         scikit-learn estimator or Pipeline, or a (name, estimator) pair.
-    metalearner
+    metalearner : str or callable
         "nnls", "nnls_rescaled", "log_loss", "discrete", or a function of (held-out predictions,
         target, row weights) that returns the learners' weights.
-    cv
+    cv : int, splitter or list
         A number of folds, a scikit-learn splitter, or (train, test) pairs.
-    target_type
-        "fractional" keeps predictions of a proportion within [0, 1], by logistic learners.
-        "rate" is for events / time, with the time as `sample_weight`, by Poisson learners.
-    n_jobs
+    target_type : {"continuous", "fractional", "rate"}
+        "fractional" keeps predictions of a proportion within [0, 1], by logistic learners. "rate"
+        is for events / time, with the time as `sample_weight`, by Poisson learners.
+    n_jobs : int, optional
         Workers, each of one thread. Results do not depend on it.
-    random_state
+    random_state : int, optional
         Seeds the folds and every learner that has no seed of its own.
 
     Attributes
@@ -172,7 +191,18 @@ class SuperLearnerRegressor(RegressorMixin, BaseSuperLearner):  # type: ignore[m
         self.target_type = target_type
 
     def predict(self, X: Any) -> Floats:
-        """Return a prediction for each row."""
+        """Predict by the weighted mix of the learners.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The columns that were fitted.
+
+        Returns
+        -------
+        ndarray
+            A prediction for each row.
+        """
         return self._predict(X)[:, 0]
 
     def _code_target(self, y: Any) -> tuple[Any, TargetType]:
@@ -186,9 +216,14 @@ class SuperLearnerRegressor(RegressorMixin, BaseSuperLearner):  # type: ignore[m
 class SuperLearnerClassifier(ClassifierMixin, BaseSuperLearner):  # type: ignore[misc]
     """A weighted mix of class probabilities, for two classes or thousands.
 
-    Parameters and attributes are those of `SuperLearnerRegressor`, less `target_type` and with
-    `classes_`. Folds are stratified, and risk is the Brier score. `cv_predictions_` holds the
-    second class's probability, or with more classes a column for each (learner, class).
+    Its attributes are those of `SuperLearnerRegressor`, and `classes_`. Folds are stratified, and
+    risk is the Brier score. `cv_predictions_` holds the second class's probability, or with more
+    classes a column for each (learner, class).
+
+    Parameters
+    ----------
+    learners, metalearner, cv, n_jobs, random_state : optional
+        As for `SuperLearnerRegressor`.
 
     Examples
     --------
@@ -200,7 +235,18 @@ class SuperLearnerClassifier(ClassifierMixin, BaseSuperLearner):  # type: ignore
     """
 
     def predict_proba(self, X: Any) -> Floats:
-        """Return rows × classes, in the order of `classes_`. Each row sums to 1."""
+        """Predict the probability of each class.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The columns that were fitted.
+
+        Returns
+        -------
+        ndarray
+            Rows × classes, in the order of `classes_`. Each row sums to 1.
+        """
         values = self._predict(X).astype(float)
         if values.shape[1] == 1:
             values = np.hstack([1 - values, values])[:, : len(self.classes_)]
@@ -208,7 +254,18 @@ class SuperLearnerClassifier(ClassifierMixin, BaseSuperLearner):  # type: ignore
         return np.asarray(values / values.sum(axis=1, keepdims=True))
 
     def predict(self, X: Any) -> Any:
-        """Return the likeliest class for each row."""
+        """Predict each row's likeliest class.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The columns that were fitted.
+
+        Returns
+        -------
+        ndarray
+            One of `classes_` for each row.
+        """
         likeliest = self.predict_proba(X).argmax(axis=1)
         return self.classes_[likeliest]
 

@@ -20,11 +20,28 @@ def make_folds(
     groups: Any = None,
     random_state: int | None = None,
 ) -> Integers:
-    """Return a fold number, counted from 0, for each of `rows` rows.
+    """Divide rows into folds, none of which is empty.
 
-    `folds` is a count, or a label for each row that is then checked. With a count, each group
-    stays whole and each stratum is spread over the folds. No fold is ever empty.
+    Parameters
+    ----------
+    rows : int
+        Their number.
+    folds : int or array
+        A count, or a label for each row that is then checked.
+    strata : array, optional
+        A label for each row. Each stratum is spread over the folds.
+    groups : array, optional
+        A label for each row. Rows that share one never straddle a split.
+    random_state : int, optional
+        Seeds the draw.
 
+    Returns
+    -------
+    ndarray
+        Each row's fold, counted from 0.
+
+    Examples
+    --------
     >>> make_folds(4, 2, groups=["a", "a", "b", "b"], random_state=0).tolist()
     [0, 0, 1, 1]
     """

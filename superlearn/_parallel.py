@@ -32,9 +32,16 @@ _log = logging.getLogger("superlearn")
 class Workers:
     """Runs tasks that all read the same large data, on whichever joblib backend is active.
 
-    `shared` is sent once to each worker of a dask cluster; local processes map its large arrays
-    from files. Tasks must not change it.
+    Parameters
+    ----------
+    shared : object
+        Sent once to each worker of a dask cluster; local processes map its large arrays from files.
+        Tasks must not change it.
+    n_jobs : int, optional
+        Workers, each of one thread. Results do not depend on it.
 
+    Examples
+    --------
     >>> list(Workers(10, n_jobs=None).map(pow, [(1,), (2,)]))
     [10, 100]
     """
@@ -53,10 +60,22 @@ class Workers:
         *,
         label: str = "Working",
     ) -> Iterator[Result]:
-        """Yield `function(shared, *task)` for each task, in order, each run on one thread.
+        """Run each task on one thread. Its warnings are raised again here.
 
-        A task's warnings are raised again here. Progress goes under `label` to a bar, if there is
-        a terminal, and to the logger "superlearn".
+        Parameters
+        ----------
+        function : callable
+            Called as `function(shared, *task)`.
+        tasks : list of tuple
+            The further arguments of each call.
+        label : str
+            Names the progress, which goes to a bar if there is a terminal, and to the logger
+            "superlearn".
+
+        Yields
+        ------
+        object
+            Each task's result, in order.
         """
         results = chain.from_iterable(self._run(function, tasks))
         logged = time.monotonic()
@@ -148,7 +167,19 @@ class _BlasCap:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Cap BLAS and OpenMP at one thread, so `n_jobs` is the whole budget and changes no digit."""
+    """Cap BLAS and OpenMP at one thread, so `n_jobs` is the whole budget and changes no digit.
+
+    Yields
+    ------
+    None
+        The cap lasts as long as the context.
+
+    Examples
+    --------
+    >>> with one_thread():
+    ...     print(sum([1, 2]))
+    3
+    """
     with _BlasCap.lock:
         blas, openmp = _thread_pools(len(sys.modules))
         if not _BlasCap.users:

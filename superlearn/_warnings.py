@@ -60,8 +60,16 @@ _HOOK = _Hook()
 
 @contextmanager
 def collect_warnings() -> Iterator[list[warnings.WarningMessage]]:
-    """Gather this thread's warnings in a list, and show none of them. Other threads are unaffected.
+    """Gather this thread's warnings, and show none of them. Other threads are unaffected.
 
+    Yields
+    ------
+    list of warnings.WarningMessage
+        It fills while the context lasts.
+
+    Examples
+    --------
+    >>> import warnings
     >>> with collect_warnings() as caught:
     ...     warnings.warn("take care")
     >>> str(caught[0].message)

@@ -2,7 +2,6 @@
 
 import ast
 import importlib
-import inspect
 import re
 from graphlib import TopologicalSorter
 from pathlib import Path
@@ -105,15 +104,6 @@ def test_estimands_use_the_public_interface_and_the_engine_names_none():
         elif path.name != "__init__.py":
             assert "._estimands" not in name
             assert name.rpartition(".")[2] not in estimands
-
-
-@pytest.mark.parametrize("package", LAYERS)
-def test_every_public_name_has_a_docstring(package):
-    module = importlib.import_module(package)
-    for name in module.__all__:
-        item = getattr(module, name)
-        members = [getattr(item, n) for n, m in vars(item).items() if n[0] != "_" and callable(m)]
-        assert all(inspect.getdoc(each) for each in [item, *members]), name
 
 
 def test_no_page_of_the_manual_passes_200_lines():

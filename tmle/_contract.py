@@ -36,13 +36,24 @@ def check_estimand(
 
     Parameters
     ----------
-    support
+    estimand : Estimand
+        The one to check.
+    support : DataFrame
         Every combination of a few values of each column, as from `pd.MultiIndex.from_product`.
-    truth
+    truth : callable, optional
         A function of (support, probabilities) that gives what the estimand reports, by its
         definition. Without it, the plug-in value at the exact nuisances stands for the truth.
-    robust_to
+    robust_to : list of str, optional
         The roles of the nuisances that may be wrong; by default all.
+    random_state : int
+        Seeds the probabilities.
+
+    Examples
+    --------
+    >>> import tmle
+    >>> values = {"w": [0, 1], "a": [0, 1], "y": [0, 1]}
+    >>> support = pd.MultiIndex.from_product(values.values(), names=values).to_frame(index=False)
+    >>> check_estimand(tmle.ATE("y", "a", ["w"]), support)
     """
     generator = np.random.default_rng(random_state)
     mass = generator.uniform(0.2, 1, len(support)) ** 2

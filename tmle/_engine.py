@@ -41,42 +41,53 @@ def estimate(
     n_jobs: int | None = None,
     random_state: int | None = 0,
 ) -> Fit:
-    """Estimate any estimand from a pandas, polars or pyarrow table.
+    """Estimate any estimand.
 
     Parameters
     ----------
-    learners
+    estimand : Estimand
+        What to estimate, such as `ATE("y", "a", ["age"])`.
+    data : DataFrame
+        A pandas, polars or pyarrow table.
+    learners : str, estimator, list or dict, optional
         What a Super Learner takes, or a dict of such by nuisance name, where `Known` may stand.
         Those not given are the ones of `reuse`, or else "default".
-    folds
+    folds : int or array
         A count (1 turns cross-fitting off) or a label for each row. Counted folds keep clusters
         whole and are stratified by the first treatment.
-    estimator
+    estimator : str or TMLE
         "tmle", "one_step", "plug_in", "weighting", or a `TMLE` object.
-    weights, cluster, strata
+    weights, cluster, strata : str, optional
         Names of the columns that hold survey weights, cluster labels and the design's strata. A
         cluster's label may recur in another stratum.
-    by
-        A baseline column, or a list of them. Everything is fitted within each subgroup:
-        `fit["F"]` is one's fit, and `fit["F"] - fit["M"]` a contrast.
-    repeats
+    by : str or list of str, optional
+        A baseline column, or a list of them. Everything is fitted within each subgroup: `fit["F"]`
+        is one's fit, and `fit["F"] - fit["M"]` a contrast.
+    repeats : int
         Average the estimates and influence functions over this many random splits.
-    short_stacking
+    short_stacking : bool
         Fit each learner once a fold, and solve the ensemble weights once on all the rows.
-    balancing
+    balancing : bool
         Undersmooth each regression, to remove the bias that learners tuned for prediction leave:
         refit its residuals on every category and on balancing scores, and boost what is left.
-    bound
+    bound : float
         A probability is kept above this fraction of its overall share, and a density ratio below
         its inverse.
-    outcome_type, event
-        Override the type (binary if 0/1 or True/False, otherwise continuous), and name the event.
-        A "fractional" outcome takes logistic loss, and a "rate" (or count) Poisson loss.
-    reuse
+    outcome_type, event : optional
+        Override the type (binary if 0/1 or True/False, otherwise continuous), and name the event. A
+        "fractional" outcome takes logistic loss, and a "rate" (or count) Poisson loss.
+    reuse : Fit, optional
         An earlier fit to the same data. Its folds are used, and each nuisance that it has already
         learned, unless `learners` asks for others.
-    n_jobs
+    n_jobs : int, optional
         Workers, each of one thread. Results do not depend on it.
+    random_state : int, optional
+        Seeds the folds and the learners.
+
+    Returns
+    -------
+    Fit
+        The estimates, with `table()`, arithmetic on them, and diagnostics.
 
     Examples
     --------

@@ -126,10 +126,19 @@ class Profile(ABC):
     ) -> pd.DataFrame:
         """Return how far a hidden confounder could move each provider's estimate and interval.
 
-        Its partial R² is `outcome_share` with the outcome, and `provider_share` with who goes to
-        the provider. `robustness_value` is the equal shares at which the estimate could be the
-        reference, and `robustness_value_ci` those at which a flag is lost.
-        `options` are those of `table`, whose interval this is at zero shares.
+        Parameters
+        ----------
+        outcome_share, provider_share : float
+            Its partial R² with the outcome, and with who goes to the provider.
+        **options : dict
+            Those of `table`, whose interval this is at zero shares.
+
+        Returns
+        -------
+        DataFrame
+            By provider: `bound_low`, `bound_high`, `ci_low` and `ci_high`. `robustness_value` is
+            the equal shares at which the estimate could be the reference, and `robustness_value_ci`
+            those at which a flag is lost.
         """
         return self._sensitivity(self.table(**options), options).table(
             outcome_share, provider_share
@@ -138,12 +147,23 @@ class Profile(ABC):
     def benchmarks(
         self, covariates: Any = None, *, pooled: bool = False, **options: Any
     ) -> pd.DataFrame:
-        """Return, by provider and covariate, the shares that a measured covariate has.
+        """Set the measured covariates against what it takes to remove each flag.
 
-        `strength` is how many times as strong a hidden confounder must be to remove the flag, and
-        `equal_shares` puts the covariate on the scale of a robustness value.
-        `pooled` gives every provider the average share, since a small one's own is unsteady.
-        `covariates` is as for `Fit.benchmark`, and each costs a refit. `options` are the table's.
+        Parameters
+        ----------
+        covariates : list or dict, optional
+            As for `tmle.Fit.benchmark`. Each costs a refit.
+        pooled : bool
+            Give every provider the average share, since a small one's own is unsteady.
+        **options : dict
+            Those of `table`.
+
+        Returns
+        -------
+        DataFrame
+            By provider and covariate: its shares; the `strength`, which is how many times as strong
+            a hidden confounder must be to remove the flag; and `equal_shares`, which puts the
+            covariate on the scale of a robustness value.
         """
         self._require_models("benchmark")
         with collect_warnings():  # each was given for the first fit
@@ -154,8 +174,11 @@ class Profile(ABC):
     def predictions(self) -> pd.DataFrame:
         """Return a row for each of `data`, to check the outcome model by.
 
-        It has the `provider`'s position in the table (past its end for a baseline), the `outcome`,
-        its `prediction` out of fold as it was learned, the row's `weight`, and its raw `events`.
+        Returns
+        -------
+        DataFrame
+            The `outcome`, its `prediction` out of fold as it was learned, the row's `weight`, the
+            `provider`'s position in the table (past its end for a baseline), and its raw `events`.
         """
         how = dict.fromkeys(["outcome", "prediction", "weight"], "rows")
         rows = pd.DataFrame(self.fit.gather(partial(_predicted, self._parameter), how))
@@ -163,12 +186,20 @@ class Profile(ABC):
         return rows.assign(provider=self._providers, events=1.0 * events)
 
     def recording(self, *, suppress: int | None = None) -> pd.DataFrame:
-        """Return a row for each provider: how completely and how deeply it records.
+        """Return how completely and how deeply each provider records.
 
-        `blanks` is the share of its patients with any covariate blank, and `depth` their mean
-        number of codes, or of conditions among five or more yes-or-no covariates. Beside each are
-        the `_others`' figure, and that `_expected` of the median provider with such patients.
-        `unusual` names the covariates in which it stands out.
+        Parameters
+        ----------
+        suppress : int, optional
+            Hide whatever would give away a count from 1 to this.
+
+        Returns
+        -------
+        DataFrame
+            By provider. `blanks` is the share of its patients with any covariate blank, and `depth`
+            their mean number of codes, or of conditions among five or more yes-or-no covariates.
+            Beside each are the `_others`' figure, and that `_expected` of the median provider with
+            such patients. `unusual` names the covariates in which it stands out.
         """
         table = self._recording.table().iloc[self._listed].set_axis(self.counts.index)
         table.insert(0, "n", self._sizes.to_numpy()[self._listed])
@@ -181,10 +212,21 @@ class Profile(ABC):
         return emptied(table.round({"blanks_expected": 2, "depth_expected": 1}), is_hidden)
 
     def exceeds(self, value: float, **options: Any) -> pd.Series:
-        """Return the probability that each provider's true figure is above `value`.
+        """Return the probability that each provider's true figure is above some value.
 
         It rests on the provider's own data and on how much providers vary, as `shrunken` does.
-        `options` are those of `table`, and a provider with no verdict there gets none here.
+
+        Parameters
+        ----------
+        value : float
+            On the table's scale, such as a ratio of 1.2.
+        **options : dict
+            Those of `table`.
+
+        Returns
+        -------
+        Series
+            By provider, and missing where the table has no verdict.
         """
         table = self.table(**options)
         shown = table["flag"].notna().to_numpy()
@@ -197,7 +239,16 @@ class Profile(ABC):
     def reliability(self, **options: Any) -> Any:
         """Return the share of the variation between providers that is not chance.
 
-        That is τ² / (τ² + s²) for a provider of average precision: the inter-unit reliability.
+        Parameters
+        ----------
+        **options : dict
+            Those of `table`.
+
+        Returns
+        -------
+        float
+            The inter-unit reliability τ² / (τ² + s²), for a provider of average precision. With
+            periods it is a Series.
         """
         table = self.table(**options | {"suppress": None})
         judged = self._padded(table["flag"].notna().to_numpy())
@@ -259,6 +310,11 @@ class Profile(ABC):
         """Return the usual analysis: a main-terms regression with an intercept for each provider.
 
         With constant propensities, targeting only undoes any shrinkage of those intercepts.
+
+        Returns
+        -------
+        IndirectProfile or DirectProfile
+            Of the same kind as this.
         """
         self._require_models("regression to compare with")
         _log.info("Fitting the usual regression, to compare with")

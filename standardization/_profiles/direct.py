@@ -20,7 +20,28 @@ from standardization._verdicts.table import check_level
 
 
 class DirectProfile(Profile):
-    """What `direct` returns. `fit` is the engine's fit, keyed by provider."""
+    """What `direct` returns.
+
+    Attributes
+    ----------
+    fit
+        The engine's fit, with its diagnostics.
+    data, settings
+        The rows that were analysed, with any totals expanded, and the arguments.
+    outcome
+        How the outcome was read: its `kind`, `possible` range, `event`, `time` and `horizon`.
+    periods
+        With `period=`, each period's own profile, in order.
+
+    Examples
+    --------
+    >>> import standardization
+    >>> data, _ = standardization.simulate_providers(providers=4, patients=600)
+    >>> columns = {"outcome": "outcome", "provider": "provider", "covariates": ["age"]}
+    >>> profile = standardization.direct(data, **columns, learners="glm")
+    >>> sorted(profile.ranks()["rank"].tolist()), profile.compare("P1").index.tolist()
+    ([1, 2, 3, 4], ['P2', 'P3', 'P4'])
+    """
 
     _parameter_type = Direct
 
@@ -37,10 +58,24 @@ class DirectProfile(Profile):
         suppress: int | None = None,
         keep_verdicts: bool = False,
     ) -> pd.DataFrame:
-        """Return a row for each provider, with its positivity diagnostics.
+        """Return each provider's standardized rate, interval and verdict.
 
-        `reference` is what a verdict compares with: the median provider (of the group, if there
-        are groups), or a stated value. The other options are those of `IndirectProfile.table`.
+        Parameters
+        ----------
+        reference : "median" or float
+            What a verdict compares with: the median provider (of its group, if there are groups),
+            or a stated value.
+        level, inference, min_volume : optional
+            As for `IndirectProfile.table`.
+        fdr, overdispersion, shrinkage, suppress, keep_verdicts : optional
+            As for `IndirectProfile.table`.
+
+        Returns
+        -------
+        DataFrame
+            By provider: the columns of that table up to the funnel's limits; the `crude` rate; and,
+            for positivity, `propensity_min`, `propensity_max`, `share_bounded`, `effective_n` and
+            `share_unreached`.
         """
         low, high = self.outcome.possible
         if reference != "median" and not (isinstance(reference, Real) and low < reference < high):
@@ -57,10 +92,22 @@ class DirectProfile(Profile):
     def compare(
         self, baseline: Hashable, *, level: float = 0.95, suppress: int | None = None
     ) -> pd.DataFrame:
-        """Return each other provider's rate minus that of `baseline`, with its interval and test.
+        """Return each other provider's rate minus that of one. Each row is a test of its own.
 
-        Each row is a test of its own. A pair in which positivity fails gets no interval, and a
-        provider of another group gets no row.
+        Parameters
+        ----------
+        baseline : object
+            That provider's label.
+        level : float
+            The confidence level.
+        suppress : int, optional
+            Hide whatever would give away a count from 1 to this.
+
+        Returns
+        -------
+        DataFrame
+            By provider: `estimate`, `std_error`, `ci_low`, `ci_high` and `p_value`. A pair in which
+            positivity fails gets no interval, and a provider of another group gets no row.
         """
         table = self._measures.pairs(baseline, level, self._sizes.index)
         shown = withhold(self._sizes.to_frame("n"), self.counts, suppress, self._groups)["n"]
@@ -69,18 +116,36 @@ class DirectProfile(Profile):
         return withhold(table, self.counts, suppress, self._groups)
 
     def ranks(self, *, level: float = 0.95, suppress: int | None = None) -> pd.DataFrame:
-        """Return each provider's `rank`, 1 for the lowest rate, with `rank_low` and `rank_high`.
+        """Rank the providers, within any groups.
 
-        The interval counts the providers that are surely below and above, by Bonferroni's bound,
-        so it holds even when rates are tied. Ranks are within a group, and providers whose
-        positivity fails have none.
+        The interval counts the providers that are surely below and above, by Bonferroni's bound, so
+        it holds even when rates are tied.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+        suppress : int, optional
+            Hide whatever would give away a count from 1 to this.
+
+        Returns
+        -------
+        DataFrame
+            By provider: `rank`, 1 for the lowest rate, with `rank_low` and `rank_high`. They are
+            missing where positivity fails.
         """
         check_level(level)
         table = self._with_groups(self._measures.ranks(level, self._sizes.index))
         return withhold(table, self.counts, suppress, self._groups)
 
     def groups(self) -> pd.DataFrame:
-        """Return a row for each group: its `providers`, `patients`, and `population` in words."""
+        """Describe the groups within which providers are compared.
+
+        Returns
+        -------
+        DataFrame
+            By group: its `providers`, `patients`, and `population` in words.
+        """
         codes, labels = self._coded
         used = self.fit.weights > 0
         covariates = self.data.loc[used, list(self._parameter.covariates)]
@@ -107,6 +172,13 @@ class DirectProfile(Profile):
         self.fit = self._estimate(self._parameter, reuse=self.fit)
 
     def by_glm(self) -> Self:
+        """Return the usual analysis: a main-terms regression with an intercept for each provider.
+
+        Returns
+        -------
+        DirectProfile
+            With the same groups.
+        """
         usual = super().by_glm()
         if self._groups is not None:
             usual._standardize_within(self._groups)

@@ -26,7 +26,30 @@ MeasureName = Literal["ratio", "difference", "observed", "expected"]
 
 
 class IndirectProfile(Profile):
-    """What `indirect` returns. `fit` is the engine's fit of the expected outcomes."""
+    """What `indirect` returns.
+
+    Attributes
+    ----------
+    fit
+        The engine's fit, with its diagnostics.
+    data, settings
+        The rows that were analysed, with any totals expanded, and the arguments.
+    outcome
+        How the outcome was read: its `kind`, `possible` range, `event`, `time` and `horizon`.
+    periods
+        With `period=`, each period's own profile, in order.
+
+    Examples
+    --------
+    >>> import standardization
+    >>> data, _ = standardization.simulate_providers(providers=4, patients=600)
+    >>> columns = {"outcome": "outcome", "provider": "provider", "covariates": ["age"]}
+    >>> profile = standardization.indirect(data, **columns, learners="glm")
+    >>> profile.table("difference", level=0.99).index.tolist()
+    ['P1', 'P2', 'P3', 'P4']
+    >>> len(profile.patients()), len(profile.breakdown("emergency")), len(profile.sensitivity())
+    (600, 8, 4)
+    """
 
     _parameter_type = Expected
 
@@ -43,27 +66,37 @@ class IndirectProfile(Profile):
         suppress: int | None = None,
         keep_verdicts: bool = False,
     ) -> pd.DataFrame:
-        """Return a row for each provider, with `observed` and `expected` totals.
+        """Return each provider's estimate, interval and verdict.
 
         Parameters
         ----------
-        measure
+        measure : {"ratio", "difference", "observed", "expected"}
             "ratio" or "difference" of the observed and expected means, which get verdicts, or
             either mean alone.
-        inference
+        level : float
+            The confidence level.
+        inference : {"calibrated", "wald"}
             "calibrated" holds down to the smallest provider. "wald" is the paper's method.
-        min_volume
+        min_volume : int
             Providers with fewer patients get no verdict. Their patients stay in the reference.
-        fdr
+        fdr : bool
             Hold the false discovery rate at 1 − level, and add `q_value`.
-        overdispersion
+        overdispersion : bool
             Widen the test by the variation between providers that chance does not explain.
-        shrinkage
+        shrinkage : bool
             Add empirical-Bayes `shrunken` estimates, their interval, and each one's `reliability`.
-        suppress
+        suppress : int, optional
             Empty the rows from which a count of patients or events from 1 to this would follow.
-        keep_verdicts
+        keep_verdicts : bool
             Leave such a row its `flag` and a `size` band, if it has five times as many patients.
+
+        Returns
+        -------
+        DataFrame
+            By provider: `n`, `estimate`, `std_error`, `ci_low`, `ci_high`, `p_value`, `flag`
+            ("higher", "lower", "as expected", or missing for no verdict) and `status`; the
+            `reference`, with the `null_error`, `limit_low` and `limit_high` of a funnel; the
+            `observed` and `expected` totals; and its `own_share` in its reference.
         """
         if measure not in REFERENCES:
             raise ValueError(f"Unknown measure {measure!r}. Use one of {list(REFERENCES)}.")
@@ -83,11 +116,15 @@ class IndirectProfile(Profile):
         return withhold(table, self.counts, suppress, self._groups, keep_verdicts)
 
     def patients(self) -> pd.DataFrame:
-        """Return a row for each row of the data, with its index. This is patient-level data.
+        """Return what each patient could expect. This is patient-level data.
 
-        `prediction` is its risk, rate or mean under the reference's care. `expected` is its part in
-        the provider's total, which differs from that by any weight, time at risk or number of
-        patients. `observed` is missing where the outcome is. A baseline's rows get no figures.
+        Returns
+        -------
+        DataFrame
+            With the data's index: `provider`, `observed` (missing where the outcome is),
+            `prediction` (the risk, rate or mean under the reference's care) and `expected` (its
+            part in the provider's total, which differs from that by any weight, time at risk or
+            number of patients). A baseline's rows get no figures.
         """
         peers, columns = self._peers, self._kind.columns()
         sizes = (
@@ -113,11 +150,25 @@ class IndirectProfile(Profile):
         level: float = 0.95,
         suppress: int | None = None,
     ) -> pd.DataFrame:
-        """Return a row for each provider and kind of case, with the columns of `table`.
+        """Return each provider's results by kind of case.
 
-        `column` is a name, or a Series with a value for each row of `data`. A number with over ten
-        values is cut at its quartiles, and a set of codes goes by their number. `suppress` hides
-        all of a provider's kinds if one is small.
+        Parameters
+        ----------
+        column : str or Series
+            A name, or a value for each row of `data`. A number with over ten values is cut at its
+            quartiles, and a set of codes goes by their number.
+        measure : {"ratio", "difference"}
+            What is estimated.
+        level : float
+            The confidence level.
+        suppress : int, optional
+            Hide all of a provider's kinds if one has a count from 1 to this.
+
+        Returns
+        -------
+        DataFrame
+            By provider and kind: `n`, `observed`, `expected`, `estimate`, `ci_low`, `ci_high`,
+            `p_value`, `flag` and `status`.
         """
         if not isinstance(column, pd.Series):
             require_column(self.data, column, "column")
@@ -171,10 +222,24 @@ class IndirectProfile(Profile):
         min_volume: int = 1,
         suppress: int | None = None,
     ) -> pd.DataFrame:
-        """Return a row for each provider: its last period against its earlier ones.
+        """Set each provider's last period against its earlier ones. It needs `period=`.
 
-        `estimate` is the `last` ratio over the `earlier` one, or their difference. Its interval,
-        `p_value` and `flag` allow for regression to the mean.
+        Parameters
+        ----------
+        measure : {"ratio", "difference"}
+            What is compared.
+        level : float
+            The confidence level.
+        min_volume : int
+            Providers with fewer patients get no verdict.
+        suppress : int, optional
+            Hide whatever would give away a count from 1 to this.
+
+        Returns
+        -------
+        DataFrame
+            By provider: `estimate` is the `last` ratio over the `earlier` one, or their difference.
+            Its `ci_low`, `ci_high`, `p_value` and `flag` allow for regression to the mean.
         """
         raise ValueError("A change needs two periods or more. Name their column with period=.")
 
@@ -186,11 +251,25 @@ class IndirectProfile(Profile):
         limit: float | None = None,
         patients: int | None = None,
     ) -> pd.DataFrame:
-        """Return each provider's risk-adjusted CUSUM: its `maximum`, `limit` and `signal`.
+        """Run each provider's risk-adjusted CUSUM.
 
-        `order` is the column of dates, and `signal` the number of patients by which the limit was
-        first passed. With no `limit`, each provider gets the one that its own sequence of risks
-        would pass 5% of the time. That grows with the sequence, unless `patients` fixes its length.
+        Parameters
+        ----------
+        order : str
+            The column of dates.
+        odds_ratio : float
+            The change to watch for: above 1 for worsening, and below for improvement.
+        limit : float, optional
+            By default each provider gets the one that its own sequence of risks would pass 5% of
+            the time.
+        patients : int, optional
+            The length of sequence that such a limit is for. By default it grows with the data.
+
+        Returns
+        -------
+        DataFrame
+            By provider: `n`, `maximum`, `limit`, and `signal`, the number of patients by which the
+            limit was first passed.
         """
         rows, cusum = monitored(
             self._rows_in_time(order), self.outcome.kind, self.settings, odds_ratio
@@ -201,10 +280,18 @@ class IndirectProfile(Profile):
         return table.astype({"signal": "Int64"})
 
     def cusum(self, order: str, *, odds_ratio: float = 2) -> pd.DataFrame:
-        """Return the steps behind `monitor`, by provider and number of patients so far.
+        """Return the steps behind `monitor`. They show single patients' outcomes.
 
-        `cusum` is the statistic, and `excess` the events less those expected. These steps show
-        single patients' outcomes.
+        Parameters
+        ----------
+        order, odds_ratio : object
+            As for `monitor`.
+
+        Returns
+        -------
+        DataFrame
+            By provider and number of patients so far: the `order`, the `cusum`, and the `excess` of
+            events over those expected.
         """
         rows, cusum = monitored(
             self._rows_in_time(order), self.outcome.kind, self.settings, odds_ratio

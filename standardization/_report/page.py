@@ -57,33 +57,50 @@ def write_report(
 ) -> None:
     """Write the findings, plots, table, diagnostics and settings as one HTML file.
 
-    The file works offline and holds no patient rows. Without `suppress`, the totals of a very
-    small provider still disclose its patients' outcomes. `options` are those of the `table`.
+    The file works offline and holds no patient rows. Without `suppress`, the totals of a very small
+    provider still disclose its patients' outcomes.
 
     Parameters
     ----------
-    measure
+    profile : IndirectProfile or DirectProfile
+        What `indirect` or `direct` returned.
+    path : str or Path
+        The file, which is replaced whole or not at all.
+    measure : {"ratio", "difference"}, optional
         "ratio" or "difference". An indirect profile shows the ratio if it has a meaning.
-    highlight
+    title : str, optional
+        In place of the usual one.
+    highlight : object, optional
         The label of a provider, which gets a paragraph and is marked in the table and plots.
-    outcome_name
+    outcome_name : str, optional
         The events in the plural, such as "deaths", or a quantity, such as "length of stay".
-    provider_name, patient_name, time_unit
+    provider_name, patient_name, time_unit : str, optional
         Singular nouns, such as "school", "pupil" and "day". "child/children" gives a plural too.
-    suppress
+    suppress : int, optional
         Show no count from 1 to this, nor anything from which one follows.
-    refit
-        Whether to include the parts that need further fits. By default, only on smaller data.
-    benchmarks
-        Covariates to measure a hidden factor against, at a refit each. By default, the one that
-        does most to set providers apart, or three on small data.
-    monitor
-        The column of dates, to add each provider's CUSUM.
-    command
-        Shown as the way to repeat the run.
-    **options
-        Also `per`, such as 1000, the patients or the time that rates are given for; and `cohort`,
-        words at the top that say which patients these are.
+    refit : bool, optional
+        Whether to make the further fits that its comparisons need. By default only smaller data get
+        them.
+    benchmarks : list of str, optional
+        The covariates to set a hidden factor against. By default those that most set providers
+        apart.
+    monitor : str, optional
+        The column of dates, to add the CUSUM chart.
+    command : str, optional
+        The command line to show among the settings.
+    **options : dict
+        Those of the profile's `table`, and `period`, `per`, `cohort`, `outcome_share` and
+        `provider_share`.
+
+    Examples
+    --------
+    >>> import standardization
+    >>> data, _ = standardization.simulate_providers(providers=4, patients=600)
+    >>> columns = {"outcome": "outcome", "provider": "provider", "covariates": ["age"]}
+    >>> profile = standardization.indirect(data, **columns, learners="glm")
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write_report(profile, f"{folder}/report.html", outcome_name="deaths", refit=False)
     """
     options |= {
         "highlight": highlight,

@@ -26,8 +26,8 @@ class Reading:
     Attributes
     ----------
     values
-        Numbers, datetime64, timedelta64 or a Categorical, with the column's index and name. Sets
-        of codes are a Categorical of sorted tuples.
+        Numbers, datetime64, timedelta64 or a Categorical, with the column's index and name. Sets of
+        codes are a Categorical of sorted tuples.
     note
         What was made of text, if it did not stay categories.
     doubt
@@ -36,6 +36,13 @@ class Reading:
         The doubt is whether the day or the month comes first.
     day_first
         The order in which dates written as text were read.
+
+    Examples
+    --------
+    >>> import pandas as pd, superlearn
+    >>> reading = superlearn.read_column(pd.Series([["I21.4", "J18"], []]))
+    >>> reading.kind, reading.numbers().tolist(), reading.indicators()[1]
+    ('codes', [2.0, 0.0], ['I21.4', 'J18'])
     """
 
     values: pd.Series
@@ -71,9 +78,13 @@ class Reading:
         return distinct == rows and is_dense
 
     def numbers(self) -> Floats:
-        """Return floats, and NaN where missing.
+        """Return the column as numbers.
 
-        Times are in seconds, categories are numbered, and a set of codes gives its size.
+        Returns
+        -------
+        ndarray
+            NaN where missing. Times are in seconds, categories are numbered, and a set of codes
+            gives its size.
         """
         values = self.values
         if self.kind == "codes":
@@ -87,9 +98,14 @@ class Reading:
         return values.to_numpy(dtype=float, na_value=np.nan)
 
     def indicators(self) -> tuple[sparse.csr_array, list[str]]:
-        """Return a sparse 0/1 matrix for sets of codes, and the label of each of its columns.
+        """Return which codes each row has, for a column of sets of codes.
 
-        There is a column for each code, and then for each prefix, labelled as in "I21*".
+        Returns
+        -------
+        matrix : sparse array
+            Rows × codes and then prefixes, of 0 and 1.
+        labels : list of str
+            Of its columns. A prefix is written as in "I21*".
         """
         if self.kind != "codes":
             raise ValueError(f"Column {self.values.name!r} holds no sets of codes. See `kind`.")
@@ -104,9 +120,22 @@ def read_column(column: pd.Series, *, day_first: bool | None = None) -> Reading:
 
     Cells that are lists, tuples or sets are sets of codes, whose order and repeats do not count.
     Text that is all numbers or all dates is read as such. Codes ("00123", "I21.4"), bands ("40-64")
-    and any pandas Categorical are categories. The order of day and month is never guessed: it is
-    the only one that fits every value, or else `day_first`.
+    and any pandas Categorical are categories.
 
+    Parameters
+    ----------
+    column : Series
+        The cells.
+    day_first : bool, optional
+        The order of day and month, where both fit every value. It is never guessed.
+
+    Returns
+    -------
+    Reading
+        The values, their `kind`, and any note or doubt.
+
+    Examples
+    --------
     >>> reading = read_column(pd.Series(["31/01/2024", "01/02/2024"]))
     >>> reading.kind, reading.note
     ('time', 'text read as dates, day first')
@@ -131,9 +160,22 @@ def read_column(column: pd.Series, *, day_first: bool | None = None) -> Reading:
 
 
 def as_frame(table: Any) -> pd.DataFrame:
-    """Return a pandas, polars or pyarrow table, or a 2-D array, as a pandas DataFrame.
+    """Return any table as a pandas DataFrame.
 
-    Polars and Arrow list unordered categories as they first appear, so those are sorted.
+    Parameters
+    ----------
+    table : table
+        A pandas, polars or pyarrow table, or a 2-D array.
+
+    Returns
+    -------
+    DataFrame
+        Polars and Arrow list unordered categories as they first appear, so those are sorted.
+
+    Examples
+    --------
+    >>> as_frame([[1, 2], [3, 4]]).shape
+    (2, 2)
     """
     if type(table).__name__ == "LazyFrame":
         raise ValueError("The table is a polars LazyFrame. Call .collect() on it first.")

@@ -55,7 +55,25 @@ _FIRST_OF_LAST_CENTURY = 69  # of two-digit years, as in POSIX
 
 
 def is_blank(text: str, *, among_numbers: bool = False) -> bool:
-    """Say whether text stands for a missing value, as "NA" does, and "?" does among numbers."""
+    """Say whether text stands for a missing value.
+
+    Parameters
+    ----------
+    text : str
+        One cell.
+    among_numbers : bool
+        Count words too that could be real labels elsewhere, such as "?" and "-".
+
+    Returns
+    -------
+    bool
+        True for "NA", "null" and the like, in any letter case.
+
+    Examples
+    --------
+    >>> is_blank("n/a"), is_blank("?"), is_blank("?", among_numbers=True)
+    (True, False, True)
+    """
     word = text.strip().casefold()
     return word in _BLANKS or (among_numbers and word in _BLANK_NUMBERS)
 

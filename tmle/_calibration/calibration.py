@@ -49,7 +49,18 @@ class Calibration:
         return self._of_expected() if "reference" in self._found else self._of_means()
 
     def observed(self, means: Floats) -> SaddlepointTest:
-        """Return the test of the levels' own `means`, for an estimand with a `reference`."""
+        """Test the levels' own means, for an estimand with a `reference`.
+
+        Parameters
+        ----------
+        means : ndarray
+            Each level's observed mean.
+
+        Returns
+        -------
+        SaddlepointTest
+            With no null.
+        """
         rows = self._compared
         if rows.family == "continuous":
             return self._about_everyone(
@@ -59,7 +70,18 @@ class Calibration:
         return self._test(means, of_events(rows, rows.shares), scale, counts=Counts.of(rows))
 
     def difference(self, means: Floats) -> SaddlepointTest:
-        """Return the test that those observed means, less the expected ones, are 0."""
+        """Test that the observed means, less the expected ones, are 0.
+
+        Parameters
+        ----------
+        means : ndarray
+            Each level's observed mean.
+
+        Returns
+        -------
+        SaddlepointTest
+            Of the differences.
+        """
         rows, expected, others = self._compared, self.expected, self._others
         differences, (low, high) = means - expected, self._solution.study.possible
         possible: tuple[Any, Any] = low - expected, high - expected
@@ -80,7 +102,18 @@ class Calibration:
         return replace(test, possible=possible).against(0.0)
 
     def ratio(self, means: Floats) -> SaddlepointTest:
-        """Return the same test, on the scale difference = (ratio − 1) × expected."""
+        """Make the same test, on the scale difference = (ratio − 1) × expected.
+
+        Parameters
+        ----------
+        means : ndarray
+            Each level's observed mean.
+
+        Returns
+        -------
+        SaddlepointTest
+            Of the ratios, against 1.
+        """
         test, (low, high) = self.difference(means), self._solution.study.possible
         with np.errstate(divide="ignore", invalid="ignore"):
             ratios = means / self.expected

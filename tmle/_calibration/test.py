@@ -20,6 +20,12 @@ class SaddlepointTest:
 
     Get one from `Fit.calibration`, or from `wald`. `null` is the value tested, if there is one.
     Every array has an entry for each parameter.
+
+    Examples
+    --------
+    >>> test = SaddlepointTest.wald(np.array([1.0, 3.0]), np.array([1.0, 1.0])).against(0)
+    >>> test.p_values.round(3).tolist(), test.limits(0.95)[0].round(2).tolist()
+    ([0.317, 0.003], [-0.96, 1.04])
     """
 
     estimates: Floats
@@ -35,16 +41,51 @@ class SaddlepointTest:
 
     @classmethod
     def wald(cls, estimates: Floats, std_errors: Floats) -> Self:
-        """Return Wald's test, which is the saddlepoint test of a normal distribution."""
+        """Return Wald's test, which is the saddlepoint test of a normal distribution.
+
+        Parameters
+        ----------
+        estimates, std_errors : ndarray
+            One of each for every parameter.
+
+        Returns
+        -------
+        SaddlepointTest
+            With no null.
+        """
         centres = np.nan_to_num(estimates, posinf=0, neginf=0)  # far from 0, tilts lose precision
         return cls(estimates, Distribution(std_errors**2), Linear(centres))
 
     def against(self, null: Floats | float) -> Self:
-        """Return the test of these values."""
+        """Choose what to test.
+
+        Parameters
+        ----------
+        null : float or ndarray
+            One value, or one for each parameter.
+
+        Returns
+        -------
+        SaddlepointTest
+            Of those values.
+        """
         return replace(self, null=np.full(len(self.estimates), null), null_variances=0.0)
 
     def against_median(self, groups: Any, among: Booleans) -> Self:
-        """Return the test against the median, in each of the `groups`, of the levels `among`."""
+        """Test each level against the median of its group.
+
+        Parameters
+        ----------
+        groups : array
+            Each level's group.
+        among : ndarray of bool
+            The levels that count towards a median.
+
+        Returns
+        -------
+        SaddlepointTest
+            It allows for the medians' own error.
+        """
         variances = self.std_errors(self._null) ** 2
         # An error that all levels share moves none past the others.
         variances = np.maximum(variances - self.shared_variances, 0.01 * variances)
@@ -52,9 +93,19 @@ class SaddlepointTest:
         return replace(self, null=medians, null_variances=added / self._slopes(medians) ** 2)
 
     def overdispersed(self, among: Booleans) -> Self:
-        """Return the test that allows for the variation τ² between the levels `among`.
+        """Allow for the variation τ² between levels.
 
         Risks, rates and ratios vary by a factor, and other measures by a normal amount.
+
+        Parameters
+        ----------
+        among : ndarray of bool
+            The levels from which τ² is estimated.
+
+        Returns
+        -------
+        SaddlepointTest
+            The wider test.
         """
         variances = self.std_errors(self._null)[among] ** 2
         dispersion = between.dispersion((self._finite - self._null)[among] / np.sqrt(variances))
@@ -71,7 +122,18 @@ class SaddlepointTest:
         return self._varying(between.between_variance(dispersion, variances), part)
 
     def shrunken(self, among: Booleans) -> tuple[Floats, Floats]:
-        """Return the empirical-Bayes estimates of the levels `among`, and their reliabilities."""
+        """Shrink the estimates toward the null, by empirical Bayes.
+
+        Parameters
+        ----------
+        among : ndarray of bool
+            The levels to shrink, and to learn their variation from.
+
+        Returns
+        -------
+        tuple of ndarray
+            Their shrunken estimates, and their reliabilities.
+        """
         null = self._null
         shrunk = between.shrink((self._finite - null)[among], self.std_errors(null)[among] ** 2)
         return null[among] + shrunk.deviations, shrunk.reliabilities
@@ -87,7 +149,18 @@ class SaddlepointTest:
         return np.asarray(2 * stats.t.sf(np.abs(self.z), self.degrees_of_freedom))
 
     def std_errors(self, at: Floats | None = None) -> Floats:
-        """Return the standard errors if the true values were `at`: by default, the estimates."""
+        """Return the standard errors, which may depend on the true values.
+
+        Parameters
+        ----------
+        at : ndarray, optional
+            Those values. By default the estimates.
+
+        Returns
+        -------
+        ndarray
+            One for each parameter.
+        """
         if at is None and self.fieller:
             return self.fieller.std_errors
         at = self._nearest_possible if at is None else at
@@ -95,7 +168,18 @@ class SaddlepointTest:
         return np.asarray(np.sqrt(variances) * self._slopes(at))
 
     def limits(self, level: float) -> tuple[Floats, Floats]:
-        """Return confidence limits, which hold the null exactly if the test does not reject it."""
+        """Return confidence limits, which hold the null exactly if the test does not reject it.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        tuple of ndarray
+            The lower and the upper.
+        """
         z, null = self._quantile(level), self._null
         low, high = self._limit(z), self._limit(-z)
         if np.any(self.null_variances):  # doubt about the null is none about the estimate
@@ -114,13 +198,30 @@ class SaddlepointTest:
         return np.minimum(low, inside), np.maximum(high, inside)
 
     def control_limits(self, level: float) -> tuple[Floats, Floats]:
-        """Return the estimates beyond which the test would reject, as in a funnel plot."""
+        """Return the estimates beyond which the test would reject, as in a funnel plot.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        tuple of ndarray
+            The lower and the upper.
+        """
         z = self._quantile(level)
         low, high = (self.scale.value(self._tilts.control_limit(side)) for side in (-z, z))
         return np.clip(low, *self.possible), np.clip(high, *self.possible)
 
     def likelihoods(self) -> tuple[Floats, Floats]:
-        """Return parameters × points of rising values, and the deviance's signed root there."""
+        """Return each parameter's likelihood on a grid.
+
+        Returns
+        -------
+        tuple of ndarray
+            Parameters × points of rising values, and the deviance's signed root there.
+        """
         statistics, roots = Tilts(self.distribution, *self._statistics).likelihoods()
         return np.minimum(self.scale.value(statistics), 1e300).T, roots.T
 

@@ -16,7 +16,23 @@ OutcomeType = Literal["binary", "continuous", "fractional", "rate"]
 
 
 def levels(column: pd.Series) -> list[Hashable]:
-    """Return a treatment's values, sorted or as its categories run: the order of every array."""
+    """Return a treatment's levels in the order of every array.
+
+    Parameters
+    ----------
+    column : Series
+        The treatment.
+
+    Returns
+    -------
+    list
+        Its values but for blanks, sorted or as its categories run.
+
+    Examples
+    --------
+    >>> levels(pd.Series(["b", "a", None, "b"]))
+    ['a', 'b']
+    """
     return list(column.factorize(sort=True)[1].tolist())
 
 

@@ -13,7 +13,18 @@ class TwoLevels(Means):
         return super().prepare(data)
 
     def contrast(self, treated: tmle.Estimate, control: tmle.Estimate) -> tmle.Estimate:
-        """Compare the two means."""
+        """Compare the two means.
+
+        Parameters
+        ----------
+        treated, control : Estimate
+            The two means.
+
+        Returns
+        -------
+        Estimate
+            What the table shows.
+        """
         return treated - control
 
     def report(self, parameters: tmle.Estimate) -> tmle.Estimate:
@@ -23,8 +34,21 @@ class TwoLevels(Means):
 
 
 class ATE(TwoLevels):
-    """The average treatment effect, E[Y(1)] − E[Y(0)]. Arguments are those of `Means`.
+    """The average treatment effect, E[Y(1)] − E[Y(0)]. Its fit has the two means too, by level.
 
+    Parameters
+    ----------
+    outcome : str
+        The outcome's column.
+    treatment : str
+        A column of two levels, of which the second is the treated.
+    covariates : list of str
+        The confounders, measured before the treatment.
+    missing : {"refuse", "model"}
+        Refuse missing outcomes, or model them as missing at random.
+
+    Examples
+    --------
     >>> data = pd.DataFrame({"w": range(40), "a": [0, 1] * 20})
     >>> data["y"] = 2 * data.a + data.w
     >>> round(tmle.estimate(ATE("y", "a", ["w"]), data, learners="glm").value, 2)
@@ -33,7 +57,26 @@ class ATE(TwoLevels):
 
 
 class RiskRatio(TwoLevels):
-    """E[Y(1)] / E[Y(0)], with its interval on the log scale. Arguments are those of `Means`."""
+    """E[Y(1)] / E[Y(0)], with its interval on the log scale.
+
+    Parameters
+    ----------
+    outcome : str
+        The outcome's column.
+    treatment : str
+        A column of two levels, of which the second is the treated.
+    covariates : list of str
+        The confounders, measured before the treatment.
+    missing : {"refuse", "model"}
+        Refuse missing outcomes, or model them as missing at random.
+
+    Examples
+    --------
+    >>> import tmle
+    >>> data = pd.DataFrame({"a": [0, 1] * 40, "y": [0, 0, 0, 1, 0, 0, 1, 1] * 10})
+    >>> round(tmle.estimate(RiskRatio("y", "a", []), data, learners="glm", folds=1).value, 2)
+    2.0
+    """
 
     def contrast(self, treated: tmle.Estimate, control: tmle.Estimate) -> tmle.Estimate:
         if min(treated.value, control.value) < 0:
@@ -42,7 +85,26 @@ class RiskRatio(TwoLevels):
 
 
 class OddsRatio(TwoLevels):
-    """The marginal odds ratio, with its interval on the log scale. Arguments as for `Means`."""
+    """The marginal odds ratio, with its interval on the log scale.
+
+    Parameters
+    ----------
+    outcome : str
+        The outcome's column.
+    treatment : str
+        A column of two levels, of which the second is the treated.
+    covariates : list of str
+        The confounders, measured before the treatment.
+    missing : {"refuse", "model"}
+        Refuse missing outcomes, or model them as missing at random.
+
+    Examples
+    --------
+    >>> import tmle
+    >>> data = pd.DataFrame({"a": [0, 1] * 40, "y": [0, 0, 0, 1, 0, 0, 1, 1] * 10})
+    >>> round(tmle.estimate(OddsRatio("y", "a", []), data, learners="glm", folds=1).value, 2)
+    3.0
+    """
 
     def contrast(self, treated: tmle.Estimate, control: tmle.Estimate) -> tmle.Estimate:
         if not (0 <= treated.value <= 1 and 0 <= control.value <= 1):

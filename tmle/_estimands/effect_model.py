@@ -24,11 +24,18 @@ class EffectModel(TwoLevels):
 
         β = E[U τ]        D = U [(A/π − (1 − A)/(1 − π)) (Y − Q_A) + τ − Vᵀβ]
 
-    It is consistent if either the "outcome" or the "treatment" model is right. Other arguments are
-    those of `Means`.
+    It is consistent if either the "outcome" or the "treatment" model is right.
 
     Parameters
     ----------
+    outcome : str
+        The outcome's column.
+    treatment : str
+        A column of two levels, of which the second is the treated.
+    covariates : list of str
+        The confounders, measured before the treatment.
+    missing : {"refuse", "model"}
+        Refuse missing outcomes, or model them as missing at random.
     modifiers : list of str
         Complete columns that precede the treatment, and are adjusted for too. A number gets a
         slope, `fit["age"]`, and each category but the first a difference, `fit["sex=M"]`.
@@ -75,7 +82,7 @@ class EffectModel(TwoLevels):
         return super().prepare(data).assign(**columns)
 
     def nuisances(self) -> Mapping[str, tmle.Nuisance]:
-        """Q is learned once, and a copy of it is targeted for each coefficient."""
+        # Q is learned once, and a copy of it is targeted for each coefficient.
         models = dict(super().nuisances())
         models["outcome"] = outcome = replace(models["outcome"], targeted=False)
         copies = tmle.Derived(self._copies, self._outcomes, limits="outcome", where=outcome.where)
@@ -85,7 +92,7 @@ class EffectModel(TwoLevels):
         return list(self.design(data))
 
     def clever_covariate(self, block: tmle.Block, name: str) -> tmle.Clever:
-        """Arrays have a column for each coefficient and level, with the levels running fastest."""
+        # Arrays have a column for each coefficient and level, with the levels running fastest.
         means, count = super().clever_covariate(block, name), len(block.parameters)
         values = np.repeat(self._v_and_u(block)[1], 2, axis=1) * np.tile(means.values, count)
         return tmle.Clever(values, where=np.tile(block.indicator(self.treatment), count))

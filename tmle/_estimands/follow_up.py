@@ -52,16 +52,21 @@ class FollowUp:
 
     Parameters
     ----------
-    status, time
+    status, time : str
         Columns: how follow-up ended, and when. At a tie, an event comes before censoring.
-    times
+    times : list
         Numbers in the unit of `time`, or Timedeltas if it holds those. They then count in days.
-    censored
+    censored : object
         The status that means censored, or a list. Any other that is not the event competes with it.
-    time_lost
+    time_lost : bool
         Score the time lost to any cause, y(t) = max(τ − t, 0), in place of the event itself.
-    entry
+    entry : str, optional
         A column: the time from which the row was followed, if some enter late.
+
+    Examples
+    --------
+    >>> list(FollowUp("status", "days", [365]).nuisances(["w"]))
+    ['outcome:event', 'outcome:competing', 'censoring']
     """
 
     status: str
@@ -81,27 +86,86 @@ class FollowUp:
         return [columns.as_number(time) for time in self.times]
 
     def ends(self, data: pd.DataFrame) -> Floats:
-        """Return each row's time as a number. Times within round-off of each other are tied."""
+        """Return when each row's follow-up ended.
+
+        Parameters
+        ----------
+        data : DataFrame
+            The table that is analysed.
+
+        Returns
+        -------
+        ndarray
+            Numbers. Times within round-off of each other are tied.
+        """
         return columns.checked_ends(data[self.time], self.times)
 
     def starts(self, data: pd.DataFrame) -> Floats:
-        """Return each row's time of entry as a number: 0 if there is no `entry`."""
+        """Return when each row's follow-up began.
+
+        Parameters
+        ----------
+        data : DataFrame
+            The table that is analysed.
+
+        Returns
+        -------
+        ndarray
+            Numbers, which are 0 if there is no `entry`.
+        """
         if self.entry is None:
             return np.zeros(len(data))
         return checked_starts(data[self.entry], self.times, self.ends(data))
 
     def code_outcome(self, column: pd.Series, event: Any) -> tuple[pd.Series, Any]:
-        """Return the status as 0 (censored), 1 (the event) or 2 (any other), and the event."""
+        """Read the status.
+
+        Parameters
+        ----------
+        column : Series
+            As it was given.
+        event : object
+            The argument of `estimate`.
+
+        Returns
+        -------
+        tuple
+            The status as 0 (censored), 1 (the event) or 2 (any other), and the event's value.
+        """
         return columns.code_status(column, self.censored, event, any_cause=self.time_lost)
 
     def prepare(self, data: pd.DataFrame) -> pd.DataFrame:
-        """Put the times on a grid. The status becomes 0/1: the event, seen by the last time."""
+        """Put the times on a grid.
+
+        Parameters
+        ----------
+        data : DataFrame
+            The table that is analysed.
+
+        Returns
+        -------
+        DataFrame
+            The same rows. The status becomes 0/1: the event, seen by the last time.
+        """
         starts, ends = self.starts(data), self.ends(data)
         data = columns.on_grid(data, self.status, self.time, starts, ends, self.horizons)
         return data if self.entry is None else with_entries(data, self.status, starts)
 
     def nuisances(self, on: Sequence[str], varying: str | None = None) -> dict[str, tmle.Nuisance]:
-        """Return the hazards "outcome:event", "outcome:competing", "censoring" and any "entry"."""
+        """Return the hazards to be learned.
+
+        Parameters
+        ----------
+        on : list of str
+            The predictors' columns.
+        varying : str, optional
+            A treatment among them, at each level of which the events' hazards are wanted.
+
+        Returns
+        -------
+        dict of Hazard
+            Named "outcome:event", "outcome:competing", "censoring" and, with late entry, "entry".
+        """
         for name in {self.time, self.entry} & set(on):
             raise ValueError(f"Column {name!r} is also among the covariates. Remove it.")
         # With arms and no covariates there is nothing to learn: this gives Aalen–Johansen.
@@ -119,13 +183,40 @@ class FollowUp:
         }
 
     def regression(self, on: Sequence[str], varying: str | None = None) -> tmle.Regression:
-        """Return E[Ỹ | on] for a single time. It is learned from `imputed`, and targeted on Ỹ."""
+        """Return E[Ỹ | on] for a single time.
+
+        Parameters
+        ----------
+        on : list of str
+            The predictors' columns.
+        varying : str, optional
+            As for `Nuisance`.
+
+        Returns
+        -------
+        Regression
+            It is learned from `imputed`, and targeted on Ỹ.
+        """
         return tmle.Regression(
             self.pseudo_outcome, on, sequential=True, start=self.imputed, varying=varying
         )
 
     def course(self, block: tmle.Block, varying: str | None = None) -> Course:
-        """Return the hazards and what was seen, at each row's own level of a `varying` column."""
+        """Return the hazards and what was seen, at each row's own treatment.
+
+        Parameters
+        ----------
+        block : Block
+            Some rows, with their predictions.
+        varying : str, optional
+            As it was given to `nuisances`.
+
+        Returns
+        -------
+        tuple of ndarray
+            Each is rows × grid: the hazards `event` and `competing`, S as `surviving`, G as
+            `uncensored`, f as `density`, and `had_event`, `had_competing` and `was_censored`.
+        """
         event, competing = (block[name].astype(float) for name in (EVENT, COMPETING))
         if varying is not None:
             event, competing = block.own(event, varying), block.own(competing, varying)
@@ -140,12 +231,36 @@ class FollowUp:
         )
 
     def risk(self, block: tmle.Block) -> Floats:
-        """Return Q; with a `varying` treatment, as rows × levels × times."""
+        """Return Q.
+
+        Parameters
+        ----------
+        block : Block
+            Some rows, with their predictions.
+
+        Returns
+        -------
+        ndarray
+            Rows × times or, with a `varying` treatment, rows × levels × times.
+        """
         surviving = np.cumprod((1 - block[EVENT]) * (1 - block[COMPETING]), axis=-1)
         return (_before(surviving, 1) * block[EVENT]) @ self._scores(block)
 
     def pseudo_outcome(self, block: tmle.Block, varying: str | None = None) -> Floats:
-        """Return Ỹ. With no censoring or late entry it is the plain outcome."""
+        """Return Ỹ. With no censoring or late entry it is the plain outcome.
+
+        Parameters
+        ----------
+        block : Block
+            Some rows, with their predictions.
+        varying : str, optional
+            As it was given to `nuisances`.
+
+        Returns
+        -------
+        ndarray
+            Rows × times.
+        """
         course = self.course(block, varying)
         entered, in_view = self._in_view(block, course)
         ended = course.had_event + course.had_competing
@@ -155,7 +270,18 @@ class FollowUp:
         return (course.density + of_event - _passed_on(course, of_any)) @ self._scores(block)
 
     def imputed(self, block: tmle.Block) -> Floats:
-        """Return the score where it was seen, and the model's elsewhere. It stays in range."""
+        """Return the score where it was seen, and the model's elsewhere. It stays in range.
+
+        Parameters
+        ----------
+        block : Block
+            Some rows, with their predictions.
+
+        Returns
+        -------
+        ndarray
+            Rows × times.
+        """
         course, scores = self.course(block), self._scores(block)
         entered = self._in_view(block, course)[0]
         since = course.had_event + _passed_on(course, course.was_censored)
@@ -163,7 +289,18 @@ class FollowUp:
         return np.asarray(np.minimum(masses @ scores, scores[0]))  # against rounding
 
     def weight(self, block: tmle.Block) -> Floats:
-        """Return 1[the outcome at the last time is known] / K(the row's end), as rows × 1."""
+        """Return 1[the outcome at the last time is known] / K(the row's end).
+
+        Parameters
+        ----------
+        block : Block
+            Some rows, with their predictions.
+
+        Returns
+        -------
+        ndarray
+            Rows × 1.
+        """
         entered, in_view = self._in_view(block, self.course(block))
         is_known = (1 - block.column(columns.CENSORED)) * entered[:, -1:]
         return is_known / block.own(in_view, columns.GRID_TIME)
@@ -175,6 +312,16 @@ class FollowUp:
         entered, and is not censored before t] / S(entry), they are Σ v / K and Σ v U / K², over
         Σ v. The first sees times at which nobody happened to be followed, and the second holds
         even where K is wrong.
+
+        Parameters
+        ----------
+        block : Block
+            Some rows, with their predictions.
+
+        Returns
+        -------
+        ndarray
+            Rows × 2.
         """
         course = self.course(block)
         entered, in_view = self._in_view(block, course)

@@ -24,6 +24,19 @@ class Incremental(tmle.Estimand):
     The second level of the treatment is the treated. It needs no positivity, but g is part of the
     parameter, so the "treatment" model must be right; the "outcome" model need not be.
 
+    Parameters
+    ----------
+    outcome : str
+        The outcome's column.
+    treatment : str
+        A column of two levels, of which the second is the treated.
+    covariates : list of str
+        The confounders, measured before the treatment.
+    odds : list of float
+        Each δ.
+
+    Examples
+    --------
     >>> data = pd.DataFrame({"w": np.arange(80) // 2, "a": [0, 1] * 40})
     >>> data["y"] = 4.0 * data.a + np.arange(80) // 2 % 2
     >>> estimand = Incremental("y", "a", ["w"], odds=[1, 3])
@@ -50,7 +63,7 @@ class Incremental(tmle.Estimand):
         return data
 
     def nuisances(self) -> Mapping[str, tmle.Nuisance]:
-        """Each model is fitted once, and then targeted for each δ."""
+        # Each model is fitted once, and then targeted for each δ.
         on = [self.treatment, *self.covariates]
         models = {
             "treatment": tmle.Propensity(

@@ -17,9 +17,21 @@ OBSERVED = "outcome is observed"
 class Means(tmle.Estimand):
     """E[Y(a)] = E[E[Y | A = a, W]] for each level a, keyed by the levels.
 
-    The nuisances are "treatment" and "outcome". `missing="model"` adds "observed", and assumes
-    that outcomes are missing at random given the treatment and covariates.
+    The nuisances are "treatment" and "outcome", and "observed" if missing outcomes are modelled.
 
+    Parameters
+    ----------
+    outcome : str
+        The outcome's column.
+    treatment : str
+        A column of two levels or more.
+    covariates : list of str
+        The confounders, measured before the treatment.
+    missing : {"refuse", "model"}
+        Refuse missing outcomes, or model them as missing at random.
+
+    Examples
+    --------
     >>> data = pd.DataFrame({"w": range(45), "arm": ["x", "y", "z"] * 15})
     >>> data["y"] = data.w + 5.0 * (data.arm == "z")
     >>> fit = tmle.estimate(Means("y", "arm", ["w"]), data, learners="glm")
@@ -86,7 +98,7 @@ class Means(tmle.Estimand):
         return clever * block.residual("outcome") + block["outcome"] - value
 
     def residual_sum(self, block: tmle.Block, value: Floats) -> tmle.ResidualSum:
-        """The coefficient is I / π, whose mean square given W is 1 / π."""
+        # The coefficient is I / π, whose mean square given W is 1 / π.
         inverse = self.clever_covariate(block, "outcome").values
         pooled = block.initial("outcome") @ block.share(self.treatment).T
         return tmle.ResidualSum(
@@ -94,7 +106,7 @@ class Means(tmle.Estimand):
         )
 
     def representer(self, block: tmle.Block) -> tmle.Representer:
-        """α = I / π, and M(α) = 1 / π."""
+        # α = I / π, and M(α) = 1 / π.
         clever = self.clever_covariate(block, "outcome")
         residual = block.own(block.residual("outcome"), self.treatment)
         weights = clever.observed * block.column(OBSERVED)

@@ -28,11 +28,15 @@ class ModifiedPolicy(Visits):
         H_t = Π_{s ≤ t} r_s / ρ_s
 
     The nuisances' roles are "treatment" (r), "observed" (ρ) and "outcome". Doses may be continuous
-    or discrete. Other arguments are those of `Regimes`.
+    or discrete.
 
     Parameters
     ----------
-    policies
+    outcome : str
+        The outcome's column.
+    treatments, covariates, observed, events : list
+        As for `Regimes`.
+    policies : dict
         {name: a function of (dose, history) that returns each row's new dose}. `history` is a
         DataFrame of all that came before the dose. A list in place of the function gives one for
         each visit, or None to leave that dose alone.

@@ -21,8 +21,21 @@ class ATO(TwoLevels):
         M = E[π (1 − π)]          D_M = (A − π)² − M
 
     Nothing divides by π, so poor overlap does no harm. But π defines the population, so the
-    "treatment" model must be right; the "outcome" model need not be. Arguments are as for `Means`.
+    "treatment" model must be right; the "outcome" model need not be.
 
+    Parameters
+    ----------
+    outcome : str
+        The outcome's column.
+    treatment : str
+        A column of two levels, of which the second is the treated.
+    covariates : list of str
+        The confounders, measured before the treatment.
+    missing : {"refuse", "model"}
+        Refuse missing outcomes, or model them as missing at random.
+
+    Examples
+    --------
     >>> data = pd.DataFrame({"w": range(40), "a": [0, 1] * 20})
     >>> data["y"] = 2 * data.a + data.w
     >>> round(tmle.estimate(ATO("y", "a", ["w"]), data, learners="glm").value, 2)
@@ -38,14 +51,14 @@ class ATO(TwoLevels):
         return [f"weighted effect: {treated} vs {control}", WEIGHT]
 
     def clever_covariate(self, block: tmle.Block, name: str) -> tmle.Clever:
-        """Each level's weight is the probability of the other."""
+        # Each level's weight is the probability of the other.
         weights = 1 - block["treatment"]
         if self.missing == "model":
             weights = weights / block["observed"]
         return tmle.Clever(weights, where=block.indicator(self.treatment))
 
     def plug_in(self, block: tmle.Block) -> Floats:
-        """(A − π)² has the mean of π (1 − π), and spares π its own targeting."""
+        # (A − π)² has the mean of π (1 − π), and spares π its own targeting.
         weight = (block.indicator(self.treatment) - block["treatment"])[:, [1]] ** 2
         return np.hstack([weight * np.diff(block["outcome"]), weight])
 

@@ -15,10 +15,30 @@ from tmle._types import Floats
 
 @dataclass(frozen=True)
 class PolicyMean(Means):
-    """E[Σ g(a | W) Y(a)] for a policy g that is fixed in advance. Other arguments as for `Means`.
+    """E[Σ g(a | W) Y(a)] for a policy g that is fixed in advance.
 
-    `policy` takes a DataFrame of the covariates. It returns a level for each row (a rule), or a
-    DataFrame or dict of probabilities with a column for each level.
+    Parameters
+    ----------
+    outcome : str
+        The outcome's column.
+    treatment : str
+        A column of two levels or more.
+    covariates : list of str
+        The confounders, measured before the treatment.
+    missing : {"refuse", "model"}
+        Refuse missing outcomes, or model them as missing at random.
+    policy : callable
+        From a DataFrame of the covariates to a level for each row (a rule), or to a DataFrame or
+        dict of probabilities with a column for each level.
+
+    Examples
+    --------
+    >>> import tmle
+    >>> data = pd.DataFrame({"w": np.arange(40) // 2, "a": [0, 1] * 20})
+    >>> data["y"] = 2 * data.a + data.w % 2
+    >>> rule = PolicyMean("y", "a", ["w"], policy=lambda w: 1 * (w["w"] >= 10))
+    >>> round(tmle.estimate(rule, data, learners="glm", folds=1).value, 2)
+    1.5
     """
 
     policy: Callable[[pd.DataFrame], Any] = field(kw_only=True)
@@ -59,7 +79,7 @@ class PolicyMean(Means):
         return _across_levels(terms) + self.plug_in(block) - value
 
     def representer(self, block: tmle.Block) -> tmle.Representer:
-        """α = g(A | W) / π(A, W), and M(α) = Σ g² / π."""
+        # α = g(A | W) / π(A, W), and M(α) = Σ g² / π.
         levels = super().representer(block)
         functional = _across_levels(self._probabilities(block) * levels.functional)
         return tmle.Representer(_across_levels(levels.weights), functional, levels.residual)

@@ -27,15 +27,26 @@ class Regimes(Visits):
 
     Parameters
     ----------
-    treatments, covariates
+    outcome : str
+        The outcome's column.
+    treatments, covariates : list
         An entry for each visit: a column, or None if nothing is decided then; a list of columns.
-    regimes
-        {name: an entry for each treatment}. An entry is a level, or a function that takes a
-        DataFrame of the history so far and returns a level for each row.
-    observed, events
+    observed, events : list, optional
         A 0/1 column, or None, for each visit. An event ends follow-up and counts as an outcome of
         1, and `outcome` may be the last of them. Whatever follows a drop-out or an event may be
         missing.
+    regimes : dict
+        {name: an entry for each treatment}. An entry is a level, or a function that takes a
+        DataFrame of the history so far and returns a level for each row.
+
+    Examples
+    --------
+    >>> import tmle
+    >>> data = pd.DataFrame({"a1": [0, 0, 1, 1] * 20, "a2": [0, 1] * 40, "w": np.arange(80) // 40})
+    >>> data["y"] = data.a1 + 2 * data.a2 + data.w
+    >>> plans = Regimes("y", ["a1", "a2"], [["w"], []], regimes={"always": [1, 1]})
+    >>> round(tmle.estimate(plans, data, learners="glm", folds=1).value, 2)
+    3.5
     """
 
     regimes: Mapping[Any, Sequence[Any]] = field(kw_only=True)

@@ -85,11 +85,33 @@ class TimeToEvent(tmle.Estimand):
         }
 
     def expected(self, block: tmle.Block) -> Floats:
-        """Q."""
+        """Return Q.
+
+        Parameters
+        ----------
+        block : Block
+            Some rows, with their predictions.
+
+        Returns
+        -------
+        ndarray
+            Rows × (levels and times).
+        """
         return self.follow_up.risk(block).reshape(len(block.rows), -1)
 
     def pseudo_outcomes(self, block: tmle.Block) -> Floats:
-        """Ỹ, repeated for each level."""
+        """Return Ỹ, repeated for each level.
+
+        Parameters
+        ----------
+        block : Block
+            Some rows, with their predictions.
+
+        Returns
+        -------
+        ndarray
+            Rows × (levels and times).
+        """
         pseudo = self.follow_up.pseudo_outcome(block, self.treatment)
         # Until an arm's first event, Ỹ is only the models' noise, which would pass for precision.
         begun = block.column(FIRST_EVENT) <= np.arange(len(self.follow_up.times))
@@ -112,10 +134,30 @@ class TimeToEvent(tmle.Estimand):
 class CumulativeIncidence(TimeToEvent):
     """P(the event by time t) had everyone received level a, keyed by (level, time).
 
-    The data have a row for each person. `outcome` is the status at `time`: `censored`, the event
-    that `estimate`'s `event=` names, or any other value, which competes. Censoring may depend on
-    the treatment and covariates. The nuisances' roles are "treatment", "outcome" and "censoring".
+    The data have a row for each person. The nuisances' roles are "treatment", "outcome" and
+    "censoring", and "entry" if some enter late.
 
+    Parameters
+    ----------
+    outcome : str
+        The status: `censored`, the event that `estimate`'s `event=` names, or any other value,
+        which competes.
+    time : str
+        The column of times at which follow-up ended.
+    treatment : str
+        A column of two levels or more.
+    covariates : list of str
+        The confounders, and whatever censoring and entry depend on.
+    censored : object
+        The status that means censored, or a list.
+    entry : str, optional
+        The column of times from which each was followed. The risk is still from time 0, and is that
+        of people like those in the data.
+    times : list
+        Numbers in the unit of `time`, or Timedeltas if it holds those.
+
+    Examples
+    --------
     >>> data = pd.DataFrame({"days": [1, 2, 3, 4] * 20, "arm": ["x"] * 40 + ["y"] * 40})
     >>> data["status"] = (data.days != 2).astype(int)
     >>> risks = CumulativeIncidence("status", "days", "arm", [], times=[3])
@@ -138,7 +180,7 @@ class CumulativeIncidence(TimeToEvent):
         return 0, 1
 
     def constrain(self, values: Floats) -> Floats:
-        """Each time is targeted alone, so take the nearest curves that never fall."""
+        # Each time is targeted alone, so take the nearest curves that never fall.
         curves = values.reshape(-1, len(self.follow_up.times))
         return np.ravel([isotonic_regression(curve, y_min=0, y_max=1) for curve in curves])
 
@@ -147,8 +189,20 @@ class CumulativeIncidence(TimeToEvent):
 class RestrictedMean(TimeToEvent):
     """E[min(T, horizon)] had everyone received each level, where T ends at an event of any cause.
 
-    It is the horizon less the time lost, in days for a Timedelta. Other arguments are those of
-    `CumulativeIncidence`.
+    Parameters
+    ----------
+    outcome, time, treatment, covariates, censored, entry : object
+        As for `CumulativeIncidence`.
+    horizon : float or Timedelta
+        In the unit of `time`. With a Timedelta the result is in days.
+
+    Examples
+    --------
+    >>> import tmle
+    >>> data = pd.DataFrame({"days": [1, 2, 3, 4] * 20, "arm": ["x"] * 40 + ["y"] * 40, "died": 1})
+    >>> alive = RestrictedMean("died", "days", "arm", [], horizon=3)
+    >>> round(tmle.estimate(alive, data)["x"].value, 3)
+    2.25
     """
 
     horizon: Any

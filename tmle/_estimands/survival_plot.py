@@ -15,9 +15,31 @@ _COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]
 
 
 def plot_incidence(fit: tmle.Fit, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
-    """Plot a fit of `CumulativeIncidence`, with bands that hold for all its arms and times at once.
+    """Plot risks over time, with bands that hold for all arms and times at once.
 
     Points are the times that were asked for, and the lines only join them.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit of a `CumulativeIncidence`.
+    level : float
+        The confidence level.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The plot.
+
+    Examples
+    --------
+    >>> import pandas as pd, tmle
+    >>> data = pd.DataFrame({"days": [1, 2, 3, 4] * 20, "arm": ["x"] * 40 + ["y"] * 40, "died": 1})
+    >>> fit = tmle.estimate(CumulativeIncidence("died", "days", "arm", [], times=[1, 3]), data)
+    >>> plot_incidence(fit).get_ylabel()
+    'Cumulative incidence'
     """
     import matplotlib.pyplot as plt
 

@@ -33,7 +33,7 @@ class WithinLevel(TwoLevels):
         return clever * block.residual("outcome") + deviations
 
     def representer(self, block: tmle.Block) -> tmle.Representer:
-        """M(α) averages α over the level's own rows, so it gains the factor I / p."""
+        # M(α) averages α over the level's own rows, so it gains the factor I / p.
         everyone, members = super().representer(block), self._members(block)
         return replace(everyone, functional=members * everyone.functional, members=members)
 
@@ -43,12 +43,52 @@ class WithinLevel(TwoLevels):
 
 
 class ATT(WithinLevel):
-    """The effect on the treated, E[Y(1) − Y(0) | A = 1]. Arguments are those of `Means`."""
+    """The effect on the treated, E[Y(1) − Y(0) | A = 1].
+
+    Parameters
+    ----------
+    outcome : str
+        The outcome's column.
+    treatment : str
+        A column of two levels, of which the second is the treated.
+    covariates : list of str
+        The confounders, measured before the treatment.
+    missing : {"refuse", "model"}
+        Refuse missing outcomes, or model them as missing at random.
+
+    Examples
+    --------
+    >>> import tmle
+    >>> data = pd.DataFrame({"w": range(40), "a": [0, 1] * 20})
+    >>> data["y"] = 2 * data.a + data.w
+    >>> round(tmle.estimate(ATT("y", "a", ["w"]), data, learners="glm").value, 2)
+    2.0
+    """
 
     population = 1
 
 
 class ATC(WithinLevel):
-    """The effect on the controls, E[Y(1) − Y(0) | A = 0]. Arguments are those of `Means`."""
+    """The effect on the controls, E[Y(1) − Y(0) | A = 0].
+
+    Parameters
+    ----------
+    outcome : str
+        The outcome's column.
+    treatment : str
+        A column of two levels, of which the second is the treated.
+    covariates : list of str
+        The confounders, measured before the treatment.
+    missing : {"refuse", "model"}
+        Refuse missing outcomes, or model them as missing at random.
+
+    Examples
+    --------
+    >>> import tmle
+    >>> data = pd.DataFrame({"w": range(40), "a": [0, 1] * 20})
+    >>> data["y"] = 2 * data.a + data.w
+    >>> round(tmle.estimate(ATC("y", "a", ["w"]), data, learners="glm").value, 2)
+    2.0
+    """
 
     population = 0

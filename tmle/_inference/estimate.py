@@ -24,6 +24,17 @@ class Estimate(Linearization):
     any other estimate from the same data. The interval of an `exp()`, or of a ratio of risks, is
     formed on the log scale, and any function of one such estimate carries its limits and p-value
     over. `has_interval` is False where the estimator has no valid standard error.
+
+    Examples
+    --------
+    >>> import tmle
+    >>> data = pd.DataFrame({"a": [0, 1] * 40, "y": [0, 0, 0, 1, 0, 0, 1, 1] * 10})
+    >>> risks = tmle.estimate(tmle.Means("y", "a", []), data, learners="glm", folds=1)
+    >>> ratio = risks[1] / risks[0]
+    >>> round(ratio.value, 2), [round(limit, 2) for limit in ratio.interval()]
+    (2.0, [1.07, 3.73])
+    >>> risks.covariance().shape, risks.influence().shape, risks.draws(100).shape
+    ((2, 2), (80, 2), (100, 2))
     """
 
     __array_ufunc__ = None  # so that a numpy number on the left defers to the methods here
@@ -56,7 +67,18 @@ class Estimate(Linearization):
         return self._labelled(errors)
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
-        """Return the lower and upper confidence limits, each shaped like `value`."""
+        """Return the confidence limits of `table`.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        tuple
+            The lower and the upper, each shaped like `value`.
+        """
         table = self.table(level=level)
         return self._labelled(table["ci_low"]), self._labelled(table["ci_high"])
 
@@ -68,18 +90,28 @@ class Estimate(Linearization):
         null: Any = None,
         inference: Inference = None,
     ) -> pd.DataFrame:
-        """Return estimate, std_error, ci_low, ci_high and p_value, a row for each estimate.
+        """Return the estimates with their intervals and p-values.
 
-        The p-value tests `null`: by default 0, or 1 for a ratio. With clusters, quantiles are
-        Student's on their number less that of the strata.
-        `simultaneous` makes the limits and p-values hold
-        for all rows. `inference` is one of
+        With clusters or strata, quantiles are Student's on the design's degrees of freedom.
 
-        - "calibrated": the saddlepoint test, for an estimand that has a `residual_sum`. It is the
-          default for risks, unless they are those of just two arms.
-        - "effective_size": Clopper–Pearson for a risk, Poisson for a rate, and otherwise Wald,
-          within the possible range. It is the default for all else.
-        - "wald", whose limits can be impossible values.
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+        simultaneous : bool
+            Make the limits and p-values hold for all rows at once.
+        null : float or Series, optional
+            What the p-value tests: by default 0, or 1 for a ratio.
+        inference : {"calibrated", "effective_size", "wald"}, optional
+            "calibrated" is the saddlepoint test, for an estimand that has a `residual_sum`. It is
+            the default for risks, unless they are those of just two arms. "effective_size", the
+            default for all else, is Clopper–Pearson for a risk, Poisson for a rate, and otherwise
+            Wald within the possible range. Only the limits of "wald" can be impossible values.
+
+        Returns
+        -------
+        DataFrame
+            By label: `estimate`, `std_error`, `ci_low`, `ci_high` and `p_value`.
         """
         if not 0 < level < 1:
             raise ValueError(f"level={level} must lie between 0 and 1, such as 0.95.")
@@ -100,13 +132,26 @@ class Estimate(Linearization):
     def sensitivity(
         self, *, outcome_share: float, treatment_share: float, level: float = 0.95, null: Any = None
     ) -> pd.DataFrame:
-        """Return how far an unmeasured confounder of this strength could move each estimate.
+        """Return how far an unmeasured confounder of some strength could move each estimate.
 
-        It explains `outcome_share` of the outcome's residual variance, and `treatment_share` of the
-        weights' second moment. The columns are bound_low and bound_high; their one-sided limits at
-        `level`, ci_low and ci_high; and the equal shares at which a bound, or its limit, reaches
-        `null`: robustness_value and robustness_value_ci. A ratio of two means also gets its
-        e_value, and the e_value_ci of its two-sided limit.
+        Parameters
+        ----------
+        outcome_share : float
+            Its partial R² with the outcome: the share of the residual variance that it explains.
+        treatment_share : float
+            The share of the weights' second moment that it accounts for.
+        level : float
+            Of each limit, which is one-sided.
+        null : float or Series, optional
+            What the robustness values refer to: by default 0, or 1 for a ratio.
+
+        Returns
+        -------
+        DataFrame
+            By label: `bound_low` and `bound_high`; their limits, `ci_low` and `ci_high`; and the
+            equal shares at which a bound, or its limit, reaches the null: `robustness_value` and
+            `robustness_value_ci`. A ratio of two means also gets its `e_value`, and the
+            `e_value_ci` of its two-sided limit.
         """
         if not 0.5 < level < 1:
             raise ValueError(f"level={level} must lie between 0.5 and 1, such as 0.95.")
@@ -117,14 +162,28 @@ class Estimate(Linearization):
         """Return S = √(σ² ν²): a confounder of strength c biases an estimate by at most c S.
 
         For an estimate that is not linear in the means, that holds to first order.
+
+        Returns
+        -------
+        Estimate
+            S for each label, with its own standard error.
         """
         scales = sum((part.scale for part in self._bias), start=np.zeros(1))
         return Estimate(scales, self._labels, {part.moments: part.gradient for part in self._bias})
 
     def fieller_ratio(self, denominator: "Estimate") -> "Estimate":
-        """Return this over `denominator`, with limits that hold even if that is near zero.
+        """Divide by an estimate that may be near zero.
 
-        They are Fieller's, or Anderson and Rubin's, and can be infinite. The p-value tests 0.
+        Parameters
+        ----------
+        denominator : Estimate
+            From the same data, with as many entries.
+
+        Returns
+        -------
+        Estimate
+            The ratio. Its limits are Fieller's, or Anderson and Rubin's, and can be infinite. Its
+            p-value tests 0.
         """
         if len(denominator._values) != len(self._values):
             raise ValueError("Give as many denominators as numerators. Select matching ones first.")
@@ -136,14 +195,26 @@ class Estimate(Linearization):
         return ratio
 
     def log(self) -> "Estimate":
-        """Return the natural logarithm."""
+        """Take the natural logarithm.
+
+        Returns
+        -------
+        Estimate
+            With the influence function by the delta method.
+        """
         at_limit = np.array([each.at_limit for each in self._quantities])
         if np.any((self._values < 0) | ((self._values == 0) & ~at_limit)):
             raise ValueError("An estimate is not positive, so it has no log. Use a difference.")
         return _chain(np.log, self)
 
     def exp(self) -> "Estimate":
-        """Return the exponential, whose interval is the exponential of this one."""
+        """Take the exponential.
+
+        Returns
+        -------
+        Estimate
+            Its interval is the exponential of this one.
+        """
         return _chain(np.exp, self)
 
     def __add__(self, other: Any) -> "Estimate":
@@ -245,7 +316,23 @@ class Estimate(Linearization):
 def joint(estimates: Mapping[Any, Estimate]) -> Estimate:
     """Gather estimates from the same data, for a table, a covariance or simultaneous intervals.
 
-    Each is labelled by its key, or by (key, label) if it holds several.
+    Parameters
+    ----------
+    estimates : dict of Estimate
+        By name.
+
+    Returns
+    -------
+    Estimate
+        Each is labelled by its name, or by (name, label) if it holds several.
+
+    Examples
+    --------
+    >>> import tmle
+    >>> data = pd.DataFrame({"a": [0, 1] * 40, "y": [0, 0, 0, 1, 0, 0, 1, 1] * 10})
+    >>> fit = tmle.estimate(tmle.Means("y", "a", []), data, learners="glm", folds=1)
+    >>> joint({"difference": fit[1] - fit[0], "ratio": fit[1] / fit[0]}).value.round(2).to_dict()
+    {'difference': 0.25, 'ratio': 2.0}
     """
     if not (isinstance(estimates, Mapping) and estimates):
         raise ValueError("joint takes a dict of one or more estimates, by name.")

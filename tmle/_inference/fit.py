@@ -43,11 +43,22 @@ class Fit(Estimate):
     folds, weights
         Each row's fold, and its weight, scaled to mean 1.
     scores
-        For each regression, the largest Σ H (Y − Q) / Σ |H| left, as a share of the target's range.
+        For each regression, the largest `Σ H (Y − Q) / Σ |H|` left, in units of the target's range.
     bounded
         For each nuisance, the share of its predictions that were bounded.
     missing_covariates
         The number of missing values in each covariate that had any.
+
+    Examples
+    --------
+    >>> import tmle
+    >>> data = pd.DataFrame({"w": range(40), "a": [0, 1] * 20})
+    >>> data["y"] = 2 * data.a + data.w + data.w % 3
+    >>> fit = tmle.estimate(tmle.ATE("y", "a", ["w"]), data, learners="glm")
+    >>> fit.positivity()["n"].tolist(), fit.balance().shape, fit.predictions("outcome").shape
+    ([20, 20], (2, 2), (40, 2))
+    >>> fit.gather(lambda block: {"rows": len(block.rows)})["rows"].item()
+    40.0
     """
 
     def __init__(self, solutions: list[Solution], refit: Callable[..., "Fit"]) -> None:
@@ -95,24 +106,46 @@ class Fit(Estimate):
         return pd.Series(self._solution.mean_influence, self._parameters._index)
 
     def learners(self) -> pd.DataFrame:
-        """Return each learner's risk, weight, time and failure, by nuisance and fold."""
+        """Return how each learner did.
+
+        Returns
+        -------
+        DataFrame
+            By nuisance, fold and learner, with the columns of `superlearn.CrossFit.summary`.
+        """
         models = {name: p.model for name, p in self._solution.predictions.items()}
         tables = {name: m.summary() for name, m in models.items() if isinstance(m, CrossFit)}
         return pd.concat(tables, names=["nuisance"]) if tables else pd.DataFrame()
 
     def blocks(self) -> Iterator[Block]:
-        """Yield every row's final predictions, a `Block` at a time, for sums of your own."""
+        """Go through every row's final predictions, for sums of your own.
+
+        Returns
+        -------
+        iterator of Block
+            Each has some of the rows.
+        """
         return map(self._solution.block, self._solution.blocks)
 
     def gather(
         self, function: Callable[[Block], Mapping[str, Any]], how: Mapping[str, str] | None = None
     ) -> dict[str, Any]:
-        """Make one pass over the blocks, on the fit's workers, and merge what `function` returns.
+        """Make one pass over the blocks, on the fit's workers, and merge what a function returns.
 
-        `function` may run in another process, so it must have no side effects. It returns a dict of
-        arrays, each of which is added up over the blocks unless `how` gives its key another rule:
-        "min", "max", "rows" (an entry for each row, put in the data's order), or "variance"
-        (rows × columns of terms, as for `variances`).
+        Parameters
+        ----------
+        function : callable
+            From a `Block` to a dict of arrays. It may run in another process, so it must have no
+            side effects.
+        how : dict, optional
+            A rule for any key that is not to be added up: "min", "max", "rows" (an entry for each
+            row, put in the data's order), or "variance" (rows × columns of terms, as for
+            `variances`).
+
+        Returns
+        -------
+        dict
+            The merged arrays, by key.
         """
         return self._solution.gather(function, how)
 
@@ -121,14 +154,37 @@ class Fit(Estimate):
         also: Callable[[Block], Mapping[str, Any]] | None = None,
         how: Mapping[str, str] | None = None,
     ) -> Calibration:
-        """Return the calibrated tests of an estimand that has a `residual_sum`.
+        """Make the calibrated tests of an estimand that has a `residual_sum`, in one pass.
 
-        They take one pass over the blocks, in which `also` and `how` serve as they do in `gather`.
+        Parameters
+        ----------
+        also : callable, optional
+            More to gather in that pass, as for `gather`.
+        how : dict, optional
+            Its rules.
+
+        Returns
+        -------
+        Calibration
+            The tests, and what was `gathered`.
         """
         return Calibration(self._solution, self._parameters._values, also, how)
 
     def predictions(self, name: str, *, raw: bool = False) -> pd.DataFrame:
-        """Return a nuisance for every row: bounded and targeted, or `raw` as it was learned."""
+        """Return a nuisance for every row, out of fold.
+
+        Parameters
+        ----------
+        name : str
+            The nuisance.
+        raw : bool
+            As it was learned, and not balanced, bounded or targeted.
+
+        Returns
+        -------
+        DataFrame
+            With the data's index, and one column or one for each level.
+        """
         study = self._solution.study
         if name not in study.nuisances:
             raise KeyError(f"No nuisance is named {name!r}. Use {list(study.nuisances)}.")
@@ -147,32 +203,62 @@ class Fit(Estimate):
         return pd.DataFrame(matrix, study.data.index, columns)
 
     def variances(self, terms: Callable[[Block], Floats]) -> Floats:
-        """Return the variance of the weighted mean of each column of `terms(block)`.
+        """Return the variance of some weighted means, by the fit's clusters and strata.
 
-        The terms must have mean zero. Clusters and strata count as for an influence function.
+        Parameters
+        ----------
+        terms : callable
+            From a `Block` to rows × columns, each with mean zero. With strata it sees each block
+            twice.
+
+        Returns
+        -------
+        ndarray
+            A variance for each column.
         """
         # In this process, since `terms` may have side effects.
         sums = self._solution.gather(lambda b: {"D": terms(b)}, {"D": "variance"}, parallel=False)
         return np.asarray(sums["D"])
 
     def design_effects(self, residuals: Floats, spreads: Floats, strata: Integers) -> Floats:
-        """Return the factor by which clustering inflates the variance of each stratum's total.
+        """Return the factor by which clustering inflates the variance of each group's total.
 
-        Each argument has a value for each row: a standardized residual, the standard deviation of
-        the row's term in the total, and a stratum code. One within-cluster correlation serves all.
+        One within-cluster correlation serves all the groups.
+
+        Parameters
+        ----------
+        residuals : ndarray
+            Each row's standardized residual.
+        spreads : ndarray
+            The standard deviation of each row's term in the total.
+        strata : ndarray
+            The code of each row's group.
+
+        Returns
+        -------
+        ndarray
+            A factor for each code.
         """
         return self._sample.design_effects(residuals, spreads, strata)
 
     def benchmark(self, covariates: Any = None) -> pd.DataFrame:
         """Return the shares, for `sensitivity`, of a confounder as strong as a measured covariate.
 
-        `covariates` is a list of names, or {label: names} to take some together; by default, each
-        in turn. The models are fitted again without each, on the same folds. The columns are
+        The models are fitted again without each covariate, on the same folds.
 
             outcome_share = (σ²_without − σ²) / σ²
             treatment_share = (ν² − ν²_without) / ν²_without
 
-        both kept in [0, 1], and the `change` in the estimate on leaving the covariate out.
+        Parameters
+        ----------
+        covariates : list or dict, optional
+            Names, or {label: names} to take some together. By default, each in turn.
+
+        Returns
+        -------
+        DataFrame
+            By covariate and label: the two shares, kept in [0, 1], and the `change` in the estimate
+            on leaving the covariate out.
         """
         groups = benchmarks.groups_to_omit(self._solution.study, covariates)
         if any(isinstance(learners, Known) for learners in self._solution.split.learners.values()):
@@ -187,10 +273,19 @@ class Fit(Estimate):
         return pd.concat(tables, names=["covariate"])
 
     def positivity(self, name: str | None = None) -> pd.DataFrame:
-        """Return, by level, the raw propensity's range, the share bounded and the effective n.
+        """Return how well each level of the treatment is represented.
 
-        With density ratios there is a row for each: its mean (1 with overlap), its maximum, the
-        share of the changed rows that no observed row supports, and the effective n.
+        Parameters
+        ----------
+        name : str, optional
+            A propensity or a density ratio. By default the first.
+
+        Returns
+        -------
+        DataFrame
+            By level: `n`, the raw `propensity_min` and `propensity_max`, `share_bounded` and
+            `effective_n`. Density ratios have a row each, with `ratio_mean` (1 with overlap),
+            `ratio_max`, and the `share_unsupported` of the changed rows.
         """
         ratios = overlap_of_ratios(self._solution)
         if name in ratios.index or (name is None and len(ratios)):
@@ -198,14 +293,37 @@ class Fit(Estimate):
         return Overlap(self._solution, name).positivity()
 
     def balance(self, name: str | None = None, *, population: Hashable = None) -> pd.DataFrame:
-        """Return each level's standardized difference from everyone, before and after weighting.
+        """Return each level's standardized difference from everyone, in each covariate.
 
-        `population` names a level to weight towards, and compare with, in place of everyone.
+        Parameters
+        ----------
+        name : str, optional
+            A propensity. By default the first.
+        population : object, optional
+            A level to weight towards, and compare with, in place of everyone.
+
+        Returns
+        -------
+        DataFrame
+            By covariate and level: `before` and `after` weighting.
         """
         return Overlap(self._solution, name).balance(population)
 
     def plot_overlap(self, name: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-        """Plot the raw propensity: histograms for two levels, and each level's range for more."""
+        """Plot the raw propensity: histograms for two levels, and each level's range for more.
+
+        Parameters
+        ----------
+        name : str, optional
+            A propensity. By default the first.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The plot.
+        """
         return Overlap(self._solution, name).plot(ax)
 
     def __repr__(self) -> str:

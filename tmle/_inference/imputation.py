@@ -67,12 +67,14 @@ class Pooled:
         return self.fits[0]._labelled(self._missing)
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """Return the lower and upper limits, as `Estimate.interval` does."""
         table, labelled = self.table(level), self.fits[0]._labelled
         return labelled(table["ci_low"]), labelled(table["ci_high"])
 
     def table(
         self, level: float = 0.95, *, simultaneous: bool = False, null: Any = None
     ) -> pd.DataFrame:
+        """Return the columns of `Estimate.table`, with Student's quantiles."""
         if not 0 < level < 1:
             raise ValueError(f"level={level} must lie between 0 and 1, such as 0.95.")
         first, student, alpha = self.fits[0], stats.t(self._freedom), 1 - level

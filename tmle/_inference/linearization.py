@@ -34,12 +34,31 @@ class Linearization:
         self.has_interval = all(solution.has_interval for solution in gradients)
 
     def covariance(self) -> pd.DataFrame:
-        """Return the covariance matrix of the estimates."""
+        """Return the covariance matrix of the estimates.
+
+        Returns
+        -------
+        DataFrame
+            Labels × labels.
+        """
         matrix = self._over_errors(lambda errors, _: errors.T @ errors, (len(self._values),) * 2)
         return pd.DataFrame(matrix, self._index, self._index)
 
     def draws(self, count: int | None = None, *, random_state: int = 0) -> Floats:
-        """Return count × estimates, drawn from the estimates' joint normal distribution."""
+        """Draw from the estimates' joint normal distribution.
+
+        Parameters
+        ----------
+        count : int, optional
+            By default from 1,000 to 50,000, and fewer where the estimates are many.
+        random_state : int
+            Seeds the draws.
+
+        Returns
+        -------
+        ndarray
+            Count × estimates.
+        """
         width, generator = len(self._values), np.random.default_rng(random_state)
         count = count or int(np.clip(2_000_000 // width, 1_000, 50_000))
         if width <= 1_000:
@@ -56,7 +75,13 @@ class Linearization:
         return np.asarray(self._values + self._over_errors(multiplied, (count, width)))
 
     def influence(self) -> pd.DataFrame:
-        """Return the influence function, rows × estimates, if it is small enough to hold."""
+        """Return the influence function, if it is small enough to hold.
+
+        Returns
+        -------
+        DataFrame
+            Rows × estimates, with the data's index.
+        """
         cells = self._sample.size * len(self._values)
         if cells > 10 * KEPT_CELLS:
             raise MemoryError(

@@ -26,9 +26,23 @@ _ANGLES = np.linspace(0, 2 * np.pi, 2_001)
 class Sensitivity:
     """Some estimates and their limits, as functions of a confounder's strength c.
 
-    `estimate(c)` is each one at its bound: the upper for a positive c, the lower for a negative.
-    `limit(c, side)` is that bound's confidence limit, on the side −1 or 1. `nulls` is indexed by
-    their labels, and `null_scales` is the S of a null that the confounder may move the other way.
+    Parameters
+    ----------
+    estimate : callable
+        From c to each estimate at its bound: the upper for a positive c, the lower for a negative.
+    limit : callable
+        From (c, side) to that bound's confidence limit, on the side −1 or 1.
+    nulls : Series
+        Indexed by the estimates' labels.
+    null_scales : float or ndarray
+        The S of a null that the confounder may move the other way.
+
+    Examples
+    --------
+    >>> one, nulls = np.ones(1), pd.Series([0])
+    >>> moved = Sensitivity(lambda c: one + c, lambda c, side: one + c + side / 2, nulls)
+    >>> moved.table(0.2, 0.2)["robustness_value"].round(2).tolist()
+    [0.62]
     """
 
     estimate: Callable[[Any], Floats]
@@ -37,7 +51,18 @@ class Sensitivity:
     null_scales: Floats | float = 0.0
 
     def table(self, outcome_share: float, treatment_share: float) -> pd.DataFrame:
-        """Return the columns of `Estimate.sensitivity`."""
+        """Return the bounds at one strength, and the robustness values.
+
+        Parameters
+        ----------
+        outcome_share, treatment_share : float
+            The confounder's partial R².
+
+        Returns
+        -------
+        DataFrame
+            The columns of `Estimate.sensitivity`.
+        """
         if not (0 <= outcome_share <= 1 and 0 <= treatment_share < 1):
             raise ValueError(
                 f"The shares {outcome_share} and {treatment_share} must be at least 0 and below 1. "
@@ -53,9 +78,18 @@ class Sensitivity:
         return pd.DataFrame(columns, self.nulls.index)
 
     def against(self, outcome_share: Floats, treatment_share: Floats) -> dict[str, Floats]:
-        """Set a measured covariate's shares against what it takes for a limit to reach the null.
+        """Set a measured covariate against what it takes for a limit to reach the null.
 
-        `strength` is the multiple k of both that does so, and `equal_shares` are as strong as they.
+        Parameters
+        ----------
+        outcome_share, treatment_share : ndarray
+            The covariate's shares, for each estimate.
+
+        Returns
+        -------
+        dict
+            "strength" is the multiple of both that does so, and "equal_shares" are as strong as
+            they.
         """
         needed = self._to_null(self.limit)
         c, outcome, treatment = _strength(needed, needed), outcome_share, treatment_share

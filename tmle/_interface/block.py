@@ -30,39 +30,142 @@ class Block(ABC):
 
     @abstractmethod
     def raw(self, name: str, view: str | None = None) -> Floats:
-        """Return a nuisance as it was learned, neither bounded nor targeted."""
+        """Return a nuisance as it was learned, neither bounded nor targeted.
+
+        Parameters
+        ----------
+        name : str
+            The nuisance.
+        view : str, optional
+            One of its `views`.
+
+        Returns
+        -------
+        ndarray
+            Rows × its columns.
+        """
 
     @abstractmethod
     def initial(self, name: str, view: str | None = None) -> Floats:
-        """Return a nuisance as targeting found it."""
+        """Return a nuisance as targeting found it.
+
+        Parameters
+        ----------
+        name : str
+            The nuisance.
+        view : str, optional
+            One of its `views`.
+
+        Returns
+        -------
+        ndarray
+            Rows × its columns, balanced and bounded.
+        """
 
     @abstractmethod
     def target(self, name: str) -> Floats:
-        """Return what nuisance `name` predicts: a column, or an earlier targeted prediction."""
+        """Return what a nuisance predicts: a column, or an earlier targeted prediction.
+
+        Parameters
+        ----------
+        name : str
+            The nuisance.
+
+        Returns
+        -------
+        ndarray
+            Rows × 1, or rows × its columns.
+        """
 
     @abstractmethod
     def residual(self, name: str) -> Floats:
-        """Return target − prediction, and zero outside the rows that the nuisance learns from."""
+        """Return target − prediction.
+
+        Parameters
+        ----------
+        name : str
+            The nuisance.
+
+        Returns
+        -------
+        ndarray
+            Rows × its columns, and zero outside the rows that it learns from.
+        """
 
     @abstractmethod
     def column(self, name: str) -> Floats:
-        """Return a complete numeric column of the prepared data."""
+        """Return a column of the prepared data.
+
+        Parameters
+        ----------
+        name : str
+            It must be numeric and complete.
+
+        Returns
+        -------
+        ndarray
+            Rows × 1.
+        """
 
     @abstractmethod
     def levels(self, treatment: str) -> list[Hashable]:
-        """Return a column's distinct values in the whole sample, in the order of the arrays."""
+        """Return a column's distinct values in the whole sample.
+
+        Parameters
+        ----------
+        treatment : str
+            Any column.
+
+        Returns
+        -------
+        list
+            In the order of the arrays.
+        """
 
     @abstractmethod
     def codes(self, treatment: str) -> Integers:
-        """Return the position of each row's level, as a vector; −1 where it is missing."""
+        """Return the position of each row's level.
+
+        Parameters
+        ----------
+        treatment : str
+            Any column.
+
+        Returns
+        -------
+        ndarray
+            A vector, with −1 where the level is missing.
+        """
 
     @abstractmethod
     def indicator(self, treatment: str) -> Floats:
-        """Return I = 1[A = a], rows × levels."""
+        """Return I = 1[A = a].
+
+        Parameters
+        ----------
+        treatment : str
+            Any column.
+
+        Returns
+        -------
+        ndarray
+            Rows × levels.
+        """
 
     @abstractmethod
     def share(self, treatment: str) -> Floats:
-        """Return p = P(A = a) in the whole sample, 1 × levels."""
+        """Return p = P(A = a) in the whole sample.
+
+        Parameters
+        ----------
+        treatment : str
+            Any column.
+
+        Returns
+        -------
+        ndarray
+            One row, with a column for each level.
+        """
 
     @property
     def parameters(self) -> list[Hashable]:
@@ -70,13 +173,34 @@ class Block(ABC):
         raise NotImplementedError
 
     def moments(self, columns: Sequence[str]) -> Floats:
-        """Return E[V Vᵀ] in the whole sample, for the numeric `columns` V."""
+        """Return E[V Vᵀ] in the whole sample.
+
+        Parameters
+        ----------
+        columns : list of str
+            V, numeric and complete.
+
+        Returns
+        -------
+        ndarray
+            Columns × columns.
+        """
         raise NotImplementedError
 
     def own(self, values: Floats | str, treatment: str) -> Floats:
-        """Return each row's entry of rows × levels at its own level, as rows × 1.
+        """Return each row's entry at its own level.
 
-        A nuisance's name in place of its values spares working out the other levels.
+        Parameters
+        ----------
+        values : ndarray or str
+            Rows × levels, or a nuisance's name, which spares working out the other levels.
+        treatment : str
+            The column of those levels.
+
+        Returns
+        -------
+        ndarray
+            Rows × 1.
         """
         values = self[values] if isinstance(values, str) else values
         if values.shape[1:] == (1,):
@@ -86,7 +210,18 @@ class Block(ABC):
         return own.reshape(len(own), -1)
 
     def total(self, *factors: Floats) -> Floats:
-        """Return the sum over the rows of weight × the product of `factors`, for each column."""
+        """Return the sum over the rows of weight × a product.
+
+        Parameters
+        ----------
+        *factors : ndarray
+            Each is rows × 1 or rows × columns.
+
+        Returns
+        -------
+        ndarray
+            A sum for each column.
+        """
         weights, wide = self.weights, [factor for factor in factors if factor.shape[1] > 1]
         for factor in factors:
             if factor.shape[1] == 1:  # folded into the weights, which saves a matrix

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from inspect import isfunction
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,19 @@ from tmle._types import Floats
 class Clever:
     """A clever covariate, H = `where` × `values`, with a column for each fluctuation parameter.
 
-    `values` is H at the setting that the regression is predicted at, and `where` marks the rows
-    that really had that setting. `views` gives the values at each of the regression's views.
+    Parameters
+    ----------
+    values : ndarray
+        H at the setting that the regression is predicted at, for every row.
+    where : ndarray, optional
+        Marks the rows that really had that setting.
+    views : dict, optional
+        The values at each of the regression's views.
+
+    Examples
+    --------
+    >>> Clever(np.array([[2.0], [4.0]]), where=np.array([[1], [0]])).observed.tolist()
+    [[2.0], [0.0]]
     """
 
     values: Floats
@@ -39,6 +51,9 @@ class Estimand(ABC):
     Subclass it as a frozen dataclass with an `outcome` field. Methods that take a `Block` are pure
     functions of its arrays, and return a row for each of its rows.
 
+    Examples
+    --------
+    >>> from dataclasses import dataclass
     >>> import tmle
     >>> @dataclass(frozen=True)
     ... class Average(tmle.Estimand):
@@ -59,7 +74,11 @@ class Estimand(ABC):
     def __init_subclass__(cls, **options: Any) -> None:
         """What held for a parent's parameter is not taken to hold for a new formula."""
         super().__init_subclass__(**options)
-        inherited = super(cls, cls).plug_in  # type: ignore[misc]
+        parent: Any = super(cls, cls)
+        for name, method in vars(cls).items():  # documentation tools do not all look to a parent
+            if isfunction(method) and method.__doc__ is None and hasattr(parent, name):
+                method.__doc__ = getattr(parent, name).__doc__
+        inherited = parent.plug_in
         if "plug_in" in vars(cls) and not getattr(inherited, "__isabstractmethod__", False):
             for name in {"parameter_range", "representer", "residual_sum"} - vars(cls).keys():
                 setattr(cls, name, getattr(Estimand, name))
@@ -70,68 +89,193 @@ class Estimand(ABC):
             object.__setattr__(self, name, _frozen(value))
 
     def code_outcome(self, column: pd.Series, event: Any) -> tuple[pd.Series, Any] | None:
-        """To read the outcome in your own way, return it as numbers, and the event's value.
+        """Read the outcome in your own way.
 
-        `event` is the argument of `estimate`. By default the engine reads the outcome.
+        Parameters
+        ----------
+        column : Series
+            The outcome as it was given.
+        event : object
+            The argument of `estimate`.
+
+        Returns
+        -------
+        tuple or None
+            The outcome as numbers, and the event's value. With None, the engine reads it.
         """
         return None
 
     def prepare(self, data: pd.DataFrame) -> pd.DataFrame:
-        """Return the data with any derived columns added, the rows unchanged."""
+        """Add any derived columns.
+
+        Parameters
+        ----------
+        data : DataFrame
+            The table that is analysed.
+
+        Returns
+        -------
+        DataFrame
+            The same rows, in the same order.
+        """
         return data
 
     @abstractmethod
     def nuisances(self) -> Mapping[str, Nuisance]:
         """Name what must be learned, in the order of fitting and targeting.
 
-        The text before a colon is the nuisance's role: "outcome:2" takes the "outcome" learners.
+        Returns
+        -------
+        dict of Nuisance
+            By name. The text before a colon is the role: "outcome:2" takes the "outcome" learners.
         """
 
     def parameters(self, data: pd.DataFrame) -> Sequence[Hashable]:
-        """Label the columns of `plug_in` and `influence`."""
+        """Label the columns of `plug_in` and `influence`.
+
+        Parameters
+        ----------
+        data : DataFrame
+            The table that is analysed.
+
+        Returns
+        -------
+        list
+            A label for each parameter.
+        """
         return [type(self).__name__]
 
     def parameter_range(self, data: pd.DataFrame) -> tuple[float, float] | None:
-        """If the parameters are means, return the range of what they average: (0, 1) for risks.
+        """If the parameters are means, state the range of what they average.
 
         Intervals then respect it, and stay valid for an arm that has no events.
+
+        Parameters
+        ----------
+        data : DataFrame
+            The table that is analysed.
+
+        Returns
+        -------
+        tuple or None
+            The two ends: (0, 1) for risks.
         """
         return None
 
     def clever_covariate(self, block: Block, name: str) -> Clever:
-        """Return what multiplies the residual of nuisance `name` in the influence function."""
+        """Say what multiplies a nuisance's residual in the influence function.
+
+        Parameters
+        ----------
+        block : Block
+            Some rows, with their predictions.
+        name : str
+            A targeted nuisance.
+
+        Returns
+        -------
+        Clever
+            H, with a column for each of its scores.
+        """
         raise NotImplementedError(f"Define {type(self).__name__}.clever_covariate for {name!r}.")
 
     @abstractmethod
     def plug_in(self, block: Block) -> Floats:
-        """Return rows × parameters, whose mean over the rows is the plug-in estimate."""
+        """Give the terms of the plug-in estimate.
+
+        Parameters
+        ----------
+        block : Block
+            Some rows, with their predictions.
+
+        Returns
+        -------
+        ndarray
+            Rows × parameters, whose mean over all rows is the estimate.
+        """
 
     @abstractmethod
     def influence(self, block: Block, value: Floats) -> Floats:
-        """Return the efficient influence function at the parameters' `value`: rows × parameters."""
+        """Give the efficient influence function.
+
+        Parameters
+        ----------
+        block : Block
+            Some rows, with their predictions.
+        value : ndarray
+            The parameters' estimates.
+
+        Returns
+        -------
+        ndarray
+            Rows × parameters.
+        """
 
     def residual_sum(self, block: Block, value: Floats) -> ResidualSum:
-        """Say with what coefficient each residual enters, to get calibrated tests and limits."""
+        """Say with what coefficient each residual enters, to get calibrated tests and limits.
+
+        Parameters
+        ----------
+        block : Block
+            Some rows, with their predictions.
+        value : ndarray
+            The parameters' estimates.
+
+        Returns
+        -------
+        ResidualSum
+            The influence function as coefficient × residual + remainder.
+        """
         raise NotImplementedError(
             f"{type(self).__name__}.residual_sum is not defined, so it has no calibrated test."
         )
 
     def representer(self, block: Block) -> Representer:
-        """Return the weights that `sensitivity` needs, for parameters linear in one regression."""
+        """Give the weights that `sensitivity` needs, for parameters linear in one regression.
+
+        Parameters
+        ----------
+        block : Block
+            Some rows, with their predictions.
+
+        Returns
+        -------
+        Representer
+            The weights α, and the parameter's formula applied to them.
+        """
         raise NotImplementedError(
             f"{type(self).__name__}.representer is not defined, so confounding cannot be bounded. "
             "Means, ATE, ATT, ATC and PolicyMean have one."
         )
 
     def constrain(self, values: Floats) -> Floats:
-        """Return the nearest values that are possible together, such as a curve that never falls.
+        """Make the estimates possible together, as in a curve that never falls.
 
-        The influence function stays as it is.
+        Parameters
+        ----------
+        values : ndarray
+            The parameters' estimates.
+
+        Returns
+        -------
+        ndarray
+            The nearest possible ones. The influence function stays as it is.
         """
         return values
 
     def report(self, parameters: Any) -> Any:
-        """Derive what the table shows, such as a contrast, from the parameters' `Estimate`."""
+        """Derive what the table shows, such as a contrast.
+
+        Parameters
+        ----------
+        parameters : Estimate
+            The parameters, by label.
+
+        Returns
+        -------
+        Estimate
+            From arithmetic on them, gathered by `joint`.
+        """
         return parameters
 
 

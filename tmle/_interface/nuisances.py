@@ -15,15 +15,15 @@ class Nuisance:
 
     Parameters
     ----------
-    where
+    where : str, optional
         A 0/1 column that marks the rows to learn from. Every row is predicted.
-    at
+    at : dict, optional
         {column: substitute}: predict with the substitute's values in that column.
-    views
+    views : dict, optional
         Counterfactual predictions: further settings like `at`, read as `block[name, view]`.
-    varying
+    varying : str, optional
         A treatment among the predictors: predict at each of its levels, a column each.
-    targeted
+    targeted : bool
         Move it until Σ H × residual = 0, with H from the estimand's `clever_covariate`.
     """
 
@@ -41,20 +41,31 @@ class Nuisance:
 
 @dataclass(frozen=True)
 class Regression(Nuisance):
-    """E[target | on], targeted by default. Other options are those of `Nuisance`.
+    """E[target | on], targeted by default.
 
     Parameters
     ----------
-    target
+    target : str, tuple or callable
         A column. With `sequential=True` it is an earlier regression's name, or (name, view), whose
         targeted prediction is the target; or a function of a `Block` that returns rows × 1.
-    known
+    on : list of str
+        The predictors' columns.
+    where, at, views, varying, targeted : optional
+        As for `Nuisance`.
+    sequential : bool
+        Whether the target is made from other nuisances.
+    known : str, optional
         A column that replaces a sequential target wherever it is not blank, as after a death.
-    start
+    start : callable, optional
         A function of a `Block` to learn from in place of a target that is a function. A bounded
         pseudo-outcome keeps predictions in range, and targeting still answers to the target.
-    structural_zeros
+    structural_zeros : bool
         A level may by design have all its targets at one limit, so that gets no warning.
+
+    Examples
+    --------
+    >>> Regression("y", ["a", "w"], varying="a").targeted
+    True
     """
 
     target: str | tuple[str, str] | Formula
@@ -78,9 +89,24 @@ class Regression(Nuisance):
 class Derived(Nuisance):
     """A regression that follows from other nuisances, as a risk does from hazards. It is targeted.
 
-    `values` gives it, from the others as they were learned, and `target` gives what it predicts.
-    Both are functions of a `Block`, and each column lies within `limits` on average: two numbers,
-    or the name of a regression whose range it shares.
+    Parameters
+    ----------
+    values : callable
+        From a `Block` to the regression, given the others as they were learned.
+    target : callable
+        From a `Block` to what it predicts.
+    where, at, views, varying, targeted : optional
+        As for `Nuisance`.
+    limits : tuple or str
+        Within which each column lies on average: two numbers, or the name of a regression whose
+        range it shares.
+    on : list of str
+        Unused, as nothing is learned.
+
+    Examples
+    --------
+    >>> Derived(lambda block: block["p"] * block["q"], lambda block: block.column("y")).limits
+    (0.0, 1.0)
     """
 
     values: Formula
@@ -93,18 +119,29 @@ class Derived(Nuisance):
 
 @dataclass(frozen=True)
 class Propensity(Nuisance):
-    """P(target = level | on): one model, a column for each level. Options are those of `Nuisance`.
+    """P(target = level | on): one model, with a column for each level.
 
     If `targeted`, its clever covariate has a column for each level, and one tilt of the whole
     distribution solves Σ Σₐ Hₐ (Iₐ − πₐ) = 0. Of two levels, a single column belongs to the second.
 
     Parameters
     ----------
-    bounded
+    target : str
+        The treatment's column.
+    on : list of str
+        The predictors' columns.
+    where, at, views, varying, targeted : optional
+        As for `Nuisance`.
+    bounded : bool
         Pass False if the estimand never divides by it.
-    needed
+    needed : str, optional
         A column with the one level that each row divides by, blank if none. Only those count as
         bounded, and the treatment may then have a single level.
+
+    Examples
+    --------
+    >>> Propensity("a", ["w"]).bounded
+    True
     """
 
     target: str
@@ -116,7 +153,22 @@ class Propensity(Nuisance):
 
 @dataclass(frozen=True)
 class Probability(Nuisance):
-    """P(target = 1 | on) for a 0/1 column, bounded below. Options are those of `Nuisance`."""
+    """P(target = 1 | on), bounded below.
+
+    Parameters
+    ----------
+    target : str
+        A 0/1 column.
+    on : list of str
+        The predictors' columns.
+    where, at, views, varying, targeted : optional
+        As for `Nuisance`.
+
+    Examples
+    --------
+    >>> Probability("seen", ["a", "w"], varying="a").targeted
+    False
+    """
 
     target: str
     on: Sequence[str]
@@ -126,20 +178,31 @@ class Probability(Nuisance):
 class Hazard(Nuisance):
     """P(target = 1 at time t | followed until t, on), a column for each distinct value of `time`.
 
-    With `varying` it is rows × levels × times. Other options are those of `Nuisance`.
+    With `varying` it is rows × levels × times.
 
     Parameters
     ----------
-    target, time
-        Columns: whether follow-up ended in this way (0/1), and when it ended.
-    entry
-        A column: the first time at which the row is at risk, if that is not the first of all.
-    after
+    target : str
+        The column that is 1 if follow-up ended in this way, and otherwise 0.
+    on : list of str
+        The predictors' columns.
+    where, at, views, varying, targeted : optional
+        As for `Nuisance`.
+    time : str
+        The column of times at which it ended.
+    after : list of str
         0/1 columns for other ends, which come first at a tie.
-    bounded
+    bounded : bool
         Pass True if the estimand divides by Π (1 − hazard).
-    empirical
+    empirical : bool
         `on` is a single treatment, and each level gets its own events over its own rows at risk.
+    entry : str, optional
+        A column: the first time at which the row is at risk, if that is not the first of all.
+
+    Examples
+    --------
+    >>> Hazard("lost", ["a", "w"], time="day", after=["died"], bounded=True).time
+    'day'
     """
 
     target: str
@@ -156,8 +219,22 @@ class Hazard(Nuisance):
 class DensityRatio(Nuisance):
     """The density of `on` after a change, over its density as observed; bounded above.
 
-    `change` is {column: substitute}. The ratio is the odds from a classifier that tells changed
-    rows from observed ones. It has no residual to target. Other options are those of `Nuisance`.
+    It is the odds from a classifier that tells changed rows from observed ones, and has no residual
+    to target.
+
+    Parameters
+    ----------
+    change : dict
+        {column: the column that stands in for it}.
+    on : list of str
+        The predictors' columns.
+    where, at, views, varying, targeted : optional
+        As for `Nuisance`.
+
+    Examples
+    --------
+    >>> DensityRatio({"dose": "new_dose"}, ["dose", "w"]).targeted
+    False
     """
 
     change: Mapping[str, str]

@@ -13,14 +13,14 @@ class Representer:
 
     Parameters
     ----------
-    weights
-        α for the data as they were observed: the clever covariate.
-    functional
+    weights : ndarray
+        The clever covariate α, for the data as they were observed.
+    functional : ndarray
         M(α): what `plug_in` would return with α in place of the regression.
-    residual
+    residual : ndarray
         Y − Q at the observed treatment. With a column for each parameter, zero outside that
         parameter's own rows, the outcome's variance is taken over those rows alone.
-    members
+    members : ndarray, optional
         I / p, if α divides by an estimated share p of the rows, as for the effect on the treated.
     """
 

@@ -15,28 +15,28 @@ class ResidualSum:
 
     Parameters
     ----------
-    regression
+    regression : str
         The name of the nuisance Q.
-    coefficients
+    coefficients : ndarray
         With which a row's residual enters its own parameter: the clever covariate.
-    by
+    by : str, optional
         The column whose levels are the parameters, if there are several.
-    remainder
+    remainder : ndarray, optional
         By default, what is left of `influence`.
-    mean_square
+    mean_square : ndarray, optional
         E[coefficient² | W], on every row. It shows where a parameter happens to have no rows.
-    pooled
+    pooled : ndarray, optional
         Q at an average level: a steadier start than a small level's own.
-    reference
+    reference : ndarray, optional
         For a parameter that is what a level's rows could expect from some reference rows, each
         row's part in that. Observed − expected then has the coefficients × (I − reference).
-    few_references
+    few_references : bool
         The reference rows may hold few events, so they too keep the distribution of events.
-    outcome
+    outcome : ndarray, optional
         Y, if it is not the regression's target.
-    exposure, cell
+    exposure, cell : str, optional
         Columns, for a rate: the time at risk, and a label for the rows that make one count.
-    inflation
+    inflation : ndarray, optional
         Estimates, a column each, of how many times an event's variance Y has, as under censoring.
     """
 

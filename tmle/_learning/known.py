@@ -14,10 +14,22 @@ from tmle._types import Floats
 
 @dataclass(frozen=True, eq=False)
 class Known:
-    """Supplies a nuisance: a number, a vector, or a DataFrame with a column for each level.
+    """Supplies a nuisance's predictions, in place of learners.
 
-    Rows are matched to the data by position. For a treatment of two levels, a vector is the
-    probability of the second.
+    Parameters
+    ----------
+    values : float, array or DataFrame
+        Matched to the data's rows by position. A DataFrame has a column for each level. For a
+        treatment of two levels, a number or a vector is the probability of the second.
+
+    Examples
+    --------
+    >>> import tmle
+    >>> data = pd.DataFrame({"w": range(40), "a": [0, 1] * 20})
+    >>> data["y"] = 2 * data.a + data.w
+    >>> trial = {"treatment": Known(0.5), "outcome": "glm"}
+    >>> round(tmle.estimate(tmle.ATE("y", "a", ["w"]), data, learners=trial).value, 2)
+    2.0
     """
 
     values: Any

@@ -10,11 +10,16 @@ class TMLE:
 
     Parameters
     ----------
-    fluctuation
+    fluctuation : {"weighted", "covariate"}
         "weighted" puts the clever covariate in the weights of an intercept-only fit, which is
         steadier when propensities are small. "covariate" regresses on it.
-    link
+    link : {"logit", "identity"}
         "logit" scales the outcome to [0, 1] and keeps predictions in its range; "identity" adds.
+
+    Examples
+    --------
+    >>> TMLE(fluctuation="covariate")
+    TMLE(fluctuation='covariate', link='logit')
     """
 
     fluctuation: Literal["weighted", "covariate"] = "weighted"

@@ -38,11 +38,35 @@ def write_pages(
     benchmarks: Sequence[str] | None = None,
     **options: Any,
 ) -> dict[Hashable, Path]:
-    """Write a printable page for each provider, and return each one's path.
+    """Write a printable page for each provider, which names no other and holds no patient rows.
 
-    A page names no other provider and holds no patient rows. `breakdown` lists the columns to show
-    its case mix and results by: by default, the three covariates that most set providers apart.
-    The other arguments are those of `write_report`, `suppress` among them.
+    Parameters
+    ----------
+    profile : IndirectProfile or DirectProfile
+        What `indirect` or `direct` returned.
+    folder : str or Path
+        It is made if need be.
+    breakdown : list of str, optional
+        The columns to show its case mix and results by. By default, the three covariates that most
+        set providers apart.
+    measure, title, refit, benchmarks, **options : optional
+        As for `write_report`, with `suppress` among them.
+
+    Returns
+    -------
+    dict
+        Each provider's path, by its label.
+
+    Examples
+    --------
+    >>> import standardization
+    >>> data, _ = standardization.simulate_providers(providers=4, patients=600)
+    >>> columns = {"outcome": "outcome", "provider": "provider", "covariates": ["age"]}
+    >>> profile = standardization.indirect(data, **columns, learners="glm")
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write_pages(profile, folder, refit=False)["P1"].name
+    'P1.html'
     """
     findings = Findings(profile, measure, options)
     pages = Pages(findings, Fragility.of(findings, refit, benchmarks), breakdown, title)
