@@ -64,9 +64,13 @@ class IndirectMeasures:
     def lacks_ratio(self) -> Statuses:
         """Where the expected mean may be zero or negative, so that a ratio means nothing."""
         expected, rows = self._calibration.expected, self._calibration.gathered
-        outcomes = rows["outcome"][self.fit.weights * rows["recorded"] > 0].astype(float)
+        counts = self.fit.weights * rows["recorded"] > 0
+        outcomes, strata = rows["outcome"][counts].astype(float), self.peers.strata
         if self.lowest == 0 or not self.fit.has_interval:
-            return {NO_RATIO: (expected <= 1e-9 * max(expected.max(), 0)) | (outcomes.max() <= 0)}
+            in_stratum = np.bincount(strata, self.peers.total(counts & (rows["outcome"] > 0)))
+            return {
+                NO_RATIO: (expected <= 1e-9 * expected.max(initial=0)) | (in_stratum == 0)[strata]
+            }
         is_centred = outcomes.mean() <= OVERALL_ERRORS * outcomes.std() / np.sqrt(len(outcomes))
         errors = self._calibration.parameters.std_errors()
         return {NO_RATIO: (expected <= OWN_ERRORS * errors) | is_centred}

@@ -67,6 +67,12 @@ def test_a_groups_level_flags_nobody_within_it(data):
     np.testing.assert_allclose(sums.expected, sums.observed, rtol=0.01)
 
 
+def test_a_group_with_no_events_has_no_ratio(data):
+    table = indirect(data.assign(y=data.y * (data.a < 3)), **COLUMNS, within="group").table()
+    assert table.flag.isna().tolist() == (table.group == "N").tolist()
+    assert table.status[table.group == "N"].str.contains("use the difference").all()
+
+
 def two_counts(own, other, **options):
     data = pd.DataFrame(
         {"a": np.repeat([0, 1], 1000), "place": np.tile(np.arange(1000), 2), "g": 0}
