@@ -13,6 +13,8 @@ html_theme = "furo"
 html_math_renderer = "mathml"
 html_static_path, html_css_files = ["_static"], ["manual.css"]
 html_show_copyright = html_copy_source = False
+html_show_search_summary = False  # a page opened as a file may not fetch another
+smartquotes = False  # quotes in docstrings are Python's
 default_role = "code"
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
