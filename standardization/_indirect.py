@@ -76,7 +76,8 @@ def indirect(
     Returns
     -------
     IndirectProfile
-        Its `table()` has the verdicts. With `period`, tables are indexed by (provider, period).
+        Its `table()` has the verdicts. With `period` it is of the subclass `PeriodsProfile`,
+        whose tables are indexed by (provider, period).
 
     Examples
     --------

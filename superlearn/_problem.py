@@ -15,6 +15,7 @@ from superlearn._builtin.base import WIDE_ABOVE
 from superlearn._folds import label_codes
 from superlearn._tables.columns import Reading, as_frame
 from superlearn._tables.features import Features, read_table
+from superlearn._tables.text import are_joined_codes
 from superlearn._types import Floats, Integers, TargetType
 
 _SLOT_NAME = re.compile(r"dx|diag|icd|proc|opcs", re.IGNORECASE)
@@ -90,7 +91,7 @@ def make_problem(
         if dtype.kind in "OU" and not isinstance(dtype, pd.CategoricalDtype) and name != varying
         for remark in _remarks(readings[name])
     ]
-    remarks += _remarks_on_slots(readings)
+    remarks += _remarks_on_slots(readings) + _remarks_on_joined_codes(readings)
     if not isinstance(random_state, Integral):
         random_state = check_random_state(random_state).randint(2**31 - 1)
     return Problem(
@@ -173,3 +174,12 @@ def _checked_weights(sample_weight: Any, rows: int) -> Floats:
         raise ValueError("Every sample weight is zero. Give some rows a positive weight.")
     # Single precision drops the rounding that a change of scale leaves, which could tip a tie.
     return np.array(weights / weights.max(), dtype=np.float32).astype(float)
+
+
+def _remarks_on_joined_codes(readings: dict[Hashable, Reading]) -> list[str]:
+    return [
+        f"Column {name!r} looks like lists of codes, yet each list is taken as one category. "
+        f"Split the cells, as with .str.split(';'). From a file, use --codes {name!r}."
+        for name, reading in readings.items()
+        if reading.kind == "category" and are_joined_codes(pd.Series(reading.values.cat.categories))
+    ]

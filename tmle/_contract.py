@@ -80,9 +80,10 @@ def check_estimand(
     influence, true_value = exact.influence().to_numpy(), parameter(mass)
     scale = np.sqrt(mass @ influence**2) + 1e-9
 
-    def require(found: Any, wanted: Any, tolerance: float, claim: str) -> None:
+    def require(found: Any, wanted: Any, tolerance: float, claim: str, hint: str = "") -> None:
         if not np.all(np.abs(np.ravel(found) - wanted) <= tolerance * scale):
-            raise AssertionError(f"{claim}: found {np.ravel(found)}, expected {wanted}.")
+            figures = f"for {list(exact)}, the estimand gives {np.ravel(found)}"
+            raise AssertionError(f"{claim}: {figures} where {wanted} is right. {hint}".strip())
 
     require(exact.value, true_value, 1e-6, "What the estimand reports is not the parameter")
     require(mass @ influence, 0, 1e-6, "The influence function does not have mean zero")
@@ -90,7 +91,8 @@ def check_estimand(
         direction = generator.normal(size=len(mass))
         direction = mass * (direction - mass @ direction)
         slope = (parameter(mass + 0.01 * direction) - parameter(mass - 0.01 * direction)) / 0.02
-        require(direction @ influence, slope, 1e-4, "The influence function is not the derivative")
+        claim = "The influence function is not the derivative of the parameter"
+        require(direction @ influence, slope, 1e-4, claim, "Has each nuisance its residual in it?")
 
     fluctuations: list[Any] = ["weighted", "covariate"]
     links: list[Any] = ["logit", "identity"]
@@ -101,8 +103,9 @@ def check_estimand(
     for method, wrong in [*product(methods, [targeted]), *product(methods[:1], others)]:
         left = mass @ fit(method, wrong).influence().to_numpy()
         claim = f"{method} does not solve the score equation of the whole influence function"
-        require(left, 0, 1e-6, f"{claim}. Is each nuisance that has a residual in it targeted?")
+        require(left, 0, 1e-6, claim, "Is each nuisance that has a residual in it targeted?")
     for role in dict.fromkeys(roles.values()) if robust_to is None else robust_to:
         for estimator in (methods[0], methods[2], "one_step"):
             found = fit(estimator, wrong=[role]).value
-            require(found, true_value, 1e-5, f"{estimator} is biased when {role!r} is wrong")
+            hint = "Is an indicator in Clever's values, and not in its where=? Or narrow robust_to."
+            require(found, true_value, 1e-5, f"{estimator} is biased when {role!r} is wrong", hint)

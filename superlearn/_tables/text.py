@@ -1,6 +1,7 @@
 """Numbers and dates written as text. Each function takes a column's distinct values."""
 
 import re
+from collections.abc import Callable
 from string import ascii_lowercase
 
 import numpy as np
@@ -17,6 +18,7 @@ _BAND = re.compile(
     rf"|([<>≤≥]=?|under|over) ?{_AMOUNT}( ?[^\W\d]+)?|{_AMOUNT}( ?\+|-)?( ?\+| (or|and) \w+).*"
 )
 _CODE = re.compile(r"[a-z]{1,3}\d[\w.]*")  # V30.0 and E849 among ICD-9's numbers
+_JOINED = re.compile(rf"{_CODE.pattern}( ?[,;|] ?{_CODE.pattern})+|[\w.]+( ?[;|] ?\w?\d[\w.]*)+")
 _MEASURED = re.compile(r"\W*\d[\d.,]*( ?[^\W\d]{1,3}|[^\w ]*)$|.*\b\d+\W+\w+\W+\d|.*\d:\d\d")
 
 _PLAIN = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?|[+-]?[1-9]\d{0,2}(?:,\d{3})+(?:\.\d+)?"
@@ -90,8 +92,19 @@ def are_labels(words: pd.Series, count: int, recur: bool) -> bool:
 
 def are_measured(words: pd.Series) -> bool:
     """Say whether most are like "70 kg" or a date, and neither bands nor "01 Cardiology"."""
-    some = words.iloc[:: len(words) // 1_000 + 1].str.casefold()
-    return bool(np.mean([bool(_MEASURED.match(w)) and not _BAND.fullmatch(w) for w in some]) > 0.5)
+    return not are_joined_codes(words) and _mostly(
+        words, lambda word: _MEASURED.match(word) and not _BAND.fullmatch(word)
+    )
+
+
+def are_joined_codes(values: pd.Series) -> bool:
+    """Say whether there are many, and most are like "E11.9;J18.9"."""
+    return len(values) > FEW and _mostly(values, _JOINED.fullmatch)
+
+
+def _mostly(values: pd.Series, holds: Callable[[str], object]) -> bool:
+    some = values.iloc[:: len(values) // 1_000 + 1]
+    return bool(np.mean([bool(holds(str(value).casefold())) for value in some]) > 0.5)
 
 
 def is_number(text: str) -> bool:

@@ -122,6 +122,15 @@ def test_what_is_no_set_of_codes_is_refused_by_name():
         model.predict(pd.DataFrame({"dx": ["A"]}))
 
 
+@pytest.mark.parametrize("kind", [object, "category"])
+@pytest.mark.parametrize("cell", ["E{}.9;J{}.9", "I{}, N{}", "4{}.1|25{}"])
+def test_joined_codes_are_told_of_the_better_way(cell, kind):
+    codes = np.random.default_rng(0).integers(10, 17, size=(400, 2))
+    cells = pd.DataFrame({"dx": [cell.format(*row) for row in codes]}, dtype=kind)
+    with pytest.warns(LearnerWarning, match="lists of codes.*--codes 'dx'"):
+        cross_fit(cells, codes[:, 0], learners="glm", folds=2)
+
+
 def test_slots_are_told_of_the_better_way():
     codes = np.random.default_rng(0).integers(40, size=(200, 3))
     slots = "C" + pd.DataFrame(codes, columns=["dx1", "dx2", "dx3"]).astype(str)

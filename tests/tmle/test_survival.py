@@ -98,6 +98,8 @@ def test_curves_never_fall_and_bands_are_wider_than_intervals():
     assert (bands.ci_low.between(0, fit.table().ci_low) & (bands.ci_high <= 1)).all()
     drawn = [line.get_ydata()[1:] for line in tmle.plot_incidence(fit).lines]
     np.testing.assert_array_equal(drawn, curves)
+    falling = [line.get_ydata() for line in tmle.plot_incidence(fit, survival=True).lines]
+    np.testing.assert_array_equal(falling, np.column_stack([[1, 1], 1 - curves]))
 
 
 def test_an_arm_with_no_event_yet_has_an_honest_interval():

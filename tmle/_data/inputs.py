@@ -54,7 +54,7 @@ def require_columns(data: pd.DataFrame, names: Iterable[Any]) -> None:
 
 def require_complete(column: pd.Series, is_outcome: bool = False) -> None:
     if missing := int(column.isna().sum()):
-        model = 'Model them with missing="model", fill' if is_outcome else "Fill"
+        model = 'Give missing="model" beside outcome= to model them, fill' if is_outcome else "Fill"
         raise ValueError(
             f"Column {column.name!r} has {missing} missing values. "
             f"{model} them in, or remove those rows yourself."

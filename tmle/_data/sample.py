@@ -175,7 +175,8 @@ class Sample:
             and np.array_equal(np.asarray(self.strata), np.asarray(other.strata))
         ):
             raise ValueError(
-                "The fits differ in data, weights or cluster, or in strata. Give both the same."
+                "The fits differ in data, weights or cluster, or in strata. Give both the same, "
+                "or fit each by itself, without reuse=."
             )
 
     def design_effects(self, residuals: Floats, std_devs: Floats, strata: Integers) -> Floats:

@@ -33,7 +33,10 @@ def checked_times(times: Any) -> tuple[Any, ...]:
     else:
         listed = ()
     if not (listed and all(0 < as_number(t) < np.inf for t in listed)):
-        raise ValueError(f"Times must be positive numbers in the time column's unit: {times!r}.")
+        raise ValueError(
+            f"Times must be positive numbers in the time column's unit: {listed or times!r}. "
+            "Every risk starts at time 0, so leave that out."
+        )
     return tuple(sorted(set(listed)))
 
 

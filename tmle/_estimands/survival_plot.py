@@ -14,7 +14,9 @@ if TYPE_CHECKING:
 _COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]
 
 
-def plot_incidence(fit: tmle.Fit, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+def plot_incidence(
+    fit: tmle.Fit, *, survival: bool = False, level: float = 0.95, ax: "Axes | None" = None
+) -> "Axes":
     """Plot risks over time, with bands that hold for all arms and times at once.
 
     Points are the times that were asked for, and the lines only join them.
@@ -23,6 +25,8 @@ def plot_incidence(fit: tmle.Fit, *, level: float = 0.95, ax: "Axes | None" = No
     ----------
     fit : Fit
         The fit of a `CumulativeIncidence`.
+    survival : bool
+        Draw 1 − risk. With no competing event, that is the survival curve.
     level : float
         The confidence level.
     ax : matplotlib.axes.Axes, optional
@@ -45,7 +49,10 @@ def plot_incidence(fit: tmle.Fit, *, level: float = 0.95, ax: "Axes | None" = No
 
     estimand = getattr(fit, "estimand", None)
     if not isinstance(estimand, CumulativeIncidence):
-        raise ValueError("plot_incidence takes the fit of a CumulativeIncidence.")
+        raise ValueError(
+            "plot_incidence takes the fit of a CumulativeIncidence. For 1 - fit, pass the fit "
+            "itself and survival=True."
+        )
     ax = ax or plt.subplots(figsize=(7, 4), layout="constrained")[1]
     table, times = fit.table(level=level, simultaneous=True), estimand.follow_up.times
     for place, start in enumerate(range(0, len(table), len(times))):
@@ -56,18 +63,24 @@ def plot_incidence(fit: tmle.Fit, *, level: float = 0.95, ax: "Axes | None" = No
         # A risk never falls, so each limit also binds the times on one side of it.
         low = np.maximum.accumulate(curve["ci_low"].to_numpy())
         high = np.minimum.accumulate(curve["ci_high"].to_numpy()[::-1])[::-1]
-        ax.fill_between(x, [0, *low], [0, *high], color=colour, alpha=0.15, linewidth=0)
+        risks = np.pad([curve["estimate"], low, high], [(0, 0), (1, 0)])  # from 0 at time 0
+        line, *band = 1 - risks if survival else risks
+        ax.fill_between(x, *band, color=colour, alpha=0.15, linewidth=0)
         points = slice(1, None)
         ax.plot(
             x,
-            [0, *curve["estimate"]],
+            line,
             ".-",
             color=colour,
             markevery=points,
             label=re.sub("^_", " _", str(arm)),  # which the legend would leave out
         )
-    legend = ax.legend(title=str(estimand.treatment), loc="upper left")
+    legend = ax.legend(
+        title=str(estimand.treatment), loc="lower left" if survival else "upper left"
+    )
     ax.set(xlabel=estimand.time, ylabel="Cumulative incidence", xlim=(0, None), ylim=(0, None))
+    if survival:
+        ax.set(ylabel="Free of the event", ylim=(0, 1))
     ax.set_title(f"With {100 * level:g}% simultaneous bands", loc="left", fontsize="medium")
     for text in (*legend.get_texts(), legend.get_title(), ax.xaxis.label):
         text.set_parse_math(False)

@@ -26,7 +26,10 @@ class Overlap:
         self.solution, self.study = solution, solution.study
         names = list(self.study.propensities)
         if not names or name not in (None, *names):
-            raise ValueError(f"No propensity {name!r} to examine. This estimand has {names}.")
+            raise ValueError(
+                f"No propensity {name!r} to examine. This estimand has {names}. For another "
+                "model, such as that of being observed, see predictions(name)."
+            )
         self.name = name or names[0]
         self.nuisance = self.study.propensities[self.name]
         self.treatment = self.study.treatment(self.nuisance.target)

@@ -275,6 +275,8 @@ class Fit(Estimate):
     def positivity(self, name: str | None = None) -> pd.DataFrame:
         """Return how well each level of the treatment is represented.
 
+        Rows with a missing outcome count. For their weights, see `predictions("observed")`.
+
         Parameters
         ----------
         name : str, optional

@@ -156,7 +156,10 @@ def pool(fits: Iterable[Estimate]) -> Pooled:
     """
     fits = list(fits)
     if len(fits) < 2 or not all(isinstance(fit, Estimate) for fit in fits):
-        raise ValueError("pool takes a list of two or more fits, one for each imputed data set.")
+        raise ValueError(
+            "pool takes a list of two or more fits, one for each imputed data set. Pass the fits "
+            "themselves, and not their tables."
+        )
     if other := next((fit for fit in fits if list(fit) != list(fits[0])), None):
         raise ValueError(
             f"The fits have different labels, {list(fits[0])[:5]} and {list(other)[:5]}. Estimate "

@@ -91,7 +91,8 @@ def _inferred(column: Column) -> Any:
         fault = "mixed units, or dates in an unknown form,"
         column.refuse(column.words, fault, f"Write plain numbers or 2024-01-31 or, {remedy}.")
     elif _seldom_repeats(column):
-        column.refuse(column.words, "text that seldom repeats", f"Leave it out or, {remedy}.")
+        remedy = f"Leave it out or, {remedy}. If they are lists of codes, use --codes."
+        column.refuse(column.words, "text that seldom repeats", remedy)
     elif is_number.any():
         column.note(f"read as categories, since it has {column.examples()}")
     return read_labels(column)
