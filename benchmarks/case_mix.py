@@ -127,7 +127,7 @@ def effects(settings):
 
 def ate(settings):
     designs = [("a code", False), *product(["products", "a code's slope"], [False, True])]
-    seeds = range(settings.sets * 5 // 4)
+    seeds = range(1000, 1000 + settings.sets * 5 // 4)
     due = [
         (*design, learners, seed) for seed in seeds for design in designs for learners in PRESETS
     ]
