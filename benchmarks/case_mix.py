@@ -127,7 +127,7 @@ def effects(settings):
 
 def ate(settings):
     designs = [("a code", False), *product(["products", "a code's slope"], [False, True])]
-    seeds = range(1000, 1000 + settings.sets * 5 // 4)
+    seeds = range(5000, 5000 + (1 if settings.quick else 5 * settings.sets))
     due = [
         (*design, learners, seed) for seed in seeds for design in designs for learners in PRESETS
     ]

@@ -76,7 +76,8 @@ def state():
 
     def ours(learners):
         columns = {"outcome": "outcome", "provider": "provider", "covariates": covariates}
-        return seconds(lambda: standardization.indirect(data, **columns, learners=learners).table())
+        fit = partial(standardization.indirect, data, **columns, learners=learners)
+        return np.median([seconds(lambda: fit().table()) for _ in range(3)])  # short runs are noisy
 
     times = {"mean and GLM": ours(["mean", "glm"]), "default preset": ours("default")}
     return pd.Series({"the paper's scheme": seconds(papers_scheme)} | times)

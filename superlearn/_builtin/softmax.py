@@ -101,7 +101,7 @@ def _maximize(training: Training, basis: Basis, penalties: Floats) -> Softmax:
     # A gradient in these coordinates is the distance from the optimum in standard errors.
     distance = 2 if training.may_economize else 1e-3 if matrix.dtype == np.float64 else 0.5
     options = {"gtol": distance, "ftol": 0, "maxiter": 200}
-    start = np.zeros(scales.size)
+    start = -loss_and_gradient(np.zeros(scales.size))[1]  # Newton's first step
     best = minimize(loss_and_gradient, start, jac=True, method="L-BFGS-B", options=options)
     coefficients = np.zeros((len(penalties), len(seen)))
     coefficients[0], coefficients[:, seen] = NEVER, coefficients_at(best.x)
