@@ -7,6 +7,7 @@ import sys
 import time
 from pathlib import Path
 
+import dask
 import joblib
 import numpy as np
 import pandas as pd
@@ -27,6 +28,8 @@ from superlearn._shipping import pack
 def client():
     settings = {"n_workers": 2, "threads_per_worker": 1, "silence_logs": 50}
     with (
+        # Else dask gives a worker up if, 15 s after one test has killed it, the next one has too.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
         LocalCluster(host="127.0.0.1", dashboard_address="127.0.0.1:0", **settings) as cluster,
         Client(cluster) as connected,
     ):
