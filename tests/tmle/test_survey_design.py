@@ -136,3 +136,9 @@ def test_pool_refuses_what_does_not_match():
     ]:
         with pytest.raises(ValueError, match=message):
             tmle.pool(fits)
+
+
+def test_one_imputation_repeated_is_warned_of():
+    with pytest.warns(UserWarning, match="allows nothing for imputation"):
+        pooled = tmle.pool([imputed_fits()[0]] * 3)
+    np.testing.assert_allclose(pooled.missing_share, 0, atol=1e-12)

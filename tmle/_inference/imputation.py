@@ -1,6 +1,7 @@
 """Rubin's rules: one estimate from the same analysis of several imputed data sets."""
 
 import operator
+import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any
 
@@ -164,5 +165,11 @@ def pool(fits: Iterable[Estimate]) -> Pooled:
         raise ValueError(
             f"The fits have different labels, {list(fits[0])[:5]} and {list(other)[:5]}. Estimate "
             "the same thing in each, or select the labels that they share."
+        )
+    if all(np.array_equal(fit._values, fits[0]._values) for fit in fits):
+        warnings.warn(
+            "Every fit has the same estimate, so the interval allows nothing for imputation. If "
+            "the estimand reads an imputed column, impute at random, with a new seed each time.",
+            stacklevel=2,
         )
     return Pooled(fits)

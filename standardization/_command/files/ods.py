@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import IO, Any
 from xml.parsers import expat
 
@@ -45,17 +46,14 @@ class _Reader:
 
     def text(self, text: str) -> None:
         tags = [tag for tag, _ in self._open]
-        if "table:table-cell" in tags and tags[tags.index("table:table-cell") + 1 :][:1] == [
-            "text:p"
-        ]:
-            self._shown += text  # and not a comment's
+        if ("table:table-cell", "text:p") in pairwise(tags):  # and not a comment's paragraph
+            self._shown += text
 
     def end(self, tag: str) -> None:
         given = self._open.pop()[1].get
         if tag in ("table:table-cell", "table:covered-table-cell"):
-            repeats = min(
-                int(given("table:number-columns-repeated", 1)), _MOST_COLUMNS - self._column
-            )
+            repeats = int(given("table:number-columns-repeated", 1))
+            repeats = min(repeats, _MOST_COLUMNS - self._column)
             if (spanned := int(given("table:number-rows-spanned", 1))) > 1:
                 self._sheet.merged[self._row, self._column] = self._row + spanned - 1
             if (cell := _value(given, self._shown.strip()))[0] != "":
@@ -66,9 +64,8 @@ class _Reader:
             if self._cells:
                 layout.require_few_rows(rows.stop - layout.HEADER_WITHIN)
                 self._sheet.rows[rows] = self._cells
-                self._sheet.hidden += len(rows) * (
-                    given("table:visibility") in ("filter", "collapse")
-                )
+                if given("table:visibility") in ("filter", "collapse"):
+                    self._sheet.hidden += len(rows)
             self._row, self._column, self._cells = rows.stop, 0, []
 
 
@@ -76,9 +73,8 @@ def _value(given: Any, shown: str) -> tuple[Any, str | None]:
     """Return a cell's value, and a format for its leading zeros. An error is its text."""
     kind = None if shown.startswith(("#", "Err:")) else given("office:value-type")
     if kind in ("float", "percentage", "currency"):
-        return float(given("office:value")), "0" * len(shown) if re.fullmatch(
-            r"0\d+", shown
-        ) else None
+        zeros = "0" * len(shown) if re.fullmatch(r"0\d+", shown) else None
+        return float(given("office:value")), zeros
     if kind == "time":
         return pd.Timedelta(given("office:time-value")), None
     return given(f"office:{kind}-value") or shown, None
