@@ -1,5 +1,6 @@
 """`profile-providers`: its flags, its file readers, and the run."""
 
+import os
 import shlex
 import sys
 from collections.abc import Sequence
@@ -8,6 +9,7 @@ from standardization._command.flags import PROGRAM, parse
 from standardization._command.terminal import Terminal
 
 __all__ = ["main"]
+_SLOW_BYTES = 20_000_000  # a smaller file is read before a log would need the news
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -17,6 +19,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with terminal.listening():
             flags = parse(arguments)
+            is_large = os.path.isfile(flags.file) and os.path.getsize(flags.file) > _SLOW_BYTES
+            if is_large or sys.stderr.isatty():
+                terminal.tell(f"Reading {flags.file}")
             from standardization._command.run import run  # takes seconds, so it comes second
 
             run(flags, shlex.join([PROGRAM, *arguments]), terminal)

@@ -3,7 +3,6 @@
 import argparse
 import dataclasses
 import difflib
-import os
 from typing import Any
 
 import numpy as np
@@ -33,7 +32,6 @@ _FIT_FLAGS += " within period expected entry strata"
 _TABLE_FLAGS = "level min_volume overdispersion fdr suppress keep_verdicts"
 _WORDING_FLAGS = "highlight outcome_name provider_name patient_name time_unit per"
 _SENSITIVITY_FLAGS = "outcome_share provider_share"
-_SLOW_BYTES = 20_000_000  # a smaller file is read before anyone could wonder
 
 
 def run(flags: argparse.Namespace, command: str, terminal: Terminal) -> None:
@@ -107,8 +105,6 @@ def _check_learners(learners: list[str]) -> None:
 
 
 def _read(flags: argparse.Namespace, terminal: Terminal) -> Extract:
-    if os.path.isfile(flags.file) and os.path.getsize(flags.file) > _SLOW_BYTES:
-        terminal.tell(f"Reading {flags.file}")
     names = [field.name for field in dataclasses.fields(Request) if field.name in flags]
     extract = read_extract(flags.file, **{name: getattr(flags, name) for name in names})
     terminal.tell(extract.describe())

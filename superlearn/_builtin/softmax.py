@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 from scipy.optimize import minimize
 
 from superlearn._builtin.base import Training, chunks, class_totals, precision, target_matrix
@@ -81,6 +81,10 @@ def _maximize(training: Training, basis: Basis, penalties: Floats) -> Softmax:
     sizes, axes = np.linalg.eigh(prior_sds * gram(matrix, weights) * prior_sds.T)
     axes, scales = prior_sds * axes, 1 / np.sqrt(np.outer(np.maximum(sizes, 0), shares) + 1)
 
+    members = sparse.csr_array((weights.astype(float), classes, np.arange(len(classes) + 1)))
+    parts = chunks(len(matrix))  # XᵀWY, summed in double precision
+    observed = np.sum([matrix[part].T @ members[part] for part in parts], axis=0)
+
     def coefficients_at(point: Floats) -> Floats:
         coefficients: Floats = axes @ (scales * point.reshape(scales.shape))
         coefficients[0] += np.log(shares)
@@ -89,19 +93,19 @@ def _maximize(training: Training, basis: Basis, penalties: Floats) -> Softmax:
     def loss_and_gradient(point: Floats) -> tuple[float, Floats]:
         coefficients = coefficients_at(point)
         loss = np.sum((scales.ravel() * point) ** 2) / 2
-        gradient, rounded = np.zeros_like(coefficients), coefficients.astype(matrix.dtype)
+        gradient, rounded = -observed, coefficients.astype(matrix.dtype)
         for part in chunks(len(matrix), _CACHED_CELLS // len(shares) + 1):
-            errors = _softmax(matrix[part], rounded, weights[part])
-            own = np.arange(len(errors)), classes[part]
-            loss -= weights[part] @ np.log(errors[own].astype(float) / weights[part] + 1e-300)
-            errors[own] -= weights[part]
-            gradient += matrix[part].T @ errors
+            expected = _softmax(matrix[part], rounded, weights[part])
+            own = expected[np.arange(len(expected)), classes[part]].astype(float)
+            loss -= weights[part] @ np.log(own / weights[part] + 1e-300)
+            gradient += matrix[part].T @ expected
         return loss, scales.ravel() * ((axes.T @ gradient).ravel() + scales.ravel() * point)
 
     # A gradient in these coordinates is the distance from the optimum in standard errors.
     distance = 2 if training.may_economize else 1e-3 if matrix.dtype == np.float64 else 0.5
     options = {"gtol": distance, "ftol": 0, "maxiter": 200}
-    start = -loss_and_gradient(np.zeros(scales.size))[1]  # Newton's first step
+    # Newton's first step, from where every row has the classes' shares.
+    start = (scales * (axes.T @ (observed - np.outer(observed.sum(axis=1), shares)))).ravel()
     best = minimize(loss_and_gradient, start, jac=True, method="L-BFGS-B", options=options)
     coefficients = np.zeros((len(penalties), len(seen)))
     coefficients[0], coefficients[:, seen] = NEVER, coefficients_at(best.x)

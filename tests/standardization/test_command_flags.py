@@ -204,3 +204,9 @@ def test_a_status_in_words_gives_the_risk_by_the_horizon(profile, stays):
     expected = standardization.indirect(data.assign(outcome=status), **COLUMNS, **options).table()
     numbers = ["estimate", "p_value", "events", "censored"]
     np.testing.assert_allclose(table[numbers], expected[numbers], rtol=1e-5)
+
+
+def test_a_large_file_is_announced_before_anything_slow(profile, stays, monkeypatch):
+    assert "Reading" not in profile(stays, "--covariates age")[2]
+    monkeypatch.setattr("standardization._command._SLOW_BYTES", 100)
+    assert profile(stays, "--covariates age")[2].startswith("Reading stays.csv\n")
