@@ -1,7 +1,5 @@
 """How often `conditional_effects` finds that effects vary. A part of `benchmarks.calibration`."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 
@@ -17,10 +15,8 @@ def replicate(effect, seed):
     w = covariates(generator, ROWS)
     a = generator.binomial(1, propensity(w))
     y = signal(w, 0) + a * (0.5 + SLOPES[effect] * w[1]) + generator.normal(size=ROWS)
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        fit = tmle.estimate(
-            tmle.ATE(*COLUMNS), table(w, a=a, y=y), learners="fast", short_stacking=True
-        )
+    data = table(w, a=a, y=y)
+    fit = tmle.estimate(tmle.ATE(*COLUMNS), data, learners="fast", short_stacking=True)
     p_value = tmle.conditional_effects(fit, learners="glm").p_value
     return pd.DataFrame([{"effect": effect, "found %": 100 * (p_value < 0.05)}])
 

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
-from itertools import pairwise
+from itertools import dropwhile
 from typing import IO, Any
 from xml.parsers import expat
 
@@ -45,8 +45,8 @@ class _Reader:
             self.text(" ")
 
     def text(self, text: str) -> None:
-        tags = [tag for tag, _ in self._open]
-        if ("table:table-cell", "text:p") in pairwise(tags):  # and not a comment's paragraph
+        from_cell = dropwhile(lambda tag: tag != "table:table-cell", (t for t, _ in self._open))
+        if list(from_cell)[1:2] == ["text:p"]:  # and not a comment's paragraph
             self._shown += text
 
     def end(self, tag: str) -> None:
