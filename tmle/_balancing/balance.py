@@ -12,6 +12,7 @@ from superlearn import CrossFit, make_folds, read_column
 from tmle._balancing.basis import RARE
 from tmle._balancing.correction import balancing_shifts, pieces, rare_level_terms, score_curves
 from tmle._balancing.predictors import Predictors
+from tmle._balancing.products import product_shifts, searched_columns
 from tmle._balancing.residuals import Residuals
 from tmle._balancing.scores import first_axis, mean_of_others, regress_feature, standardized
 from tmle._balancing.undersmoothing import SHARES, rounds_for, unshrunken_change, worthwhile_part
@@ -65,8 +66,19 @@ def balance(
         random_state=0,
     )
 
+    treatments = [study.treatment(column).codes[order] + 1 for column in held]
+    by_arm: Floats = np.zeros((len(order), 1))
+    if cross_fits and pieces(residuals) and _is_measured_in_two_arms(learned[name]):
+        others: dict[str | None, Integers] = dict(zip(held, treatments, strict=True))
+        arms = np.maximum(others.pop(regression.varying) - 1, 0)
+        columns = searched_columns(predictors, [*others.values()], arms)
+        fits = learned[name].raw(order, None)
+        by_arm = product_shifts(residuals, fits, arms, columns, folds, split.n_jobs)
+        residuals = residuals.shifted(by_arm[np.arange(len(arms)), arms])
+
     terms, rounds = [] if is_supplied else predictors.indicators(), 0
-    done = ["every category"] if terms else []
+    done = ["steps, bends and their products"] if by_arm.any() else []
+    done += ["every category"] if terms else []
     if propensity is not None and cross_fits and covariates and pieces(residuals) and _has_trees():
         if (
             feature := _level_feature(propensity, learned[name], residuals, predictors)
@@ -78,7 +90,6 @@ def balance(
             if propensity.width > 2 and not is_supplied:
                 terms += rare_level_terms(predictors, feature, weights)
         rounds = 0 if is_supplied else rounds_for(np.bincount(_levels(propensity)[weights > 0]))
-    treatments = [study.treatment(column).codes[order] + 1 for column in held]
     shifts = balancing_shifts(residuals, terms, treatments, folds, split.n_jobs)
     if done:
         study.note(
@@ -101,7 +112,15 @@ def balance(
                 f"{column!r} has levels too rare to be balanced, in {max(share, 0.001):.1%} of the "
                 "rows. They are adjusted for by the learners alone."
             )
-    return Correction(shifts[split.places], family) if shifts.any() else None
+    total = shifts[:, None] + by_arm
+    return Correction(total[split.places], family) if total.any() else None
+
+
+def _is_measured_in_two_arms(regression: Predictions) -> bool:
+    """Say whether it is a learned regression of a continuous target, predicted in each arm."""
+    nuisance = regression.nuisance
+    is_by_arm = regression.width == 2 and not (nuisance.at or nuisance.views)
+    return is_by_arm and regression.scale.type == "continuous" and _uses_covariates(regression)
 
 
 def _has_trees() -> bool:

@@ -53,10 +53,8 @@ class Residuals:
 
     def shifted(self, shifts: Floats) -> "Residuals":
         """The fit Q̂ + v(Q̂) × shift."""
-        rows = np.arange(len(shifts))
-        return replace(
-            self, fitted=Correction(shifts, self.family).apply(self.fitted[:, None], rows)[:, 0]
-        )
+        correction, rows = Correction(shifts[:, None], self.family), np.arange(len(shifts))
+        return replace(self, fitted=correction.apply(self.fitted[:, None], rows)[:, 0])
 
     def shifts_for(self, change: Floats) -> Floats:
         """The shifts that add so much to the fit."""

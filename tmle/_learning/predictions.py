@@ -19,13 +19,13 @@ LEAST_KEPT = 0.02  # of a probability or rate, which a correction could take bel
 
 @dataclass(frozen=True)
 class Correction:
-    """Balancing's change to a regression: Q + v(Q) s, for each row's shift s."""
+    """Balancing's change to a regression: Q + v(Q) s. `shifts` is rows × 1, or × levels."""
 
     shifts: Floats
     family: VarianceFunction
 
     def apply(self, predictions: Floats, rows: Integers) -> Floats:
-        shifts = self.shifts[rows, None].astype(predictions.dtype)
+        shifts = self.shifts[rows].astype(predictions.dtype)
         if self.family == "continuous":
             return predictions + shifts
         if self.family == "rate":
