@@ -62,7 +62,8 @@ def make_folds(
         rank = np.argsort(np.argsort(-np.bincount(codes), kind="stable"))
         np.maximum.at(rarest, units, rank[codes])
     shuffle = np.random.default_rng(random_state).permutation(count)
-    order = np.lexsort((shuffle, -np.bincount(units), rarest))
+    piles = pd.factorize(rarest * (rows + 1) - np.bincount(units), sort=True)[0]
+    order = np.argsort(piles * count + shuffle)
     dealt = np.empty(count, dtype=int)
     dealt[order] = np.arange(count) % int(folds)
     return dealt[units]

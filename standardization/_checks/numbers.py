@@ -21,9 +21,9 @@ _AMOUNT_WORDS |= {"age", "days", "months", "years", "year", "time", "income", "m
 def tally(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     """Return the sorted finite values, and how often each occurs."""
     values = column.dropna().to_numpy()
-    if values.itemsize == 1:  # so few values can be counted, with no sorting
-        counts = np.bincount(values.astype(np.int16) + 128)
-        return np.flatnonzero(counts) - 128.0, counts[counts > 0]
+    counts = np.array([np.count_nonzero(values == 0), np.count_nonzero(values == 1)])
+    if counts.sum() == len(values):  # most columns of claims, which need no sorting
+        return 1.0 * np.flatnonzero(counts), counts[counts > 0]
     values, counts = np.unique(values, return_counts=True)
     values = values.astype(float)
     return values[np.isfinite(values)], counts[np.isfinite(values)]

@@ -10,6 +10,7 @@ from superlearn import read_column
 
 BLANK, OTHER = "(blank)", "(other)"
 MOST_VALUES, BANDS = 10, 4  # a number with more values than that is cut at its quartiles
+_GLANCE = 1_000  # rows that show most measurements to be such
 
 
 def kinds_of_case(column: pd.Series, bands: int = BANDS) -> "pd.Categorical[Any]":
@@ -21,7 +22,7 @@ def kinds_of_case(column: pd.Series, bands: int = BANDS) -> "pd.Categorical[Any]
     values, unit = reading.values, ""
     if reading.kind == "codes":
         values, unit = pd.Series(np.nan_to_num(reading.numbers())), " codes"
-    if unit or (reading.kind != "category" and values.nunique() > MOST_VALUES):
+    if unit or (reading.kind != "category" and _has_many_values(values)):
         codes, labels = _banded(values, bands, unit)
     else:
         codes, found = (column if column.dtype == bool else values).factorize(sort=True)
@@ -29,7 +30,11 @@ def kinds_of_case(column: pd.Series, bands: int = BANDS) -> "pd.Categorical[Any]
     labels += [BLANK] * (BLANK not in labels)
     codes = np.where(codes < 0, labels.index(BLANK), codes)
     index = pd.Index(labels, dtype=object, tupleize_cols=False)
-    return pd.Categorical.from_codes(codes, index).remove_unused_categories()
+    return _those_used(codes, index)
+
+
+def _has_many_values(values: pd.Series) -> bool:
+    return any(part.nunique() > MOST_VALUES for part in (values.iloc[:_GLANCE], values))
 
 
 def commonest(kinds: "pd.Categorical[Any]", most: int, merged: Any = None) -> Any:
@@ -40,7 +45,12 @@ def commonest(kinds: "pd.Categorical[Any]", most: int, merged: Any = None) -> An
     is_kept = is_kept & (kinds.categories != OTHER)
     codes = np.where(is_kept, np.cumsum(is_kept) - 1, is_kept.sum())[kinds.codes]
     labels = kinds.categories[is_kept].append(pd.Index([OTHER], dtype=object))
-    return pd.Categorical.from_codes(codes, labels).remove_unused_categories()
+    return _those_used(codes, labels)
+
+
+def _those_used(codes: Any, labels: "pd.Index[Any]") -> "pd.Categorical[Any]":
+    is_used = np.bincount(codes, minlength=len(labels)) > 0
+    return pd.Categorical.from_codes((np.cumsum(is_used) - 1)[codes], labels[is_used])
 
 
 def _banded(values: pd.Series, bands: int, unit: str) -> tuple[Any, list[Any]]:

@@ -11,6 +11,7 @@ from standardization._types import Integers
 from superlearn import as_frame
 
 _GLANCE = 10_000  # rows that clear most columns, with no need to read the rest
+_ROWS_A_WARD = 10  # on average; values that are rarer still are a measurement's
 
 
 def refuse_providers_as_clusters(data: pd.DataFrame, provider: str, cluster: str | None) -> None:
@@ -28,7 +29,7 @@ def warn_of_provider_traits(data: pd.DataFrame, provider: str, covariates: Seque
         return
     providers = data[provider].factorize()[0]
     for name in data.columns.intersection(list(covariates)).difference([provider], sort=False):
-        if _crosses(data[name].iloc[:_GLANCE], providers[:_GLANCE]):
+        if _is_clear_at_a_glance(data[name], providers[:_GLANCE]):
             continue
         codes = data[name].factorize()[0]
         values, owners = codes[codes >= 0], providers[codes >= 0]
@@ -36,7 +37,7 @@ def warn_of_provider_traits(data: pd.DataFrame, provider: str, covariates: Seque
             continue
         if _determines(owners, values):
             fault = "is constant within each provider and tells them apart"
-        elif 10 * codes.max() < len(values) and _determines(values, owners):
+        elif _ROWS_A_WARD * codes.max() < len(values) and _determines(values, owners):
             fault = "has each value at one provider only, as a ward would"
         else:
             continue
@@ -47,12 +48,15 @@ def warn_of_provider_traits(data: pd.DataFrame, provider: str, covariates: Seque
         )
 
 
-def _crosses(column: pd.Series, providers: Integers) -> bool:
-    """Say whether some provider has two values, and some value has two providers."""
-    codes = column.factorize()[0]
+def _is_clear_at_a_glance(column: pd.Series, providers: Integers) -> bool:
+    """Say whether some provider has two values, and the values are shared or too many for wards."""
+    codes = column.iloc[: len(providers)].factorize()[0]
     known = (codes >= 0) & (providers >= 0)
     values, owners = codes[known], providers[known]
-    return bool(known.any()) and not (_determines(owners, values) or _determines(values, owners))
+    if not known.any() or _determines(owners, values):
+        return False
+    first = column.iloc[: len(column) // _ROWS_A_WARD + 3]
+    return not _determines(values, owners) or first.is_unique
 
 
 def _determines(keys: Integers, values: Integers) -> bool:

@@ -115,7 +115,7 @@ class Recording:
             if (has := _condition(column, blanks)) is not None:
                 conditions[name] = has
         if len(conditions) >= FEWEST_CONDITIONS:
-            depths = sum(conditions.values(), np.zeros(len(self._weights)))
+            depths = np.add.reduce([*conditions.values()], dtype=np.uint16).astype(float)
             habits.append(Habit(CONDITIONS, list(conditions), depths, True))
         return habits
 
@@ -144,9 +144,9 @@ class Recording:
             for _ in range(SWEEPS):
                 for name in names:
                     kinds, is_known = self._kinds_of(name), ~self._blanks[name]
-                    means = _means(kinds, residuals, peers.weights * is_known)[kinds]
-                    centre = np.average(means, weights=peers.weights * is_known + 1e-300)
-                    residuals = residuals - is_known * (means - centre)
+                    weights = peers.weights * is_known
+                    centre = weights @ residuals / (weights.sum() + 1e-300)
+                    residuals -= is_known * (_means(kinds, residuals, weights) - centre)[kinds]
                 step = peers.mean(residuals)
                 effects, residuals = effects + step, residuals - step[peers.providers]
             self._fitted[key] = effects - self._median(effects), residuals
@@ -213,11 +213,10 @@ def _means(kinds: Integers, values: Floats, weights: Floats) -> Floats:
 
 def _condition(column: pd.Series, blanks: Any) -> Any:
     """Mark the rows that say yes, if the column says yes or no, and mostly no."""
-    values = column[~blanks].unique()
-    words = [str(value).casefold().removesuffix(".0") for value in values[:3]]
-    if not set(words) <= _YES | _NO:
-        return None
-    has = column.isin(
-        [v for v, word in zip(values, words, strict=False) if word in _YES]
-    ).to_numpy()
-    return has if 0 < has.mean() < 0.5 else None
+    if column.dtype.kind in "biuf":
+        has, lacks = ((column == value).to_numpy(bool, na_value=False) for value in (1, 0))
+    else:
+        codes, values = column.factorize()
+        words = [str(value).casefold().removesuffix(".0") for value in values]
+        has, lacks = (np.isin([*words, ""], list(each))[codes] for each in (_YES, _NO))
+    return has if np.all(has | lacks | blanks) and 0 < has.mean() < 0.5 else None

@@ -153,12 +153,10 @@ class Split:
             study.sample,
             len(table) // len(self.order),
         )
-        try:
-            hashes = pd.util.hash_pandas_object(table, index=False).to_numpy()
-        except TypeError:  # lists of codes, as a user's estimator gets them
-            hashes = pd.util.hash_pandas_object(table.map(str), index=False).to_numpy()
-        digest = hashlib.sha256(b"".join(a.tobytes() for a in (hashes, target, weights)))
-        key = str((digest.hexdigest(), list(table), type(nuisance), target_type, nuisance.varying))
+        inputs = [*(column for _, column in table.items()), pd.Series(target), pd.Series(weights)]
+        key = str(
+            ([*map(_digest, inputs)], [*table], type(nuisance), target_type, nuisance.varying)
+        )
         if key in self.fitted and self.fitted[key][0] == learners:
             return self.fitted[key][1]
         has_groups = copies > 1 or sample.clusters is not None
@@ -181,6 +179,15 @@ class Split:
             raise ValueError(f"While learning {name!r}: {error} {hint}") from error
         self.fitted[key] = learners, model
         return model
+
+
+def _digest(column: pd.Series) -> str:
+    if not (isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"):
+        try:
+            column = pd.util.hash_pandas_object(column, index=False)
+        except TypeError:  # lists of codes, as a user's estimator gets them
+            column = pd.util.hash_pandas_object(column.map(str), index=False)
+    return hashlib.sha256(np.ascontiguousarray(column).data).hexdigest()
 
 
 def _predictor(study: Study, name: str, source: str, is_tidied: bool) -> pd.Series:
