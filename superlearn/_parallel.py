@@ -19,7 +19,7 @@ from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 from superlearn._memory import recycling_memory
-from superlearn._shipping import MAPPED_BYTES, Packed, pack, scatter
+from superlearn._shipping import MAPPED_BYTES, pack, scatter, unpack
 from superlearn._warnings import collect_warnings
 
 Result = TypeVar("Result")
@@ -49,7 +49,7 @@ class Workers:
     def __init__(self, shared: Any, n_jobs: int | None = None) -> None:
         backend, self._n_jobs = get_active_backend()[0], n_jobs
         leaves = effective_n_jobs(n_jobs) > 1 and not getattr(backend, "uses_threads", False)
-        self._shared = pack(shared) if leaves else shared
+        self._shared, self._is_packed = pack(shared) if leaves else shared, leaves
         self._client = getattr(backend, "client", None) if leaves else None
         self._scattered: Any = None
 
@@ -92,7 +92,7 @@ class Workers:
         workers = effective_n_jobs(self._n_jobs)
         batches = list(_batches(tasks, workers))
         # scikit-learn's own Parallel would carry its settings too, but it resets warning filters.
-        run = partial(_run_batch, function, get_config())
+        run = partial(_run_batch, function, get_config(), self._is_packed)
         if workers == 1:  # dask's backend would send these too
             return (run(self._shared, batch) for batch in batches)
         if self._client is None:
@@ -137,12 +137,13 @@ def _batches(tasks: Sequence[Task], workers: int) -> Iterator[Sequence[Task]]:
 def _run_batch(
     function: Callable[..., Result],
     config: dict[str, Any],
+    is_packed: bool,
     shared: Any,
     batch: Sequence[Task],
 ) -> list[tuple[Result, list[Warning | str]]]:
     if type(shared).__module__ == "distributed.client" and type(shared).__name__ == "Future":
         shared = shared.result()  # joblib runs tasks here when a cluster is down to one worker
-    shared = shared.unpacked() if isinstance(shared, Packed) else shared
+    shared = unpack(shared) if is_packed else shared
     results = []
     with recycling_memory():
         for task in batch:

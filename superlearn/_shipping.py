@@ -2,30 +2,26 @@
 
 import pickle
 import time
-from dataclasses import dataclass
 from typing import Any
 
 import cloudpickle
 import numpy as np
+from numpy.lib.array_utils import byte_bounds
 
 MAPPED_BYTES = 2**16  # a larger array reaches local processes through a file, not with each task
 
 
-@dataclass(frozen=True)
-class Packed:
-    """An object pickled once, with its large arrays apart, for joblib to map or dask to send.
-
-    Left to itself, joblib would pickle every table and model anew for each task.
-    """
-
-    header: Any
-    arrays: list[Any]
-
-    def unpacked(self) -> Any:
-        return pickle.loads(self.header.data, buffers=[array.data for array in self.arrays])
+# A pickle, where each of its large arrays lies, and the memory that holds them. These are plain
+# types, or each of dask's workers would import this package in turn before the next had its copy.
+Packed = tuple[Any, list[tuple[int, int, int]], list[Any]]
 
 
 def pack(shared: Any) -> Packed:
+    """Pickle an object once, with its large arrays apart, for joblib to map or dask to send.
+
+    Left to itself, joblib would pickle every table and model anew for each task. An array that
+    lies within another, as a column does in its table, travels as a part of that one.
+    """
     arrays: list[Any] = []
 
     def stays_inside(buffer: pickle.PickleBuffer) -> bool:
@@ -33,7 +29,22 @@ def pack(shared: Any) -> Packed:
             arrays.append(np.frombuffer(buffer.raw(), np.uint8))
         return is_small
 
-    return Packed(np.frombuffer(cloudpickle.dumps(shared, 5, stays_inside), np.uint8), arrays)
+    header = np.frombuffer(cloudpickle.dumps(shared, 5, stays_inside), np.uint8)
+    spans = [byte_bounds(array) for array in arrays]
+    blocks: list[Any] = []
+    places, first, last = {}, 0, 0
+    for k in sorted(range(len(spans)), key=lambda k: (spans[k][0], -spans[k][1])):
+        start, stop = spans[k]
+        if stop > last:
+            blocks.append(arrays[k])
+            first, last = start, stop
+        places[k] = len(blocks) - 1, start - first, stop - first
+    return header, [places[k] for k in range(len(spans))], blocks
+
+
+def unpack(packed: Packed) -> Any:
+    header, places, blocks = packed
+    return pickle.loads(header.data, buffers=[blocks[k].data[a:b] for k, a, b in places])
 
 
 def scatter(client: Any, packed: Packed, retries: int = 3) -> Any:

@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import standardization
 from superlearn import Workers, collect_warnings, cross_fit
-from superlearn._shipping import pack
+from superlearn._shipping import pack, unpack
 
 
 @pytest.fixture(scope="module")
@@ -107,12 +107,20 @@ def test_one_job_stays_here_even_beside_a_cluster(client):
         assert set(Workers(None, 1).map(lambda _: os.getpid(), [(), ()])) == {os.getpid()}
 
 
-def test_large_arrays_travel_apart_from_the_pickle():
+def test_large_arrays_travel_once_and_apart_from_the_pickle():
     matrix = np.random.default_rng(0).normal(size=(3, 20_000))
     shared = {"rows": list(matrix), "whole": matrix, "apart": matrix + 1, "small": matrix[0, :9]}
-    packed = pack(shared)
-    assert packed.header.nbytes < matrix.nbytes / 4 < min(array.nbytes for array in packed.arrays)
-    np.testing.assert_equal(packed.unpacked(), shared)
+    shared |= {"first two": matrix[:2].copy(), "last two": matrix[1:]}
+    header, _, blocks = packed = pack(shared)
+    assert header.nbytes < matrix.nbytes / 4
+    assert sum(block.nbytes for block in blocks) == 8 * matrix[0].nbytes  # no view is sent twice
+    np.testing.assert_equal(unpack(packed), shared)
+
+
+def test_arrays_that_overlap_in_part_arrive_whole():
+    values = np.arange(40_000.0)
+    shared = [values[10_000:], values[:30_000], values[15_000:25_000]]
+    np.testing.assert_equal(unpack(pack(shared)), shared)
 
 
 def test_weights_over_many_classes_do_not_depend_on_the_workers():

@@ -113,3 +113,7 @@ def test_units_labels_order_and_workers_change_nothing():
 def test_an_outcome_without_noise_is_left_exact():
     data = tangled(0)
     assert att(data.assign(y=2 * data.a + data.x0)).value == pytest.approx(2, abs=1e-4)
+
+
+def test_a_constant_outcome_has_nothing_to_search():
+    assert att(tangled(0).assign(y=3.5), outcome_type="continuous").value == 0

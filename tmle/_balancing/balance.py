@@ -2,7 +2,7 @@
 
 import logging
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -68,13 +68,8 @@ def balance(
 
     treatments = [study.treatment(column).codes[order] + 1 for column in held]
     by_arm: Floats = np.zeros((len(order), 1))
-    if cross_fits and pieces(residuals) and _is_measured_in_two_arms(learned[name]):
-        others: dict[str | None, Integers] = dict(zip(held, treatments, strict=True))
-        arms = np.maximum(others.pop(regression.varying) - 1, 0)
-        columns = searched_columns(predictors, [*others.values()], arms)
-        fits = learned[name].raw(order, None)
-        by_arm = product_shifts(residuals, fits, arms, columns, folds, split.n_jobs)
-        residuals = residuals.shifted(by_arm[np.arange(len(arms)), arms])
+    if cross_fits and covariates and pieces(residuals) and _is_measured_in_two_arms(learned[name]):
+        by_arm, residuals = _refit_on_products(learned[name], residuals, predictors, held, folds)
 
     terms, rounds = [] if is_supplied else predictors.indicators(), 0
     done = ["steps, bends and their products"] if by_arm.any() else []
@@ -118,9 +113,25 @@ def balance(
 
 def _is_measured_in_two_arms(regression: Predictions) -> bool:
     """Say whether it is a learned regression of a continuous target, predicted in each arm."""
-    nuisance = regression.nuisance
-    is_by_arm = regression.width == 2 and not (nuisance.at or nuisance.views)
-    return is_by_arm and regression.scale.type == "continuous" and _uses_covariates(regression)
+    is_measured = regression.scale.type == "continuous"
+    return is_measured and regression.width == 2 and _uses_covariates(regression)
+
+
+def _refit_on_products(
+    regression: Predictions,
+    residuals: Residuals,
+    predictors: Predictors,
+    treatments: Sequence[str],
+    folds: Integers,
+) -> tuple[Floats, Residuals]:
+    """Return each row's shift in either arm, and the residuals after the shift in its own."""
+    study, split, varying = regression.study, regression.split, regression.nuisance.varying
+    codes = {name: study.treatment(name).codes[split.order] for name in treatments}
+    arms = next(np.maximum(each, 0) for name, each in codes.items() if name == varying)
+    others = [each + 1 for name, each in codes.items() if name != varying]
+    columns, fits = searched_columns(predictors, others, arms), regression.raw(split.order, None)
+    by_arm = product_shifts(residuals, fits, arms, columns, folds, split.n_jobs)
+    return by_arm, residuals.shifted(by_arm[np.arange(len(arms)), arms])
 
 
 def _has_trees() -> bool:

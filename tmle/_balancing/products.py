@@ -23,7 +23,7 @@ from tmle._types import Floats, Integers
 
 TAIL = 0.005  # of a column's rows at each end, beyond which a hinge is held level
 RAREST_LEVEL = 0.02  # of the rows; a rarer one has too few to show an interaction
-MOST_CELLS = 1_000_000  # rows × columns of one search, which then takes about half a second
+MOST_ROWS, MOST_CELLS = 20_000, 1_000_000  # of one search, which then takes under a second
 CHUNK = 50_000
 
 
@@ -41,13 +41,16 @@ def product_shifts(
     and that takes a tenth off its error.
     """
     weights, count = residuals.weights, folds.max() + 1
+    seen, most_rows = residuals.target[weights > 0], min(MOST_ROWS, MOST_CELLS // len(columns))
+    if not np.ptp(seen):
+        return np.zeros(by_arm.shape)
     target = standardized(residuals.target, weights)
     centre, scale = centre_and_scale(residuals.fitted)
     fits = (by_arm - centre) / scale
 
     def predict_neighbours(fold: int) -> tuple[Integers, Floats]:
         is_out = (folds - fold) % count < 2
-        sample = np.flatnonzero(~is_out & (weights > 0))[: MOST_CELLS // len(columns)]
+        sample = np.flatnonzero(~is_out & (weights > 0))[:most_rows]
         terms = search_terms(columns.take(sample, axis=1), target[sample], weights[sample])
 
         def basis(rows: Integers, at: Integers | int) -> Floats:
@@ -63,8 +66,8 @@ def product_shifts(
     shifts = np.zeros(by_arm.shape)
     for rows, found in in_threads(predict_neighbours, range(count), n_jobs):
         shifts[rows] += found / 2
-    seen = residuals.target[weights > 0]
-    shifts = np.clip(by_arm + shifts, seen.min(), seen.max()) - by_arm
+    # A product can be wild where it had few rows, so no shift leads out of the outcome's range.
+    shifts = np.clip(shifts, np.minimum(seen.min() - by_arm, 0), np.maximum(seen.max() - by_arm, 0))
     return harmless_share(residuals, shifts[np.arange(len(arms)), arms]) * shifts
 
 
