@@ -42,7 +42,17 @@ def family_of(target_type: TargetType) -> Family:
         return Family("gaussian", np.asarray, _half_square, np.asarray, np.ones_like)
     if target_type == "rate":
         return Family("poisson", np.log, _exp, _exp, np.asarray)
-    return Family("binomial", logit, _softplus, expit, _bernoulli_variance)
+    return Family("binomial", _logit, _softplus, _expit, _bernoulli_variance)
+
+
+# SciPy's own would be pickled by the name of the first module that has them, which may be a user's
+# that the workers lack.
+def _logit(mean: Any) -> Any:
+    return logit(mean)
+
+
+def _expit(linear: Floats) -> Floats:
+    return np.asarray(expit(linear))
 
 
 def _exp(linear: Floats) -> Floats:

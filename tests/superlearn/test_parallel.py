@@ -123,6 +123,17 @@ def test_arrays_that_overlap_in_part_arrive_whole():
     np.testing.assert_equal(unpack(pack(shared)), shared)
 
 
+def test_a_fit_travels_with_no_name_from_the_user_s_modules():
+    script = (
+        "import pickle, sys, types; mine = sys.modules['mine'] = types.ModuleType('mine')\n"
+        "import numpy, scipy.special, superlearn; mine.expit = scipy.special.expit\n"
+        "x, y = numpy.arange(40.0)[:, None], numpy.arange(40) % 2\n"
+        "sent = pickle.dumps(superlearn.cross_fit(x, y, target_type='binary', learners='glm'))\n"
+        "del sys.modules['mine']; print(pickle.loads(sent).predict().shape)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "(40, 1)\n"
+
+
 def test_weights_over_many_classes_do_not_depend_on_the_workers():
     generator = np.random.default_rng(0)
     classes = np.arange(3000) % 300
