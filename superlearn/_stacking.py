@@ -169,8 +169,8 @@ class Stacker:
         stack = Stack(self.names, np.concatenate([self.splits[k][1][inside[k]] for k in used]))
         for name in self.names:
             if stack.record(name, [attempts[name, k] for k in used]):
-                parts = [attempts[name, k].predictions for k in used]
-                stack.held_out[name] = _marked_rows(parts, [*inside.values()])
+                parts = [_marked_rows(attempts[name, k].predictions, inside[k]) for k in used]
+                stack.held_out[name] = np.concatenate(parts)
         stack.weigh(self.problem, self.metalearner)
         return stack
 
@@ -189,16 +189,9 @@ class Stacker:
                 warnings.warn(text, LearnerWarning, stacklevel=4)
 
 
-def _marked_rows(parts: list[Any], marks: list[NDArray[np.bool]]) -> Floats:
-    """Join the marked rows of each part. A part of a single row stands for all of its rows."""
-    places = [np.flatnonzero(marked) for marked in marks]
-    sizes = [len(each) for each in places]
-    joined = np.empty((sum(sizes), parts[0].shape[1]), np.result_type(*parts))
-    for part, rows, end in zip(parts, places, np.cumsum(sizes), strict=True):
-        np.take(
-            part.astype(joined.dtype, copy=False), rows, 0, joined[end - len(rows) : end], "clip"
-        )
-    return joined
+def _marked_rows(predictions: Any, marked: NDArray[np.bool]) -> Floats:
+    """A single row of predictions stands for all."""
+    return np.asarray(np.broadcast_to(predictions, (len(marked), predictions.shape[1]))[marked])
 
 
 def _attempt(work: Work, name: str, split: int, keep: bool) -> Attempt:

@@ -64,8 +64,7 @@ def fit_forest(training: Training) -> Model:
             sample = generator.choice(rows, drawn, replace=False)
             weights = training.weights[sample] if is_weighted else None
             tree = grow(random_state=state, **settings)
-            by_column = np.asfortranarray(matrix[sample])  # as a tree reads it
-            tree.fit(by_column, target[sample], weights, check_input=False)
+            tree.fit(matrix[sample], target[sample], weights, check_input=False)
             if training.outputs > _FEW_CLASSES:
                 values = _class_shares(tree.tree_, exact, training)
             else:

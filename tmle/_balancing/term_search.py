@@ -28,14 +28,14 @@ SHAPES: tuple[tuple[Callable[[Floats], Any], ...], ...] = (
 )
 
 
-class Factor(NamedTuple):
+class TermFactor(NamedTuple):
     column: int
     shape: int
     side: int
     knot: float
 
 
-Term = tuple[Factor, ...]  # their product; with none, the constant
+Term = tuple[TermFactor, ...]  # their product; with none, the constant
 
 
 def evaluate(terms: Sequence[Term], columns: Floats) -> Floats:
@@ -113,7 +113,7 @@ class _Grid:
         found = (each.tolist() for each in (columns, shapes, places, knots))
         for column, shape, parent, knot in zip(*found, strict=True):
             for side in (0, 1):
-                yield tuple(sorted([*parents[parent], Factor(column, shape, side, knot)]))
+                yield tuple(sorted([*parents[parent], TermFactor(column, shape, side, knot)]))
 
     def _by_bin(self, values: Floats) -> Floats:
         sums = self.members @ np.ascontiguousarray(values.T)
