@@ -62,7 +62,8 @@ def make_folds(
         rank = np.argsort(np.argsort(-np.bincount(codes), kind="stable"))
         np.maximum.at(rarest, units, rank[codes])
     shuffle = np.random.default_rng(random_state).permutation(count)
-    piles = pd.factorize(rarest * (rows + 1) - np.bincount(units), sort=True)[0]
+    sizes = np.bincount(units)
+    piles = np.unique(rarest * (rows + 1) - sizes, return_inverse=True)[1]
     order = np.argsort(piles * count + shuffle)
     dealt = np.empty(count, dtype=int)
     dealt[order] = np.arange(count) % int(folds)

@@ -112,7 +112,7 @@ def test_large_arrays_travel_once_and_apart_from_the_pickle():
     shared = {"rows": list(matrix), "whole": matrix, "apart": matrix + 1, "small": matrix[0, :9]}
     shared |= {"first two": matrix[:2].copy(), "last two": matrix[1:]}
     header, _, blocks = packed = pack(shared)
-    assert header.nbytes < matrix.nbytes / 4
+    assert header.nbytes < matrix.nbytes / 4 < min(block.nbytes for block in blocks)
     assert sum(block.nbytes for block in blocks) == 8 * matrix[0].nbytes  # no view is sent twice
     np.testing.assert_equal(unpack(packed), shared)
 

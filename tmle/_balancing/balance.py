@@ -68,13 +68,14 @@ def balance(
 
     treatments = [study.treatment(column).codes[order] + 1 for column in held]
     by_arm: Floats = np.zeros((len(order), 1))
-    if cross_fits and covariates and pieces(residuals) and _is_measured_in_two_arms(learned[name]):
+    affords_curves = cross_fits and bool(covariates) and pieces(residuals) > 0
+    if affords_curves and _is_measured_in_two_arms(learned[name]):
         by_arm, residuals = _refit_on_products(learned[name], residuals, predictors, held, folds)
 
     terms, rounds = [] if is_supplied else predictors.indicators(), 0
     done = ["steps, bends and their products"] if by_arm.any() else []
     done += ["every category"] if terms else []
-    if propensity is not None and cross_fits and covariates and pieces(residuals) and _has_trees():
+    if propensity is not None and affords_curves and _has_trees():
         if (
             feature := _level_feature(propensity, learned[name], residuals, predictors)
         ) is not None:

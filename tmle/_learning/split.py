@@ -153,10 +153,9 @@ class Split:
             study.sample,
             len(table) // len(self.order),
         )
-        inputs = [*(column for _, column in table.items()), pd.Series(target), pd.Series(weights)]
-        key = str(
-            ([*map(_digest, inputs)], [*table], type(nuisance), target_type, nuisance.varying)
-        )
+        digests = [_digest(column) for _, column in table.items()]
+        digests += [_digest(pd.Series(vector)) for vector in (target, weights)]
+        key = str((digests, list(table), type(nuisance), target_type, nuisance.varying))
         if key in self.fitted and self.fitted[key][0] == learners:
             return self.fitted[key][1]
         has_groups = copies > 1 or sample.clusters is not None
@@ -187,7 +186,7 @@ def _digest(column: pd.Series) -> str:
             column = pd.util.hash_pandas_object(column, index=False)
         except TypeError:  # lists of codes, as a user's estimator gets them
             column = pd.util.hash_pandas_object(column.map(str), index=False)
-    return hashlib.sha256(np.ascontiguousarray(column).data).hexdigest()
+    return hashlib.sha256(column.to_numpy().tobytes()).hexdigest()
 
 
 def _predictor(study: Study, name: str, source: str, is_tidied: bool) -> pd.Series:
