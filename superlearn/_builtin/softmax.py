@@ -65,51 +65,68 @@ def _main_penalties(design: Design, training: Training) -> Floats:
 
 
 def _maximize(training: Training, basis: Basis, penalties: Floats) -> Softmax:
-    """Minimize −Σ w log softmax(xB)ₐ + ½ Σⱼ λⱼ ‖Bⱼ‖² by L-BFGS.
-
-    Near B = 0 the curvature for class a is (its share) × XᵀWX + Λ. In coordinates that make all of
-    these the identity, about ten steps do what takes scikit-learn's solver a hundred.
-    """
+    """Minimize −Σ w log softmax(log shares + xB)ₐ + ½ Σⱼ λⱼ ‖Bⱼ‖² by L-BFGS."""
     totals = class_totals(training)
     seen = totals > 0
     classes = (np.cumsum(seen) - 1)[training.target.astype(int)]
     shares = totals[seen] / totals.sum()
     matrix = model_matrix(training, basis, cells_a_row=len(shares))
-    weights, penalties = training.weights.astype(matrix.dtype), np.append(1e-3, penalties)
-
-    prior_sds = 1 / np.sqrt(penalties)[:, None]
-    sizes, axes = np.linalg.eigh(prior_sds * gram(matrix, weights) * prior_sds.T)
-    axes, scales = prior_sds * axes, 1 / np.sqrt(np.outer(np.maximum(sizes, 0), shares) + 1)
+    weights, penalties = training.weights.astype(matrix.dtype), np.append(1e-3, penalties)[:, None]
+    offsets = np.outer(np.eye(1, len(penalties)), np.log(shares))
 
     members = sparse.csr_array((weights.astype(float), classes, np.arange(len(classes) + 1)))
     parts = chunks(len(matrix))  # XᵀWY, summed in double precision
     observed = np.sum([matrix[part].T @ members[part] for part in parts], axis=0)
-
-    def coefficients_at(point: Floats) -> Floats:
-        coefficients: Floats = axes @ (scales * point.reshape(scales.shape))
-        coefficients[0] += np.log(shares)
-        return coefficients
+    coordinates = _Coordinates(gram(matrix, weights), observed, penalties)
 
     def loss_and_gradient(point: Floats) -> tuple[float, Floats]:
-        coefficients = coefficients_at(point)
-        loss = np.sum((scales.ravel() * point) ** 2) / 2
-        gradient, rounded = -observed, coefficients.astype(matrix.dtype)
+        slopes = coordinates.slopes_at(point)
+        loss, gradient = np.sum(penalties * slopes**2) / 2, penalties * slopes - observed
+        rounded = (offsets + slopes).astype(matrix.dtype)
         for part in chunks(len(matrix), _CACHED_CELLS // len(shares) + 1):
             expected = _softmax(matrix[part], rounded, weights[part])
             own = expected[np.arange(len(expected)), classes[part]].astype(float)
             loss -= weights[part] @ np.log(own / weights[part] + 1e-300)
             gradient += matrix[part].T @ expected
-        return loss, scales.ravel() * ((axes.T @ gradient).ravel() + scales.ravel() * point)
+        return loss, coordinates.gradient(gradient)
 
     # A gradient in these coordinates is the distance from the optimum in standard errors.
     distance = 2 if training.may_economize else 1e-3 if matrix.dtype == np.float64 else 0.5
-    options = {"gtol": distance, "ftol": 0, "maxiter": 200}
-    # Newton's first step, from where every row has the classes' shares.
-    start = (scales * (axes.T @ (observed - np.outer(observed.sum(axis=1), shares)))).ravel()
-    best = minimize(loss_and_gradient, start, jac=True, method="L-BFGS-B", options=options)
+    options, origin = {"gtol": distance, "ftol": 0, "maxiter": 200}, np.zeros(observed.size)
+    best = minimize(loss_and_gradient, origin, jac=True, method="L-BFGS-B", options=options)
     coefficients = np.zeros((len(penalties), len(seen)))
-    coefficients[0], coefficients[:, seen] = NEVER, coefficients_at(best.x)
+    coefficients[0], coefficients[:, seen] = NEVER, offsets + coordinates.slopes_at(best.x)
     return Softmax(basis, coefficients.astype(precision(len(seen))))
+
+
+class _Coordinates:
+    """Coordinates for B in which about six steps do what takes scikit-learn's solver a hundred.
+
+    With x measured from class a's own mean, the curvature for that class is about (its share) ×
+    XᵀWX + Λ, and here each of those is the identity. The origin is Newton's first step from B = 0,
+    with the intercepts that would go with those slopes if x were normal.
+    """
+
+    def __init__(self, products: Floats, observed: Floats, penalties: Floats) -> None:
+        total, prior_sds = products[0, 0], 1 / np.sqrt(penalties)
+        shares = observed[0] / total
+        sizes, axes = np.linalg.eigh(prior_sds * products * prior_sds.T)
+        self.axes = prior_sds * axes
+        self.scales = 1 / np.sqrt(np.outer(np.maximum(sizes, 0), shares) + 1)
+        score = observed - np.outer(observed.sum(axis=1), shares)
+        self.origin = self.axes @ (self.scales**2 * (self.axes.T @ score))
+        self.class_means = products @ self.origin / total  # shrunken, and less the overall mean
+        normalizers = np.sum(self.class_means * self.origin, axis=0) / 2
+        self.origin[0] -= normalizers - normalizers.mean()
+
+    def slopes_at(self, point: Floats) -> Floats:
+        step = self.axes @ (self.scales * point.reshape(self.scales.shape))
+        step[0] -= np.sum(self.class_means * step, axis=0)
+        return np.asarray(self.origin + step)
+
+    def gradient(self, by_slopes: Floats) -> Floats:
+        centred = by_slopes - self.class_means * by_slopes[0]
+        return np.ravel(self.scales * (self.axes.T @ centred))
 
 
 def _softmax(matrix: Floats, coefficients: Floats, row_sums: Floats | None = None) -> Floats:
