@@ -198,7 +198,7 @@ def cross_fit(
         splits, used = _shared_splits(labels, np.flatnonzero(weighs), economize)
     else:
         splits, used = _own_splits(problem, [rows[weighs[rows]] for rows in training])
-    stacker = Stacker(problem, library, splits, training, metalearner, n_jobs, len(splits))
+    stacker = Stacker(problem, library, splits, training, metalearner, n_jobs, inner=True)
     return CrossFit(problem, labels, stacker.nested(used))
 
 

@@ -45,7 +45,7 @@ class FittedNamed:
 Fitted = FittedNamed | FittedEstimator
 
 
-def make_training(problem: Problem, rows: Integers, only_weighs: bool) -> Training:
+def make_training(problem: Problem, rows: Integers, is_minor: bool) -> Training:
     """Return those of `rows` that have weight."""
     rows = rows[problem.weights[rows] > 0]
     if not len(rows):
@@ -63,7 +63,7 @@ def make_training(problem: Problem, rows: Integers, only_weighs: bool) -> Traini
         target_type=problem.target_type,
         outputs=problem.outputs,
         seed=problem.seed,
-        only_weighs=only_weighs,
+        is_minor=is_minor,
         sets=problem.features.sets,
         set_widths=schema.set_widths,
     )

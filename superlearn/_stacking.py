@@ -28,6 +28,9 @@ _FEWEST_SCORED_ROWS = 2_000  # at 5,000 classes, the limit on cells alone would 
 _ENOUGH_ROWS, _ENOUGH_FOR_A_LEVEL, _ENOUGH_EVENTS = 100_000, 40, 5_000
 # Four weights from two fifths of this many rows add about 0.2% to the risk.
 _PLENTY_OF_ROWS, _PLENTY_OF_EVENTS = 4_000, 500
+# A learner's own noise enters the mix by its weight squared: below this, by under a sixteenth.
+# Cheap refits then save a fifth of a default profile's time, and add under 1% to a model's error.
+_MINOR_WEIGHT = 0.25
 
 
 class LearnerWarning(UserWarning):
@@ -84,27 +87,27 @@ class Work:
     problem: Problem
     library: dict[str, Any]
     splits: list[TrainTest]
-    inner: int  # how many of the splits, from the first, only choose weights
-    latest: dict[int, Training] = field(default_factory=dict)
+    latest: dict[tuple[int, bool], Training] = field(default_factory=dict)
 
-    def training(self, split: int) -> Training:
+    def training(self, split: int, is_minor: bool) -> Training:
         """The latest is kept, so that the learners of one split share their design and effects."""
-        training = self.latest.get(split)
+        training = self.latest.get((split, is_minor))
         if training is None:
             self.latest.clear()
-            rows, only_weighs = self.splits[split][0], split < self.inner
-            training = self.latest[split] = make_training(self.problem, rows, only_weighs)
+            training = make_training(self.problem, self.splits[split][0], is_minor)
+            self.latest[split, is_minor] = training
         return training
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Work, (self.problem, self.library, self.splits, self.inner)
+        return Work, (self.problem, self.library, self.splits)
 
 
 class Stacker:
     """Builds stacks from one pool of splits, and warns once about each learner.
 
-    `refits` holds the training rows of each stack that `nested` is to build. The first `inner`
-    splits only choose weights, and nobody sees their predictions.
+    `refits` holds the training rows of each stack that `nested` is to build. If the splits are
+    `inner`, they only choose weights, and their fits are minor. So is the refit of a learner that
+    gets little weight: it is made as cheaply as the fits that earned that weight.
     """
 
     def __init__(
@@ -115,14 +118,14 @@ class Stacker:
         refits: Sequence[Integers],
         metalearner: Any,
         n_jobs: int | None,
-        inner: int = 0,
+        inner: bool = False,
     ) -> None:
         self.problem, self.names, self.metalearner = problem, list(library), metalearner
         scored = scored_rows(problem)
         self.splits = [(train, test[scored[test]]) for train, test in splits]
-        self.refits = refits
+        self.refits, self.inner = refits, inner
         tried = [(rows, rows[:20]) for rows in refits]  # a few predictions show that a refit works
-        self.workers = Workers(Work(problem, library, [*self.splits, *tried], inner), n_jobs)
+        self.workers = Workers(Work(problem, library, [*self.splits, *tried]), n_jobs)
         self.messages: dict[str, dict[str, None]] = {name: {} for name in library}
         if any(not hasattr(learner, "fit") for learner in library.values()):
             for remark in problem.remarks:
@@ -140,7 +143,11 @@ class Stacker:
             for name in stack.weights
             if name not in stack.models
         }:
-            for (name, number), refit in self._run(list(due), keep=True).items():
+            is_minor = {
+                job: self.inner and stack.weights[job[0]] < _MINOR_WEIGHT
+                for job, stack in due.items()
+            }
+            for (name, number), refit in self._run(is_minor, keep=True).items():
                 stack = due[name, number]
                 if stack.record(name, [refit]) and refit.model:
                     stack.models[name] = refit.model
@@ -162,7 +169,8 @@ class Stacker:
         ]
 
     def _cross_validate(self, keep: bool) -> dict[Job, Attempt]:
-        return self._run([(name, k) for k in range(len(self.splits)) for name in self.names], keep)
+        jobs = [(name, k) for k in range(len(self.splits)) for name in self.names]
+        return self._run(dict.fromkeys(jobs, self.inner), keep)
 
     def _weighed(self, attempts: dict[Job, Attempt], rows: Integers, used: Sequence[int]) -> Stack:
         inside = {k: np.isin(self.splits[k][1], rows, kind="table") for k in used}
@@ -174,8 +182,10 @@ class Stacker:
         stack.weigh(self.problem, self.metalearner)
         return stack
 
-    def _run(self, jobs: list[Job], keep: bool) -> dict[Job, Attempt]:
-        attempts = list(self.workers.map(_attempt, [(*job, keep) for job in jobs], label="Fitting"))
+    def _run(self, is_minor: dict[Job, bool], keep: bool) -> dict[Job, Attempt]:
+        jobs = sorted(is_minor, key=lambda job: (job[1], is_minor[job]))  # to share a `Training`
+        tasks = [(*job, is_minor[job], keep) for job in jobs]
+        attempts = list(self.workers.map(_attempt, tasks, label="Fitting"))
         for (name, _), attempt in zip(jobs, attempts, strict=True):
             dropped = [f"dropped after {attempt.error}"] if attempt.error else []
             self.messages[name] |= dict.fromkeys(dropped + attempt.messages)
@@ -194,13 +204,13 @@ def _marked_rows(predictions: Any, marked: NDArray[np.bool]) -> Floats:
     return np.asarray(np.broadcast_to(predictions, (len(marked), predictions.shape[1]))[marked])
 
 
-def _attempt(work: Work, name: str, split: int, keep: bool) -> Attempt:
+def _attempt(work: Work, name: str, split: int, is_minor: bool, keep: bool) -> Attempt:
     problem, learner, test = work.problem, work.library[name], work.splits[split][1]
     attempt, start = Attempt(), time.perf_counter()
     # A worker's warnings never reach the parent, so they travel back with the result.
     with collect_warnings() as caught:
         try:
-            model = fit_learner(learner, work.training(split), problem)
+            model = fit_learner(learner, work.training(split, is_minor), problem)
             predictions = np.empty((0, problem.outputs))
             if len(test):
                 predictions = np.asarray(model.predict(problem.features, test))

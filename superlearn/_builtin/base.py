@@ -23,7 +23,7 @@ class Training:
 
     `sizes` counts each column's categories (0 for numbers), `flags` marks numbers that are 0 or 1,
     and `varying` is the column to be predicted at each level. Weights are positive with mean 1.
-    A fit that `only_weighs` is never kept: it serves to choose an ensemble's weights. `sets`
+    A fit that `is_minor` only chooses an ensemble's weights, or will have little of them. `sets`
     has the indicators of any sets of codes, in blocks of `set_widths`: codes, then prefixes.
     """
 
@@ -38,7 +38,7 @@ class Training:
     target_type: TargetType
     outputs: int
     seed: int
-    only_weighs: bool = False
+    is_minor: bool = False
     sets: Any = None
     set_widths: tuple[int, ...] = ()
     _derived: dict[Any, Any] = field(default_factory=dict, init=False)
@@ -58,7 +58,7 @@ class Training:
     @property
     def may_economize(self) -> bool:
         """With thousands of rows, half the work gives nearly the same held-out risk."""
-        return self.only_weighs and self.is_large
+        return self.is_minor and self.is_large
 
     @property
     def wide(self) -> list[int]:

@@ -82,7 +82,7 @@ def _tree_count(training: Training, drawn: int) -> int:
     count = _TREES
     if training.outputs > _FEW_CLASSES:
         steady = min(_ROWS_IN_ALL // drawn, _CLASS_ROWS * training.outputs // len(training.rows))
-        count = int(np.clip(steady, _TREES // 2, _TREES if training.only_weighs else 4 * _TREES))
+        count = int(np.clip(steady, _TREES // 2, _TREES if training.is_minor else 4 * _TREES))
     return count // 2 if training.may_economize else count
 
 

@@ -98,3 +98,25 @@ def test_risks_and_their_errors_match_the_formula():
     np.testing.assert_allclose(risks.risk, [*losses.mean(), np.mean((nested - Y) ** 2)])
     labels = [label.get_text() for label in plot_risk(risks).get_yticklabels()]
     assert labels == risks.risk.sort_values(ascending=False).index.tolist()
+
+
+def test_a_learner_of_little_weight_is_refitted_cheaply_at_little_cost(monkeypatch):
+    generator = np.random.default_rng(0)
+    x = generator.normal(size=(7_000, 4))
+    truth = x.sum(axis=1) + 0.25 * np.sign(x[:, 0] * x[:, 1])
+    y = generator.normal(truth)
+
+    def refits():
+        fit = cross_fit(x, y, learners=["glm", "forest"], random_state=0)
+        sizes = {
+            (stack.weights["forest"] < 0.25, len(stack.models["forest"].model.trees))
+            for stack in fit._stacks
+        }
+        return sizes, np.mean((fit.predict()[:, 0] - truth) ** 2)
+
+    sizes, error = refits()
+    assert sizes == {(True, 20), (False, 40)}  # the weights lie about a quarter
+    monkeypatch.setattr("superlearn._stacking._MINOR_WEIGHT", 0)
+    sizes, least_error = refits()
+    assert sizes == {(True, 40), (False, 40)}
+    assert error < 1.03 * least_error

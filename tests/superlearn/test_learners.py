@@ -157,3 +157,14 @@ def test_a_forest_over_many_classes_finds_the_one_column_that_matters():
     y = generator.integers(5, size=2000) + 5 * (x[:, 0] > 0.5)
     chances = cross_fit(x, y, target_type="multiclass", learners="forest", folds=2).predict()
     assert chances[x[:, 0] > 0.5, 5:].sum(axis=1).mean() > 0.95
+
+
+@pytest.mark.parametrize("apart", [0.3, 2.0])
+def test_the_multinomial_fit_reaches_scikit_learn_s_optimum(apart):
+    generator = np.random.default_rng(0)
+    classes = np.append(generator.integers(7, size=600), [7, 7, 7])
+    x = generator.normal(0, apart, (8, 4))[classes] + generator.exponential(size=(603, 4))
+    x = (x - x.mean(axis=0)) / x.std(axis=0)
+    wanted = LogisticRegression(C=1, tol=1e-10, max_iter=10_000).fit(x, classes).predict_proba(x)
+    found = SuperLearnerClassifier("glm").fit(x, classes).predict_proba(x)
+    np.testing.assert_allclose(found, wanted, atol=2e-3)
