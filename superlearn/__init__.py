@@ -4,7 +4,7 @@ from superlearn._assessment import ensemble_risk, plot_risk
 from superlearn._cross_fitting import CrossFit, cross_fit
 from superlearn._estimators import SuperLearnerClassifier, SuperLearnerRegressor
 from superlearn._folds import make_folds
-from superlearn._parallel import Workers, one_thread
+from superlearn._parallel import Workers, in_threads, one_thread, workers_starting
 from superlearn._stacking import LearnerWarning
 from superlearn._tables.columns import Reading, as_frame, read_column
 from superlearn._tables.text import is_blank
@@ -21,9 +21,11 @@ __all__ = [
     "collect_warnings",
     "cross_fit",
     "ensemble_risk",
+    "in_threads",
     "is_blank",
     "make_folds",
     "one_thread",
     "plot_risk",
     "read_column",
+    "workers_starting",
 ]

@@ -7,12 +7,15 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from functools import lru_cache, partial
+from importlib import import_module
 from itertools import chain
+from operator import call
 from typing import Any, TypeVar
 
-from joblib import Parallel, delayed
+from joblib import Parallel, cpu_count, delayed, parallel_config
 from joblib.parallel import effective_n_jobs, get_active_backend
 from sklearn import config_context, get_config
 from threadpoolctl import ThreadpoolController
@@ -27,6 +30,7 @@ Task = tuple[Any, ...]
 _SECONDS_BETWEEN_LOGS = 10
 _MOST_SENDINGS = 4
 _log = logging.getLogger("superlearn")
+_starting: ContextVar[Iterator[Any] | None] = ContextVar("starting", default=None)
 
 
 class Workers:
@@ -47,10 +51,9 @@ class Workers:
     """
 
     def __init__(self, shared: Any, n_jobs: int | None = None) -> None:
-        backend, self._n_jobs = get_active_backend()[0], n_jobs
-        leaves = effective_n_jobs(n_jobs) > 1 and not getattr(backend, "uses_threads", False)
+        self._n_jobs, leaves = n_jobs, _are_processes(n_jobs)
         self._shared, self._is_packed = pack(shared) if leaves else shared, leaves
-        self._client = getattr(backend, "client", None) if leaves else None
+        self._client = getattr(get_active_backend()[0], "client", None) if leaves else None
         self._scattered: Any = None
 
     def map(
@@ -95,19 +98,14 @@ class Workers:
         run = partial(_run_batch, function, get_config(), self._is_packed)
         if workers == 1:  # dask's backend would send these too
             return (run(self._shared, batch) for batch in batches)
+        if self._is_packed:
+            _wait_for_start()
         if self._client is None:
             return self._send(run, self._shared, batches)
         return self._on_cluster(run, batches)
 
     def _send(self, run: Callable[..., Any], shared: Any, batches: list[Any]) -> Iterator[Any]:
-        streams = get_active_backend()[0].supports_return_generator
-        parallel = Parallel(
-            self._n_jobs,
-            return_as="generator" if streams else "list",
-            batch_size=1,
-            max_nbytes=MAPPED_BYTES,
-        )
-        yield from parallel(delayed(run)(shared, batch) for batch in batches)
+        yield from _parallel(self._n_jobs)(delayed(run)(shared, batch) for batch in batches)
 
     def _on_cluster(self, run: Callable[..., Any], batches: list[Any]) -> Iterator[Any]:
         """dask prunes idle copies of the data, so one dead worker can take the last with it."""
@@ -123,6 +121,100 @@ class Workers:
             except CancelledError:
                 self._scattered = None
         raise RuntimeError("The cluster keeps losing its workers. See if they run out of memory.")
+
+
+def _are_processes(n_jobs: int | None) -> bool:
+    uses_threads = getattr(get_active_backend()[0], "uses_threads", False)
+    return effective_n_jobs(n_jobs) > 1 and not uses_threads
+
+
+def _parallel(n_jobs: int | None) -> Parallel:
+    streams = get_active_backend()[0].supports_return_generator
+    return_as = "generator" if streams else "list"
+    return Parallel(n_jobs, return_as=return_as, batch_size=1, max_nbytes=MAPPED_BYTES)
+
+
+@contextmanager
+def workers_starting(n_jobs: int | None, package: str = "superlearn") -> Iterator[None]:
+    """Start the workers now, so that their imports run while their first tasks are prepared.
+
+    Parameters
+    ----------
+    n_jobs : int, optional
+        Workers, as `Workers` will be given it.
+    package : str
+        What they are to import.
+
+    Yields
+    ------
+    None
+        At once. The first `Workers.map` waits for the imports, or else the end of the context.
+
+    Examples
+    --------
+    >>> with workers_starting(1):
+    ...     print(list(Workers(10, 1).map(pow, [(2,)])))
+    [100]
+    """
+    if _starting.get() is not None or not _are_processes(n_jobs):
+        yield
+        return
+    imports = [delayed(_load)(package)] * effective_n_jobs(n_jobs)
+    token = _starting.set(iter(_parallel(n_jobs)(imports)))
+    try:
+        yield
+    finally:
+        _wait_for_start()
+        _starting.reset(token)
+
+
+def _load(package: str) -> None:
+    import_module(package)
+
+
+def _wait_for_start() -> None:
+    """A backend serves one call at a time. If a worker is amiss, a real task will say how."""
+    with suppress(Exception):
+        list(_starting.get() or ())
+
+
+def in_threads(
+    function: Callable[[Any], Result],
+    items: Sequence[Any],
+    n_jobs: int | None,
+    *,
+    label: str = "Working",
+) -> list[Result]:
+    """Share out work that is too brief to send anywhere, among threads of this process.
+
+    Parameters
+    ----------
+    function : callable
+        Called on each item. It gains only while it is in compiled code, such as NumPy's.
+    items : list
+        What to call it on.
+    n_jobs : int, optional
+        The workers' budget, which is free while they are idle. Results do not depend on it.
+    label : str
+        Names the progress.
+
+    Returns
+    -------
+    list
+        Each item's result, in order.
+
+    Examples
+    --------
+    >>> in_threads(abs, [-1, -2], n_jobs=2)
+    [1, 2]
+    """
+    if len(items) == 1:  # as for each of a pass's thousands of blocks
+        with one_thread():
+            return [function(items[0])]
+    threads = max(min(effective_n_jobs(n_jobs), cpu_count(), len(items)), 1)
+    with parallel_config(backend="threading"):
+        tasks = [(item,) for item in items]
+        return list(Workers(function, threads).map(call, tasks, label=label))
 
 
 def _batches(tasks: Sequence[Task], workers: int) -> Iterator[Sequence[Task]]:
