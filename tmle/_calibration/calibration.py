@@ -92,10 +92,7 @@ class Calibration:
         elif "others' working" in self._found:
             distribution = self._against_few(differences)
         else:
-            noise = self._noise(rows, self._coefficients)
-            distribution = of_events(rows, self._coefficients, others + noise)
-            if not (others + noise).any():
-                distribution = replace(distribution, plain=plain_counts(rows))
+            distribution = self._against_many
         if self._apart.any():  # the expected mean may then be far from its estimate
             possible, counts = (low - high, high - low), None
         test = self._test(differences, distribution, Linear(), counts=counts)
@@ -131,6 +128,14 @@ class Calibration:
         )
         total = SharedTotal(expected + apart * means, apart)
         return replace(test, scale=total, possible=(0, np.inf), counts=both).against(1.0)
+
+    @cached_property
+    def _against_many(self) -> Distribution:
+        """That of a difference in events, where the other levels' rows add a normal term."""
+        rows = self._compared
+        normal = self._others + self._noise(rows, self._coefficients)
+        distribution = of_events(rows, self._coefficients, normal)
+        return distribution if normal.any() else replace(distribution, plain=plain_counts(rows))
 
     def _against_few(self, differences: Floats) -> Distribution:
         """The reference rows mirror a level's own, with `_leverages` times their variance.
