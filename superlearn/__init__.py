@@ -1,13 +1,15 @@
 """A stacking Super Learner for scikit-learn, and cross-fitting with it."""
 
 from superlearn._assessment import ensemble_risk, plot_risk
+from superlearn._backend import workers_starting
 from superlearn._cross_fitting import CrossFit, cross_fit
 from superlearn._estimators import SuperLearnerClassifier, SuperLearnerRegressor
 from superlearn._folds import make_folds
-from superlearn._parallel import Workers, in_threads, one_thread, workers_starting
+from superlearn._parallel import Workers, in_threads
 from superlearn._stacking import LearnerWarning
 from superlearn._tables.columns import Reading, as_frame, read_column
 from superlearn._tables.text import is_blank
+from superlearn._thread_limits import one_thread
 from superlearn._warnings import collect_warnings
 
 __all__ = [

@@ -17,6 +17,7 @@ from superlearn._problem import Problem, make_problem
 from superlearn._stack import Stack
 from superlearn._stacking import Stacker, has_plenty, weighing_rows
 from superlearn._tables.columns import as_frame
+from superlearn._thread_limits import one_thread
 from superlearn._types import Floats, Integers, TargetType
 
 
@@ -124,7 +125,11 @@ class CrossFit:
         def of_fold(k: int) -> Floats:
             return self._stacks[k].predict(partial(predict, rows[places[k]], places[k]))
 
-        parts = in_threads(of_fold, list(places), n_jobs, label="Predicting")
+        if n_jobs == 1:  # as inside a worker's task, which calls this for each block
+            with one_thread():
+                parts = [of_fold(k) for k in places]
+        else:
+            parts = in_threads(of_fold, list(places), n_jobs, label="Predicting")
         if len(parts) == 1:
             return parts[0]
         widest = max(parts, key=lambda part: part.shape[1])

@@ -1,28 +1,24 @@
 """All parallel work: flat lists of single-threaded tasks, run by joblib."""
 
 import logging
-import sys
-import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager, suppress
-from contextvars import ContextVar
-from functools import lru_cache, partial
-from importlib import import_module
+from functools import partial
 from itertools import chain
 from operator import call
 from typing import Any, TypeVar
 
-from joblib import Parallel, cpu_count, delayed, parallel_config
+from joblib import cpu_count, delayed, parallel_config
 from joblib.parallel import effective_n_jobs, get_active_backend
 from sklearn import config_context, get_config
-from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
+from superlearn._backend import are_processes, make_parallel, wait_for_start
 from superlearn._memory import recycling_memory
-from superlearn._shipping import MAPPED_BYTES, pack, scatter, unpack
+from superlearn._shipping import pack, scatter, unpack
+from superlearn._thread_limits import one_thread
 from superlearn._warnings import collect_warnings
 
 Result = TypeVar("Result")
@@ -30,7 +26,6 @@ Task = tuple[Any, ...]
 _SECONDS_BETWEEN_LOGS = 10
 _MOST_SENDINGS = 4
 _log = logging.getLogger("superlearn")
-_starting: ContextVar[Iterator[Any] | None] = ContextVar("starting", default=None)
 
 
 class Workers:
@@ -51,7 +46,7 @@ class Workers:
     """
 
     def __init__(self, shared: Any, n_jobs: int | None = None) -> None:
-        self._n_jobs, leaves = n_jobs, _are_processes(n_jobs)
+        self._n_jobs, leaves = n_jobs, are_processes(n_jobs)
         self._shared, self._is_packed = pack(shared) if leaves else shared, leaves
         self._client = getattr(get_active_backend()[0], "client", None) if leaves else None
         self._scattered: Any = None
@@ -99,13 +94,13 @@ class Workers:
         if workers == 1:  # dask's backend would send these too
             return (run(self._shared, batch) for batch in batches)
         if self._is_packed:
-            _wait_for_start()
+            wait_for_start()
         if self._client is None:
             return self._send(run, self._shared, batches)
         return self._on_cluster(run, batches)
 
     def _send(self, run: Callable[..., Any], shared: Any, batches: list[Any]) -> Iterator[Any]:
-        yield from _parallel(self._n_jobs)(delayed(run)(shared, batch) for batch in batches)
+        yield from make_parallel(self._n_jobs)(delayed(run)(shared, batch) for batch in batches)
 
     def _on_cluster(self, run: Callable[..., Any], batches: list[Any]) -> Iterator[Any]:
         """dask prunes idle copies of the data, so one dead worker can take the last with it."""
@@ -121,61 +116,6 @@ class Workers:
             except CancelledError:
                 self._scattered = None
         raise RuntimeError("The cluster keeps losing its workers. See if they run out of memory.")
-
-
-def _are_processes(n_jobs: int | None) -> bool:
-    uses_threads = getattr(get_active_backend()[0], "uses_threads", False)
-    return effective_n_jobs(n_jobs) > 1 and not uses_threads
-
-
-def _parallel(n_jobs: int | None) -> Parallel:
-    streams = get_active_backend()[0].supports_return_generator
-    return_as = "generator" if streams else "list"
-    return Parallel(n_jobs, return_as=return_as, batch_size=1, max_nbytes=MAPPED_BYTES)
-
-
-@contextmanager
-def workers_starting(n_jobs: int | None, package: str = "superlearn") -> Iterator[None]:
-    """Start the workers now, so that their imports run while their first tasks are prepared.
-
-    Parameters
-    ----------
-    n_jobs : int, optional
-        Workers, as `Workers` will be given it.
-    package : str
-        What they are to import.
-
-    Yields
-    ------
-    None
-        At once. The first `Workers.map` waits for the imports, or else the end of the context.
-
-    Examples
-    --------
-    >>> with workers_starting(1):
-    ...     print(list(Workers(10, 1).map(pow, [(2,)])))
-    [100]
-    """
-    if _starting.get() is not None or not _are_processes(n_jobs):
-        yield
-        return
-    imports = [delayed(_load)(package)] * effective_n_jobs(n_jobs)
-    token = _starting.set(iter(_parallel(n_jobs)(imports)))
-    try:
-        yield
-    finally:
-        _wait_for_start()
-        _starting.reset(token)
-
-
-def _load(package: str) -> None:
-    import_module(package)
-
-
-def _wait_for_start() -> None:
-    """A backend serves one call at a time. If a worker is amiss, a real task will say how."""
-    with suppress(Exception):
-        list(_starting.get() or ())
 
 
 def in_threads(
@@ -208,9 +148,6 @@ def in_threads(
     >>> in_threads(abs, [-1, -2], n_jobs=2)
     [1, 2]
     """
-    if len(items) == 1:  # as for each of a pass's thousands of blocks
-        with one_thread():
-            return [function(items[0])]
     threads = max(min(effective_n_jobs(n_jobs), cpu_count(), len(items)), 1)
     with parallel_config(backend="threading"):
         tasks = [(item,) for item in items]
@@ -243,46 +180,3 @@ def _run_batch(
                 result = function(shared, *task)
             results.append((result, [warning.message for warning in caught]))
     return results
-
-
-@lru_cache(maxsize=1)
-def _thread_pools(modules: int) -> tuple[Any, Any]:
-    """Finding the pools takes milliseconds, so look again only once more has been imported."""
-    pools = ThreadpoolController()
-    return pools.select(user_api="blas"), pools.select(user_api="openmp")
-
-
-class _BlasCap:
-    """BLAS has one limit for the whole process, so the last thread to finish restores it."""
-
-    lock, users, limits = threading.Lock(), 0, ExitStack()
-
-
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """Cap BLAS and OpenMP at one thread, so `n_jobs` is the whole budget and changes no digit.
-
-    Yields
-    ------
-    None
-        The cap lasts as long as the context.
-
-    Examples
-    --------
-    >>> with one_thread():
-    ...     print(sum([1, 2]))
-    3
-    """
-    with _BlasCap.lock:
-        blas, openmp = _thread_pools(len(sys.modules))
-        if not _BlasCap.users:
-            _BlasCap.limits.enter_context(blas.limit(limits=1))
-        _BlasCap.users += 1
-    try:
-        with openmp.limit(limits=1):
-            yield
-    finally:
-        with _BlasCap.lock:
-            _BlasCap.users -= 1
-            if not _BlasCap.users:
-                _BlasCap.limits.close()
