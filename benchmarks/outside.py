@@ -77,7 +77,7 @@ def replicate(method, name, seed):
 
 
 if __name__ == "__main__":
-    settings = options(__doc__, sets=20, first=0, methods=",".join(METHODS))
+    settings = options(__doc__, sets=40, first=200, methods=",".join(METHODS))
     seeds = range(settings.first, settings.first + (1 if settings.quick else settings.sets))
     due = [(m, name, s) for s in seeds for name in DESIGNS for m in settings.methods.split(",")]
     results, keys = run("outside", replicate, due, settings), ["design", "method"]
