@@ -1,15 +1,13 @@
 """A stacking Super Learner for scikit-learn, and cross-fitting with it."""
 
 from superlearn._assessment import ensemble_risk, plot_risk
-from superlearn._backend import workers_starting
 from superlearn._cross_fitting import CrossFit, cross_fit
 from superlearn._estimators import SuperLearnerClassifier, SuperLearnerRegressor
 from superlearn._folds import make_folds
-from superlearn._parallel import Workers, in_threads
+from superlearn._parallel import Workers, one_thread
 from superlearn._stacking import LearnerWarning
 from superlearn._tables.columns import Reading, as_frame, read_column
 from superlearn._tables.text import is_blank
-from superlearn._thread_limits import one_thread
 from superlearn._warnings import collect_warnings
 
 __all__ = [
@@ -23,11 +21,9 @@ __all__ = [
     "collect_warnings",
     "cross_fit",
     "ensemble_risk",
-    "in_threads",
     "is_blank",
     "make_folds",
     "one_thread",
     "plot_risk",
     "read_column",
-    "workers_starting",
 ]

@@ -12,12 +12,11 @@ from superlearn._folds import TrainTest, make_folds, splits_of
 from superlearn._learners import Fitted
 from superlearn._library import make_library
 from superlearn._metalearners import check_metalearner
-from superlearn._parallel import in_threads
+from superlearn._parallel import one_thread
 from superlearn._problem import Problem, make_problem
 from superlearn._stack import Stack
 from superlearn._stacking import Stacker, has_plenty, weighing_rows
 from superlearn._tables.columns import as_frame
-from superlearn._thread_limits import one_thread
 from superlearn._types import Floats, Integers, TargetType
 
 
@@ -55,7 +54,7 @@ class CrossFit:
         """
         return self._summary.copy()
 
-    def predict(self, X: Any = None, *, rows: Any = None, n_jobs: int | None = 1) -> Floats:
+    def predict(self, X: Any = None, *, rows: Any = None) -> Floats:
         """Predict each row by the ensemble that did not see it.
 
         Parameters
@@ -64,8 +63,6 @@ class CrossFit:
             An altered copy of the training table, row for row.
         rows : array, optional
             The positions of the rows to predict. By default all.
-        n_jobs : int, optional
-            Threads, among which the folds are shared out.
 
         Returns
         -------
@@ -76,25 +73,21 @@ class CrossFit:
         if X is None:
             features = self._problem.features
             return self._by_fold(
-                rows, outputs, n_jobs, lambda part, _, model: model.predict(features, part)
+                rows, outputs, lambda part, _, model: model.predict(features, part)
             )
         frame = as_frame(X)
         rows = np.arange(len(frame)) if rows is None else rows
         given = X[rows] if isinstance(X, np.ndarray) else frame.iloc[rows]
         altered = self._problem.features.schema.encode(given)
-        return self._by_fold(
-            rows, outputs, n_jobs, lambda _, places, model: model.predict(altered, places)
-        )
+        return self._by_fold(rows, outputs, lambda _, places, model: model.predict(altered, places))
 
-    def predict_each(self, *, rows: Any = None, n_jobs: int | None = 1) -> Floats:
+    def predict_each(self, *, rows: Any = None) -> Floats:
         """Predict out of fold with the `varying` column set to each of its levels.
 
         Parameters
         ----------
         rows : array, optional
             The positions of the rows to predict. By default all.
-        n_jobs : int, optional
-            Threads, among which the folds are shared out.
 
         Returns
         -------
@@ -104,16 +97,10 @@ class CrossFit:
         if self._problem.varying is None:
             raise ValueError("predict_each needs a column: pass `varying=` to cross_fit.")
         problem, width = self._problem, len(self._problem.levels)
-        return self._by_fold(
-            rows, width, n_jobs, lambda part, _, model: model.predict_each(problem, part)
-        )
+        return self._by_fold(rows, width, lambda part, _, model: model.predict_each(problem, part))
 
     def _by_fold(
-        self,
-        rows: Any,
-        width: int,
-        n_jobs: int | None,
-        predict: Callable[[Integers, Integers, Fitted], Floats],
+        self, rows: Any, width: int, predict: Callable[[Integers, Integers, Fitted], Floats]
     ) -> Floats:
         rows = np.arange(len(self.folds)) if rows is None else np.asarray(rows)
         rows = np.flatnonzero(rows) if rows.dtype == bool else rows
@@ -121,15 +108,11 @@ class CrossFit:
             return np.empty((0, width))
         folds = self.folds[rows]
         places = {k: np.flatnonzero(folds == k) for k in np.unique(folds)}
-
-        def of_fold(k: int) -> Floats:
-            return self._stacks[k].predict(partial(predict, rows[places[k]], places[k]))
-
-        if n_jobs == 1:  # as inside a worker's task, which calls this for each block
-            with one_thread():
-                parts = [of_fold(k) for k in places]
-        else:
-            parts = in_threads(of_fold, list(places), n_jobs, label="Predicting")
+        with one_thread():
+            parts: list[Floats] = [
+                self._stacks[k].predict(partial(predict, rows[inside], inside))
+                for k, inside in places.items()
+            ]
         if len(parts) == 1:
             return parts[0]
         widest = max(parts, key=lambda part: part.shape[1])

@@ -11,10 +11,10 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_dat
 from superlearn._folds import make_splits
 from superlearn._library import make_library
 from superlearn._metalearners import check_metalearner
+from superlearn._parallel import one_thread
 from superlearn._problem import Problem, make_problem
 from superlearn._stacking import Stacker
 from superlearn._tables.columns import as_frame
-from superlearn._thread_limits import one_thread
 from superlearn._types import Floats, TargetType
 
 

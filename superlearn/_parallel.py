@@ -1,24 +1,25 @@
 """All parallel work: flat lists of single-threaded tasks, run by joblib."""
 
 import logging
+import sys
+import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from functools import partial
+from contextlib import ExitStack, contextmanager
+from functools import lru_cache, partial
 from itertools import chain
-from operator import call
 from typing import Any, TypeVar
 
-from joblib import cpu_count, delayed, parallel_config
+from joblib import Parallel, delayed
 from joblib.parallel import effective_n_jobs, get_active_backend
 from sklearn import config_context, get_config
+from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
-from superlearn._backend import are_processes, make_parallel, wait_for_start
 from superlearn._memory import recycling_memory
-from superlearn._shipping import pack, scatter, unpack
-from superlearn._thread_limits import one_thread
+from superlearn._shipping import MAPPED_BYTES, pack, scatter, unpack
 from superlearn._warnings import collect_warnings
 
 Result = TypeVar("Result")
@@ -46,9 +47,10 @@ class Workers:
     """
 
     def __init__(self, shared: Any, n_jobs: int | None = None) -> None:
-        self._n_jobs, leaves = n_jobs, are_processes(n_jobs)
+        backend, self._n_jobs = get_active_backend()[0], n_jobs
+        leaves = effective_n_jobs(n_jobs) > 1 and not getattr(backend, "uses_threads", False)
         self._shared, self._is_packed = pack(shared) if leaves else shared, leaves
-        self._client = getattr(get_active_backend()[0], "client", None) if leaves else None
+        self._client = getattr(backend, "client", None) if leaves else None
         self._scattered: Any = None
 
     def map(
@@ -93,14 +95,19 @@ class Workers:
         run = partial(_run_batch, function, get_config(), self._is_packed)
         if workers == 1:  # dask's backend would send these too
             return (run(self._shared, batch) for batch in batches)
-        if self._is_packed:
-            wait_for_start()
         if self._client is None:
             return self._send(run, self._shared, batches)
         return self._on_cluster(run, batches)
 
     def _send(self, run: Callable[..., Any], shared: Any, batches: list[Any]) -> Iterator[Any]:
-        yield from make_parallel(self._n_jobs)(delayed(run)(shared, batch) for batch in batches)
+        streams = get_active_backend()[0].supports_return_generator
+        parallel = Parallel(
+            self._n_jobs,
+            return_as="generator" if streams else "list",
+            batch_size=1,
+            max_nbytes=MAPPED_BYTES,
+        )
+        yield from parallel(delayed(run)(shared, batch) for batch in batches)
 
     def _on_cluster(self, run: Callable[..., Any], batches: list[Any]) -> Iterator[Any]:
         """dask prunes idle copies of the data, so one dead worker can take the last with it."""
@@ -116,42 +123,6 @@ class Workers:
             except CancelledError:
                 self._scattered = None
         raise RuntimeError("The cluster keeps losing its workers. See if they run out of memory.")
-
-
-def in_threads(
-    function: Callable[[Any], Result],
-    items: Sequence[Any],
-    n_jobs: int | None,
-    *,
-    label: str = "Working",
-) -> list[Result]:
-    """Share out work that is too brief to send anywhere, among threads of this process.
-
-    Parameters
-    ----------
-    function : callable
-        Called on each item. It gains only while it is in compiled code, such as NumPy's.
-    items : list
-        What to call it on.
-    n_jobs : int, optional
-        The workers' budget, which is free while they are idle. Results do not depend on it.
-    label : str
-        Names the progress.
-
-    Returns
-    -------
-    list
-        Each item's result, in order.
-
-    Examples
-    --------
-    >>> in_threads(abs, [-1, -2], n_jobs=2)
-    [1, 2]
-    """
-    threads = max(min(effective_n_jobs(n_jobs), cpu_count(), len(items)), 1)
-    with parallel_config(backend="threading"):
-        tasks = [(item,) for item in items]
-        return list(Workers(function, threads).map(call, tasks, label=label))
 
 
 def _batches(tasks: Sequence[Task], workers: int) -> Iterator[Sequence[Task]]:
@@ -180,3 +151,46 @@ def _run_batch(
                 result = function(shared, *task)
             results.append((result, [warning.message for warning in caught]))
     return results
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(modules: int) -> tuple[Any, Any]:
+    """Finding the pools takes milliseconds, so look again only once more has been imported."""
+    pools = ThreadpoolController()
+    return pools.select(user_api="blas"), pools.select(user_api="openmp")
+
+
+class _BlasCap:
+    """BLAS has one limit for the whole process, so the last thread to finish restores it."""
+
+    lock, users, limits = threading.Lock(), 0, ExitStack()
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Cap BLAS and OpenMP at one thread, so `n_jobs` is the whole budget and changes no digit.
+
+    Yields
+    ------
+    None
+        The cap lasts as long as the context.
+
+    Examples
+    --------
+    >>> with one_thread():
+    ...     print(sum([1, 2]))
+    3
+    """
+    with _BlasCap.lock:
+        blas, openmp = _thread_pools(len(sys.modules))
+        if not _BlasCap.users:
+            _BlasCap.limits.enter_context(blas.limit(limits=1))
+        _BlasCap.users += 1
+    try:
+        with openmp.limit(limits=1):
+            yield
+    finally:
+        with _BlasCap.lock:
+            _BlasCap.users -= 1
+            if not _BlasCap.users:
+                _BlasCap.limits.close()

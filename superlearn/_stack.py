@@ -9,8 +9,8 @@ import pandas as pd
 
 from superlearn._learners import Fitted
 from superlearn._metalearners import solve_weights
+from superlearn._parallel import one_thread
 from superlearn._problem import Problem
-from superlearn._thread_limits import one_thread
 from superlearn._types import Floats, Integers
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from superlearn import as_frame, make_folds, workers_starting
+from superlearn import as_frame, make_folds
 from tmle._data.inputs import OutcomeType
 from tmle._data.order import canonical_order
 from tmle._data.sample import Sample
@@ -14,7 +14,7 @@ from tmle._data.study import Study
 from tmle._inference.fit import Fit
 from tmle._inference.subgroups import Subgroups, fit_subgroups
 from tmle._interface.estimand import Estimand
-from tmle._learning.known import Known, supplied_columns
+from tmle._learning.known import supplied_columns
 from tmle._learning.split import Split, choose_learners, draw_folds
 from tmle._targeting.estimators import TMLE, choose_estimator
 from tmle._targeting.solve import solve
@@ -128,25 +128,23 @@ def estimate(
         _check_reuse(reuse, sample, folds, repeats, short_stacking)
         sample = reuse._sample if list(sample.data) == list(reuse._sample.data) else sample
     study = Study(estimand, sample, outcome_type, event)
+
+    # 2. Split the rows into folds, once for each repeat.
     inherited = {} if reuse is None else reuse._solution.split.learners
     chosen = choose_learners(learners, study.nuisances, inherited)
-    will_learn = reuse is None and not all(isinstance(each, Known) for each in chosen.values())
+    if reuse is not None:
+        splits = [solution.split.again(chosen, n_jobs) for solution in reuse._solutions]
+    else:
+        labels = [folds] if np.shape(folds) == (sample.size,) else []
+        order = canonical_order(study, [*labels, *supplied_columns(chosen, sample)])
+        seeds = np.random.default_rng(random_state).integers(2**31, size=repeats).tolist()
+        splits = []
+        for seed in seeds:
+            drawn = draw_folds(study, order, folds, seed, is_first=not splits)
+            splits.append(Split(chosen, order, drawn, seed, n_jobs, short_stacking))
 
-    with workers_starting(n_jobs if will_learn else 1, "tmle"):
-        # 2. Split the rows into folds, once for each repeat.
-        if reuse is not None:
-            splits = [solution.split.again(chosen, n_jobs) for solution in reuse._solutions]
-        else:
-            labels = [folds] if np.shape(folds) == (sample.size,) else []
-            order = canonical_order(study, [*labels, *supplied_columns(chosen, sample)])
-            seeds = np.random.default_rng(random_state).integers(2**31, size=repeats).tolist()
-            splits = []
-            for seed in seeds:
-                drawn = draw_folds(study, order, folds, seed, is_first=not splits)
-                splits.append(Split(chosen, order, drawn, seed, n_jobs, short_stacking))
-
-        # 3. On each split, learn the nuisances and target them. 4. Average over the splits.
-        solutions = [solve(study, split, method, bound) for split in splits]
+    # 3. On each split, learn the nuisances and target them. 4. Average over the splits.
+    solutions = [solve(study, split, method, bound) for split in splits]
     return Fit(solutions, refit=partial(estimate, data=sample, **options))
 
 

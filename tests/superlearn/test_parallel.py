@@ -4,7 +4,6 @@ import os
 import signal
 import subprocess
 import sys
-import threading
 import time
 from pathlib import Path
 
@@ -21,7 +20,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import standardization
-from superlearn import Workers, collect_warnings, cross_fit, in_threads, workers_starting
+from superlearn import Workers, collect_warnings, cross_fit
 from superlearn._shipping import pack, unpack
 
 
@@ -211,60 +210,6 @@ def test_other_backends_give_the_serial_result_and_the_tasks_warnings(backend):
     np.testing.assert_array_equal(found, serial)
     np.testing.assert_array_equal(logs, [[-np.inf]] * 2)
     assert sum("divide by zero" in str(warning.message) for warning in caught) == 2
-
-
-WAITS_TO_BE_IMPORTED = """
-import os, pathlib, time
-pathlib.Path(f"{os.getpid()}.pid").touch()
-while not pathlib.Path("go").exists():
-    time.sleep(0.01)
-"""
-STARTS_EARLY = """
-import pathlib, sys, time, superlearn
-with superlearn.workers_starting(2, "waits"):
-    while len(list(pathlib.Path().glob("*.pid"))) < 2:
-        time.sleep(0.01)
-    pathlib.Path("go").touch()
-    print(set(superlearn.Workers("waits", 2).map(lambda name: name in sys.modules, [()] * 6)))
-"""
-
-
-def test_workers_import_while_the_caller_goes_on_and_then_get_its_tasks(tmp_path):
-    (tmp_path / "waits.py").write_text(WAITS_TO_BE_IMPORTED)  # each side waits for the other
-    command = [sys.executable, "-W", "error", "-c", STARTS_EARLY]
-    assert subprocess.check_output(command, cwd=tmp_path, text=True, timeout=120) == "{True}\n"
-
-
-@pytest.mark.parametrize("backend", ["loky", "dask"])
-def test_a_failure_at_the_start_hides_neither_results_nor_errors(client, backend):
-    client.wait_for_workers(2)
-    with joblib.parallel_config(backend=backend):
-        with workers_starting(2, "no_such_package"):
-            assert list(Workers(10, 2).map(pow, [(1,), (2,)])) == [10, 100]
-        with pytest.raises(KeyError, match="the caller's"), workers_starting(2):
-            raise KeyError("the caller's")
-        assert list(Workers(10, 2).map(pow, [(3,)])) == [1000]
-
-
-@pytest.mark.skipif(joblib.cpu_count() < 2, reason="threads are limited to the cores")
-def test_threads_run_side_by_side_here_even_beside_a_cluster(client):
-    both = threading.Barrier(2, timeout=60)
-
-    def meet(item):
-        both.wait()
-        return item, os.getpid()
-
-    with joblib.parallel_config(backend="dask"):
-        assert in_threads(meet, ["a", "b"], 2) == [("a", os.getpid()), ("b", os.getpid())]
-
-
-def test_predictions_do_not_depend_on_the_threads():
-    generator = np.random.default_rng(0)
-    table = pd.DataFrame({"x": generator.normal(size=300), "a": np.arange(300) % 3})
-    fit = cross_fit(table, generator.normal(table.x * table.a), varying="a", learners="fast")
-    np.testing.assert_array_equal(fit.predict(n_jobs=2), fit.predict())
-    np.testing.assert_array_equal(fit.predict(-table, n_jobs=2), fit.predict(-table))
-    np.testing.assert_array_equal(fit.predict_each(n_jobs=2), fit.predict_each())
 
 
 SLOW_FIT = """

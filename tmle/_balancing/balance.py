@@ -80,12 +80,7 @@ def balance(
             feature := _level_feature(propensity, learned[name], residuals, predictors)
         ) is not None:
             terms += score_curves(
-                residuals,
-                predictors,
-                feature,
-                folds,
-                None if held else propensity.width,
-                split.n_jobs,
+                residuals, predictors, feature, folds, None if held else propensity.width
             )
             done.append("balancing scores from boosted trees")
             if propensity.width > 2 and not is_supplied:
@@ -197,13 +192,13 @@ def _as_observed(predictions: Predictions) -> Floats:
     """A regression's prediction at each row's own treatment, in canonical order."""
     model, nuisance, order = predictions.model, predictions.nuisance, predictions.split.order
     if isinstance(model, CrossFit) and (nuisance.at or nuisance.varying is not None):
-        values = model.predict(n_jobs=predictions.split.n_jobs)
+        values = model.predict()
     else:
         values = predictions.raw(order, None)
     return np.asarray(values[:, 0], dtype=float)
 
 
-def _risks(residuals: Residuals, predictors: Predictors, n_jobs: int | None) -> Floats:
+def _risks(residuals: Residuals, predictors: Predictors) -> Floats:
     """The predictions, with whatever a few trees find that the learners missed.
 
     Without the trees, the mean z for `glm` on `extremes` is 3.2 in place of 0.07.
@@ -211,7 +206,7 @@ def _risks(residuals: Residuals, predictors: Predictors, n_jobs: int | None) -> 
     errors, weights = residuals.errors, residuals.weights
     if not (std_dev := np.sqrt(np.average(errors**2, weights=weights))):
         return residuals.fitted
-    _, missed = regress_feature(predictors, standardized(errors, weights), weights, n_jobs)
+    _, missed = regress_feature(predictors, standardized(errors, weights), weights)
     return np.asarray(residuals.fitted + std_dev * missed)
 
 
@@ -226,8 +221,7 @@ def _level_feature(
     if propensity.width <= 2:
         feature: Floats = 1.0 * levels
     elif _uses_covariates(regression):
-        risks = _risks(residuals, predictors, regression.split.n_jobs)
-        feature = mean_of_others(levels, risks, weights)
+        feature = mean_of_others(levels, _risks(residuals, predictors), weights)
     else:
         order = propensity.split.order
         feature = first_axis(propensity.raw(order[:: len(order) // AXIS_ROWS + 1], None))[levels]

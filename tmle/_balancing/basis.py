@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.linalg import cho_factor, cho_solve
 from scipy.sparse.linalg import LinearOperator, cg
 
-from superlearn import in_threads
+from tmle._balancing.threads import in_threads
 from tmle._types import Floats, Integers
 
 # p columns of B multiply the variance by about n / (n − p), so levels add a third at most.
@@ -100,7 +100,7 @@ def regress_out_of_fold(
         return gram, residuals[rows] @ matrix, information[rows] @ matrix
 
     members = [np.flatnonzero(folds == fold) for fold in range(folds.max() + 1)]
-    grams, moments, masses = zip(*in_threads(sums, members, n_jobs, label="Balancing"), strict=True)
+    grams, moments, masses = zip(*in_threads(sums, members, n_jobs), strict=True)
     totals = np.sum(masses, axis=0)
     ridge = RIDGE * information[information > 0].mean() * sparse.eye_array(sum(widths))
     gram, moment = sum(grams) + ridge, np.sum(moments, axis=0)
@@ -117,7 +117,7 @@ def regress_out_of_fold(
 
     shifts = np.empty(len(folds))
     shifts[np.concatenate(members)] = np.concatenate(
-        in_threads(out_of, range(len(members)), n_jobs, label="Balancing")
+        in_threads(out_of, range(len(members)), n_jobs)
     )
     return shifts
 

@@ -12,12 +12,10 @@ effect is not absorbed, and so that its noise shows in the residuals and the sta
 """
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 from scipy import sparse
 
-from superlearn import in_threads
 from tmle._balancing import basis
 from tmle._balancing.predictors import Predictors
 from tmle._balancing.residuals import Residuals
@@ -59,23 +57,21 @@ def score_curves(
     feature: Floats,
     folds: Integers,
     levels: int | None,
-    n_jobs: int | None,
 ) -> list[sparse.csr_array]:
     """Return a curve in each balancing score.
 
     `levels` counts the treatment's, if it is left out of the regression and so in the residuals.
     """
     weights = residuals.weights
-    scores = regress_feature(predictors, feature, weights, n_jobs)
+    scores = regress_feature(predictors, feature, weights)
     terms = weights * (feature - scores[-1]) * residuals.errors
     z = abs(terms.sum()) / np.sqrt(levels * (terms @ terms) + 1e-300) if levels else 0
     if share := np.interp(z, [Z_IN_SAMPLE, Z_OUT_OF_FOLD], [0, 1]):
         even, odd = (
-            regress_feature(predictors, feature, weights * (folds % 2 == k), n_jobs) for k in (0, 1)
+            regress_feature(predictors, feature, weights * (folds % 2 == k)) for k in (0, 1)
         )
         scores = (1 - share) * scores + share * np.where(folds % 2 == 0, odd, even)
-    curve = partial(basis.linear_spline, pieces=pieces(residuals))
-    return in_threads(curve, list(scores), n_jobs, label="Balancing")
+    return [basis.linear_spline(score, pieces(residuals)) for score in scores]
 
 
 def rare_level_terms(

@@ -14,11 +14,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from superlearn import in_threads
 from tmle._balancing.predictors import Predictors, centre_and_scale
 from tmle._balancing.residuals import Residuals
 from tmle._balancing.scores import standardized
 from tmle._balancing.term_search import RIDGE, evaluate, search_terms
+from tmle._balancing.threads import in_threads
 from tmle._types import Floats, Integers
 
 TAIL = 0.005  # of a column's rows at each end, beyond which a hinge is held level
@@ -64,7 +64,7 @@ def product_shifts(
         return rows, np.hstack([[slopes @ basis(part, arm) for arm in (0, 1)] for part in chunks]).T
 
     shifts = np.zeros(by_arm.shape)
-    for rows, found in in_threads(predict_neighbours, range(count), n_jobs, label="Balancing"):
+    for rows, found in in_threads(predict_neighbours, range(count), n_jobs):
         shifts[rows] += found / 2
     # A product can be wild where it had few rows, so no shift leads out of the outcome's range.
     shifts = np.clip(shifts, np.minimum(seen.min() - by_arm, 0), np.maximum(seen.max() - by_arm, 0))

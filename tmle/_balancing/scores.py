@@ -8,7 +8,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from superlearn import in_threads
 from tmle._balancing.predictors import Predictors, centre_and_scale
 from tmle._types import Floats, Integers
 
@@ -18,7 +17,7 @@ from tmle._types import Floats, Integers
 ROUNDS, STEP, ROWS_PER_LEAF, MOST_LEAVES = 8, 0.5, 1_000, 64
 MOST_ROWS = 200_000  # to fit on; the trees have reached their full size long before
 PRIOR_ROWS = 8  # a code's mean feature is shrunk as if it had this many more average rows
-CHUNK = 50_000
+CHUNK = 200_000
 
 
 def mean_of_others(levels: Integers, values: Floats, weights: Floats) -> Floats:
@@ -44,9 +43,7 @@ def standardized(feature: Floats, weights: Floats) -> Floats:
     return np.asarray(np.round(feature / std_dev * 2**12) / 2**12)
 
 
-def regress_feature(
-    predictors: Predictors, feature: Floats, weights: Floats, n_jobs: int | None
-) -> Floats:
+def regress_feature(predictors: Predictors, feature: Floats, weights: Floats) -> Floats:
     """Return a linear and a boosted regression of a standardized feature on the covariates.
 
     Trees are poor at sums of many columns, so they are given the linear score too.
@@ -54,7 +51,7 @@ def regress_feature(
     import xgboost
 
     if weights @ feature**3 < -1e-6:  # trees break ties one way, yet 1 − Y must mirror Y
-        return -regress_feature(predictors, -feature, weights, n_jobs)
+        return -regress_feature(predictors, -feature, weights)
     by_code = [
         has @ ((weights * feature) @ has / (weights @ has + PRIOR_ROWS))
         for has in predictors.indicators()
@@ -98,12 +95,12 @@ def regress_feature(
         with_linear_score(matrix), feature[used], weight=weights[used], nthread=1
     )
     trees = xgboost.train(settings, training, ROUNDS)
-
-    def scores(start: int) -> Floats:
-        matrix = with_linear_score(features(slice(start, start + CHUNK)))
-        return np.array([matrix[:, -1], trees.inplace_predict(matrix)], dtype=float)
-
-    return np.hstack(in_threads(scores, range(0, len(feature), CHUNK), n_jobs, label="Balancing"))
+    scores = np.empty((2, len(feature)))
+    for start in range(0, len(feature), CHUNK):
+        rows = slice(start, start + CHUNK)
+        matrix = with_linear_score(features(rows))
+        scores[:, rows] = matrix[:, -1], trees.inplace_predict(matrix)
+    return scores
 
 
 def _filled(matrix: Floats) -> Floats:

@@ -19,9 +19,9 @@ from typing import Any
 
 import numpy as np
 
-from superlearn import in_threads
 from tmle._balancing.predictors import Predictors, centre_and_scale
 from tmle._balancing.residuals import Residuals
+from tmle._balancing.threads import in_threads
 from tmle._types import Floats, Integers
 
 # Bias in standard errors grows as the root of a level's rows, so larger levels get more rounds.
@@ -67,7 +67,7 @@ def unshrunken_change(
         return found
 
     early, late = np.empty((2, 2, len(folds)))
-    for found in in_threads(predict_neighbours, range(PARTS), n_jobs, label="Balancing"):
+    for found in in_threads(predict_neighbours, range(PARTS), n_jobs):
         for sample, (rows, steps) in enumerate(found):
             early[sample, rows], late[sample, rows] = residuals.take(rows).moved(steps).fitted
     later = late - early

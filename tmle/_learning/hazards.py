@@ -133,17 +133,17 @@ class Hazards(Predictions):
         moved = (np.cumprod(1 - raw, axis=-1) < np.asarray(self.floor))[..., :-1].any(axis=-1)
         return int(np.count_nonzero(moved)), moved.size
 
-    def _predict(self, rows: Integers, view: str | None, n_jobs: int | None = 1) -> Floats:
+    def _predict(self, rows: Integers, view: str | None) -> Floats:
         """Return rows × levels × periods."""
         if not isinstance(self.model, CrossFit):
             return self.model[rows]
         starts = self.study.sample.size * np.arange(self.periods.count)
         stacked = (starts[:, None] + self.split.places[rows]).ravel()
         if self.nuisance.varying is not None:
-            values = self.model.predict_each(rows=stacked, n_jobs=n_jobs)
+            values = self.model.predict_each(rows=stacked)
         else:
             altered = self._altered(view)
             altered = None if altered is None else self.periods.stacked(altered)
-            values = self.model.predict(altered, rows=stacked, n_jobs=n_jobs)
+            values = self.model.predict(altered, rows=stacked)
         values = np.broadcast_to(values, (len(stacked), self.width))
         return np.moveaxis(values.reshape(self.periods.count, len(rows), self.width), 0, 2)

@@ -77,7 +77,7 @@ class Predictions:
         self._kept: dict[str | None, Floats] = {}
         if isinstance(model, CrossFit) and study.keeps(self.width):
             for view in (None, *nuisance.views):
-                self._kept[view] = self._predict(split.order, view, split.n_jobs)
+                self._kept[view] = self._predict(split.order, view)
 
     def raw(self, rows: Integers, view: str | None) -> Floats:
         if view in self._kept:
@@ -113,15 +113,14 @@ class Predictions:
             moved = moved[np.arange(len(rows)), needed][needed >= 0]
         return int(np.count_nonzero(moved)), moved.size
 
-    def _predict(self, rows: Integers, view: str | None, n_jobs: int | None = 1) -> Floats:
+    def _predict(self, rows: Integers, view: str | None) -> Floats:
         nuisance = self.nuisance
         if not isinstance(self.model, CrossFit):
             values = self.model[rows]
         elif nuisance.varying is not None:
-            values = self.model.predict_each(rows=self.split.places[rows], n_jobs=n_jobs)
+            values = self.model.predict_each(rows=self.split.places[rows])
         else:
-            places = self.split.places[rows]
-            values = self.model.predict(self._altered(view), rows=places, n_jobs=n_jobs)
+            values = self.model.predict(self._altered(view), rows=self.split.places[rows])
             if isinstance(nuisance, DensityRatio):
                 values = values / np.maximum(1 - values, 1e-12)
         if isinstance(nuisance, Propensity) and (values.shape[1], self.width) == (1, 2):

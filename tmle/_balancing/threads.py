@@ -1,0 +1,24 @@
+"""Balancing's work on whole columns: too brief to send anywhere, but it runs well in threads."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from joblib import cpu_count, effective_n_jobs, parallel_config
+
+from superlearn import Workers
+
+Result = TypeVar("Result")
+
+
+def in_threads(
+    function: Callable[[Any], Result], items: Sequence[Any], n_jobs: int | None
+) -> list[Result]:
+    """Return `function(item)` for each item. The workers are idle, so their budget is free."""
+    threads = max(min(effective_n_jobs(n_jobs), cpu_count(), len(items)), 1)
+    with parallel_config(backend="threading"):
+        tasks = [(item,) for item in items]
+        return list(Workers(function, threads).map(_call, tasks, label="Balancing"))
+
+
+def _call(function: Callable[[Any], Result], item: Any) -> Result:
+    return function(item)
