@@ -4,6 +4,7 @@
 
 Each part is resumed where it stopped, and writes its table to benchmarks/results/.
 Those on real discharges need the file: see `national_designs.discharges`.
+Two designs of thin overlap need a folder of `--tables`: see `overlap_designs.table`.
 """
 
 import sys
@@ -15,6 +16,7 @@ from benchmarks import (
     devices,
     heterogeneity,
     national,
+    overlap,
     own_estimand,
     questions,
     review,
@@ -44,6 +46,9 @@ PARTS = {
     "hidden_confounder": questions.confounder,
     "real_data": questions.real,
     "devices": devices.each_removed,
+    "thin_overlap": overlap.thin,
+    "few_followers": overlap.few_followers,
+    "sample_effect": overlap.sample_effect,
     "own_estimand": own_estimand.tails,
     "heterogeneity": heterogeneity.rejections,
     "references": comparisons.references,
@@ -68,7 +73,9 @@ def save(name, results, keys):
 if __name__ == "__main__":
     chosen = [name for name in sys.argv[1:] if name in PARTS]
     sys.argv = [name for name in sys.argv if name not in PARTS]
-    settings = options(f"{__doc__} The parts are {', '.join(PARTS)}.", sets=40, discharges="")
+    settings = options(
+        f"{__doc__} The parts are {', '.join(PARTS)}.", sets=40, discharges="", tables=""
+    )
     settings.sets = 1 if settings.quick else settings.sets
     for name in chosen or [
         part for part in PARTS if settings.discharges or "discharges" not in part

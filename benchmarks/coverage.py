@@ -10,8 +10,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+import tmle
 from benchmarks import coverage_designs, further_designs
 from benchmarks.harness import options, run, show, with_error
+from superlearn import collect_warnings
 
 TABLE = Path(__file__).parent / "results" / "coverage.csv"
 KINDS = {"common": coverage_designs.KINDS, "further": further_designs.KINDS}
@@ -21,11 +23,13 @@ STUDIES = {kind.__name__: kind() for kinds in KINDS.values() for kind in kinds}
 
 def replicate(name, learners, stacking, rows, seed):
     data = STUDIES[name].data(np.random.default_rng([rows, seed]), rows)
-    fits = STUDIES[name].fits(
-        data, learners=learners.split("+"), short_stacking=stacking == "short"
-    )
+    with collect_warnings() as caught:
+        fits = STUDIES[name].fits(
+            data, learners=learners.split("+"), short_stacking=stacking == "short"
+        )
+    warned = any(issubclass(each.category, tmle.BoundaryWarning) for each in caught)
     tables = [fit.table().assign(estimand=label) for label, fit in fits.items()]
-    return pd.concat(tables).assign(study=name)
+    return pd.concat(tables).assign(study=name, warned=warned)
 
 
 def summarise(rows):
@@ -37,6 +41,7 @@ def summarise(rows):
             "bias": with_error(rows.estimate - rows.truth),
             "std_error / sd": f"{rows.std_error.mean() / rows.estimate.std():.2f}",
             "coverage %": with_error(covered, 1, 100),
+            "warned %": f"{100 * rows.warned.mean():.1f}",
         }
     )
 

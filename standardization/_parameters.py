@@ -130,13 +130,12 @@ class Direct(ProviderParameter):
         return np.zeros_like(block["outcome"]) if self.cell else block["outcome"] - value
 
     def residual_sum(self, block: tmle.Block, value: Floats) -> tmle.ResidualSum:
-        """The coefficient is H, whose mean square given W is 1/π over the population."""
+        """The coefficient is H."""
         inverse = self.clever_covariate(block, "outcome").values
         return self.residuals(
             block,
             inverse,
             remainder=self.from_population(block, value),
-            mean_square=self.tilted(block, inverse, block["provider"]),
             pooled=self.average(block, block.initial("outcome")),
         )
 

@@ -1,22 +1,28 @@
 """The entry point: check the data, draw folds, learn and target, and report."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from superlearn import as_frame, make_folds
+from superlearn import as_frame, collect_warnings, make_folds
 from tmle._data.inputs import OutcomeType
 from tmle._data.order import canonical_order
 from tmle._data.sample import Sample
 from tmle._data.study import Study
+from tmle._inference.cautions import warn_of_limits
 from tmle._inference.fit import Fit
 from tmle._inference.subgroups import Subgroups, fit_subgroups
 from tmle._interface.estimand import Estimand
 from tmle._learning.known import supplied_columns
 from tmle._learning.split import Split, choose_learners, draw_folds
-from tmle._targeting.estimators import TMLE, choose_estimator
+from tmle._targeting.estimators import TMLE, Population, choose_estimator
+from tmle._targeting.shifted import Shifted
+from tmle._targeting.solution import Solution
 from tmle._targeting.solve import solve
 
 
@@ -31,6 +37,7 @@ def estimate(
     cluster: str | None = None,
     strata: str | None = None,
     by: str | list[str] | None = None,
+    population: Population = "population",
     repeats: int = 1,
     short_stacking: bool = False,
     balancing: bool = True,
@@ -63,6 +70,9 @@ def estimate(
     by : str or list of str, optional
         A baseline column, or a list of them. Everything is fitted within each subgroup: `fit["F"]`
         is one's fit, and `fit["F"] - fit["M"]` a contrast.
+    population : {"population", "sample"}
+        Whom the interval is about: the population that the rows were drawn from, or these very
+        rows, with their covariates as they are. The estimate is the same.
     repeats : int
         Average the estimates and influence functions over this many random splits.
     short_stacking : bool
@@ -103,12 +113,15 @@ def estimate(
         raise ValueError(f"bound={bound} must be at least 0 and below 1.")
     if repeats < 1 or (repeats > 1 and (np.ndim(folds) > 0 or folds == 1)):
         raise ValueError("`repeats` must be at least 1, and more needs a count of folds above 1.")
-    method = replace(choose_estimator(estimator), balancing=balancing)
+    if population not in ("population", "sample"):
+        raise ValueError(f"population={population!r}: use 'population' or 'sample'.")
+    method = replace(choose_estimator(estimator), balancing=balancing, population=population)
     options: dict[str, Any] = {  # what a subgroup's fit, or a later refit, is to share with this
         "estimator": estimator,
         "weights": weights,
         "cluster": cluster,
         "strata": strata,
+        "population": population,
         "balancing": balancing,
         "bound": bound,
         "outcome_type": outcome_type,
@@ -127,25 +140,61 @@ def estimate(
     if reuse is not None:
         _check_reuse(reuse, sample, folds, repeats, short_stacking)
         sample = reuse._sample if list(sample.data) == list(reuse._sample.data) else sample
-    study = Study(estimand, sample, outcome_type, event)
+    with _warnings_kept() as said:
+        study = Study(estimand, sample, outcome_type, event)
 
-    # 2. Split the rows into folds, once for each repeat.
-    inherited = {} if reuse is None else reuse._solution.split.learners
-    chosen = choose_learners(learners, study.nuisances, inherited)
-    if reuse is not None:
-        splits = [solution.split.again(chosen, n_jobs) for solution in reuse._solutions]
-    else:
-        labels = [folds] if np.shape(folds) == (sample.size,) else []
-        order = canonical_order(study, [*labels, *supplied_columns(chosen, sample)])
-        seeds = np.random.default_rng(random_state).integers(2**31, size=repeats).tolist()
-        splits = []
-        for seed in seeds:
-            drawn = draw_folds(study, order, folds, seed, is_first=not splits)
-            splits.append(Split(chosen, order, drawn, seed, n_jobs, short_stacking))
+        # 2. Split the rows into folds, once for each repeat.
+        inherited = {} if reuse is None else reuse._solution.split.learners
+        chosen = choose_learners(learners, study.nuisances, inherited)
+        if reuse is not None:
+            splits = [solution.split.again(chosen, n_jobs) for solution in reuse._solutions]
+        else:
+            labels = [folds] if np.shape(folds) == (sample.size,) else []
+            order = canonical_order(study, [*labels, *supplied_columns(chosen, sample)])
+            seeds = np.random.default_rng(random_state).integers(2**31, size=repeats).tolist()
+            splits = []
+            for seed in seeds:
+                drawn = draw_folds(study, order, folds, seed, is_first=not splits)
+                splits.append(Split(chosen, order, drawn, seed, n_jobs, short_stacking))
 
-    # 3. On each split, learn the nuisances and target them. 4. Average over the splits.
-    solutions = [solve(study, split, method, bound) for split in splits]
-    return Fit(solutions, refit=partial(estimate, data=sample, **options))
+        # 3. On each split, learn the nuisances and target them.
+        solutions = [solve(study, split, method, bound) for split in splits]
+        if population == "sample":
+            _check_sample_effect(solutions[0])
+        if method.is_efficient:
+            warn_of_limits(solutions[0])
+
+        # 4. Average over the splits.
+        fit = Fit(solutions, refit=partial(estimate, data=sample, **options))
+    fit._warnings = said
+    return fit
+
+
+@contextmanager
+def _warnings_kept() -> Iterator[list[str]]:
+    """Give each warning once, as from the caller's line, and keep its text for the printed fit."""
+    said: list[str] = []
+    try:
+        with collect_warnings() as caught:
+            yield said
+    finally:
+        for warning in caught:
+            if str(warning.message) not in said:
+                said.append(str(warning.message))
+                warnings.warn(warning.message, stacklevel=4)
+
+
+def _check_sample_effect(solution: Solution) -> None:
+    """With the covariates fixed, all the noise must be in the residuals of regressions."""
+    study, block = solution.study, Shifted(solution.block(solution.blocks.order[:2]))
+    solution.plug_in(block)
+    targeted = {name for name, nuisance in study.nuisances.items() if nuisance.targeted}
+    is_mean = targeted and targeted == set(solution.targeted_regressions)
+    if not is_mean or study.estimand.outcome in block.columns_read:
+        raise ValueError(
+            'population="sample" is for means of an outcome regression and their contrasts, such '
+            f"as ATE and ATT. {type(study.estimand).__name__} is not one, so leave it out."
+        )
 
 
 def _check_reuse(earlier: Fit, sample: Sample, folds: Any, repeats: int, short: bool) -> None:

@@ -5,6 +5,7 @@ from tmle._calibration.test import SaddlepointTest
 from tmle._contract import check_estimand
 from tmle._data.inputs import levels
 from tmle._engine import estimate
+from tmle._inference.cautions import BoundaryWarning
 from tmle._inference.estimate import Estimate, joint
 from tmle._inference.fit import Fit
 from tmle._inference.imputation import pool
@@ -23,7 +24,6 @@ from tmle._interface.nuisances import (
 from tmle._interface.representer import Representer
 from tmle._interface.residual_sum import ResidualSum
 from tmle._learning.known import Known
-from tmle._targeting.cautions import BoundaryWarning
 from tmle._targeting.estimators import TMLE
 
 __all__ = [

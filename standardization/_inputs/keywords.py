@@ -56,6 +56,11 @@ def check_keywords(options: dict[str, Any]) -> None:
         raise ValueError("With trials= the outcome counts events, so leave out event=.")
     if kinds and options.get("outcome_type") is not None:
         raise ValueError(f"{kinds[0]} implies the outcome's type, so leave out outcome_type=.")
+    if options.get("population", "population") != "population":
+        raise ValueError(
+            "population= does not apply to a profile, which says how a provider does in the long "
+            "run. Leave it out."
+        )
     if options.get("by") is not None:
         raise ValueError(
             "by= does not apply to a profile. Compare providers with their own group by "

@@ -69,8 +69,8 @@ class DirectMeasures:
     def pairs(self, baseline: Hashable, level: float, index: pd.Index) -> pd.DataFrame:
         """The rate of each other provider in its group minus the baseline's, by Wald's method."""
         table = (self.fit - self.fit[baseline]).table(level, inference="wald").set_axis(index)
-        place, unseen = index.tolist().index(baseline), self._unseen_variances
-        errors = np.sqrt(table["std_error"] ** 2 + unseen + unseen[place])
+        place, added = index.tolist().index(baseline), self._added_variances
+        errors = np.sqrt(table["std_error"] ** 2 + added + added[place])
         margins = stats.norm.isf((1 - level) / 2) * errors
         table = table.assign(std_error=errors, ci_low=table["estimate"] - margins)
         table["ci_high"] = table["estimate"] + margins
@@ -82,9 +82,9 @@ class DirectMeasures:
 
     def ranks(self, level: float, index: pd.Index) -> pd.DataFrame:
         """Count the peers that are surely below and above each provider, by Bonferroni's bound."""
-        ranked, rates = np.isfinite(self._unseen_variances), np.asarray(self.fit.value)
+        ranked, rates = np.isfinite(self._added_variances), np.asarray(self.fit.value)
         covariance = self.fit.covariance().to_numpy()
-        variances = np.diag(covariance) + self._unseen_variances
+        variances = self._wald_variances + self._added_variances
         rows = []
         for own in np.flatnonzero(ranked):
             peers = ranked & (self.groups == self.groups[own])
@@ -110,11 +110,15 @@ class DirectMeasures:
         return {ALONE_IN_GROUP: alone, NO_POSITIVITY: self.lacks_positivity} | cautions
 
     @cached_property
-    def _unseen_variances(self) -> Floats:
+    def _wald_variances(self) -> Floats:
+        return np.asarray(self.fit.table(inference="wald")["std_error"] ** 2)
+
+    @cached_property
+    def _added_variances(self) -> Floats:
         """What the calibrated test adds to Wald's variance; NaN where there can be no verdict."""
         test, recorded = self._calibration.parameters, self._calibration.gathered["recorded"]
         calibrated = np.maximum(test.std_errors(test.null), test.std_errors())
-        added = calibrated**2 - self.fit.table(inference="wald")["std_error"].to_numpy() ** 2
+        added = calibrated**2 - self._wald_variances
         has_verdict = ~self.lacks_positivity & (self.peers.mean(recorded) > 0)
         return np.where(has_verdict, np.maximum(added, 0), np.nan)
 

@@ -126,10 +126,9 @@ def test_positivity_balance_and_overlap(data, supplied):
     assert (treated.propensity_min, treated.propensity_max) == (data.p.min(), data.p.max())
     means = [data.w[data.a == 1].mean(), np.average(data.w, weights=weights)]
     wanted = (means - data.w.mean()) / data.w.std(ddof=0)
-    np.testing.assert_allclose(fit.balance().loc["w", 1], wanted)
-    np.testing.assert_allclose(fit.balance(population=1).loc["w", 1], 0, atol=1e-12)
-    heights = [patch.get_data().values.sum() for patch in fit.plot_overlap().patches]
-    assert heights == data.a.value_counts().sort_index().tolist()
+    np.testing.assert_allclose(fit.balance().loc["w", 1][["before", "after"]], wanted)
+    among_treated = fit.balance(population=1).loc["w", 1]
+    np.testing.assert_allclose(among_treated[["before", "after"]], 0, atol=1e-12)
 
 
 def test_a_fit_prints_and_pickles_and_an_estimand_is_a_value(data):

@@ -58,7 +58,7 @@ def test_an_unsolved_influence_function_warns_and_fails_the_check(data):
     learners = {"treatment": tmle.Known(expit(data.w + 0.6)), "outcome": "glm"}
     with pytest.warns(UserWarning, match="influence function unsolved"):
         unsolved = tmle.estimate(DoubledOdds(targeted=False), data, learners=learners)
-    left = unsolved.influence().mean().item() / unsolved.std_error
+    left = unsolved.influence().mean().item() / unsolved.table(inference="wald").std_error.item()
     assert unsolved.mean_influence.item() == pytest.approx(left)
     assert f"{abs(left):.2f} standard errors" in repr(unsolved)
     solved = tmle.estimate(DoubledOdds(), data, learners=learners)

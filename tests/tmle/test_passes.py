@@ -99,7 +99,8 @@ def test_wide_problems_give_the_same_in_two_passes(data, estimand, fluctuation, 
     wanted, passes, gather = narrow.table(), [], tmle._data.blocks.Blocks.gather
     monkeypatch.setattr("tmle._data.study.WIDE_LEVELS", 1)
     monkeypatch.setattr("tmle._data.study.KEPT_CELLS", 0)
-    monkeypatch.setattr("tmle._targeting.cautions._MOST_CHECKED_CELLS", 0)
+    monkeypatch.setattr("tmle._targeting.cautions.MOST_CHECKED_CELLS", 0)
+    monkeypatch.setattr("tmle._inference.cautions.MOST_CHECKED_CELLS", 0)
     monkeypatch.setattr(
         "tmle._data.blocks.Blocks.gather", lambda *a, **k: passes.append(1) or gather(*a, **k)
     )

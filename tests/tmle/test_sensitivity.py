@@ -136,6 +136,7 @@ def test_hundreds_of_levels_give_the_formula():
     np.testing.assert_allclose(table.iloc[[7]], fit[7].sensitivity(**SHARES), rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore::tmle.BoundaryWarning")
 def test_a_few_huge_weights_do_not_make_an_estimate_look_immune(data, supplied):
     data.loc[data.index[data.a == 1][:3], "p"] = 0.011
     assert np.mean(2 / data.p - data.a / data.p**2) < 0

@@ -143,6 +143,7 @@ def test_bad_follow_up_is_named(change, times, message):
         tmle.estimate(tmle.CumulativeIncidence(**COLUMNS, times=times), data, learners="glm")
 
 
+@pytest.mark.filterwarnings("ignore::tmle.BoundaryWarning")  # 18 centres predict the arm too
 def test_an_overfitted_censoring_model_gives_no_huge_weights():
     data = real("cancer").dropna(subset=["inst"]).astype({"inst": "category"})
     estimand = tmle.CumulativeIncidence("status", "time", "sex", ["inst", "age"], times=[365])

@@ -24,6 +24,7 @@ from tmle._calibration.rows import Rows
 from tmle._calibration.saddlepoint import Distribution
 from tmle._calibration.scales import Fieller, Linear, Scale, SharedTotal, shift_scale
 from tmle._calibration.test import SaddlepointTest
+from tmle._corrections.unseen import unseen_ratios
 from tmle._targeting.solution import Solution
 from tmle._types import Floats
 
@@ -226,17 +227,9 @@ class Calibration:
         doubt = DOUBT**2 * rows.total(centred**2)
         return distribution.widened(np.maximum(excess - doubt / excess, 0)), scale
 
-    def _unseen(self, rows: Rows) -> Floats | float:
+    def _unseen(self, rows: Rows) -> Floats:
         """What a level's own rows miss of its variance: they skip regions where it had none."""
-        if "implied" not in self._found:
-            return 0.0
-        implied, working = self._found["implied"], self._found["working"]
-        fitted, assumed = (
-            np.bincount(self._found["band"].astype(int), rows.sample.weights**2 * v, len(implied))
-            for v in (rows.std_devs**2, working)
-        )
-        total = fitted / np.maximum(assumed, 1e-300) @ implied / rows.sample.size**2
-        return np.asarray(np.maximum(total - rows.variance(rows.shares), 0))
+        return np.asarray(rows.variance(rows.shares) * unseen_ratios(self._solution))
 
     def _noise(self, rows: Rows, coefficients: Floats) -> Floats:
         """The variance that balancing adds to Σ c (Y − risk), beyond that of the events.

@@ -15,8 +15,7 @@ from tmle._targeting.solution import Solution
 from tmle._types import Floats
 
 Also = Callable[[Block], Mapping[str, Any]]
-BANDS = 20  # of the prediction, within which a measurement's variance is taken as constant
-_BY_ROW = "level coefficient outcome learned initial targeted pooled reference band working"
+_BY_ROW = "level coefficient outcome learned initial targeted pooled reference working"
 _RULES = dict.fromkeys([*_BY_ROW.split(), "exposure", "cell", "inflation"], "rows")
 
 
@@ -25,9 +24,8 @@ def gather(
 ) -> tuple[Rows, dict[str, Floats], dict[str, Any]]:
     """Return the rows with their initial predictions, all else that `_read` finds, and `also`'s."""
     study, sample = solution.study, solution.study.sample
-    edges = np.nanquantile(study.data[study.outcome.name], np.arange(1, BANDS) / BANDS)
     rules = _RULES | {"remainder": "variance"} | {f"also {key}": how[key] for key in how}
-    found = solution.gather(partial(_read, solution, np.unique(edges), also), rules)
+    found = solution.gather(partial(_read, solution, also), rules)
     others = {key[5:]: found.pop(key) for key in list(found) if key.startswith("also ")}
     found = {key: values.astype(float) for key, values in found.items()}
 
@@ -55,7 +53,7 @@ def gather(
     return rows, found, others
 
 
-def _read(solution: Solution, edges: Floats, also: Also | None, block: Replay) -> dict[str, Any]:
+def _read(solution: Solution, also: Also | None, block: Replay) -> dict[str, Any]:
     estimand, value = solution.study.estimand, solution.values_for_blocks
     terms = estimand.residual_sum(block, value)
     name, by = terms.regression, terms.by
@@ -86,15 +84,15 @@ def _read(solution: Solution, edges: Floats, also: Also | None, block: Replay) -
             found["others' working"] = block.total(remainder, remainder, factors)
         remainder *= (found["outcome"] - found["initial"])[:, None].astype(reference.dtype)
     else:
-        if (remainder := terms.remainder) is None:
+        if solution.estimator.population == "sample":
+            remainder = np.zeros((len(block.rows), len(value)))
+        elif (remainder := terms.remainder) is None:
             remainder = np.array(solution.terms(block, estimand.influence, value))
             residuals = found["coefficient"] * (found["outcome"] - found["targeted"])
             remainder[cells] -= residuals[cells[0]]
         found["pooled"] = found["initial"] if terms.pooled is None else own(terms.pooled)
         found["centre"] = block.total(estimand.plug_in(block.untargeted(name, terms.pooled)))
     found |= {"remainder": remainder} | _as_given(terms, block)
-    if terms.mean_square is not None:
-        found |= _by_band(terms, block, found, edges, kind)
     return found | {f"also {key}": each for key, each in (also(block) if also else {}).items()}
 
 
@@ -105,20 +103,6 @@ def _as_given(terms: ResidualSum, block: Block) -> dict[str, Any]:
         "inflation": terms.inflation,
     }
     return {key: values for key, values in given.items() if values is not None}
-
-
-def _by_band(
-    terms: ResidualSum, block: Block, found: Mapping[str, Floats], edges: Floats, kind: str
-) -> dict[str, Any]:
-    """Return Σ w² E[coefficient² | W] v, for each band of the prediction and each parameter.
-
-    The variance function is fitted only after the pass, so v is a working one, to be rescaled.
-    """
-    means = found["pooled" if kind in ("binary", "rate") else "initial"].astype(float)
-    working = _working_variances(means, block, kind)
-    bands, squares = np.searchsorted(edges, means), np.asarray(terms.mean_square)
-    weights = np.eye(len(edges) + 1)[bands].T * (block.weights**2 * working)
-    return {"band": bands, "working": working, "implied": weights.astype(squares.dtype) @ squares}
 
 
 def _working_variances(means: Floats, block: Block, kind: str) -> Floats:

@@ -50,9 +50,12 @@ class Blocks:
     def gather(
         self, function: OfRows, how: Mapping[str, Rule], *, parallel: bool = True
     ) -> dict[str, Any]:
-        """Merge `function(rows)` over the blocks, each key as `how` says; by default, add."""
+        """Merge `function(rows)` over the blocks, each key as `how` says; by default, add.
+
+        "rows" puts an entry for each row in the data's order. "joined" puts arrays end to end.
+        """
         for key, rule in how.items():
-            if not (callable(rule) or rule in (*_MERGES, "rows", "variance")):
+            if not (callable(rule) or rule in (*_MERGES, "rows", "joined", "variance")):
                 raise ValueError(f"how[{key!r}]={rule!r}: use sum, min, max, rows or variance.")
         spreads = [key for key, rule in how.items() if rule == "variance" or callable(rule)]
         if self.sample.strata is None or not spreads:
@@ -85,15 +88,18 @@ class Blocks:
             with one_thread():
                 parts = iter([_gather_chunk(job, *chunks[0])])
         totals: dict[str, Any] = {}
+        pieces: dict[str, list[Any]] = {}
         for (start, stop), part in zip(chunks, parts, strict=True):
             for key, values in part.items():
-                if how.get(key) != "rows":
+                if how.get(key) == "joined":
+                    pieces.setdefault(key, []).append(values)
+                elif how.get(key) == "rows":
+                    if key not in totals:
+                        totals[key] = np.empty((len(self.order), *values.shape[1:]), values.dtype)
+                    totals[key][self.order[start:stop]] = values
+                else:
                     _merge(totals, key, values, how)
-                    continue
-                if key not in totals:
-                    totals[key] = np.empty((len(self.order), *values.shape[1:]), values.dtype)
-                totals[key][self.order[start:stop]] = values
-        return totals
+        return totals | {key: np.concatenate(each) for key, each in pieces.items()}
 
     def _is_worth_sending(self, function: OfRows) -> bool:
         """Time a few blocks: a pass that never forms rows × levels is quicker than the sending."""
@@ -166,7 +172,7 @@ def _gather_chunk(
     for start, stop in blocks._cuts(first, last):
         for key, values in function(blocks.order[start:stop]).items():
             rule = how.get(key, "sum")
-            if rule == "rows":
+            if rule in ("rows", "joined"):
                 by_row.setdefault(key, []).append(np.array(values))  # a view would pin its matrix
                 continue
             if rule == "variance" or callable(rule):

@@ -87,6 +87,11 @@ def conditional_effects(
             "conditional_effects takes the fit of an ATE, with two folds or more. With by=, choose "
             "one subgroup first."
         )
+    if fit.population == "sample":
+        raise ValueError(
+            "conditional_effects needs the influence function of the population's effect. Fit "
+            "again without population=; with reuse=, nothing is learned twice."
+        )
     names = [modifiers] if isinstance(modifiers, str) else modifiers
     names = list(estimand.covariates if names is None else names)
     if not names or not set(names) <= set(estimand.covariates):

@@ -1,5 +1,6 @@
 """How an effect varies: its least-squares projection on some modifiers."""
 
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 import tmle._public as tmle
+from superlearn import read_column
 from tmle._estimands.contrasts import TwoLevels
 from tmle._estimands.means import listed
 from tmle._estimands.model_matrix import model_matrix, require_full_rank, with_intercept
@@ -78,6 +80,7 @@ class EffectModel(TwoLevels):
 
     def prepare(self, data: pd.DataFrame) -> pd.DataFrame:
         require_full_rank(design := self.design(data))
+        self._warn_of_empty_cells(data)
         columns = {f"design: {label}": column.to_numpy() for label, column in design.items()}
         return super().prepare(data).assign(**columns)
 
@@ -107,6 +110,22 @@ class EffectModel(TwoLevels):
 
     def report(self, parameters: tmle.Estimate) -> tmle.Estimate:
         return parameters
+
+    def _warn_of_empty_cells(self, data: pd.DataFrame) -> None:
+        recorded = data[data[self.outcome].notna()]
+        for name in self.modifiers:
+            if read_column(data[name]).kind == "number" and data[name].nunique() > 2:
+                continue
+            arms = recorded[self.treatment].groupby(recorded[name], observed=True).nunique()
+            if lacking := arms.index[arms < 2].tolist():
+                warnings.warn(
+                    f"Where {name!r} is in {lacking[:5]}, all rows have the same "
+                    f"{self.treatment!r}, so the effect there is not estimable: the coefficients "
+                    "that depend on it come from the outcome model alone. Merge that level with "
+                    "another, or leave its rows out.",
+                    tmle.BoundaryWarning,
+                    stacklevel=2,
+                )
 
     def _v_and_u(self, block: tmle.Block) -> tuple[Floats, Floats]:
         names = [f"design: {label}" for label in block.parameters]

@@ -198,7 +198,12 @@ class FollowUp:
             It is learned from `imputed`, and targeted on Ỹ.
         """
         return tmle.Regression(
-            self.pseudo_outcome, on, sequential=True, start=self.imputed, varying=varying
+            self.pseudo_outcome,
+            on,
+            sequential=True,
+            start=self.imputed,
+            varying=varying,
+            censoring=self.censoring,
         )
 
     def course(self, block: tmle.Block, varying: str | None = None) -> Course:
@@ -304,6 +309,36 @@ class FollowUp:
         entered, in_view = self._in_view(block, self.course(block))
         is_known = (1 - block.column(columns.CENSORED)) * entered[:, -1:]
         return is_known / block.own(in_view, columns.GRID_TIME)
+
+    def censoring(self, block: tmle.Block, varying: str | None = None) -> tuple[Floats, ...]:
+        """Return the weights that censoring calls for, for `Fit.overlap` and the variance.
+
+        Parameters
+        ----------
+        block : Block
+            Some rows, with their predictions.
+        varying : str, optional
+            As it was given to `nuisances`.
+
+        Returns
+        -------
+        tuple of ndarray
+            Three of rows × times. The first is 1 if the outcome by τ is known. The second is
+            1 / G(τ−), or 1 / G(X−) for an event at X. The third is the row's part in the
+            population: 1 if it is followed to τ, S(τ) / S(X) if it is censored at X, and its
+            weight if it has an event.
+        """
+        course, grid = self.course(block, varying), np.array(block.levels(columns.GRID_TIME))
+        horizon = np.maximum(np.searchsorted(grid, self.horizons, side="right") - 1, 0)
+        end = block.codes(columns.GRID_TIME)[:, None]
+        is_lost = (block.column(columns.CENSORED) > 0) & (end < horizon)
+        has_ended = (course.had_event + course.had_competing).any(axis=1, keepdims=True)
+        has_ended = has_ended & (end <= horizon)
+
+        uncensored = _before(course.uncensored, 1)
+        weights = 1 / np.take_along_axis(uncensored, np.where(has_ended, end, horizon), axis=1)
+        goes_on = course.surviving[:, horizon] / np.take_along_axis(course.surviving, end, axis=1)
+        return 1.0 * ~is_lost, weights, np.select([has_ended, is_lost], [weights, goes_on], 1)
 
     def inflation(self, block: tmle.Block) -> Floats:
         """Return two estimates of var Ỹ over the variance without censoring, for a `ResidualSum`.

@@ -98,12 +98,9 @@ class Means(tmle.Estimand):
         return clever * block.residual("outcome") + block["outcome"] - value
 
     def residual_sum(self, block: tmle.Block, value: Floats) -> tmle.ResidualSum:
-        # The coefficient is I / π, whose mean square given W is 1 / π.
         inverse = self.clever_covariate(block, "outcome").values
         pooled = block.initial("outcome") @ block.share(self.treatment).T
-        return tmle.ResidualSum(
-            "outcome", inverse, by=self.treatment, mean_square=inverse, pooled=pooled
-        )
+        return tmle.ResidualSum("outcome", inverse, by=self.treatment, pooled=pooled)
 
     def representer(self, block: tmle.Block) -> tmle.Representer:
         # α = I / π, and M(α) = 1 / π.

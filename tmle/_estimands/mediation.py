@@ -41,8 +41,8 @@ class Mediation(tmle.Estimand):
     Examples
     --------
     >>> data = pd.DataFrame({"a": [0, 1] * 60, "noise": np.arange(120) // 2 % 6})
-    >>> data["m"] = data.a + data.noise
-    >>> data["y"] = 2 * data.a + 3 * data.m
+    >>> data["m"] = 1 * (data.noise < 2 + 2 * data.a)
+    >>> data["y"] = 2 * data.a + 9 * data.m
     >>> fit = tmle.estimate(Mediation("y", "a", [], mediators=["m"]), data, learners="glm", folds=1)
     >>> fit.value.round(1).to_dict()
     {'direct': 2.0, 'indirect': 3.0, 'total': 5.0}

@@ -81,7 +81,9 @@ class TimeToEvent(tmle.Estimand):
         return {
             "treatment": tmle.Propensity(self.treatment, self.covariates),
             **self.follow_up.nuisances(on, varying=self.treatment),
-            "outcome": tmle.Derived(self.expected, self.pseudo_outcomes, limits=limits),
+            "outcome": tmle.Derived(
+                self.expected, self.pseudo_outcomes, limits=limits, censoring=self._censoring
+            ),
         }
 
     def expected(self, block: tmle.Block) -> Floats:
@@ -116,6 +118,10 @@ class TimeToEvent(tmle.Estimand):
         # Until an arm's first event, Ỹ is only the models' noise, which would pass for precision.
         begun = block.column(FIRST_EVENT) <= np.arange(len(self.follow_up.times))
         return np.tile(begun * pseudo, len(block.levels(self.treatment)))
+
+    def _censoring(self, block: tmle.Block) -> tuple[Floats, ...]:
+        levels = len(block.levels(self.treatment))
+        return tuple(np.tile(x, levels) for x in self.follow_up.censoring(block, self.treatment))
 
     def clever_covariate(self, block: tmle.Block, name: str) -> tmle.Clever:
         inverse, own = 1 / block["treatment"], block.indicator(self.treatment)

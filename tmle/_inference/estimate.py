@@ -11,7 +11,7 @@ from scipy import sparse, stats
 from tmle._inference import few_events, printing
 from tmle._inference.intervals import Inference, Intervals, Quotient, Transformed, for_all_rows
 from tmle._inference.linearization import Gradients, Linearization
-from tmle._inference.moments import Part, moments_of
+from tmle._inference.moments import Moments, Part
 from tmle._inference.quantity import Expression, Quantity, evaluate, leaves, quantity_after
 from tmle._inference.sensitivity import e_values, sensitivity_of
 from tmle._types import Floats
@@ -58,7 +58,9 @@ class Estimate(Linearization):
     def std_error(self) -> Any:
         """The standard error, shaped like `value`; NaN if the estimator has no valid one.
 
-        It is Wald's, or half the width of a 68% interval where an arm has no events.
+        It is that of the influence function, with an allowance for any part of the population in
+        which an arm has few rows or none. Where an arm has no events, it is half the width of a
+        68% interval.
         """
         errors = self._std_errors.copy()
         for row, draws in self._simulated.items():
@@ -106,7 +108,8 @@ class Estimate(Linearization):
             "calibrated" is the saddlepoint test, for an estimand that has a `residual_sum`. It is
             the default for risks, unless they are those of just two arms. "effective_size", the
             default for all else, is Clopper–Pearson for a risk, Poisson for a rate, and otherwise
-            Wald within the possible range. Only the limits of "wald" can be impossible values.
+            Wald within the possible range. "wald" is the textbook's: its standard error is that of
+            the influence function alone, and its limits can be impossible values.
 
         Returns
         -------
@@ -117,12 +120,13 @@ class Estimate(Linearization):
             raise ValueError(f"level={level} must lie between 0 and 1, such as 0.95.")
         if inference not in (None, "calibrated", "effective_size", "wald"):
             raise ValueError(f"inference={inference!r}: use calibrated, effective_size or wald.")
-        values, errors, alpha = self._values, self._std_errors, 1 - level
+        values, errors, alpha = self._values, self._errors(inference), 1 - level
         intervals = self._intervals(inference)
         p_values = intervals.p_values(self._nulls(null))
         if simultaneous and self.has_interval and len(values) > 1:
             with np.errstate(invalid="ignore"):
-                scores = (self.draws() - values) / np.where(errors > 0, errors, np.inf)
+                draws = self._draws(None, 0, is_wald=inference == "wald")
+                scores = (draws - values) / np.where(errors > 0, errors, np.inf)
             p_values, alpha = for_all_rows(scores, p_values, alpha)
         low, high = intervals.limits(alpha)
         errors = errors if inference == "wald" else np.ravel(self.std_error)
@@ -263,7 +267,7 @@ class Estimate(Linearization):
 
     def _intervals(self, inference: Inference) -> Intervals:
         draws = {} if inference == "wald" else self._simulated
-        known = self._values, self._std_errors, self._quantities
+        known = self._values, self._errors(inference), self._quantities
         return Intervals(*known, draws, self._student, inference)
 
     def _take(self, rows: list[int]) -> "Estimate":
@@ -310,7 +314,7 @@ class Estimate(Linearization):
     @cached_property
     def _bias(self) -> list[Part]:
         """The bound on what each solution adds: a repeat, or a subgroup. Their bounds add up."""
-        return [moments_of(each).part(slopes) for each, slopes in self._gradients.items()]
+        return [each.once(Moments).part(slopes) for each, slopes in self._gradients.items()]
 
 
 def joint(estimates: Mapping[Any, Estimate]) -> Estimate:

@@ -13,17 +13,21 @@ from scipy import sparse
 from superlearn import CrossFit
 from tmle._calibration.calibration import Calibration
 from tmle._inference import benchmarks, printing
-from tmle._inference.diagnostics import Overlap
+from tmle._inference.balance import balance_of_arms
 from tmle._inference.estimate import Estimate
 from tmle._inference.few_events import INSTANTS, find_limits
 from tmle._inference.intervals import Calibrated
+from tmle._inference.overlap_plot import plot_overlap
+from tmle._inference.positivity import Positivity
 from tmle._inference.quantity import Quantity
 from tmle._interface.block import Block
 from tmle._interface.estimand import Estimand
 from tmle._learning.known import Known
-from tmle._targeting.overlap import overlap_of_ratios
 from tmle._targeting.solution import Solution
 from tmle._types import Floats, Integers
+from tmle._weights.arms import arms_of, index_of
+from tmle._weights.density_ratios import overlap_of_ratios
+from tmle._weights.reading import has_inverse_weights
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,8 +40,8 @@ class Fit(Estimate):
 
     Attributes
     ----------
-    estimand, estimator
-        What was estimated, and the estimator's name.
+    estimand, estimator, population
+        What was estimated, the estimator's name, and whom the interval is about.
     outcome
         The outcome's `name`, `type` and `event`, as they were read.
     folds, weights
@@ -55,8 +59,8 @@ class Fit(Estimate):
     >>> data = pd.DataFrame({"w": range(40), "a": [0, 1] * 20})
     >>> data["y"] = 2 * data.a + data.w + data.w % 3
     >>> fit = tmle.estimate(tmle.ATE("y", "a", ["w"]), data, learners="glm")
-    >>> fit.positivity()["n"].tolist(), fit.balance().shape, fit.predictions("outcome").shape
-    ([20, 20], (2, 2), (40, 2))
+    >>> fit.overlap()["n"].tolist(), fit.balance().shape, fit.predictions("outcome").shape
+    ([20, 20], (2, 3), (40, 2))
     >>> fit.gather(lambda block: {"rows": len(block.rows)})["rows"].item()
     40.0
     """
@@ -75,6 +79,8 @@ class Fit(Estimate):
         )
         self.estimand, self.outcome = study.estimand, study.outcome
         self.estimator = solutions[0].estimator.label
+        self.population = solutions[0].estimator.population
+        self._warnings: list[str] = []
         self.folds, self.weights = solutions[0].split.folds, study.sample.weights
         self.scores = pd.DataFrame([s.scores for s in solutions], dtype=float).max()
         self.bounded = pd.DataFrame([s.bounded for s in solutions], dtype=float).max()
@@ -272,15 +278,32 @@ class Fit(Estimate):
             tables[label] = benchmarks.shares(long, short._strengths(), self._index)
         return pd.concat(tables, names=["covariate"])
 
-    def positivity(self, name: str | None = None) -> pd.DataFrame:
-        """Return how well each level of the treatment is represented.
+    def overlap(self) -> pd.DataFrame:
+        """Return how well each arm's rows can stand for the population, under the fit's weights.
 
-        Rows with a missing outcome count. For their weights, see `predictions("observed")`.
+        The weights are those that the estimate gives to the outcomes: over all visits, and with
+        those for missing outcomes, censoring and the survey. Where an arm has several sets, as for
+        several times, its row shows the set of least effective size.
+
+        Returns
+        -------
+        DataFrame
+            By level or regime. `n` counts the rows with weight, and `effective_n` is (Σ w)² / Σ w².
+            `largest_share` is one row's part in Σ w. `share_unreached` is the share of the
+            population that is less likely to be in the arm than any row of it was, or whose like
+            are in it under a fiftieth as often as others.
+        """
+        arms = arms_of(self._solution)
+        return pd.DataFrame([arm.summary for arm in arms], index_of(arms))
+
+    def positivity(self, name: str | None = None) -> pd.DataFrame:
+        """Return the range of one model's propensities, for each level of its treatment.
 
         Parameters
         ----------
         name : str, optional
-            A propensity or a density ratio. By default the first.
+            A propensity or a density ratio. By default the first, and `effective_n` is then under
+            the weights of `overlap`. With a name it is under that model's weights alone.
 
         Returns
         -------
@@ -289,35 +312,49 @@ class Fit(Estimate):
             `effective_n`. Density ratios have a row each, with `ratio_mean` (1 with overlap),
             `ratio_max`, and the `share_unsupported` of the changed rows.
         """
-        ratios = overlap_of_ratios(self._solution)
+        solution = self._solution
+        ratios = overlap_of_ratios(solution)
         if name in ratios.index or (name is None and len(ratios)):
             return ratios if name is None else ratios.loc[[name]]
-        return Overlap(self._solution, name).positivity()
+        model = Positivity(solution, name)
+        return model.table(
+            arms_of(solution) if name is None and has_inverse_weights(solution) else ()
+        )
 
     def balance(self, name: str | None = None, *, population: Hashable = None) -> pd.DataFrame:
-        """Return each level's standardized difference from everyone, in each covariate.
+        """Return how far each arm is from its population in each covariate, in standard deviations.
+
+        The arms and weights are those of `overlap`, and the population is the estimand's own: the
+        treated for an `ATT`. For a later visit's covariate, it is the population under the regime.
 
         Parameters
         ----------
         name : str, optional
-            A propensity. By default the first.
+            A propensity, to weight each level towards everyone by that model alone.
         population : object, optional
-            A level to weight towards, and compare with, in place of everyone.
+            A level to weight towards in the same way.
 
         Returns
         -------
         DataFrame
-            By covariate and level: `before` and `after` weighting.
+            By covariate and arm: `before` and `after` weighting. With two arms, both rows also have
+            the `difference`: the second's weighted mean less the first's, over the root of the
+            mean of their unweighted variances.
         """
-        return Overlap(self._solution, name).balance(population)
+        if name is None and population is None and has_inverse_weights(self._solution):
+            return balance_of_arms(arms_of(self._solution))
+        return Positivity(self._solution, name).balance(population)
 
     def plot_overlap(self, name: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-        """Plot the raw propensity: histograms for two levels, and each level's range for more.
+        """Plot the overlap of the arms.
+
+        Two levels get histograms of the propensity, each on its own scale, with outlines for after
+        weighting. More get each level's range. Regimes and doses get histograms of their weights.
 
         Parameters
         ----------
         name : str, optional
-            A propensity. By default the first.
+            A propensity, to plot that model alone.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, in a new figure.
 
@@ -326,7 +363,7 @@ class Fit(Estimate):
         matplotlib.axes.Axes
             The plot.
         """
-        return Overlap(self._solution, name).plot(ax)
+        return plot_overlap(self._solution, name, ax)
 
     def __repr__(self) -> str:
         above = self._heading()
@@ -350,10 +387,11 @@ class Fit(Estimate):
         if self._solution.estimator.targeting and self.has_interval and len(self.scores):
             left = self.mean_influence.abs().max()
             notes.append(f"Mean influence function: {left:.2f} standard errors from zero")
-        notes += printing.merged(self._solution.study.notes)
+        said = self._solution.study.notes
+        notes += printing.merged([note for note in said if note not in self._warnings])
         if len(self.missing_covariates):
             notes.append(f"Missing covariate values: {self.missing_covariates.to_dict()}")
-        return notes
+        return [*notes, *(f"Warning: {text}" for text in self._warnings)]
 
     def _strengths(self) -> list[Floats]:
         """Return θ, and σ² and ν² up to factors that a refit shares."""

@@ -197,7 +197,8 @@ class Quotient:
 
     def limits(self, alpha: float, inference: Inference) -> Floats:
         """Solve a θ² − 2 b θ + c = 0."""
-        n, d, (var_n, cov, var_d) = self.numerator._values, self.denominator._values, self._moments
+        n, d = self.numerator._values, self.denominator._values
+        var_n, cov, var_d = self._moments(inference)
         k2 = self.numerator._student.isf(alpha / 2) ** 2
         a, b, c = d**2 - k2 * var_d, n * d - k2 * cov, n**2 - k2 * var_n
         sides = np.array([[-1], [1]])
@@ -206,15 +207,19 @@ class Quotient:
         return np.asarray(np.where(a <= 0, sides * np.inf, roots))
 
     def p_values(self, nulls: Floats, inference: Inference) -> Floats:
-        n, d, (var_n, cov, var_d) = self.numerator._values, self.denominator._values, self._moments
+        n, d = self.numerator._values, self.denominator._values
+        var_n, cov, var_d = self._moments(inference)
         with np.errstate(divide="ignore", invalid="ignore"):
             z = (n - nulls * d) / np.sqrt(var_n - 2 * nulls * cov + nulls**2 * var_d)
         return np.asarray(2 * self.numerator._student.sf(np.abs(z)))
 
     @cached_property
-    def _moments(self) -> tuple[Floats, Floats, Floats]:
-        parts = self.numerator, self.denominator, self.numerator + self.denominator
-        var_n, var_d, of_sum = (part._std_errors**2 for part in parts)
+    def _sum(self) -> Any:
+        return self.numerator + self.denominator
+
+    def _moments(self, inference: Inference) -> tuple[Floats, Floats, Floats]:
+        parts = self.numerator, self.denominator, self._sum
+        var_n, var_d, of_sum = (part._errors(inference) ** 2 for part in parts)
         return var_n, (of_sum - var_n - var_d) / 2, var_d
 
 

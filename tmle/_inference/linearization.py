@@ -1,14 +1,15 @@
 """The joint influence function of some estimates, and the passes over the rows that read it."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from tmle._corrections.unseen import unseen_errors
 from tmle._data.blocks import Rule
 from tmle._data.sample import Sample
 from tmle._data.study import KEPT_CELLS
@@ -17,10 +18,15 @@ from tmle._types import Floats, Integers
 
 # Derivatives with respect to the values of each `Solution`, or of its `Moments`.
 Gradients = dict[Any, sparse.csr_array]
+# For each of those, a function from rows to their errors, as rows × its values.
+Errors = dict[Any, Callable[[Integers], Floats]]
 
 
 class Linearization:
-    """Values whose influence function is Σ gradient × that of each solution's parameters."""
+    """Values whose influence function is Σ gradient × that of each solution's parameters.
+
+    Their variance is that of the influence function, and of the errors in rows that were not seen.
+    """
 
     def __init__(self, values: Floats, labels: Sequence[Hashable], gradients: Gradients) -> None:
         self._values, self._labels, self._gradients = values, list(labels), gradients
@@ -41,8 +47,7 @@ class Linearization:
         DataFrame
             Labels × labels.
         """
-        matrix = self._over_errors(lambda errors, _: errors.T @ errors, (len(self._values),) * 2)
-        return pd.DataFrame(matrix, self._index, self._index)
+        return pd.DataFrame(self._covariance(is_wald=False), self._index, self._index)
 
     def draws(self, count: int | None = None, *, random_state: int = 0) -> Floats:
         """Draw from the estimates' joint normal distribution.
@@ -59,10 +64,13 @@ class Linearization:
         ndarray
             Count × estimates.
         """
+        return self._draws(count, random_state, is_wald=False)
+
+    def _draws(self, count: int | None, random_state: int, is_wald: bool) -> Floats:
         width, generator = len(self._values), np.random.default_rng(random_state)
         count = count or int(np.clip(2_000_000 // width, 1_000, 50_000))
         if width <= 1_000:
-            variances, axes = np.linalg.eigh(self.covariance().to_numpy())
+            variances, axes = np.linalg.eigh(self._covariance(is_wald))
             root = axes * np.sqrt(np.maximum(variances, 0)) @ axes.T
             return np.asarray(self._values + generator.normal(size=(count, width)) @ root)
 
@@ -72,7 +80,7 @@ class Linearization:
             multipliers = source.standard_normal((count, len(errors)), dtype=np.float32)
             return multipliers @ errors.astype(np.float32)
 
-        return np.asarray(self._values + self._over_errors(multiplied, (count, width)))
+        return np.asarray(self._values + self._over_errors(multiplied, (count, width), is_wald))
 
     def influence(self) -> pd.DataFrame:
         """Return the influence function, if it is small enough to hold.
@@ -88,7 +96,7 @@ class Linearization:
                 f"The influence matrix would take {8 * cells / 1e9:.0f} GB. Select a few "
                 "estimates first, or use std_error, covariance() or draws(), which work in blocks."
             )
-        matrix = self._gather("rows").astype(float)
+        matrix = self._gather("rows", self._influences).astype(float)
         return pd.DataFrame(matrix, self._sample.data.index, self._index)
 
     @property
@@ -96,28 +104,62 @@ class Linearization:
         return pd.Index(self._labels, name="parameter", tupleize_cols=False)
 
     @cached_property
+    def _wald_errors(self) -> Floats:
+        return np.asarray(np.sqrt(self._over_errors("variance", self._values.shape, is_wald=True)))
+
+    @cached_property
     def _std_errors(self) -> Floats:
-        return np.asarray(np.sqrt(self._over_errors("variance", self._values.shape)))
+        if not self._unseen:
+            return self._wald_errors
+        return np.asarray(np.sqrt(self._wald_errors**2 + self._gather("variance", self._unseen)))
 
-    def _over_errors(self, rule: Rule, shape: tuple[int, ...]) -> Floats:
-        return self._gather(rule) if self.has_interval else np.full(shape, np.nan)
+    def _errors(self, inference: str | None) -> Floats:
+        return self._wald_errors if inference == "wald" else self._std_errors
 
-    def _gather(self, rule: Rule) -> Floats:
-        """Make one pass over the influence function."""
+    def _covariance(self, is_wald: bool) -> Floats:
+        shape = (len(self._values),) * 2
+        return self._over_errors(lambda errors, _: errors.T @ errors, shape, is_wald)
+
+    @property
+    def _influences(self) -> Errors:
+        return {solution: solution.influence for solution in self._gradients}
+
+    @property
+    def _unseen(self) -> Errors:
+        solutions = [each for each in self._gradients if isinstance(each, Solution)]
+        found = {solution: unseen_errors(solution) for solution in solutions}
+        return {solution: errors.influence for solution, errors in found.items() if errors}
+
+    def _over_errors(self, rule: Rule, shape: tuple[int, ...], is_wald: bool) -> Floats:
+        if not self.has_interval:
+            return np.full(shape, np.nan)
+        total = self._gather(rule, self._influences)
+        if is_wald or not self._unseen:
+            return total
+        # The unseen errors come after all the rows, so that they get random numbers of their own.
+        after = partial(_further_on, rule, self._sample.size + 1) if callable(rule) else rule
+        return np.asarray(total + self._gather(after, self._unseen))
+
+    def _gather(self, rule: Rule, errors: Errors) -> Floats:
+        """Make one pass over Σ gradient × each solution's errors."""
         blocks = self._solution.blocks
         if blocks.sample is not self._sample:
             order = np.argsort(self._sample.units, kind="stable")
             blocks = replace(blocks, sample=self._sample, order=order)
-        self._influence(blocks.order[:1])  # what is kept is made here, not in every worker
+        self._combined(errors, blocks.order[:1])  # what is kept is made here, not in every worker
         blocks = replace(blocks, width=max(blocks.width, len(self._values)))
-        return np.asarray(
-            blocks.gather(lambda rows: {"D": self._influence(rows)}, {"D": rule})["D"]
-        )
+        found = blocks.gather(lambda rows: {"D": self._combined(errors, rows)}, {"D": rule})
+        return np.asarray(found["D"])
 
-    def _influence(self, rows: Integers) -> Floats:
+    def _combined(self, errors: Errors, rows: Integers) -> Floats:
         parts, is_whole = [], self._sample.whole is self._sample
-        for solution, gradient in self._gradients.items():
-            own = solution.influence
+        for solution, own in errors.items():
             terms = solution.study.sample.in_whole(own, rows) if is_whole else own(rows)
-            parts.append(terms @ gradient.T)
+            parts.append(terms @ self._gradients[solution].T)
         return np.asarray(sum(parts[1:], start=parts[0]))
+
+
+def _further_on(
+    rule: Callable[[Floats, int], Floats], offset: int, errors: Floats, place: int
+) -> Floats:
+    return rule(errors, place + offset)

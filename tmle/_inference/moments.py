@@ -7,7 +7,7 @@ For a parameter with the weights α, the regression Q and the functional M,
 
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -92,20 +92,13 @@ class Moments:
         }
 
 
-def moments_of(solution: Solution) -> Moments:
-    """They take a pass, so the solution keeps them."""
-    if "moments" not in vars(solution):
-        vars(solution)["moments"] = Moments(solution)
-    return cast(Moments, vars(solution)["moments"])
-
-
 def warn_of_huge_weights(parts: Sequence[Part]) -> None:
     for part in parts:
         uncorrected = ~part.moments.corrected
         if np.any(part.gradient[:, -len(uncorrected) :] @ uncorrected):
             warnings.warn(
                 "A few rows have huge weights, so ν² is the mean of M(α) alone, and the bound "
-                "relies on the propensity being right. See positivity().",
+                "relies on the propensity being right. See overlap().",
                 stacklevel=4,
             )
             return

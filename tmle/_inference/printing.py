@@ -30,6 +30,7 @@ def heading(solution: Solution, repeats: int) -> list[str]:
         *([] if sample.strata is None else [f"{len(sample.stratum_sizes):,} strata"]),
         f"{folds} folds" if folds > 1 else "no cross-fitting",
         *([f"{repeats} repeats"] if repeats > 1 else []),
+        *(["intervals for these very rows"] if solution.estimator.population == "sample" else []),
     ]
     name = type(study.estimand).__name__
     return [f"{name} of {study.outcome} by {solution.estimator.label}", ", ".join(facts)]

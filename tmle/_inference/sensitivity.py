@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import sparse
 
 from tmle._inference.intervals import Transformed
-from tmle._inference.moments import moments_of, warn_of_huge_weights
+from tmle._inference.moments import Moments, warn_of_huge_weights
 from tmle._inference.quantity import Expression, evaluate, leaves
 from tmle._types import Floats
 
@@ -176,7 +176,7 @@ def _extreme(expression: Any) -> Callable[[float], float]:
     for (estimate, row), loading in loadings.items():
         for solution, gradient in estimate._gradients.items():
             slopes = gradient[[row]].toarray()[0]
-            scales = moments_of(solution).part(sparse.eye_array(len(slopes), format="csr")).scale
+            scales = solution.once(Moments).part(sparse.eye_array(len(slopes), format="csr")).scale
             for column in np.flatnonzero(slopes):
                 key = solution.study, column  # repeats share a study, and their bounds add up
                 loading[key] = loading.get(key, 0) + slopes[column] * scales[column]

@@ -28,6 +28,7 @@ class Subgroups(Fit):
         )
         self._fits, self._by = dict(fits), by
         self.estimand, self.outcome, self.estimator = first.estimand, first.outcome, first.estimator
+        self.population = first.population
         self.weights, self.folds = (
             first._sample.whole.weights,
             np.zeros(first._sample.whole.size, int),
@@ -55,6 +56,9 @@ class Subgroups(Fit):
 
     def learners(self) -> pd.DataFrame:
         return self._stacked(Fit.learners)
+
+    def overlap(self) -> pd.DataFrame:
+        return self._stacked(Fit.overlap)
 
     def positivity(self, name: str | None = None) -> pd.DataFrame:
         return self._stacked(lambda fit: fit.positivity(name))
@@ -87,7 +91,10 @@ class Subgroups(Fit):
 
     def _notes(self) -> list[str]:
         notes = [] if self.has_interval else [f"The {self.estimator} estimator has no interval."]
-        return [*notes, f"Print a subgroup, as fit[{next(iter(self._fits))!r}], to see its models."]
+        notes.append(f"Print a subgroup, as fit[{next(iter(self._fits))!r}], to see its models.")
+        for label, fit in self._fits.items():
+            notes += [f"Warning: Where {self._by} is {label!r}: {text}" for text in fit._warnings]
+        return notes
 
 
 def fit_subgroups(

@@ -7,6 +7,7 @@ from tmle._interface.block import Block
 from tmle._types import Floats
 
 Formula = Callable[[Block], Floats]
+Censoring = Callable[[Block], tuple[Floats, ...]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,6 +62,9 @@ class Regression(Nuisance):
         pseudo-outcome keeps predictions in range, and targeting still answers to the target.
     structural_zeros : bool
         A level may by design have all its targets at one limit, so that gets no warning.
+    censoring : callable, optional
+        If the target is a censored pseudo-outcome, a function like `FollowUp.censoring`. The
+        diagnostics and the variance then allow for those who are seldom followed to the end.
 
     Examples
     --------
@@ -75,6 +79,7 @@ class Regression(Nuisance):
     known: str | None = None
     start: Formula | None = None
     structural_zeros: bool = False
+    censoring: Censoring | None = None
     targeted: bool = True
 
     @property
@@ -102,6 +107,8 @@ class Derived(Nuisance):
         range it shares.
     on : list of str
         Unused, as nothing is learned.
+    censoring : callable, optional
+        As for `Regression`.
 
     Examples
     --------
@@ -114,6 +121,7 @@ class Derived(Nuisance):
     _: KW_ONLY
     limits: tuple[float, float] | str = (0.0, 1.0)
     on: Sequence[str] = ()
+    censoring: Censoring | None = None
     targeted: bool = True
 
 

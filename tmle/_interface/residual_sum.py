@@ -24,7 +24,7 @@ class ResidualSum:
     remainder : ndarray, optional
         By default, what is left of `influence`.
     mean_square : ndarray, optional
-        E[coefficient² | W], on every row. It shows where a parameter happens to have no rows.
+        Not needed, and not read: the engine finds where a parameter happens to have no rows.
     pooled : ndarray, optional
         Q at an average level: a steadier start than a small level's own.
     reference : ndarray, optional

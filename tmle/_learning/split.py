@@ -11,7 +11,7 @@ import pandas as pd
 
 from superlearn import CrossFit, cross_fit, make_folds, read_column
 from tmle._data.study import Study
-from tmle._interface.nuisances import AnyNuisance, Derived
+from tmle._interface.nuisances import AnyNuisance, Derived, Probability, Propensity
 from tmle._learning.known import Known
 from tmle._types import Floats, Integers
 
@@ -165,6 +165,7 @@ class Split:
                 target,
                 target_type=target_type,
                 learners=learners,
+                metalearner=_metalearner(nuisance, target_type),
                 folds=np.tile(self.folds[self.order], copies),
                 short_stacking=self.short_stacking,
                 varying=nuisance.varying,
@@ -178,6 +179,12 @@ class Split:
             raise ValueError(f"While learning {name!r}: {error} {hint}") from error
         self.fitted[key] = learners, model
         return model
+
+
+def _metalearner(nuisance: AnyNuisance, target_type: str) -> str:
+    """A squared error cannot tell a probability of 0.002 from 0.0002, but their inverses differ."""
+    is_inverted = isinstance(nuisance, Propensity | Probability) and target_type == "binary"
+    return "log_loss" if is_inverted else "nnls"
 
 
 def _digest(column: pd.Series) -> str:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
+Population = Literal["population", "sample"]
+
 
 @dataclass(frozen=True, kw_only=True)
 class TMLE:
@@ -41,6 +43,7 @@ class Estimator:
     adds_influence: bool = False
     regresses: bool = True
     balancing: bool = True
+    population: Population = "population"
 
     def balances(self, is_supplied: bool) -> bool:
         """Only an estimator that targets ever moves predictions that the user supplied."""

@@ -3,20 +3,22 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from tmle._data.blocks import Blocks, Rule
 from tmle._data.study import Study
-from tmle._interface.nuisances import Hazard
+from tmle._interface.nuisances import Derived, Hazard, Regression
 from tmle._learning.split import Split
 from tmle._targeting.estimators import Estimator
 from tmle._targeting.replay import Nuisances, Replay
+from tmle._targeting.shifted import change_with_targets
 from tmle._targeting.update import Update
 from tmle._types import Floats, Integers
 
 OfBlock = Callable[[Replay], Mapping[str, Any]]
+Found = TypeVar("Found")
 _SPARSE_STRETCH = 16  # should a formula form rows × levels after all, that is still only 64 MB
 
 
@@ -48,6 +50,24 @@ class Solution(Nuisances):
         self.scores: dict[str, float] = {}
         self.bounded: dict[str, float] = {}
         self.support: dict[str, Floats] = {}
+        self._found: dict[Callable[..., Any], Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_found": {}}  # large, and no worker reads it
+
+    def once(self, find: Callable[["Solution"], Found]) -> Found:
+        """Return `find(self)`, which takes a pass over the rows, and so is kept."""
+        if find not in self._found:
+            self._found[find] = find(self)
+        return cast(Found, self._found[find])
+
+    @property
+    def targeted_regressions(self) -> dict[str, Regression | Derived]:
+        return {
+            name: nuisance
+            for name, nuisance in self.study.nuisances.items()
+            if isinstance(nuisance, Regression | Derived) and nuisance.targeted
+        }
 
     def gather(
         self,
@@ -97,7 +117,7 @@ class Solution(Nuisances):
     def influence(self, rows: Integers) -> Floats:
         if self.study.keeps(self.study.width):
             return self._kept_influence[rows]
-        return np.asarray(self._influence(self.block(rows)))
+        return np.asarray(self.block_influence(self.block(rows)))
 
     @cached_property
     def influence_moments(self) -> tuple[Floats, Floats]:
@@ -122,15 +142,29 @@ class Solution(Nuisances):
 
     @cached_property
     def _kept_influence(self) -> Floats:
-        kept = self.gather(lambda block: {"D": self._influence(block)}, {"D": "rows"})["D"]
+        kept = self.gather(lambda block: {"D": self.block_influence(block)}, {"D": "rows"})["D"]
         return np.asarray(kept, dtype=float)
 
     @property
     def values_for_blocks(self) -> Floats:
         return self.values.astype(np.float32 if self.study.is_wide else float)
 
-    def _influence(self, block: Replay) -> Floats:
+    def plug_in(self, block: Replay) -> Floats:
+        return self.terms(block, self.study.estimand.plug_in)
+
+    def efficient_influence(self, block: Replay) -> Floats:
         return self.terms(block, self.study.estimand.influence, self.values_for_blocks)
+
+    def weighted_residuals(self, block: Replay, factors: Mapping[str, Any]) -> Floats:
+        """Return Σ factor × α (Y − Q), given a factor for each of some regressions."""
+        shifts = {name: factor * block.residual(name) for name, factor in factors.items()}
+        return change_with_targets(block, self.efficient_influence, shifts)
+
+    def block_influence(self, block: Replay) -> Floats:
+        """In these very rows, the covariates are fixed and only the residuals vary."""
+        if self.estimator.population == "sample":
+            return self.weighted_residuals(block, dict.fromkeys(self.targeted_regressions, 1))
+        return self.efficient_influence(block)
 
     def _apply(self, function: OfBlock, rows: Integers) -> Mapping[str, Any]:
         return function(self.block(rows))

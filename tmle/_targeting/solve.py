@@ -16,7 +16,7 @@ from tmle._learning.learn import learn, regress
 from tmle._learning.predictions import Predictions
 from tmle._learning.split import Split
 from tmle._learning.targets import TargetScale, scale_of
-from tmle._targeting.cautions import warn_if_unsolved, warn_of_limits
+from tmle._targeting.cautions import warn_if_unsolved
 from tmle._targeting.estimators import TMLE, Estimator
 from tmle._targeting.fluctuation import fluctuate
 from tmle._targeting.replay import NotYetLearnedError, Replay
@@ -51,10 +51,8 @@ def solve(study: Study, split: Split, estimator: Estimator, bound: float) -> Sol
                 _target(solution, name, solved, may_move=rounds_left > 0)
 
     solution.values = _average(solution)
-    if estimator.is_efficient:
-        warn_of_limits(solution)
-        if estimator.targeting and targeted:
-            warn_if_unsolved(solution)
+    if estimator.is_efficient and estimator.targeting and targeted:
+        warn_if_unsolved(solution)
     return solution
 
 
@@ -179,7 +177,7 @@ def _average(solution: Solution) -> Floats:
     uncounted = [name for name in study.nuisances if name not in solution.bounded]
 
     def plug_in(block: Replay) -> dict[str, Any]:
-        total = block.total(solution.terms(block, estimand.plug_in))
+        total = block.total(solution.plug_in(block))
         return {"values": total} | _count_bounded(solution, uncounted, block)
 
     sums = solution.gather(plug_in, is_sparse=study.is_wide and _is_sparse(solution, plug_in))
@@ -201,7 +199,7 @@ def _is_sparse(solution: Solution, plug_in: OfBlock) -> bool:
     """Say whether the plug-in has one cell a row, and its pass reads no wide nuisance."""
     trial = solution.block(solution.blocks.order[:2])
     plug_in(trial)
-    terms = solution.terms(trial, solution.study.estimand.plug_in)
+    terms = solution.plug_in(trial)
     return is_sparse(terms) and trial.widest_read == 1
 
 

@@ -1,0 +1,1 @@
+"""What is our own, and no part of the published method."""

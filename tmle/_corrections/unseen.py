@@ -1,0 +1,197 @@
+"""The variance that an influence function cannot show, because some rows were never seen.
+
+The empirical variance of Σ α (Y − Q) has a term for each row with weight. It has none for a part of
+the population where an arm has nobody, and yet there the estimate is least sure. So the rows are
+grouped into bands of like weight. A band with the share s of the population, in which N rows were
+seen, adds to the variance
+
+    s² σ² / (N + 1)
+
+The 1 keeps an empty band finite: its mean is taken to be known as well as one row's outcome is. In
+the other bands it offsets the noise of choosing them from the data.
+
+The mean of the empty band is an extrapolation. That is less to be trusted the more the regression
+bends, so this band's σ² also has the variance of Q about a linear function of the covariates.
+
+The *unseen variance* is what the sum over the bands has in excess of the empirical variance, less
+one standard error of the latter. So it is zero in most fits with good overlap.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from superlearn import CrossFit
+from tmle._corrections.noise import Noise
+from tmle._data.covariates import as_numbers, covariates_of
+from tmle._data.study import Study
+from tmle._targeting.shifted import observed_covariate
+from tmle._targeting.solution import Solution
+from tmle._types import Floats, Integers
+from tmle._weights.reading import has_inverse_weights, terms_of
+from tmle._weights.term import Term
+
+_BORROWED_UNITS = 10  # all the terms together count for this many rows in each term's own σ²
+_ROWS_FOR_A_LINE = 2_000  # plenty to tell how far a regression is from linear
+
+
+class Variances(NamedTuple):
+    """Three estimates of the variance of one term, and the standard error of the first."""
+
+    empirical: float  # Σ α² (Y − Q)²
+    modelled: float  # Σ α² σ², with the weights scaled to add up to the population
+    implied: float  # over the bands
+    doubt: float
+
+
+class UnseenErrors:
+    """A second error of each estimate, independent of its influence function's.
+
+    It is Σ λ α (Y − Q), with each term's λ such that it has that term's unseen variance. In this
+    form it passes through contrasts, clusters, subgroups and repeats as the first error does.
+    """
+
+    def __init__(self, solution: Solution, factors: Mapping[str, Floats]) -> None:
+        self._solution, self._factors = solution, factors
+        self._kept: Floats | None = None
+        if solution.study.keeps(solution.study.width):
+            errors = solution.gather(lambda block: {"U": self.influence(block.rows)}, {"U": "rows"})
+            self._kept = errors["U"]
+
+    def influence(self, rows: Integers) -> Floats:
+        if self._kept is not None:
+            return self._kept[rows]
+        block, factors = self._solution.block(rows), {}
+        for name, (if_positive, if_negative) in self._factors.items():
+            is_negative = np.asarray(observed_covariate(block, name)) < 0
+            factors[name] = np.where(is_negative, if_negative, if_positive)
+        return self._solution.weighted_residuals(block, factors)
+
+
+def unseen_errors(solution: Solution) -> UnseenErrors | None:
+    """Return None if nothing is unseen, or if nothing was cross-fitted, as in the textbook."""
+    is_learned = any(isinstance(each.model, CrossFit) for each in solution.predictions.values())
+    if not (is_learned and solution.split.folds.any() and solution.has_interval):
+        return None
+    return solution.once(_unseen_errors)
+
+
+def unseen_ratios(solution: Solution) -> Floats:
+    """Return for each parameter the unseen variance, as a multiple of the modelled one."""
+    implied, modelled = np.zeros((2, len(solution.values)))
+    for term, variances in solution.once(_variances).items():
+        if not term.is_censoring:
+            implied[term.parameter] += variances.implied
+            modelled[term.parameter] += variances.modelled
+    ratios = np.divide(implied, modelled, np.zeros(len(implied)), where=modelled > 0)
+    return np.asarray(np.maximum(ratios - 1, 0))
+
+
+def _unseen_errors(solution: Solution) -> UnseenErrors | None:
+    found = solution.once(_variances)
+    # A term with nobody seen has no residuals of its own, and borrows those of its column.
+    of_column = {
+        (t.regression, t.column): t for t in found if len(t.seen.rows) and not t.is_censoring
+    }
+    unseen: dict[Term, float] = defaultdict(float)
+    for term, variances in found.items():
+        if term.is_censoring and term.before is not None:
+            # The pseudo-outcome's residuals already have what the rows with weight can show.
+            unseen[term.before] += max(variances.implied - variances.modelled, 0)
+        elif not len(term.seen.rows):
+            unseen[of_column.get((term.regression, term.column), term)] += variances.implied
+        else:
+            unseen[term] += max(variances.implied - variances.empirical - variances.doubt, 0)
+
+    block, factors = solution.block(solution.blocks.order[:2]), {}
+    for term, variance in unseen.items():
+        # An arm with no events has no residuals, and gets exact limits instead.
+        if variance > 0 and found[term].empirical > 1e-8 * variance:
+            if term.regression not in factors:
+                width = observed_covariate(block, term.regression).shape[1]
+                factors[term.regression] = np.zeros((2, width))
+            factor = np.sqrt(variance / found[term].empirical)
+            factors[term.regression][int(term.is_negative), term.column] = factor
+    return UnseenErrors(solution, factors) if factors else None
+
+
+def _variances(solution: Solution) -> dict[Term, Variances]:
+    by_regression = defaultdict(list)
+    for term in terms_of(solution) if has_inverse_weights(solution) else []:
+        by_regression[term.regression].append(term)
+    found: dict[Term, Variances] = {}
+    for name, terms in by_regression.items():
+        is_rate = name in solution.predictions and solution.predictions[name].scale.type == "rate"
+        noise = Noise([term for term in terms if not term.is_censoring], is_rate)
+        bending = _bending(solution.study, name)
+        found |= {term: _of_term(term, noise, bending(term)) for term in terms}
+    return found
+
+
+def _of_term(term: Term, noise: Noise, bending: float) -> Variances:
+    sample, seen, wanted = term.sample, term.seen, term.wanted
+    population, bands = term.population, term.bands
+    variances = noise.expected(wanted.rows, wanted.predictions)
+    of_bending = bands.population[-1] ** 2 * bending
+    if not len(seen.rows):
+        implied = population.sum() * (population @ variances) + of_bending
+        return Variances(0, 0, float(implied) / sample.size**2, 0)
+
+    survey = sample.weights[seen.rows]
+    squares = survey * noise.squares(seen.rows, seen.residuals)
+    expected = survey * noise.expected(seen.rows, seen.predictions)
+    if not expected.any():
+        return Variances(0, 0, 0, 0)
+    owners = np.unique(sample.units[seen.rows], return_inverse=True)[1]
+    units = owners.max() + 1
+    borrowed = _BORROWED_UNITS * expected.sum() / units
+    scale = (squares.sum() + borrowed) / (expected.sum() + borrowed)  # this term's σ² over others'
+
+    rescaling = population.sum() / (seen.stride * term.weights.sum())
+    by_unit = seen.stride * np.bincount(owners, seen.weights**2 * squares)
+    empirical, doubt = by_unit.sum(), by_unit.std() * np.sqrt(units)
+    modelled = seen.stride * scale * rescaling**2 * seen.weights**2 @ expected
+
+    one_more = survey.sum() / units  # the weight of a row, or of a cluster
+    called_for = bands.population / (bands.seen + one_more)
+    implied = scale * (population * variances) @ called_for[bands.of_wanted] + of_bending
+    sums = empirical, modelled, implied, doubt
+    return Variances(*(float(each) / sample.size**2 for each in sums))
+
+
+def _bending(study: Study, name: str) -> Callable[[Term], float]:
+    """Return a function from a term to the variance of its Q about the least-squares plane."""
+    columns = covariates_of(study, name)
+
+    @cache
+    def axes(key: bytes) -> Floats:
+        """An orthonormal basis of the covariates on some rows, which many terms may share."""
+        rows = np.frombuffer(key, int)
+        numbers = [x for column in columns for _, x in as_numbers(study.data[column].iloc[rows])]
+        matrix = np.column_stack([np.ones(len(rows)), *map(_standardized, numbers)])
+        roots = np.sqrt(study.sample.weights[rows])
+        vectors, sizes, _ = np.linalg.svd(roots[:, None] * matrix, full_matrices=False)
+        return np.asarray(vectors[:, sizes > 1e-7 * sizes[0]])
+
+    def bending(term: Term) -> float:
+        if not term.unreached:
+            return 0.0
+        some = slice(None, None, math.ceil(len(term.wanted.rows) / _ROWS_FOR_A_LINE))
+        rows = term.wanted.rows[some].astype(int)
+        basis, survey = axes(rows.tobytes()), study.sample.weights[rows]
+        predictions = np.sqrt(survey) * term.wanted.predictions[some]
+        return float(np.sum((predictions - basis @ (predictions @ basis)) ** 2) / survey.sum())
+
+    return bending
+
+
+def _standardized(values: Floats) -> Floats:
+    """A blank takes the mean."""
+    present = values[~np.isnan(values)]
+    if not len(present):
+        return np.zeros(len(values))
+    return np.asarray(np.nan_to_num(values - present.mean()) / (present.std() or 1))

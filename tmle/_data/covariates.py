@@ -1,0 +1,42 @@
+"""Covariates as plain numbers, for a table of balance or a linear fit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from superlearn import read_column
+from tmle._data import checks
+from tmle._data.study import Study
+from tmle._interface.nuisances import Derived
+from tmle._types import Floats
+
+_MOST_SHOWN = 20  # of a covariate's commonest categories or codes
+
+
+def covariates_of(study: Study, name: str) -> list[str]:
+    """Return the predictors of a nuisance that are no treatment, nor a dose that is set."""
+    nuisance = study.nuisances[name]
+    on = study.covariates if isinstance(nuisance, Derived) else nuisance.on
+    altered = {
+        column
+        for each in study.nuisances.values()
+        for setting in checks.substitutes(each)
+        for column in setting
+    }
+    return [column for column in on if column in study.covariates and column not in altered]
+
+
+def as_numbers(column: pd.Series) -> Iterator[tuple[str, Floats]]:
+    """Yield a number as it is, NaN where it is blank, or an indicator of each common category."""
+    name, reading = str(column.name), read_column(column)
+    if reading.kind == "category":
+        for category in reading.values.value_counts().index[:_MOST_SHOWN]:
+            yield f"{name} = {category}", 1.0 * reading.values.isin([category]).to_numpy()
+    elif reading.kind == "codes":
+        has, labels = reading.indicators()
+        yield f"{name}: number of codes", reading.numbers()
+        for code in np.argsort(-has.sum(axis=0), kind="stable")[:_MOST_SHOWN]:
+            yield f"{name} has {labels[code]}", has[:, [code]].toarray()[:, 0].astype(float)
+    else:
+        yield name, reading.numbers()

@@ -1,0 +1,123 @@
+"""The warnings that the data cannot answer the question, or that an interval is too narrow."""
+
+import warnings
+from collections.abc import Hashable, Iterator, Sequence
+
+import numpy as np
+
+from tmle._targeting.cautions import MOST_CHECKED_CELLS
+from tmle._targeting.solution import Solution
+from tmle._weights.arms import Arm, every_arm
+from tmle._weights.density_ratios import overlap_of_ratios
+from tmle._weights.reading import has_inverse_weights
+
+_FEWEST_ROWS = 3  # in effect: fewer show next to nothing of a variance
+# A mean of under 20 rows in effect, with uneven weights, is far from normal. That is said only if
+# they are also under a tenth of an arm's fair share, and so not of a study that is merely small.
+_FEW_ROWS, _FEW_OF_A_SHARE = 20, 0.1
+_MOST_UNREACHED = 0.05  # of the population; with good overlap it is under 0.02
+_LEAST_ADDED_VARIANCE = 0.5  # by the unreached rows, as a share of the rest, to be worth a warning
+# Any arm has a least likely member. So the share beyond it counts only if it would hold this many
+# of the arm's rows, were they spread evenly. By chance, it then holds none once in 150 times.
+_CLEARLY_ABSENT = 5
+_MOST_UNSUPPORTED = 0.1  # of the rows that a change takes past the bound of its density ratio
+# What a density ratio's mean lacks of 1 is the share of the changed rows with no like row. A smooth
+# model sees about half of that: 0.77 where half have none.
+_LEAST_MEAN_RATIO = 0.85
+_MOST_NAMED = 3
+
+
+class BoundaryWarning(UserWarning):
+    """The data behind an estimate are too few, sit at a limit, or miss part of the population."""
+
+
+def warn_of_limits(solution: Solution) -> None:
+    sentences = []
+    if thin := _thin_arms(solution):
+        sentences.append(
+            f"The data can hardly answer this question: {_listed(list(map(_described, thin)))}. "
+            "Unreached rows have almost no chance of being in that arm, so the estimate leans on "
+            f"the outcome model there. {_other_question(thin)}"
+        )
+    if causes := list(_limits(solution)):
+        sentences.append(
+            f"An interval may be too narrow: {_listed(causes)}. Merge rare levels, ask for a "
+            "change that like rows have had, or use an exact method."
+        )
+    if sentences:
+        message = " ".join([*sentences, "See overlap() and positivity()."])
+        warnings.warn(message, BoundaryWarning, stacklevel=2)
+
+
+def _thin_arms(solution: Solution) -> list[Arm]:
+    """Return the arms that miss much of their population or rest on few rows, the worst first."""
+    study = solution.study
+    if study.sample.size * study.width > MOST_CHECKED_CELLS or not has_inverse_weights(solution):
+        return []
+    arms = every_arm(solution)
+    fair_share = np.count_nonzero(study.sample.weights) / len({arm.label for arm in arms})
+    few = min(_FEW_ROWS, _FEW_OF_A_SHARE * fair_share)
+    thin = [arm for arm in arms if _misses_many(arm) or arm.summary["effective_n"] < few]
+    worst: dict[Hashable, Arm] = {}
+    for arm in sorted(thin, key=lambda arm: -arm.summary["share_unreached"]):
+        worst.setdefault(arm.label, arm)
+    return list(worst.values())
+
+
+def _limits(solution: Solution) -> Iterator[str]:
+    # A late visit may have no events where earlier ones do, so only a chain's end is judged.
+    regressions = solution.study.regressions
+    spared = {r.source[0] for r in regressions.values() if r.source}
+    spared |= {name for name, regression in regressions.items() if regression.structural_zeros}
+    for name, (mass, squares, events) in solution.support.items():
+        if name not in spared and np.any(np.minimum(events, mass - events) < 1e-9 * mass):
+            yield f"in {name!r}, a level has all its outcomes at one limit (no events, say)"
+        elif np.any(mass**2 < _FEWEST_ROWS * squares) or not mass.any():
+            yield f"in {name!r}, a level rests on fewer than {_FEWEST_ROWS} rows, in effect"
+    for ratio, row in overlap_of_ratios(solution).iterrows():
+        if row["share_unsupported"] > _MOST_UNSUPPORTED or row["ratio_mean"] < _LEAST_MEAN_RATIO:
+            yield f"in {ratio!r}, the change takes many rows to where no like row was observed"
+
+
+def _misses_many(arm: Arm) -> bool:
+    """The unreached share s adds about s² σ² to the variance σ² / effective n."""
+    share = arm.summary["share_unreached"]
+    return (
+        share > _MOST_UNREACHED
+        and share**2 * arm.summary["effective_n"] >= _LEAST_ADDED_VARIANCE
+        and share * arm.summary["n"] >= _CLEARLY_ABSENT
+    )
+
+
+def _described(arm: Arm) -> str:
+    name = f"{arm.study.treatments[0]} = {arm.label!r}" if arm.is_level else repr(arm.label)
+    summary = arm.summary
+    return (
+        f"{name} is seen in {summary['n']:,} rows, which count as {summary['effective_n']:,.1f} "
+        f"with their weights, and {summary['share_unreached']:.0%} of the population is unreached"
+    )
+
+
+def _other_question(thin: Sequence[Arm]) -> str:
+    """Name an estimand whose population these arms do reach."""
+    study, chain = thin[0].study, thin[0].terms[0].chain
+    if _misses_many(thin[0]) and max(chain, key=lambda term: term.unreached).is_censoring:
+        return "Such rows are censored before that time, so ask for an earlier one."
+    if len(set(study.treatments)) > 1:
+        return "Ask for a shorter regime, or for one that is nearer to what was done."
+    if not (study.treatments and len(study.treatment(study.treatments[0]).levels) == 2):
+        return "Merge rare levels, or narrow the population to those who could have had each."
+    if thin[0].summary["n"] < _FEW_ROWS:
+        return "With so few rows, no other estimand will do much better."
+    either = "tmle.ATO, the effect in those who could have had either level, or tmle.Incremental"
+    is_of_everyone = len(chain[0].wanted.rows) == np.count_nonzero(study.sample.weights)
+    if len(thin) > 1 or not (thin[0].is_level and is_of_everyone):
+        return f"These data can answer {either}."
+    is_treated = thin[0].label == study.treatment(study.treatments[0]).levels[1]
+    own = "tmle.ATT, the effect on the treated" if is_treated else "tmle.ATC, that on the controls"
+    return f"These data can answer {own}; or {either}."
+
+
+def _listed(causes: Sequence[str]) -> str:
+    others = len(causes) - _MOST_NAMED
+    return "; ".join([*causes[:_MOST_NAMED], *[f"and {others} more like these"] * (others > 0)])

@@ -1,0 +1,139 @@
+"""One weighted sum of residuals in an influence function, and the population that it stands for."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+
+from tmle._data.sample import Sample
+from tmle._types import Floats, Integers
+
+# Rows count as unreached where those like them are seen under a fiftieth as often as others are.
+# That is the ratio at which a propensity is bounded by default. One odd row does not reach them.
+_HARDLY_EVER = 0.02
+_TIE = 1e-4  # weights this close, as a ratio, are equal: single precision is no more exact
+
+
+class Seen(NamedTuple):
+    """The rows whose outcome has weight. Each stands for `stride` rows, if these are a sample."""
+
+    rows: Integers
+    weights: Floats  # |α|
+    predictions: Floats
+    residuals: Floats
+    stride: int
+
+
+class Wanted(NamedTuple):
+    """The population. `weights` is the |α| that a row would have, were its outcome seen."""
+
+    rows: Integers
+    shares: Floats  # |m|
+    weights: Floats
+    predictions: Floats
+    stride: int
+
+
+class Bands(NamedTuple):
+    """Rows of like weight, from the least weight to the greatest. The last band has nobody seen."""
+
+    of_wanted: Integers
+    population: Floats
+    seen: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """Σ α (Y − Q) for one column of one regression, over the rows where H has one sign.
+
+    Attributes
+    ----------
+    is_negative, is_subtracted
+        Whether these are the rows where H is negative, and whether α is.
+    parameter
+        The position of the parameter whose influence function has the term.
+    before
+        The term whose rows are this one's population, as those of the visit before are.
+    is_censoring
+        It is the step from the rows of `before` to those among them who were not censored.
+    """
+
+    sample: Sample
+    regression: str
+    column: int
+    is_negative: bool
+    is_subtracted: bool
+    parameter: int
+    seen: Seen
+    wanted: Wanted
+    before: "Term | None" = None
+    is_censoring: bool = False
+
+    @property
+    def chain(self) -> list["Term"]:
+        """The terms that lead to this one, from the first to this."""
+        return [self] if self.before is None else [*self.before.chain, self]
+
+    @property
+    def weights(self) -> Floats:
+        """Survey weight × |α|, for each row that was seen."""
+        return np.asarray(self.sample.weights[self.seen.rows] * self.seen.weights)
+
+    @property
+    def population(self) -> Floats:
+        """Survey weight × |m|, for each row that is wanted.
+
+        By chance, the weights of one visit add up to more or less than the population that they
+        stand for. They are scaled back to it before they serve as the next visit's population.
+        """
+        survey = self.sample.weights[self.wanted.rows]
+        return np.asarray(survey * self.wanted.shares * self.wanted.stride * self._rescaling)
+
+    @cached_property
+    def _rescaling(self) -> float:
+        if self.before is None or not len(self.before.seen.rows):
+            return 1.0
+        weights = self.before.weights.sum() * self.before.seen.stride
+        return float(self.before.population.sum() / weights)
+
+    @property
+    def bands(self) -> Bands:
+        """Group the rows by an isotonic regression of population / seen on the modelled weight.
+
+        That ratio is the weight which the data call for, whatever a model says. Only the order of
+        the modelled weights is used.
+        """
+        distinct, places = np.unique(self.seen.weights, return_inverse=True)
+        count = len(distinct)
+        seen = self.seen.stride * np.bincount(places, self.sample.weights[self.seen.rows])
+        # Each wanted row goes to the seen row of the next greater weight, if there is one.
+        nearest = np.searchsorted(distinct, self.wanted.weights * (1 - _TIE))
+        population = np.bincount(nearest, self.population, count + 1)
+        starts = np.zeros(1, int)
+        if count:
+            starts = isotonic_regression(population[:count] / seen, weights=seen).blocks
+        band = np.searchsorted(starts, np.arange(count + 1), side="right") - 1
+        totals = (np.bincount(band, each).astype(float) for each in (population, [*seen, 0]))
+        return Bands(band[nearest], *totals)
+
+    @cached_property
+    def unreached(self) -> float:
+        """The share of its own population that is like nobody who was seen."""
+        _, population, seen = self.bands
+        if not population.any():
+            return 0.0
+        usual = seen.sum() / population.sum()
+        return float(population[seen <= _HARDLY_EVER * usual * population].sum() / population.sum())
+
+    @property
+    def share_unreached(self) -> float:
+        """The share of the first population that is unreached, at this step or an earlier one."""
+        share, left = 0.0, 1.0
+        everyone = self.chain[0].population.sum()
+        for term in self.chain if everyone else []:
+            remaining = min(term.population.sum() / everyone, 1)  # an event ends follow-up
+            share += left * remaining * term.unreached
+            left *= 1 - term.unreached
+        return share
