@@ -13,7 +13,7 @@ from benchmarks import outside_designs, overlap_designs
 from benchmarks.harness import run
 from superlearn import collect_warnings
 
-FIRST_SEED = 1_000  # the devices were chosen on lower ones
+FIRST_SEED = 2_000  # the devices were chosen on lower ones
 
 
 def judged(question, **options):
@@ -80,7 +80,7 @@ def one_regime(visits, seed):
 
 
 def few_followers(settings):
-    due = [(visits, seed) for seed in range(5 * settings.sets) for visits in (4, 6, 8)]
+    due = [(visits, seed) for seed in range(3 * settings.sets) for visits in (4, 6, 8)]
     return run("few followers", one_regime, due, settings), ["visits"]
 
 

@@ -161,8 +161,7 @@ def estimate(
         solutions = [solve(study, split, method, bound) for split in splits]
         if population == "sample":
             _check_sample_effect(solutions[0])
-        if method.is_efficient:
-            warn_of_limits(solutions[0])
+        warn_of_limits(solutions[0])
 
         # 4. Average over the splits.
         fit = Fit(solutions, refit=partial(estimate, data=sample, **options))

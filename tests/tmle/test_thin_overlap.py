@@ -94,6 +94,8 @@ def test_units_copies_and_subgroups_change_nothing(gap):
     copies = pd.concat([gap] * 3, ignore_index=True)
     copied = fitted(effect, copies, folds=copies.fold, cluster="row")
     assert copied.std_error == pytest.approx(error, rel=1e-3)
+    idle = fitted(effect, gap.assign(batch=gap.row // 20), cluster="batch")
+    assert idle.std_error == pytest.approx(error, rel=0.1)
     halves = fitted(effect, gap, by="half")
     assert (halves[0] - halves[1]).std_error == pytest.approx(np.hypot(*halves.std_error), rel=1e-3)
 
@@ -185,6 +187,22 @@ def test_the_questions_that_it_names_get_no_warning(gap, estimand):
     assert abs(fit.value - 1) < 3 * fit.std_error
 
 
+@pytest.mark.filterwarnings("error::tmle.BoundaryWarning")
+@pytest.mark.parametrize("estimand", [tmle.ATT, tmle.ATO])
+def test_a_great_many_needless_controls_leave_nobody_unreached(estimand):
+    generator = np.random.default_rng(0)
+    w = np.append(generator.uniform(-9, -5, 20_000), generator.uniform(-1, 1, 400))
+    a = np.append(np.zeros(20_000, int), generator.binomial(1, 0.5, 400))
+    data = pd.DataFrame({"w": w, "a": a, "y": w + generator.normal(size=len(w))})
+    fit = tmle.estimate(estimand(*COLUMNS), data, learners="splines", balancing=False)
+    assert fit.overlap().share_unreached[0] < 0.05
+
+
+def test_one_mean_has_one_error_by_any_name(gap):
+    everyone = fitted(tmle.PolicyMean(*COLUMNS, policy=lambda w: 1), gap)
+    assert (fitted(tmle.Means(*COLUMNS), gap)[1] - everyone).std_error < 1e-6
+
+
 def test_a_regime_that_few_follow_gets_a_warning():
     question = overlap_designs.few_followers(0, visits=8)
     with pytest.warns(tmle.BoundaryWarning, match="a shorter regime"):
@@ -199,15 +217,17 @@ def test_a_modifiers_level_with_one_arm_is_not_estimable(data):
     assert fit["kind=rare"].std_error > 0.8
 
 
-def test_intervals_cover_where_the_effect_bends_out_of_sight():
+def test_intervals_cover_where_the_unreached_differ_as_one_person_might(gap):
     covered = []
-    for seed in range(30):
-        question = overlap_designs.hidden_bend(seed)
-        fit = tmle.estimate(question.estimand, question.data, learners="glm", balancing=False)
-        errors = np.array([fit.std_error, wald(fit)])
-        covered.append(abs(fit.value - question.truth) < 1.96 * errors)
+    for seed in range(60):
+        generator = np.random.default_rng(seed)
+        data = gap[:600].assign(y=gap.w[:600] + gap.a[:600] + generator.normal(size=600))
+        truth = 1 + 0.3 * generator.normal()  # of the effect among the unreached, nothing shows
+        fit = fitted(tmle.ATE(*COLUMNS), data)
+        covered.append(abs(fit.value - truth) < 1.96 * np.array([fit.std_error, wald(fit)]))
     ours, textbooks = np.mean(covered, axis=0)
-    assert ours >= 0.8 > textbooks
+    assert ours >= 0.88
+    assert textbooks < 0.65
 
 
 def test_a_propensitys_learners_are_weighed_by_their_likelihood(data):

@@ -35,7 +35,6 @@ from tmle._types import Floats, Integers
 from tmle._weights.reading import has_inverse_weights, terms_of
 from tmle._weights.term import Term
 
-_BORROWED_UNITS = 10  # all the terms together count for this many rows in each term's own σ²
 _ROWS_FOR_A_LINE = 2_000  # plenty to tell how far a regression is from linear
 
 
@@ -84,9 +83,8 @@ def unseen_ratios(solution: Solution) -> Floats:
     """Return for each parameter the unseen variance, as a multiple of the modelled one."""
     implied, modelled = np.zeros((2, len(solution.values)))
     for term, variances in solution.once(_variances).items():
-        if not term.is_censoring:
-            implied[term.parameter] += variances.implied
-            modelled[term.parameter] += variances.modelled
+        implied[term.parameter] += variances.implied
+        modelled[term.parameter] += variances.modelled
     ratios = np.divide(implied, modelled, np.zeros(len(implied)), where=modelled > 0)
     return np.asarray(np.maximum(ratios - 1, 0))
 
@@ -94,18 +92,17 @@ def unseen_ratios(solution: Solution) -> Floats:
 def _unseen_errors(solution: Solution) -> UnseenErrors | None:
     found = solution.once(_variances)
     # A term with nobody seen has no residuals of its own, and borrows those of its column.
-    of_column = {
-        (t.regression, t.column): t for t in found if len(t.seen.rows) and not t.is_censoring
-    }
+    of_column = {(t.regression, t.column): t for t in found if len(t.seen.rows)}
     unseen: dict[Term, float] = defaultdict(float)
     for term, variances in found.items():
-        if term.is_censoring and term.before is not None:
-            # The pseudo-outcome's residuals already have what the rows with weight can show.
-            unseen[term.before] += max(variances.implied - variances.modelled, 0)
-        elif not len(term.seen.rows):
+        if not len(term.seen.rows):
             unseen[of_column.get((term.regression, term.column), term)] += variances.implied
         else:
             unseen[term] += max(variances.implied - variances.empirical - variances.doubt, 0)
+
+    for term in terms_of(solution) if found else []:
+        if term.is_censoring and term.before is not None:
+            unseen[term.before] += _of_censored(term, *solution.limits(term.regression))
 
     block, factors = solution.block(solution.blocks.order[:2]), {}
     for term, variance in unseen.items():
@@ -122,45 +119,56 @@ def _unseen_errors(solution: Solution) -> UnseenErrors | None:
 def _variances(solution: Solution) -> dict[Term, Variances]:
     by_regression = defaultdict(list)
     for term in terms_of(solution) if has_inverse_weights(solution) else []:
-        by_regression[term.regression].append(term)
+        if not term.is_censoring:
+            by_regression[term.regression].append(term)
     found: dict[Term, Variances] = {}
     for name, terms in by_regression.items():
         is_rate = name in solution.predictions and solution.predictions[name].scale.type == "rate"
-        noise = Noise([term for term in terms if not term.is_censoring], is_rate)
+        noise = Noise(terms, is_rate)
         bending = _bending(solution.study, name)
-        found |= {term: _of_term(term, noise, bending(term)) for term in terms}
+        found |= {term: _of_term(term, noise, bending) for term in terms}
     return found
 
 
-def _of_term(term: Term, noise: Noise, bending: float) -> Variances:
+def _of_term(term: Term, noise: Noise, bending: Callable[[Term], float]) -> Variances:
     sample, seen, wanted = term.sample, term.seen, term.wanted
-    population, bands = term.population, term.bands
-    variances = noise.expected(wanted.rows, wanted.predictions)
-    of_bending = bands.population[-1] ** 2 * bending
-    if not len(seen.rows):
-        implied = population.sum() * (population @ variances) + of_bending
+    population, bands, expected = term.population, term.bands, noise.expected(term)
+    variances = population * expected(wanted.rows, wanted.predictions)
+    of_bending = bands.population[-1] ** 2 * bending(term) if bands.population[-1] else 0
+    survey, owners = (
+        sample.weights[seen.rows],
+        np.unique(sample.units[seen.rows], return_inverse=True)[1],
+    )
+    if not (if_alike := seen.weights**2 @ (survey * noise.squares(term))):
+        implied = bands.population[-1] * variances.sum() + of_bending
         return Variances(0, 0, float(implied) / sample.size**2, 0)
 
-    survey = sample.weights[seen.rows]
-    squares = survey * noise.squares(seen.rows, seen.residuals)
-    expected = survey * noise.expected(seen.rows, seen.predictions)
-    if not expected.any():
-        return Variances(0, 0, 0, 0)
-    owners = np.unique(sample.units[seen.rows], return_inverse=True)[1]
-    units = owners.max() + 1
-    borrowed = _BORROWED_UNITS * expected.sum() / units
-    scale = (squares.sum() + borrowed) / (expected.sum() + borrowed)  # this term's σ² over others'
+    by_unit = np.bincount(owners, term.weights * seen.residuals) ** 2
+    empirical = seen.stride * by_unit.sum()
+    doubt = seen.stride * by_unit.std() * np.sqrt(len(by_unit))
+    alikeness = by_unit.sum() / if_alike  # 1 with no clusters, or where their rows are copies
 
     rescaling = population.sum() / (seen.stride * term.weights.sum())
-    by_unit = seen.stride * np.bincount(owners, seen.weights**2 * squares)
-    empirical, doubt = by_unit.sum(), by_unit.std() * np.sqrt(units)
-    modelled = seen.stride * scale * rescaling**2 * seen.weights**2 @ expected
+    each = survey * expected(seen.rows, seen.predictions)
+    modelled = alikeness * seen.stride * rescaling**2 * seen.weights**2 @ each
 
-    one_more = survey.sum() / units  # the weight of a row, or of a cluster
+    one_more = alikeness * survey.sum() / np.sum(survey / noise.sizes[seen.rows])  # a row's weight
     called_for = bands.population / (bands.seen + one_more)
-    implied = scale * (population * variances) @ called_for[bands.of_wanted] + of_bending
+    implied = alikeness * variances @ called_for[bands.of_wanted] + of_bending
     sums = empirical, modelled, implied, doubt
-    return Variances(*(float(each) / sample.size**2 for each in sums))
+    return Variances(*(float(total) / sample.size**2 for total in sums))
+
+
+def _of_censored(term: Term, low: float, high: float) -> float:
+    """Return s² σ² for those who are hardly ever followed to the end.
+
+    The pseudo-outcome's residuals show what the other bands add. But those residuals are inflated
+    by 1 / G, so σ² is that of an outcome at one limit or the other, as a risk's is.
+    """
+    bands, predictions = term.bands, term.wanted.predictions
+    unreached = term.population * bands.is_unreached[bands.of_wanted] / term.sample.size
+    variances = np.maximum((predictions - low) * (high - predictions), 0)
+    return float(unreached.sum() * (unreached @ variances))
 
 
 def _bending(study: Study, name: str) -> Callable[[Term], float]:
@@ -178,8 +186,6 @@ def _bending(study: Study, name: str) -> Callable[[Term], float]:
         return np.asarray(vectors[:, sizes > 1e-7 * sizes[0]])
 
     def bending(term: Term) -> float:
-        if not term.unreached:
-            return 0.0
         some = slice(None, None, math.ceil(len(term.wanted.rows) / _ROWS_FOR_A_LINE))
         rows = term.wanted.rows[some].astype(int)
         basis, survey = axes(rows.tobytes()), study.sample.weights[rows]

@@ -1,10 +1,12 @@
 """The warnings that the data cannot answer the question, or that an interval is too narrow."""
 
 import warnings
+from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 
+from tmle._interface.nuisances import Probability, Propensity, Regression
 from tmle._targeting.cautions import MOST_CHECKED_CELLS
 from tmle._targeting.solution import Solution
 from tmle._weights.arms import Arm, every_arm
@@ -39,13 +41,13 @@ def warn_of_limits(solution: Solution) -> None:
             "Unreached rows have almost no chance of being in that arm, so the estimate leans on "
             f"the outcome model there. {_other_question(thin)}"
         )
-    if causes := list(_limits(solution)):
+    if solution.estimator.is_efficient and (causes := list(_limits(solution))):
         sentences.append(
-            f"An interval may be too narrow: {_listed(causes)}. Merge rare levels, ask for a "
-            "change that like rows have had, or use an exact method."
+            f"An interval may be too narrow: {_listed(causes)}. Ask for something that more of "
+            "the data speak to, or use an exact method."
         )
     if sentences:
-        message = " ".join([*sentences, "See overlap() and positivity()."])
+        message = " ".join([*sentences, "See overlap()."])
         warnings.warn(message, BoundaryWarning, stacklevel=2)
 
 
@@ -59,7 +61,7 @@ def _thin_arms(solution: Solution) -> list[Arm]:
     few = min(_FEW_ROWS, _FEW_OF_A_SHARE * fair_share)
     thin = [arm for arm in arms if _misses_many(arm) or arm.summary["effective_n"] < few]
     worst: dict[Hashable, Arm] = {}
-    for arm in sorted(thin, key=lambda arm: -arm.summary["share_unreached"]):
+    for arm in sorted(thin, key=lambda arm: -arm.uncertainty):
         worst.setdefault(arm.label, arm)
     return list(worst.values())
 
@@ -105,17 +107,25 @@ def _other_question(thin: Sequence[Arm]) -> str:
         return "Such rows are censored before that time, so ask for an earlier one."
     if len(set(study.treatments)) > 1:
         return "Ask for a shorter regime, or for one that is nearer to what was done."
-    if not (study.treatments and len(study.treatment(study.treatments[0]).levels) == 2):
-        return "Merge rare levels, or narrow the population to those who could have had each."
-    if thin[0].summary["n"] < _FEW_ROWS:
-        return "With so few rows, no other estimand will do much better."
-    either = "tmle.ATO, the effect in those who could have had either level, or tmle.Incremental"
+    narrower = "Narrow the population to those who could have been seen in each arm."
+    # Only a plain comparison of two levels has these other forms.
+    kinds = [type(each) for each in study.nuisances.values() if not isinstance(each, Probability)]
+    if Counter(kinds) != Counter([Propensity, Regression]) or not thin[0].is_level:
+        return narrower
+    (propensity,) = study.propensities.values()
+    levels = study.treatment(propensity.target).levels
+    if len(levels) > 2 or not propensity.bounded:
+        return narrower
+
+    answerable = "tmle.ATO, the effect on those who could have had either, or tmle.Incremental"
     is_of_everyone = len(chain[0].wanted.rows) == np.count_nonzero(study.sample.weights)
-    if len(thin) > 1 or not (thin[0].is_level and is_of_everyone):
-        return f"These data can answer {either}."
-    is_treated = thin[0].label == study.treatment(study.treatments[0]).levels[1]
-    own = "tmle.ATT, the effect on the treated" if is_treated else "tmle.ATC, that on the controls"
-    return f"These data can answer {own}; or {either}."
+    if len(thin) == 1 and is_of_everyone:
+        name = "ATT" if thin[0].label == levels[1] else "ATC"
+        own = f"tmle.{name}, the effect on those with {propensity.target} = {thin[0].label!r}"
+        answerable = f"{own}; or {answerable}"
+    if len(kinds) < len(study.nuisances):
+        return f"{narrower} If missing outcomes are not the cause, try {answerable}."
+    return f"These data may answer {answerable}."
 
 
 def _listed(causes: Sequence[str]) -> str:

@@ -283,7 +283,7 @@ class Fit(Estimate):
 
         The weights are those that the estimate gives to the outcomes: over all visits, and with
         those for missing outcomes, censoring and the survey. Where an arm has several sets, as for
-        several times, its row shows the set of least effective size.
+        several times, its row shows the set that leaves its mean least certain.
 
         Returns
         -------

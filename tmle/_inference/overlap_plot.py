@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _BINS = 40
+_LEAST_WEIGHT = 1e-4  # of the greatest; smaller ones share the first bin
 _COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00", "#56B4E9"]
 
 
@@ -69,16 +70,17 @@ def _draw_ranges(ax: "Axes", model: Positivity) -> None:
     named = places[:: len(places) // 25 + 1]
     ax.set_xticks(named, [str(levels[place]) for place in named], rotation=90)
     ax.set(yscale="log", xlabel=model.index.name, ylabel="Propensity")
-    ax.legend()
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
 
 
 def _draw_weights(ax: "Axes", arms: Sequence[Arm]) -> None:
     by_arm = [arm.weights_from(0)[1] for arm in arms]
     every = np.concatenate(by_arm)
-    edges = np.geomspace(every.min() / 1.1, every.max() * 1.1, _BINS + 1)
+    least = max(every.min(), _LEAST_WEIGHT * every.max())
+    edges = np.geomspace(least / 1.1, every.max() * 1.1, _BINS + 1)
     for place, (arm, weights) in enumerate(zip(arms, by_arm, strict=True)):
         size = f"{arm.summary['n']:,} rows, effective n {arm.summary['effective_n']:,.1f}"
-        shares = _shares(weights, np.ones(len(weights)), edges)
+        shares = _shares(np.maximum(weights, least), np.ones(len(weights)), edges)
         colour = _COLOURS[place % len(_COLOURS)]
         ax.stairs(shares, edges, fill=True, alpha=0.55, color=colour, label=f"{arm.label} ({size})")
     ax.legend(title=None if index_of(arms).name == "parameter" else index_of(arms).name)

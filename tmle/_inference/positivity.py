@@ -28,7 +28,7 @@ class Positivity:
         self.name = name or names[0]
         self.nuisance = self.study.propensities[self.name]
         self.treatment = self.study.treatment(self.nuisance.target)
-        self.used = self.study.rows(self.nuisance.where)
+        self.used = self.study.rows(self.nuisance.where) & (self.study.sample.weights > 0)
         self.codes = self.treatment.codes[self.used]
         self.index = pd.Index(self.treatment.levels, name=self.nuisance.target, tupleize_cols=False)
 

@@ -57,6 +57,12 @@ class Arm:
             "share_unreached": np.average(shares, weights=sizes) if any(sizes) else 0.0,
         }
 
+    @property
+    def uncertainty(self) -> float:
+        """About the variance of its mean, if one outcome's is 1."""
+        size = self.summary["effective_n"]
+        return self.summary["share_unreached"] ** 2 + (1 / size if size else np.inf)
+
     def _regression(self, term: Term) -> object:
         return self.study.nuisances[term.regression]
 
@@ -67,7 +73,7 @@ def every_arm(solution: Solution) -> list[Arm]:
 
 
 def arms_of(solution: Solution) -> list[Arm]:
-    """Return one arm for each label: where several have it, the one of least effective size."""
+    """Return one arm for each label: where several have it, the least certain."""
     if not (arms := every_arm(solution)):
         raise ValueError(
             f"{type(solution.study.estimand).__name__} targets no regression, so it gives the "
@@ -76,7 +82,7 @@ def arms_of(solution: Solution) -> list[Arm]:
     by_label = defaultdict(list)
     for arm in arms:
         by_label[arm.is_level, arm.label].append(arm)
-    return [min(alike, key=lambda arm: arm.summary["effective_n"]) for alike in by_label.values()]
+    return [max(alike, key=lambda arm: arm.uncertainty) for alike in by_label.values()]
 
 
 def index_of(arms: Sequence[Arm]) -> pd.Index:

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from tmle._data.sample import Sample
-from tmle._types import Floats, Integers
+from tmle._types import Booleans, Floats, Integers
 
-# Rows count as unreached where those like them are seen under a fiftieth as often as others are.
-# That is the ratio at which a propensity is bounded by default. One odd row does not reach them.
+# One odd row does not reach a band, if the arm is under a fiftieth as common there as overall. That
+# is the ratio at which a propensity is bounded by default.
 _HARDLY_EVER = 0.02
 _TIE = 1e-4  # weights this close, as a ratio, are equal: single precision is no more exact
 
@@ -42,6 +42,7 @@ class Bands(NamedTuple):
     of_wanted: Integers
     population: Floats
     seen: Floats
+    is_unreached: Booleans
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,25 +108,24 @@ class Term:
         """
         distinct, places = np.unique(self.seen.weights, return_inverse=True)
         count = len(distinct)
-        seen = self.seen.stride * np.bincount(places, self.sample.weights[self.seen.rows])
+        each = self.seen.stride * np.bincount(places, self.sample.weights[self.seen.rows])
         # Each wanted row goes to the seen row of the next greater weight, if there is one.
         nearest = np.searchsorted(distinct, self.wanted.weights * (1 - _TIE))
-        population = np.bincount(nearest, self.population, count + 1)
+        owned = np.bincount(nearest, self.population, count + 1)
         starts = np.zeros(1, int)
         if count:
-            starts = isotonic_regression(population[:count] / seen, weights=seen).blocks
+            starts = isotonic_regression(owned[:count] / each, weights=each).blocks
         band = np.searchsorted(starts, np.arange(count + 1), side="right") - 1
-        totals = (np.bincount(band, each).astype(float) for each in (population, [*seen, 0]))
-        return Bands(band[nearest], *totals)
+        population, seen = (np.bincount(band, x).astype(float) for x in (owned, [*each, 0]))
+        is_alone = np.bincount(band[places], minlength=len(seen)) <= 1
+        is_rare = seen * population.sum() <= _HARDLY_EVER * seen.sum() * population
+        return Bands(band[nearest], population, seen, is_alone & is_rare)
 
     @cached_property
     def unreached(self) -> float:
         """The share of its own population that is like nobody who was seen."""
-        _, population, seen = self.bands
-        if not population.any():
-            return 0.0
-        usual = seen.sum() / population.sum()
-        return float(population[seen <= _HARDLY_EVER * usual * population].sum() / population.sum())
+        bands = self.bands
+        return float(bands.population[bands.is_unreached].sum() / (bands.population.sum() or 1))
 
     @property
     def share_unreached(self) -> float:
