@@ -152,9 +152,11 @@ def _of_term(term: Term, noise: Noise, bending: Callable[[Term], float]) -> Vari
     each = survey * expected(seen.rows, seen.predictions)
     modelled = alikeness * seen.stride * rescaling**2 * seen.weights**2 @ each
 
-    one_more = alikeness * survey.sum() / np.sum(survey / noise.sizes[seen.rows])  # a row's weight
-    called_for = bands.population / (bands.seen + one_more)
-    implied = alikeness * variances @ called_for[bands.of_wanted] + of_bending
+    one_more = survey.sum() / len(by_unit)  # the weight of a row, or of a cluster
+    called_for = alikeness * bands.population / (bands.seen + one_more)
+    # Nothing in the empty band averages out, however its rows are clustered.
+    called_for[-1] = bands.population[-1] * np.sum(survey / noise.sizes[seen.rows]) / survey.sum()
+    implied = variances @ called_for[bands.of_wanted] + of_bending
     sums = empirical, modelled, implied, doubt
     return Variances(*(float(total) / sample.size**2 for total in sums))
 

@@ -20,8 +20,9 @@ _FEW_ROWS, _FEW_OF_A_SHARE = 20, 0.1
 _MOST_UNREACHED = 0.05  # of the population; with good overlap it is under 0.02
 _LEAST_ADDED_VARIANCE = 0.5  # by the unreached rows, as a share of the rest, to be worth a warning
 # Any arm has a least likely member. So the share beyond it counts only if it would hold this many
-# of the arm's rows, were they spread evenly. By chance, it then holds none once in 150 times.
-_CLEARLY_ABSENT = 5
+# of the arm's rows, were they spread evenly. If the arm is merely half as common there, it holds
+# none once in 150 times.
+_CLEARLY_ABSENT = 10
 _MOST_UNSUPPORTED = 0.1  # of the rows that a change takes past the bound of its density ratio
 # What a density ratio's mean lacks of 1 is the share of the changed rows with no like row. A smooth
 # model sees about half of that: 0.77 where half have none.
@@ -38,8 +39,8 @@ def warn_of_limits(solution: Solution) -> None:
     if thin := _thin_arms(solution):
         sentences.append(
             f"The data can hardly answer this question: {_listed(list(map(_described, thin)))}. "
-            "Unreached rows have almost no chance of being in that arm, so the estimate leans on "
-            f"the outcome model there. {_other_question(thin)}"
+            "Unreached rows have almost no chance of being in that arm, so the estimate there is "
+            f"an extrapolation by the outcome model. {_other_question(thin)}"
         )
     if solution.estimator.is_efficient and (causes := list(_limits(solution))):
         sentences.append(
@@ -87,7 +88,7 @@ def _misses_many(arm: Arm) -> bool:
     return (
         share > _MOST_UNREACHED
         and share**2 * arm.summary["effective_n"] >= _LEAST_ADDED_VARIANCE
-        and share * arm.summary["n"] >= _CLEARLY_ABSENT
+        and sum(term.absent for last in arm.terms for term in last.chain) >= _CLEARLY_ABSENT
     )
 
 

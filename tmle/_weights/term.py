@@ -128,6 +128,15 @@ class Term:
         return float(bands.population[bands.is_unreached].sum() / (bands.population.sum() or 1))
 
     @property
+    def absent(self) -> float:
+        """How many of the unreached rows would have been seen, had every row the same chance."""
+        bands = self.bands
+        is_unreached = bands.is_unreached[bands.of_wanted]
+        return float(
+            is_unreached.sum() / max(len(is_unreached), 1) * self.seen.stride * len(self.seen.rows)
+        )
+
+    @property
     def share_unreached(self) -> float:
         """The share of the first population that is unreached, at this step or an earlier one."""
         share, left = 0.0, 1.0
