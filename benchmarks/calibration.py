@@ -4,7 +4,7 @@
 
 Each part is resumed where it stopped, and writes its table to benchmarks/results/.
 Those on real discharges need the file: see `national_designs.discharges`.
-Two designs of thin overlap need a folder of `--tables`: see `overlap_designs.table`.
+Some need a folder of `--tables`: see `overlap_designs.table` and `holding`.
 """
 
 import sys
@@ -13,8 +13,10 @@ from pathlib import Path
 from benchmarks import (
     case_mix,
     comparisons,
+    correction,
     devices,
     heterogeneity,
+    holding,
     national,
     overlap,
     own_estimand,
@@ -46,6 +48,11 @@ PARTS = {
     "hidden_confounder": questions.confounder,
     "real_data": questions.real,
     "devices": devices.each_removed,
+    "correction": correction.each_removed,
+    "noise": holding.noise,
+    "appeals": holding.appeals,
+    "fresh_rows": holding.fresh_rows,
+    "scoring_speed": holding.scoring_speed,
     "thin_overlap": overlap.thin,
     "few_followers": overlap.few_followers,
     "sample_effect": overlap.sample_effect,
@@ -77,9 +84,9 @@ if __name__ == "__main__":
         f"{__doc__} The parts are {', '.join(PARTS)}.", sets=40, discharges="", tables=""
     )
     settings.sets = 1 if settings.quick else settings.sets
-    for name in chosen or [
-        part for part in PARTS if settings.discharges or "discharges" not in part
-    ]:
+    without_data = [] if settings.discharges else ["discharges", "discharges_speed"]
+    without_data += [] if settings.tables else ["noise", "appeals"]
+    for name in chosen or [part for part in PARTS if part not in without_data]:
         results, keys = PARTS[name](settings)
         show(results.groupby(keys, sort=False).agg(with_error, digits=2), name)
         if not settings.quick:

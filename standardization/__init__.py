@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from standardization._direct import direct
+    from standardization._holding.risk_model import RiskModel, load_model
     from standardization._indirect import indirect
     from standardization._profiles.direct import DirectProfile
     from standardization._profiles.indirect import IndirectProfile
@@ -24,8 +25,10 @@ if TYPE_CHECKING:
 __all__ = [
     "DirectProfile",
     "IndirectProfile",
+    "RiskModel",
     "direct",
     "indirect",
+    "load_model",
     "plot_against_glm",
     "plot_cusum",
     "plot_funnel",
@@ -40,6 +43,7 @@ __all__ = [
 
 _MODULES = [
     "_simulate",
+    "_holding.risk_model",
     "_indirect",
     "_direct",
     "_report.plots",

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Literal
 
 import pandas as pd
@@ -9,8 +10,10 @@ import pandas as pd
 from standardization._inputs.design import group_of_each
 from standardization._inputs.keywords import COMPARISONS, given
 from standardization._profiles.direct import DirectProfile
+from standardization._profiles.revising import PUBLISHED, for_revision
 from standardization._verdicts.groups import find_groups
 from standardization._verdicts.positivity import MOST_UNREACHED
+from superlearn import as_frame
 
 _TRY_GROUPS = 'groups="auto" compares like with like. '
 
@@ -30,6 +33,7 @@ def direct(
     exposure: str | None = None,
     trials: str | None = None,
     frequency: str | None = None,
+    record: str | None = None,
     **options: Any,
 ) -> DirectProfile:
     """Estimate each provider's mean outcome had it treated everyone in the data.
@@ -46,6 +50,8 @@ def direct(
         of hospital, or "auto" to find groups from who goes where.
     time, horizon, censored, entry, exposure, trials, frequency : optional
         The kind of outcome, as for `indirect`.
+    record : str, optional
+        As for `indirect`.
     **options : dict
         Those of `tmle.estimate` but for `by`.
 
@@ -70,7 +76,10 @@ def direct(
             "profile each period's rows on their own."
         )
     options |= given(time=time, horizon=horizon, censored=censored, entry=entry)
-    options |= given(exposure=exposure, trials=trials, frequency=frequency)
+    options |= given(exposure=exposure, trials=trials, frequency=frequency, record=record)
+    data, published = as_frame(data), options.get(PUBLISHED)
+    roles = {"outcome": outcome, "provider": provider, "covariates": covariates, "groups": groups}
+    remake = partial(direct, **for_revision(data, roles | {"missing": missing} | options))
     stated = None if groups in (None, "auto") else group_of_each(data, provider, groups)
     profile = DirectProfile(data, outcome, provider, covariates, missing, options)
     index = profile._sizes.index
@@ -78,9 +87,12 @@ def direct(
         profile._standardize_within(
             pd.Series([stated[label] for label in index], index, name=groups)
         )
+    elif published is not None and groups is not None:  # they too stay as they were found
+        profile._standardize_within(published._groups.reindex(index))
     elif groups is not None:
         found = find_groups(profile.fit, profile._providers, profile._patients)
         profile._standardize_within(pd.Series(found + 1, index, name=groups))
+    profile._keep_for_revision(data, remake)
     if failing := index[profile._measures.lacks_positivity].tolist():
         warnings.warn(
             f"Positivity fails for {len(failing)} of {len(index)} providers, such as "

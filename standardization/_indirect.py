@@ -1,12 +1,16 @@
 """Indirect standardization: each provider against what its own patients could expect."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Literal
 
+from standardization._holding.risk_model import RiskModel
+from standardization._holding.scoring import require_same_outcome, scored
 from standardization._inputs.keywords import given
 from standardization._inputs.references import check_comparison, label_levels
 from standardization._profiles.indirect import IndirectProfile
 from standardization._profiles.periods import PeriodsProfile
+from standardization._profiles.revising import for_revision
 from superlearn import as_frame
 
 
@@ -20,7 +24,7 @@ def indirect(
     within: str | None = None,
     period: str | None = None,
     baseline: Any = None,
-    expected: str | None = None,
+    expected: str | RiskModel | None = None,
     time: str | None = None,
     horizon: float | None = None,
     censored: Any = 0,
@@ -28,6 +32,7 @@ def indirect(
     exposure: str | None = None,
     trials: str | None = None,
     frequency: str | None = None,
+    record: str | None = None,
     **options: Any,
 ) -> IndirectProfile:
     """Compare each provider's outcomes with what its patients could expect from providers at large.
@@ -52,9 +57,9 @@ def indirect(
         Profile each value of this column by itself, against that period's care.
     baseline : list, optional
         Compare the later periods with the care in these.
-    expected : str, optional
-        Compare with a published model: the column of each row's risk, or of its expected count.
-        Nothing is learned, and no covariates are needed.
+    expected : str or RiskModel, optional
+        Compare with a published model: a `RiskModel`, or the column of each row's risk or expected
+        count. Nothing is learned, and no covariates are needed.
     time : str, optional
         Compare risks by the `horizon`. The outcome is then the status at this column's time.
     horizon : float or Timedelta, optional
@@ -69,6 +74,8 @@ def indirect(
         The outcome counts the events among this column's number of patients.
     frequency : str, optional
         The row stands for this column's number of patients, all alike.
+    record : str, optional
+        The column that identifies each row, which `revise` needs. No value may occur twice.
     **options : dict
         Those of `tmle.estimate` but for `by`, such as `learners`, `event`, `cluster` and `n_jobs`.
         The nuisances are "outcome" and "provider", and "observed" if missing outcomes are modelled.
@@ -90,9 +97,20 @@ def indirect(
     ['P1', 'P2', 'P3', 'P4']
     """
     options |= given(time=time, horizon=horizon, censored=censored, entry=entry)
-    options |= given(exposure=exposure, trials=trials, frequency=frequency)
+    options |= given(exposure=exposure, trials=trials, frequency=frequency, record=record)
     options |= given(within=within, period=period, baseline=baseline, expected=expected)
     check_comparison(options, covariates)
-    data = data if within is None else label_levels(as_frame(data), provider, within)
+    data, roles = as_frame(data), {"outcome": outcome, "provider": provider, "missing": missing}
+    remake = partial(indirect, **for_revision(data, roles | {"covariates": covariates} | options))
+    if isinstance(expected, RiskModel):
+        data, options = scored(data, expected, options)
+        if covariates is None and (missing == "model" or time is not None):
+            covariates = list(map(str, expected.covariates))  # for the outcomes that were not seen
+    data = data if within is None else label_levels(data, provider, within)
     kind = IndirectProfile if period is None else PeriodsProfile
-    return kind(data, outcome, provider, [] if covariates is None else covariates, missing, options)
+    covariates = [] if covariates is None else covariates
+    profile = kind(data, outcome, provider, covariates, missing, options)
+    if isinstance(expected, RiskModel):
+        require_same_outcome(expected, profile.outcome)
+    profile._keep_for_revision(data, remake)
+    return profile

@@ -38,6 +38,7 @@ class ProviderParameter(tmle.Estimand):
     follow_up: tmle.FollowUp | None = None
     exposure: str | None = None
     cell: str | None = None
+    is_alone: bool = False  # one provider, set against a published model
 
     def code_outcome(self, column: pd.Series, event: Any) -> tuple[pd.Series, Any] | None:
         return self.follow_up.code_outcome(column, event) if self.follow_up else None
@@ -63,9 +64,11 @@ class ProviderParameter(tmle.Estimand):
     def models(self, varying: str | None = None) -> dict[str, tmle.Nuisance]:
         """Return π, with the hazards under censoring, or with ρ if outcomes are missing."""
         on = [self.provider, *self.covariates]
-        models: dict[str, tmle.Nuisance] = {
-            "provider": tmle.Propensity(self.provider, self.covariates, bounded=bool(varying))
-        }
+        needed = self.provider if self.is_alone else None
+        chance = tmle.Propensity(
+            self.provider, self.covariates, bounded=bool(varying), needed=needed
+        )
+        models: dict[str, tmle.Nuisance] = {"provider": chance}
         if self.has_missing:
             models["observed"] = tmle.Probability(RECORDED, on, varying=varying)
         return models | self.follow_up.nuisances(on) if self.follow_up else models

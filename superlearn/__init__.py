@@ -6,12 +6,15 @@ from superlearn._estimators import SuperLearnerClassifier, SuperLearnerRegressor
 from superlearn._folds import make_folds
 from superlearn._parallel import Workers, one_thread
 from superlearn._stacking import LearnerWarning
+from superlearn._storage.files import load, save
 from superlearn._tables.columns import Reading, as_frame, read_column
+from superlearn._tables.encoder import Encoder
 from superlearn._tables.text import is_blank
 from superlearn._warnings import collect_warnings
 
 __all__ = [
     "CrossFit",
+    "Encoder",
     "LearnerWarning",
     "Reading",
     "SuperLearnerClassifier",
@@ -22,8 +25,10 @@ __all__ = [
     "cross_fit",
     "ensemble_risk",
     "is_blank",
+    "load",
     "make_folds",
     "one_thread",
     "plot_risk",
     "read_column",
+    "save",
 ]

@@ -1,6 +1,8 @@
 """Cross-fitting: a Super Learner for each fold, so no row's prediction has seen its own target."""
 
+import copy
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from functools import partial
 from itertools import combinations
 from typing import Any
@@ -8,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from superlearn._estimators import SuperLearnerRegressor
 from superlearn._folds import TrainTest, make_folds, splits_of
 from superlearn._learners import Fitted
 from superlearn._library import make_library
@@ -15,7 +18,7 @@ from superlearn._metalearners import check_metalearner
 from superlearn._parallel import one_thread
 from superlearn._problem import Problem, make_problem
 from superlearn._stack import Stack
-from superlearn._stacking import Stacker, has_plenty, weighing_rows
+from superlearn._stacking import Stacker, has_plenty, refitted, weighing_rows
 from superlearn._tables.columns import as_frame
 from superlearn._types import Floats, Integers, TargetType
 
@@ -32,9 +35,14 @@ class CrossFit:
     ([[2.0]], 5)
     """
 
-    def __init__(self, problem: Problem, folds: Integers, stacks: list[Stack]) -> None:
+    _trained_on: Problem | None = None  # if `_problem` has other rows
+    _classes: Any = None  # the positions of those that are predicted, if not all
+
+    def __init__(
+        self, problem: Problem, folds: Integers, stacks: list[Stack], learners: Any
+    ) -> None:
         self.folds = folds
-        self._problem, self._stacks = problem, stacks
+        self._problem, self._stacks, self._learners = problem, stacks, learners
         summaries = {
             fold: stack.summary(problem).assign(**stack.yardsticks(problem))
             for fold, stack in enumerate(stacks)
@@ -69,6 +77,13 @@ class CrossFit:
         ndarray
             Rows × 1, or rows × classes for three or more.
         """
+        predictions = self._predict(X, rows)
+        if self._classes is None:
+            return predictions
+        kept = np.maximum(predictions[:, self._classes], np.finfo(predictions.dtype).tiny)
+        return np.asarray(kept / kept.sum(axis=1, keepdims=True))
+
+    def _predict(self, X: Any, rows: Any) -> Floats:
         outputs = self._problem.outputs
         if X is None:
             features = self._problem.features
@@ -98,6 +113,72 @@ class CrossFit:
             raise ValueError("predict_each needs a column: pass `varying=` to cross_fit.")
         problem, width = self._problem, len(self._problem.levels)
         return self._by_fold(rows, width, lambda part, _, model: model.predict_each(problem, part))
+
+    def applied_to(self, X: Any, folds: Any, *, levels: Any = None) -> "CrossFit":
+        """Return the same ensembles, to predict other rows. Nothing is fitted.
+
+        Parameters
+        ----------
+        X : table
+            The rows, such as the training table after some corrections.
+        folds : array
+            The fold whose ensemble is to predict each. A training row must keep its own.
+        levels : list of int, optional
+            The positions of the classes, or of the `varying` column's levels, that are still
+            wanted. The probabilities of classes are scaled to add up to 1.
+
+        Returns
+        -------
+        CrossFit
+            Its `predict` and `predict_each` are of these rows.
+        """
+        features, folds = self._problem.features.schema.encode(X), np.asarray(folds)
+        known = range(len(self._stacks))
+        if folds.shape != (len(features.codes),) or not np.isin(folds, known).all():
+            raise ValueError(f"Give each row of X one of the folds 0 to {known[-1]}.")
+        applied = copy.copy(self)
+        applied.folds, applied._trained_on = folds, self._training
+        problem = replace(self._training, features=features)
+        if levels is not None and problem.varying is not None:
+            kept = [problem.levels[place] for place in levels]
+            problem = replace(problem, levels=kept, level_codes=problem.level_codes[levels])
+        applied._problem, applied._classes = problem, levels if problem.outputs > 1 else None
+        return applied
+
+    def refit(self, *, n_jobs: int | None = None) -> SuperLearnerRegressor:
+        """Fit one ensemble to all the training rows, with the mean of the folds' weights.
+
+        Parameters
+        ----------
+        n_jobs : int, optional
+            Workers, each of one thread.
+
+        Returns
+        -------
+        SuperLearnerRegressor
+            It predicts new rows, and holds no training row. A binary target gives probabilities.
+        """
+        problem = self._training
+        if problem.outputs > 1:
+            raise ValueError("refit is for one output. For classes, fit a SuperLearnerClassifier.")
+        by_learner = self._summary.groupby("learner", sort=False)
+        summary = by_learner[["risk", "std_error", "weight", "seconds"]].mean()
+        library = make_library(self._learners, problem)
+        stack = refitted(
+            problem, library, dict(zip(summary.index, summary["weight"], strict=True)), n_jobs
+        )
+        summary["failure"] = by_learner["failure"].max()
+        kind: Any = "fractional" if problem.target_type == "binary" else problem.target_type
+        model = SuperLearnerRegressor(self._learners, target_type=kind, random_state=problem.seed)
+        schema = problem.features.schema
+        model.n_features_in_ = len(schema.names)
+        model.feature_names_in_ = np.asarray(schema.names, dtype=object)
+        model._keep(schema, stack, 1, summary, problem.missing)
+        return model
+
+    @property
+    def _training(self) -> Problem:
+        return self._trained_on or self._problem
 
     def _by_fold(
         self, rows: Any, width: int, predict: Callable[[Integers, Integers, Fitted], Floats]
@@ -189,7 +270,10 @@ def cross_fit(
     outer = splits_of(labels)
     if len(outer) > 1 and (short_stacking or len(library) == 1):
         return CrossFit(
-            problem, labels, Stacker(problem, library, outer, [], metalearner, n_jobs).short()
+            problem,
+            labels,
+            Stacker(problem, library, outer, [], metalearner, n_jobs).short(),
+            learners,
         )
     training = [train if len(outer) > 1 else test for train, test in outer]
     weighs = weighing_rows(problem)
@@ -199,7 +283,7 @@ def cross_fit(
     else:
         splits, used = _own_splits(problem, [rows[weighs[rows]] for rows in training])
     stacker = Stacker(problem, library, splits, training, metalearner, n_jobs, inner=True)
-    return CrossFit(problem, labels, stacker.nested(used))
+    return CrossFit(problem, labels, stacker.nested(used), learners)
 
 
 def _shared_splits(

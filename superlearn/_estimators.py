@@ -13,8 +13,10 @@ from superlearn._library import make_library
 from superlearn._metalearners import check_metalearner
 from superlearn._parallel import one_thread
 from superlearn._problem import Problem, make_problem
+from superlearn._stack import Stack
 from superlearn._stacking import Stacker
 from superlearn._tables.columns import as_frame
+from superlearn._tables.features import Schema
 from superlearn._types import Floats, TargetType
 
 
@@ -64,17 +66,13 @@ class BaseSuperLearner(BaseEstimator):  # type: ignore[misc]
         stacker = Stacker(problem, library, splits, everyone, self.metalearner, self.n_jobs)
         (stack,) = stacker.nested([range(len(splits))])
 
-        self._summary = stack.summary(problem)
-        self.weights_, self.cv_risk_ = self._summary["weight"], self._summary["risk"]
-        self.failures_ = stack.failures
+        self._keep(
+            problem.features.schema, stack, problem.outputs, stack.summary(problem), problem.missing
+        )
         columns = getattr(self, "classes_", None) if problem.outputs > 1 else None
         frames = {n: pd.DataFrame(p, stack.scored, columns) for n, p in stack.held_out.items()}
         held_out = pd.concat(frames, axis=1).sort_index(kind="stable")
         self.cv_predictions_ = held_out.droplevel(1, axis=1) if columns is None else held_out
-        self._schema, self._stack, self._outputs = problem.features.schema, stack, problem.outputs
-        gaps = np.isnan(problem.features.codes).sum(axis=0)
-        missing = pd.Series(gaps, list(self._schema.columns)).reindex(self._schema.names)
-        self.missing_ = missing[missing > 0]
         stack.held_out = {}
         return self
 
@@ -88,6 +86,13 @@ class BaseSuperLearner(BaseEstimator):  # type: ignore[misc]
         """
         check_is_fitted(self)
         return self._summary.copy()
+
+    def _keep(
+        self, schema: Schema, stack: Stack, outputs: int, summary: pd.DataFrame, missing: pd.Series
+    ) -> None:
+        self._schema, self._stack, self._outputs, self._summary = schema, stack, outputs, summary
+        self.weights_, self.cv_risk_ = summary["weight"], summary["risk"]
+        self.failures_, self.missing_ = stack.failures, missing
 
     def _problem(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> Problem:
         if y is None:

@@ -52,19 +52,23 @@ _MOST_FOREST_CELLS = 40_000  # a forest predicts level by level, and helps most 
 _MOST_FAST_PRODUCT_CELLS = 1_000_000
 
 
-def make_library(learners: Any, problem: Problem) -> dict[str, Any]:
+def entries_of(learners: Any) -> list[tuple[str, Any]]:
+    """Return a (name, learner) pair for each entry. A preset stays one entry."""
     if isinstance(learners, Mapping):
         learners = list(learners.items())
     if not isinstance(learners, list | tuple) or _is_pair(learners):
         learners = [learners]
     if not learners:
         raise ValueError("`learners` is empty. Give a preset such as 'default', or a learner.")
+    return [entry if _is_pair(entry) else (_name(entry), entry) for entry in learners]
+
+
+def make_library(learners: Any, problem: Problem) -> dict[str, Any]:
     named = _MULTICLASS if problem.target_type == "multiclass" else NAMED
     library, seen = {}, Counter[str]()
-    for entry in learners:
-        entries: list[Any] = _preset(entry, problem) if _is_among(entry, PRESETS) else [entry]
-        for learner in entries:
-            name, learner = learner if _is_pair(learner) else (_name(learner), learner)
+    for label, entry in entries_of(learners):
+        is_preset = _is_among(entry, PRESETS) and label == entry
+        for name, learner in entries_of(_preset(entry, problem)) if is_preset else [(label, entry)]:
             _check_suits(name, learner, problem)
             seen[name] += 1
             unique = name if seen[name] == 1 else f"{name}_{seen[name]}"

@@ -51,6 +51,13 @@ class Problem:
         """How many numbers will be predicted for each row."""
         return max(self.outputs, len(self.levels))
 
+    @property
+    def missing(self) -> pd.Series:
+        """The number of blanks in each column that has any."""
+        schema, gaps = self.features.schema, np.isnan(self.features.codes).sum(axis=0)
+        counts = pd.Series(gaps, list(schema.columns)).reindex(schema.names)
+        return pd.Series(counts[counts > 0])
+
     def owning_its_table(self, is_needed: bool) -> "Problem":
         """Copy the table as given, for later predictions; or drop a large one that none reads."""
         given = self.features.given

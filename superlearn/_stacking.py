@@ -199,6 +199,22 @@ class Stacker:
                 warnings.warn(text, LearnerWarning, stacklevel=4)
 
 
+def refitted(
+    problem: Problem, library: dict[str, Any], weights: dict[str, float], n_jobs: int | None
+) -> Stack:
+    """Fit each learner that has weight to all the rows."""
+    rows, names = np.arange(len(problem.target)), [name for name in weights if weights[name]]
+    work = Work(problem, library, [(rows, rows[:20])])
+    tasks = [(name, 0, weights[name] < _MINOR_WEIGHT, True) for name in names]
+    stack = Stack(list(library), rows[:0], weights=weights)
+    attempts = Workers(work, n_jobs).map(_attempt, tasks, label="Fitting")
+    for name, attempt in zip(names, attempts, strict=True):
+        if attempt.model is None:
+            raise ValueError(f"Learner {name!r} fails on all the rows: {attempt.error}. Omit it.")
+        stack.models[name] = attempt.model
+    return stack
+
+
 def _marked_rows(predictions: Any, marked: NDArray[np.bool]) -> Floats:
     """A single row of predictions stands for all."""
     return np.asarray(np.broadcast_to(predictions, (len(marked), predictions.shape[1]))[marked])

@@ -13,7 +13,8 @@ validate = pytest.importorskip("numpydoc.validate").validate
 PACKAGES = ["superlearn", "tmle", "standardization"]
 # These are handed to the user, who never calls their constructors.
 RETURNED = (
-    "Block Calibration CrossFit DirectProfile Estimate Fit IndirectProfile Reading SaddlepointTest"
+    "Block Calibration CrossFit DirectProfile Estimate Fit FittedRegression IndirectProfile "
+    "Reading RiskModel SaddlepointTest"
 )
 NAMES = {
     f"{package}.{name}": getattr(module, name)

@@ -28,6 +28,7 @@ from tmle._public import (
     Estimand,
     Estimate,
     Fit,
+    FittedRegression,
     Hazard,
     Known,
     Nuisance,
@@ -43,6 +44,7 @@ from tmle._public import (
     joint,
     levels,
     pool,
+    revise,
 )
 
 __all__ = [
@@ -63,6 +65,7 @@ __all__ = [
     "Estimand",
     "Estimate",
     "Fit",
+    "FittedRegression",
     "FollowUp",
     "Hazard",
     "Incremental",
@@ -91,5 +94,6 @@ __all__ = [
     "plot_effects",
     "plot_incidence",
     "pool",
+    "revise",
     "working_model",
 ]

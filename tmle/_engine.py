@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from superlearn import as_frame, collect_warnings, make_folds
+from tmle._corrections.balancing.fitting import correct
 from tmle._data.inputs import OutcomeType
 from tmle._data.order import canonical_order
 from tmle._data.sample import Sample
@@ -140,7 +141,7 @@ def estimate(
     if reuse is not None:
         _check_reuse(reuse, sample, folds, repeats, short_stacking)
         sample = reuse._sample if list(sample.data) == list(reuse._sample.data) else sample
-    with _warnings_kept() as said:
+    with warnings_kept() as said:
         study = Study(estimand, sample, outcome_type, event)
 
         # 2. Split the rows into folds, once for each repeat.
@@ -158,19 +159,23 @@ def estimate(
                 splits.append(Split(chosen, order, drawn, seed, n_jobs, short_stacking))
 
         # 3. On each split, learn the nuisances and target them.
-        solutions = [solve(study, split, method, bound) for split in splits]
-        if population == "sample":
-            _check_sample_effect(solutions[0])
-        warn_of_limits(solutions[0])
+        solutions = [solve(study, split, method, bound, correct) for split in splits]
 
         # 4. Average over the splits.
-        fit = Fit(solutions, refit=partial(estimate, data=sample, **options))
+        fit = finished(solutions, refit=partial(estimate, data=sample, **options))
     fit._warnings = said
     return fit
 
 
+def finished(solutions: list[Solution], refit: "partial[Fit]") -> Fit:
+    if solutions[0].estimator.population == "sample":
+        _check_sample_effect(solutions[0])
+    warn_of_limits(solutions[0])
+    return Fit(solutions, refit)
+
+
 @contextmanager
-def _warnings_kept() -> Iterator[list[str]]:
+def warnings_kept() -> Iterator[list[str]]:
     """Give each warning once, as from the caller's line, and keep its text for the printed fit."""
     said: list[str] = []
     try:

@@ -5,6 +5,8 @@ from tmle._calibration.test import SaddlepointTest
 from tmle._contract import check_estimand
 from tmle._data.inputs import levels
 from tmle._engine import estimate
+from tmle._holding.fitted_regression import FittedRegression
+from tmle._holding.revision import revise
 from tmle._inference.cautions import BoundaryWarning
 from tmle._inference.estimate import Estimate, joint
 from tmle._inference.fit import Fit
@@ -37,6 +39,7 @@ __all__ = [
     "Estimand",
     "Estimate",
     "Fit",
+    "FittedRegression",
     "Hazard",
     "Known",
     "Nuisance",
@@ -52,4 +55,5 @@ __all__ = [
     "joint",
     "levels",
     "pool",
+    "revise",
 ]

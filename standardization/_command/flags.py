@@ -29,6 +29,7 @@ _NEEDS = [
     ("--groups", "--direct"),
     ("--baseline", "--period"),
     ("--limit", "--monitor"),
+    ("--revises", "--record"),
     ("--keep-verdicts", "--suppress"),
     ("--breakdown", "--pages"),
     ("--exclude", "--all-covariates"),
@@ -38,7 +39,9 @@ _NEEDS = [
 _EXCLUDES = [
     *((flag, "--direct") for flag in ("--within", "--period", "--expected", "--monitor")),
     *(("--expected", flag) for flag in ("--within", "--baseline", "--outcome-share")),
-    *((flag, "--direct") for flag in ("--difference", "--patients")),
+    *(("--model", flag) for flag in ("--expected", "--within", "--baseline", "--outcome-share")),
+    *((flag, "--direct") for flag in ("--difference", "--patients", "--model", "--save-model")),
+    *(("--save-model", flag) for flag in ("--model", "--expected")),
     *((flag, "--suppress") for flag in ("--monitor", "--patients")),  # both show single patients
 ]
 
@@ -71,7 +74,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     named = {"FILE": flags.file, "--outcome": flags.outcome, "--provider": flags.provider}
     if absent := [name for name, value in named.items() if value is None]:
         parser.error(f"the following arguments are required: {', '.join(absent)}")
-    if not (flags.covariates or flags.codes or flags.all_covariates or flags.expected):
+    if not any([flags.covariates, flags.codes, flags.all_covariates, flags.expected, flags.model]):
         parser.error("name the covariates with --covariates, or give --all-covariates")
     for flag, needed in _NEEDS:
         if _is_given(flags, flag) and not _is_given(flags, needed):
@@ -139,7 +142,8 @@ def _is_given(flags: argparse.Namespace, flag: str) -> bool:
 
 
 def _check_outputs(flags: argparse.Namespace) -> None:
-    taken = {"the input": flags.file} | ({"--settings": flags.settings} if flags.settings else {})
+    inputs = {"--settings": flags.settings, "--model": flags.model, "--revises": flags.revises}
+    taken = {"the input": flags.file} | {flag: path for flag, path in inputs.items() if path}
     if flags.pages is not None:
         _check_folder(flags.pages)
         taken["--pages"] = flags.pages
@@ -147,6 +151,7 @@ def _check_outputs(flags: argparse.Namespace) -> None:
         ("--csv", flags.csv),
         ("--report", flags.report),
         ("--patients", flags.patients),
+        ("--save-model", flags.save_model),
     ]:
         if path is None:
             continue
@@ -213,6 +218,7 @@ def _add_columns(group: Any) -> None:
     add_many("--exclude", help="columns that --all-covariates leaves out")
     add_many("--categorical", help="covariates whose numbers are codes")
     add_many("--codes", help="a set of codes: slots such as 'dx*', or a column of delimited codes")
+    add("--record", help="identifies each row, as --revises needs; none may occur twice")
     add("--cluster", help="marks related rows, such as one patient's stays")
     add("--strata", help="the strata of a survey's design")
     add("--weights", help="survey weights")
@@ -241,6 +247,9 @@ def _add_comparison(group: Any) -> None:
     add("--baseline", metavar="PERIOD", nargs="+", action="extend", default=[],
         help="compare later periods with the care in these")
     add("--expected", help="compare with these published risks or expected counts")
+    add("--model", metavar="FILE", help="compare with a risk model that --save-model wrote")
+    add("--revises", metavar="ORIGINAL",
+        help="FILE corrects this earlier file, and is scored by that run's own models")
     add("--monitor", help="add each provider's CUSUM, in the order of these dates")
     add("--limit", type=float, metavar="H", help="of the CUSUM (default: each provider's own)")
 
@@ -285,6 +294,7 @@ def _add_output(group: Any) -> None:
     add("--breakdown", nargs="+", action="extend", default=[], metavar="COLUMN",
         help="the pages' kinds of case (default: three covariates)")
     add("--patients", metavar="FILE", help="write each patient's expected risk: confidential")
+    add("--save-model", metavar="FILE", help="write the risk model, which holds no patient's row")
     add("--refit", action=argparse.BooleanOptionalAction,
         help="make the further fits for the report's comparisons (default: for smaller data)")
     add("--suppress", type=int, metavar="N", help="give away no count from 1 to N, such as 10")

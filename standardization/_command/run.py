@@ -12,10 +12,17 @@ from standardization._checks import SuspectDataWarning
 from standardization._command.files import Extract, Request, read_extract
 from standardization._command.files.request import loosely, split
 from standardization._command.files.spelling import fold
+from standardization._command.held import (
+    read_as_the_model_does,
+    revisions_as_text,
+    with_revisions,
+    with_the_models_codes,
+)
 from standardization._command.settings import as_toml
 from standardization._command.tables import as_csv, full_table
 from standardization._command.terminal import Terminal
 from standardization._direct import direct
+from standardization._holding.risk_model import RiskModel, load_model
 from standardization._indirect import indirect
 from standardization._profiles.indirect import IndirectProfile
 from standardization._report.findings import AnyProfile, Comparison, Findings
@@ -28,7 +35,7 @@ from standardization._report.text import as_text
 from superlearn import cross_fit
 
 _FIT_FLAGS = "missing learners cluster weights trials frequency exposure time horizon groups"
-_FIT_FLAGS += " within period expected entry strata"
+_FIT_FLAGS += " within period expected entry strata record"
 _TABLE_FLAGS = "level min_volume overdispersion fdr suppress keep_verdicts"
 _WORDING_FLAGS = "highlight outcome_name provider_name patient_name time_unit per"
 _SENSITIVITY_FLAGS = "outcome_share provider_share"
@@ -36,14 +43,28 @@ _SENSITIVITY_FLAGS = "outcome_share provider_share"
 
 def run(flags: argparse.Namespace, command: str, terminal: Terminal) -> None:
     _check_learners(flags.learners)
+    if flags.save_model is not None and "knn" in flags.learners:
+        raise ValueError(
+            "--save-model cannot store 'knn', which is made of the rows. Leave it out."
+        )
     settings = as_toml(flags)
-    extract = _read(flags, terminal)
+    model = None if flags.model is None else load_model(flags.model)
+    if model is not None:
+        read_as_the_model_does(flags, model)
+    extract = _read(flags.file, flags, terminal)
+    original = None
+    if flags.revises is not None:
+        terminal.tell(f"Reading the original, {flags.revises}")
+        original = _read(flags.revises, flags, terminal)
     if flags.highlight is not None:
         flags.highlight = _provider_named(flags.highlight, extract.data[flags.provider])
     terminal.hand_over(hide_numbers=bool(flags.suppress), countless=SuspectDataWarning)
-    if flags.expected is None:
+    if flags.expected is None and model is None:
         terminal.tell(f"Fitting the models (learners: {' '.join(flags.learners)})")
-    profile = _profile(extract, flags)
+    profile = _profile(original or extract, flags, model)
+    if original is not None:
+        terminal.tell("Scoring the corrected rows by those models")
+        profile = profile.revise(_rows(extract, flags, model)[0])
 
     terminal.tell("Testing each provider")
     measure: Comparison | None = "difference" if flags.difference else None
@@ -56,14 +77,24 @@ def run(flags: argparse.Namespace, command: str, terminal: Terminal) -> None:
             "difference is shown. Add --difference to have --csv write it in place of the ratio."
         )
 
+    revisions = None
+    if original is not None:
+        revisions = profile.revisions(**_given(flags, _TABLE_FLAGS) | findings.choice)
+
     # Files come first, so that a reader who stops early, as `head` does, loses nothing.
     if flags.csv is not None:
         table = full_table(findings, monitoring, _given(flags, _TABLE_FLAGS), measure)
+        if revisions is not None:
+            table = with_revisions(table, revisions)
         write_whole(flags.csv, as_csv(table, ["provider", "period"][: table.index.nlevels]))
         terminal.tell(f"Wrote {flags.csv}")
     if flags.patients is not None and isinstance(profile, IndirectProfile):
         write_whole(flags.patients, as_csv(profile.patients().set_axis(extract.rows), ["row"]))
         terminal.tell(f"Wrote {flags.patients}. It holds patient-level data: keep it confidential.")
+    if flags.save_model is not None and isinstance(profile, IndirectProfile):
+        terminal.tell("Fitting the risk model to all the rows")
+        profile.risk_model().save(flags.save_model)
+        terminal.tell(f"Wrote {flags.save_model}")
     fragility = None
     if (flags.report or flags.pages) and len(findings.flagged) and not findings.is_given:
         terminal.tell("Seeing how firm the flags are")
@@ -85,7 +116,8 @@ def run(flags: argparse.Namespace, command: str, terminal: Terminal) -> None:
     findings.warn_of_hidden_flags()  # after the report, which repeats the warnings before it
     holder = flags.csv or flags.report
     rest = f"Every row is in {holder}." if holder else "For every row, add --csv or --report."
-    terminal.show(as_text(findings, monitoring, title=flags.title, rest=rest))
+    text = as_text(findings, monitoring, title=flags.title, rest=rest)
+    terminal.show(text if revisions is None else f"{text}\n\n{revisions_as_text(revisions)}")
 
 
 def _cohort(extract: Extract) -> str | None:
@@ -104,9 +136,9 @@ def _check_learners(learners: list[str]) -> None:
     cross_fit(nothing[:, None], nothing, target_type="binary", learners=learners, folds=2)
 
 
-def _read(flags: argparse.Namespace, terminal: Terminal) -> Extract:
+def _read(path: str, flags: argparse.Namespace, terminal: Terminal) -> Extract:
     names = [field.name for field in dataclasses.fields(Request) if field.name in flags]
-    extract = read_extract(flags.file, **{name: getattr(flags, name) for name in names})
+    extract = read_extract(path, **{name: getattr(flags, name) for name in names})
     terminal.tell(extract.describe())
     return extract
 
@@ -120,8 +152,12 @@ def _provider_named(name: str, providers: pd.Series) -> str:
     return labels[fold(name)]
 
 
-def _profile(extract: Extract, flags: argparse.Namespace) -> AnyProfile:
-    data, options = extract.data, _given(flags, _FIT_FLAGS)
+def _rows(
+    extract: Extract, flags: argparse.Namespace, model: RiskModel | None
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Return the data for a profile, and the options that say how to read its outcome."""
+    data = extract.data if model is None else with_the_models_codes(extract, model)
+    options: dict[str, Any] = {}
     if extract.censored is not None:
         options |= {"event": extract.event, "censored": extract.censored}
     elif extract.event not in (None, "1"):  # so that the results name the event as the file does
@@ -129,6 +165,12 @@ def _profile(extract: Extract, flags: argparse.Namespace) -> AnyProfile:
         labels = pd.Index([f"not {extract.event}", extract.event])
         data[flags.outcome] = pd.Categorical.from_codes(codes, labels)
         options["event"] = extract.event
+    return data, options
+
+
+def _profile(extract: Extract, flags: argparse.Namespace, model: RiskModel | None) -> AnyProfile:
+    data, options = _rows(extract, flags, model)
+    options |= _given(flags, _FIT_FLAGS) | ({} if model is None else {"expected": model})
     if flags.baseline:
         periods = data[flags.period].cat.categories
         names = [

@@ -12,7 +12,7 @@ from typing import Any
 FORMAT = 1
 MOST_BYTES = 1_000_000
 # These change no figure, and a run from a report's settings must not overwrite that report.
-_LEFT_OUT = {"settings", "given", "csv", "report", "pages", "patients", "jobs"}
+_LEFT_OUT = {"settings", "given", "csv", "report", "pages", "patients", "save_model", "jobs"}
 
 
 def read_settings(path: str, defaults: Mapping[str, Any]) -> dict[str, Any]:

@@ -28,6 +28,8 @@ def warn_of_provider_traits(data: pd.DataFrame, provider: str, covariates: Seque
     if provider not in data or data[provider].is_unique:
         return
     providers = data[provider].factorize()[0]
+    if not providers.any():  # a lone provider, set against a risk model
+        return
     for name in data.columns.intersection(list(covariates)).difference([provider], sort=False):
         if _is_clear_at_a_glance(data[name], providers[:_GLANCE]):
             continue

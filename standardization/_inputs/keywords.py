@@ -18,6 +18,7 @@ DEFAULTS = {
     "exposure": None,
     "trials": None,
     "frequency": None,
+    "record": None,
 }
 COMPARISONS = ("within", "period", "baseline", "expected")
 DEFAULTS |= dict.fromkeys(COMPARISONS)

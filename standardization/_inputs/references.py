@@ -12,6 +12,8 @@ from standardization._inputs.columns import amounts, require_column, require_com
 from standardization._parameters import GIVEN
 from superlearn import read_column
 
+MODELLED = "expected by the risk model"  # the column of its predictions
+
 
 def check_comparison(options: dict[str, Any], covariates: Any) -> None:
     if "expected" in options and (others := sorted(options.keys() & {"within", "baseline"})):
@@ -42,7 +44,8 @@ def with_given(
     if reading.kind != "number" or name == outcome:
         raise ValueError(f"expected={name!r} must be a column of numbers, apart from the outcome.")
     values = reading.numbers()
-    if data[provider].is_unique and not options.keys() & {"exposure", "trials", "time"}:
+    is_of_patients = name == MODELLED or options.keys() & {"exposure", "trials", "time"}
+    if data[provider].is_unique and not is_of_patients:
         options = options | {"exposure": name}
     if unit := next((role for role in ("exposure", "trials") if role in options), None):
         sizes, values = amounts(data, options[unit], unit), amounts(data, name, "expected")

@@ -13,12 +13,14 @@ import pandas as pd
 
 import tmle
 from standardization._checks import warn_of_suspect_data
+from standardization._holding.records import sources_of
 from standardization._inputs import references
 from standardization._inputs.blanks import impute_habitual_blanks
 from standardization._inputs.columns import with_sets_read
 from standardization._inputs.design import refuse_providers_as_clusters, warn_of_provider_traits
 from standardization._inputs.kinds import read_kind
 from standardization._parameters import ExpectedAmong, Given, ProviderParameter
+from standardization._profiles.revising import PUBLISHED, Revisable
 from standardization._review.recording import Recording
 from standardization._types import Floats, Inference
 from standardization._verdicts import confounding
@@ -39,7 +41,7 @@ from superlearn import as_frame, collect_warnings
 _log = logging.getLogger("standardization")
 
 
-class Profile(ABC):
+class Profile(Revisable, ABC):
     """A fitted comparison of providers.
 
     Attributes
@@ -75,6 +77,9 @@ class Profile(ABC):
         # The profile owns its data. From pandas 3 on, a shallow copy is enough for that.
         data = as_frame(data).copy(deep=pd.__version__ < "3")
         data = with_sets_read(data, covariates)
+        options = dict(options)
+        self._published: Profile | None = options.pop(PUBLISHED, None)
+        self._fits: dict[type, tmle.Fit] = {}
         asked, self._given = options, data[[provider] if provider in data else []]
         if "expected" in options:
             data, options = references.with_given(data, outcome, provider, options)
@@ -86,6 +91,8 @@ class Profile(ABC):
         refuse_providers_as_clusters(data, provider, options.get("cluster"))
         parameter = Given if "expected" in options else self._parameter_type
         fields: dict[str, Any] = {}
+        if "expected" in options:
+            fields["is_alone"] = data[provider].nunique() == 1
         if options.keys() & {"within", "baseline"}:
             parameter, (kind.data, fields) = (
                 ExpectedAmong,
@@ -177,7 +184,8 @@ class Profile(ABC):
         Returns
         -------
         DataFrame
-            The `outcome`, its `prediction` out of fold as it was learned, the row's `weight`, the
+            The `outcome`, its `prediction` (the learners' own, out of fold, with no correction or
+            scaling), the row's `weight`, the
             `provider`'s position in the table (past its end for a baseline), and its raw `events`.
         """
         how = dict.fromkeys(["outcome", "prediction", "weight"], "rows")
@@ -299,12 +307,24 @@ class Profile(ABC):
     def _estimate(self, parameter: ProviderParameter, **changes: Any) -> tmle.Fit:
         data, options = self._kind.for_engine()
         with collect_warnings() as caught:
-            fit = tmle.estimate(parameter, data, **options | changes)
+            if (published := self._published) is None:
+                fit = tmle.estimate(parameter, data, **options | changes)
+            else:
+                record = self._kind.options["record"]
+                sources = sources_of(self.data[record], published.data[record])
+                earlier = published._fit_of(type(parameter))
+                fit = tmle.revise(earlier, data, sources, estimand=parameter)
         for warning in caught:
             # A provider with no events is ordinary here, and its row allows for it.
             if not issubclass(warning.category, tmle.BoundaryWarning):
                 warnings.warn(warning.message, stacklevel=4)
+        self._fits[type(parameter)] = fit
         return fit
+
+    def _fit_of(self, parameter: type[ProviderParameter]) -> tmle.Fit:
+        if parameter not in self._fits:
+            self.table()  # which makes the fits that are left until they are needed
+        return self._fits[parameter]
 
     def by_glm(self) -> Self:
         """Return the usual analysis: a main-terms regression with an intercept for each provider.

@@ -1,13 +1,14 @@
 """The profile of indirect standardization."""
 
 from dataclasses import fields
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 import tmle
+from standardization._holding.risk_model import RiskModel, risk_model_of
 from standardization._inputs.cases import MOST_VALUES, kinds_of_case
 from standardization._inputs.columns import require_column
 from standardization._parameters import Expected, Observed
@@ -124,23 +125,42 @@ class IndirectProfile(Profile):
             With the data's index: `provider`, `observed` (missing where the outcome is),
             `prediction` (the risk, rate or mean under the reference's care) and `expected` (its
             part in the provider's total, which differs from that by any weight, time at risk or
-            number of patients). A baseline's rows get no figures.
+            number of patients). A baseline's rows get no figures. The prediction is the learners'
+            own, out of fold, scaled so that each provider's add up to its total in the table.
         """
         peers, columns = self._peers, self._kind.columns()
         sizes = (
             self._total(columns["exposure"]) if "exposure" in columns else self._sizes.to_numpy()
         )
         parts = peers.weights * (sizes / peers.total(peers.weights))[self._providers]
+        predictions = self._adding_up("learned")
         rows = {
             "observed": self._kind.observed(self.outcome),
-            "expected": parts * self._predictions,
-            "prediction": self._predictions,
+            "expected": parts * predictions,
+            "prediction": predictions,
         }
         table = pd.DataFrame(rows)
         table.loc[self._providers >= self._listed.stop] = np.nan
         table = as_given(table, self._kind.sources, self._given.index)
         table.insert(0, "provider", self._given.iloc[:, 0].array)
         return table
+
+    def risk_model(self) -> RiskModel:
+        """Return the model of what a patient could expect, to publish or to score others by.
+
+        It is one Super Learner, fitted to all the reference rows, with the correction for bias.
+        With `period=` it is the last period's, which with `baseline=` is that of the baseline.
+
+        Returns
+        -------
+        RiskModel
+            It holds no patient's row, and serves as `expected=`.
+        """
+        self._require_models("risk model of this profile's own")
+        if isinstance(self._published, IndirectProfile):
+            return self._published.risk_model()
+        is_reference = self._peers.references[self._providers] & (self.fit.weights > 0)
+        return risk_model_of(self.fit, self.outcome, self.data[is_reference])
 
     def breakdown(
         self,
@@ -182,7 +202,7 @@ class IndirectProfile(Profile):
                 "other than the outcome and the provider."
             )
         require_verdicts(measure)
-        kinds, predictions = kinds_of_case(column), self._predictions
+        kinds, predictions = kinds_of_case(column), self._adding_up("corrected")
         if len(kinds.categories) > max(len(column) / 2, MOST_VALUES):
             raise ValueError(
                 f"{column.name!r} has a value for nearly every patient. Group its values, or see "
@@ -253,6 +273,8 @@ class IndirectProfile(Profile):
     ) -> pd.DataFrame:
         """Run each provider's risk-adjusted CUSUM.
 
+        Its risks are those given, or else the outcome model's, corrected for bias but not targeted.
+
         Parameters
         ----------
         order : str
@@ -302,11 +324,9 @@ class IndirectProfile(Profile):
         ]
         return pd.concat(charts).set_index(["provider", "patient"])[["order", "cusum", "excess"]]
 
-    @cached_property
-    def _predictions(self) -> Floats:
-        own = self.fit.gather(partial(_targeted, self._parameter.provider), {"risk": "rows"})[
-            "risk"
-        ]
+    def _adding_up(self, stage: Literal["learned", "corrected"]) -> Floats:
+        """Return each row's prediction, scaled to its provider's expected mean."""
+        own = self.fit.gather(_predictions, dict.fromkeys(["learned", "corrected"], "rows"))[stage]
         means = self._measures.means["expected"]
         return matched(own.astype(float), means, self._peers, self.outcome.possible)
 
@@ -357,10 +377,10 @@ class IndirectProfile(Profile):
             least, most = (
                 self._total(weights * r) / self._total(weights) for r in (rows["events"], unsure)
             )
-            observed += observed.value.clip(least, most) - observed.value
+            observed += np.clip(observed.value, least, most) - observed.value
         lowest = self.outcome.possible[0]
         return IndirectMeasures(self._parameter, self.fit, observed, self._peers, lowest)
 
 
-def _targeted(provider: str, block: tmle.Block) -> dict[str, Floats]:
-    return {"risk": block.own("outcome", provider)[:, 0]}
+def _predictions(block: tmle.Block) -> dict[str, Floats]:
+    return {"learned": block.raw("outcome")[:, 0], "corrected": block.initial("outcome")[:, 0]}

@@ -8,8 +8,10 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 
+from standardization._holding.risk_model import RiskModel
 from standardization._inputs.references import as_list
 from standardization._profiles.indirect import IndirectProfile, MeasureName
+from standardization._profiles.revising import PUBLISHED
 from standardization._time.changes import changes
 from standardization._time.order import ordered_periods
 from standardization._time.periods import baseline_among, each_period
@@ -34,10 +36,16 @@ class PeriodsProfile(IndirectProfile):
         options: dict[str, Any],
     ) -> None:
         self.data, name, said = as_frame(data).copy(), options["period"], set[str]()
-        options = baseline_among(self.data, options)
+        options = dict(baseline_among(self.data, options))
+        published = options.pop(PUBLISHED, None)
         found: dict[Any, Any] = {}
         for label, rows, own in each_period(self.data, options):
             _log.info("Profiling the period %s", label)
+            if published is not None and label not in published.periods:
+                raise ValueError(
+                    f"The period {label!r} is new, so it has no models to revise by. Leave it out."
+                )
+            own |= {} if published is None else {PUBLISHED: published.periods[label]}
             try:
                 with collect_warnings() as caught:
                     found[label] = IndirectProfile(
@@ -96,6 +104,9 @@ class PeriodsProfile(IndirectProfile):
 
     def predictions(self) -> pd.DataFrame:
         raise ValueError("Each period has its own models. Choose one first, from `periods`.")
+
+    def risk_model(self) -> RiskModel:
+        return list(self.periods.values())[-1].risk_model()
 
     def by_glm(self) -> Self:
         raise ValueError("Each period has its own models. Choose one first, from `periods`.")

@@ -8,14 +8,23 @@ import pandas as pd
 from standardization._types import Floats, Integers
 from standardization._verdicts.peers import Peers
 
+# Each round of scaling the odds leaves under half of the gap, unless most risks are near 0 or 1.
+_ROUNDS = 12
+
 
 def matched(predictions: Floats, means: Floats, peers: Peers, possible: Any) -> Floats:
-    """Move the targeted predictions until each provider's have its mean, within their range.
+    """Move the predictions until each provider's have its mean, within their range.
 
-    After a plain TMLE they have it already. A one-step estimate or a bound differs from it.
+    Risks are scaled as odds, so that a small one stays small. What is left is made up exactly.
     """
     (low, high), own = possible, peers.providers
     predictions = np.clip(predictions, low, high)
+    for _ in range(_ROUNDS if (low, high) == (0, 1) else 0):
+        found = peers.mean(predictions)
+        is_inside = (np.minimum(found, means) > 0) & (np.maximum(found, means) < 1)
+        ratios = np.divide(means * (1 - found), found * (1 - means), 1 + 0 * found, where=is_inside)
+        scaled = predictions * ratios[own]
+        predictions = scaled / (1 - predictions + scaled)
     found = peers.mean(predictions)
     with np.errstate(divide="ignore", invalid="ignore"):
         edges = np.where((means > found) & np.isfinite(high), high, low)

@@ -60,6 +60,10 @@ class Coding:
         # Trees use single precision, which would lose the differences between large numbers.
         return cls(origin=float(np.median(_glance(numbers))), day_first=reading.day_first)
 
+    @property
+    def kind(self) -> str:
+        return "codes" if self.vocabulary else "number" if self.categories is None else "category"
+
     def indicators(self, column: pd.Series) -> list[sparse.csr_array]:
         """A code that is new counts by its prefix alone."""
         sets, (codes, prefixes) = self._sets(column), self.vocabulary
@@ -80,7 +84,7 @@ class Coding:
             return Reading(sets).numbers() if sets.notna().any() else np.full(len(sets), np.nan)
         if self.categories is not None:
             positions, labels = factorize(column)
-            known = np.append(self.categories.get_indexer(labels), -1)[positions]
+            known = np.append(_places(self.categories, labels), -1)[positions]
             return np.where(known < 0, np.nan, known)  # a new category counts as missing
         if isinstance(column.dtype, pd.CategoricalDtype):
             column = column.astype(object)
@@ -119,12 +123,28 @@ class Schema:
     def position(self, name: Hashable) -> int:
         return list(self.columns).index(name)
 
-    def encode(self, table: Any) -> "Features":
+    def examples(self) -> pd.DataFrame:
+        """Return made-up rows with each column's first and last value, to try a model on."""
+        columns: dict[Hashable, Any] = {}
+        for name, coding in self.columns.items():
+            if coding.kind == "codes":
+                columns[name] = [[], list(coding.vocabulary[0][-1:]), None]
+            elif coding.categories is not None:
+                ends = coding.categories[[0, -1]] if len(coding.categories) else [None, None]
+                columns[name] = pd.Series([*ends, None], dtype=object)
+            else:
+                columns[name] = [coding.origin, coding.origin + coding.step, np.nan]
+        return pd.DataFrame(columns)[self.names]
+
+    def picked(self, table: Any) -> pd.DataFrame:
         frame = as_frame(table)
         absent = [name for name in self.names if name not in frame.columns]
         if absent:
             raise ValueError(f"Columns {absent} were seen in fit but are absent now. Add them.")
-        frame = frame[self.names]
+        return frame[self.names]
+
+    def encode(self, table: Any) -> "Features":
+        frame = self.picked(table)
         codes = np.empty(frame.shape, dtype=self.dtype)
         columns = list(self.columns.items())
         for first in range(0, len(columns), _COLUMNS_AT_ONCE):
@@ -165,8 +185,19 @@ class Features:
 
 
 def read_table(table: Any, varying: Hashable | None) -> tuple[Features, dict[Hashable, Reading]]:
-    """Infer each column's type and code it. Text in the `varying` column stays labels."""
+    """Infer each column's type, and code it."""
     frame = as_frame(table)
+    schema, readings = read_schema(frame, varying)
+    features = schema.encode(table if isinstance(table, np.ndarray) else frame)
+    if schema.dtype is np.float32:
+        features = replace(features, codes=_one_copy(features.codes))
+    return features, readings
+
+
+def read_schema(
+    frame: pd.DataFrame, varying: Hashable | None
+) -> tuple[Schema, dict[Hashable, Reading]]:
+    """Text in the `varying` column stays labels."""
     if frame.columns.has_duplicates:
         repeated = list(frame.columns[frame.columns.duplicated()])
         raise ValueError(f"Columns {repeated} appear more than once. Rename or drop them.")
@@ -186,9 +217,20 @@ def read_table(table: Any, varying: Hashable | None) -> tuple[Features, dict[Has
         return rankdata(np.nan_to_num(codes, nan=np.inf)).tolist(), str(name)
 
     ordered = {name: columns[name] for name in sorted(columns, key=place)}
-    schema = Schema(list(frame.columns), ordered, np.float32 if is_single else np.float64)
-    features = schema.encode(table if isinstance(table, np.ndarray) else frame)
-    return replace(features, codes=_one_copy(features.codes)) if is_single else features, readings
+    return Schema(list(frame.columns), ordered, np.float32 if is_single else np.float64), readings
+
+
+def _places(categories: pd.Index, labels: pd.Index) -> Integers:
+    """A label that is no category may be one by its text, as "7" is 7 when it comes from a file."""
+    places = categories.get_indexer(labels)
+    if places.min(initial=0) < 0:
+        by_text = {_as_text(category): place for place, category in enumerate(categories)}
+        places[places < 0] = [by_text.get(_as_text(label), -1) for label in labels[places < 0]]
+    return places
+
+
+def _as_text(label: Hashable) -> str:
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
 
 
 def _one_copy(codes: Floats) -> Floats:

@@ -108,7 +108,7 @@ def test_the_printed_fit_says_what_balancing_did(curved):
     fits = [
         tmle.estimate(tmle.ATE("y", "a", "w"), curved, learners="glm", balancing=b) for b in (1, 0)
     ]
-    assert ["boosted trees" in repr(fit) for fit in fits] == [True, False]
+    assert ["was undersmoothed" in repr(fit) for fit in fits] == [True, False]
 
 
 def test_balancing_does_without_xgboost_and_says_so(curved, monkeypatch):

@@ -6,9 +6,12 @@ import pytest
 from scipy.special import expit
 
 import tmle
-from tmle._balancing import balance, term_search
-from tmle._balancing.products import harmless_share, product_shifts
-from tmle._balancing.residuals import Residuals
+from tmle._corrections.balancing import term_search
+from tmle._corrections.balancing.correction import FINE_FOLDS, out_of_fold
+from tmle._corrections.balancing.fitting import Balancer
+from tmle._corrections.balancing.predictors import PredictorCoder
+from tmle._corrections.balancing.products import fit_products
+from tmle._corrections.balancing.residuals import Residuals
 
 
 def test_stepwise_keeps_the_real_terms_with_their_least_squares_slopes():
@@ -45,28 +48,16 @@ def test_rows_of_no_weight_do_not_steer_the_search():
     assert {factor.column for factor in terms[1]} == {0}
 
 
-@pytest.mark.parametrize(("noise", "share"), [(0, 1), (1, 1), (3**0.5, 0.5), (30, 0)])
-def test_the_share_leaves_the_risk_no_worse(noise, share):
-    signal, other = np.random.default_rng(0).normal(size=(2, 100_000))
-    residuals = Residuals(signal, 0 * signal, np.ones(100_000), "continuous", None)
-    found = harmless_share(residuals, signal + noise * other)
-    assert found == pytest.approx(share, abs=0.02)
-    assert np.mean((signal - found * (signal + noise * other)) ** 2) < np.mean(signal**2) + 1e-9
-
-
-def test_no_row_is_corrected_by_its_own_fold_s_outcomes(monkeypatch):
-    monkeypatch.setattr("tmle._balancing.products.harmless_share", lambda *_: 1)
-    generator = np.random.default_rng(0)
-    arms, folds, x = (
-        generator.integers(2, size=1_000),
-        np.arange(1_000) % 10,
-        generator.random(1_000),
-    )
-    columns, y = np.array([arms != arms[0], x], np.float32), 3 * x * arms + generator.random(1_000)
+def test_no_row_is_corrected_by_its_own_fold_s_outcomes():
+    generator, rows = np.random.default_rng(0), np.arange(1_000)
+    arms, folds, x = generator.integers(2, size=1_000), rows % FINE_FOLDS, generator.random(1_000)
+    _, predictors = PredictorCoder.fit(pd.DataFrame({"x": x}), rows, rows)
+    y = 3 * x * arms + generator.random(1_000)
 
     def shifts(y):
-        residuals = Residuals(y, np.ones(1_000), np.ones(1_000), "continuous", None)
-        return product_shifts(residuals, np.ones((1_000, 2)), arms, columns, folds, None)
+        residuals = Residuals(y, np.ones(1_000), np.ones(1_000), "continuous")
+        products = fit_products(residuals, predictors, arms, folds, None)
+        return out_of_fold(products, predictors, np.ones((1_000, 2)), folds)
 
     shuffled = y.copy()
     shuffled[folds == 4] = y[folds == 4][::-1]
@@ -93,8 +84,8 @@ def test_an_effect_confounded_by_a_product_is_covered_with_the_right_standard_er
     scores = np.array([(fit.value - 1) / fit.std_error for fit in fits])
     assert abs(scores.mean()) < 0.6
     assert scores.std() == pytest.approx(1, abs=0.3)
-    assert "their products" in repr(fits[0])
-    monkeypatch.setattr(balance, "_is_measured_in_two_arms", lambda _: False)
+    assert "their products" in " ".join(repr(fits[0]).split())
+    monkeypatch.setattr(Balancer, "_products", lambda _: [])
     assert np.mean([att(tangled(seed)).value - 1 for seed in range(5)]) > 2 * fits[0].std_error
 
 

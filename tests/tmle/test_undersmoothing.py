@@ -6,8 +6,8 @@ import pytest
 from scipy.special import expit
 
 import tmle
-from tmle._balancing import undersmoothing
-from tmle._balancing.residuals import Residuals
+from tmle._corrections.balancing import boosting, rule
+from tmle._corrections.balancing.residuals import Residuals
 
 
 def test_the_instrument_undoes_shrinkage_where_least_squares_would_not():
@@ -15,8 +15,15 @@ def test_the_instrument_undoes_shrinkage_where_least_squares_would_not():
     signal = generator.normal(size=200_000)
     later = 0.4 * signal + generator.normal(0, 0.5, (2, len(signal)))
     errors = signal + generator.normal(size=len(signal)) - later
-    kappa = undersmoothing.extrapolation(errors, later, np.ones(len(signal)))
+    kappa = boosting.extrapolation(errors, later, np.ones(len(signal)))
     assert (1 + kappa) * 0.4 == pytest.approx(1, abs=0.03)
+
+
+def share_of(change, errors, coefficients):
+    residuals = Residuals(errors, 0 * errors, np.ones(len(errors)), "continuous")
+    proposed = rule.Proposed(change[:, None], change[:, None])
+    blocks = [(np.arange(len(errors)), coefficients[None])]
+    return rule.worthwhile_share(residuals, proposed, np.zeros(len(errors), int), blocks)
 
 
 @pytest.mark.parametrize(("lean", "kept"), [(0.0, 0), (1.0, 1)])
@@ -24,20 +31,18 @@ def test_a_change_is_kept_only_if_it_moves_the_levels_totals(lean, kept):
     generator = np.random.default_rng(0)
     change, noise = generator.normal(0, [[0.2], [1]], (2, 20_000))
     pull = np.outer(lean * change, np.linspace(-1, 1, 10)) + generator.gumbel(size=(20_000, 10))
-    contrasts = [(np.arange(20_000), np.eye(10)[pull.argmax(axis=1)] - 0.1)]
-    residuals = Residuals(noise, 0 * noise, np.ones(20_000), "continuous", None)
-    found = undersmoothing.worthwhile_part(residuals, change, contrasts)
-    np.testing.assert_allclose(found, kept * change, atol=1e-12)
+    assert share_of(change, noise, np.eye(10)[pull.argmax(axis=1)] - 0.1) == kept
 
 
-def test_it_never_adds_more_variance_than_its_budget():
+def test_the_share_is_the_one_that_minimizes_squared_bias_and_priced_variance():
     generator = np.random.default_rng(0)
-    change, noise = generator.normal(size=(2, 20_000))
-    treated = generator.random(20_000) < expit(change)
-    contrasts = [(np.arange(20_000), np.eye(2)[1 * treated] - 0.5)]
-    residuals = Residuals(noise, 0 * noise, np.ones(20_000), "continuous", None)
-    found = undersmoothing.worthwhile_part(residuals, change, contrasts)
-    assert 1.1 < np.var(noise - found) / np.var(noise) <= 1.2
+    signal, static, noise = generator.normal(0, [[0.1], [3], [1]], (3, 20_000))
+    treated = generator.random(20_000) < expit(3 * signal)
+    c, change = (treated - 0.5)[:, None], signal + static
+    bias = ((change @ c) ** 2 - change**2 @ c**2).item() / np.sum(noise**2 / 4)
+    best = bias / (bias + rule.PRICE * change.var() / noise.var())
+    assert 0.1 < best < 0.95
+    assert share_of(change, noise, c) == pytest.approx(best, abs=0.06)
 
 
 def crossed(effect=0.0, rows=8_000):
@@ -62,7 +67,7 @@ def test_confounding_that_both_models_miss_is_removed_and_a_real_effect_is_not(e
     assert abs(fit.value - effect) < 2.5 * fit.std_error
     assert fit.std_error == pytest.approx(2 / np.sqrt(len(data)), rel=0.1)
     assert "was undersmoothed" in repr(fit)
-    monkeypatch.setattr(undersmoothing, "FEWEST_ROUNDS", np.inf)
+    monkeypatch.setattr(boosting, "FEWEST_ROUNDS", np.inf)
     assert ate(data).value - effect > 6 * fit.std_error
 
 

@@ -4,6 +4,7 @@ import html
 import logging
 import textwrap
 from collections.abc import Callable, Hashable, Iterator, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -65,7 +66,7 @@ class Fit(Estimate):
     40.0
     """
 
-    def __init__(self, solutions: list[Solution], refit: Callable[..., "Fit"]) -> None:
+    def __init__(self, solutions: list[Solution], refit: "partial[Fit]") -> None:
         study = solutions[0].study
         self._parameters, self._solutions, self._refit = _average(solutions), solutions, refit
         reported = study.estimand.report(self._parameters)

@@ -1,7 +1,6 @@
 """A nuisance's out-of-fold predictions for any block of rows, before and after bounding."""
 
-from dataclasses import dataclass
-from typing import Literal, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -9,35 +8,21 @@ import pandas as pd
 from superlearn import CrossFit
 from tmle._data.study import Study
 from tmle._interface.nuisances import DensityRatio, Probability, Propensity
+from tmle._learning.links import family_of, moved
 from tmle._learning.split import Split
 from tmle._learning.targets import TargetScale
 from tmle._types import Floats, Integers
 
-VarianceFunction = Literal["probability", "rate", "continuous"]
-LEAST_KEPT = 0.02  # of a probability or rate, which a correction could take below zero
 
+class Corrected(NamedTuple):
+    """A correction to a regression: its fitted `model`, and each row's fold in it and its steps.
 
-@dataclass(frozen=True)
-class Correction:
-    """Balancing's change to a regression: Q + v(Q) s. `shifts` is rows × 1, or × levels."""
+    `steps` are on the link's scale, as rows × 1 or rows × levels.
+    """
 
-    shifts: Floats
-    family: VarianceFunction
-
-    def apply(self, predictions: Floats, rows: Integers) -> Floats:
-        shifts = self.shifts[rows].astype(predictions.dtype)
-        if self.family == "continuous":
-            return predictions + shifts
-        if self.family == "rate":
-            return predictions * np.maximum(1 + shifts, LEAST_KEPT)
-        # Q + Q (1 − Q) s stays inside (0, 1) if |s| < 1, which spares most rows the check.
-        corrected = -shifts * predictions
-        corrected += 1 + shifts
-        corrected *= predictions
-        far = np.abs(shifts[:, 0]) > 1 - LEAST_KEPT
-        before = predictions[far]
-        corrected[far] = np.clip(corrected[far], LEAST_KEPT * before, 1 - LEAST_KEPT * (1 - before))
-        return corrected
+    model: Any
+    folds: Integers
+    steps: Floats
 
 
 class Predictions:
@@ -63,7 +48,7 @@ class Predictions:
         # A fixed bound such as 0.01 would exceed the average propensity among a hundred levels.
         self.floor: Floats | float | None = None
         self.ceiling = 1 / bound if isinstance(nuisance, DensityRatio) else None
-        self.correction: Correction | None = None
+        self.correction: Corrected | None = None
         self._needed: Integers | None = None
         if isinstance(nuisance, Propensity) and nuisance.bounded:
             treatment = study.treatment(nuisance.target)
@@ -87,7 +72,7 @@ class Predictions:
     def initial(self, raw: Floats, rows: Integers) -> Floats:
         """Return the predictions that targeting starts from."""
         if self.correction is not None:
-            return self.correction.apply(raw, rows)
+            return moved(raw, self.correction.steps[rows], family_of(self.scale.type))
         if self.floor is not None:
             return np.maximum(raw, np.asarray(self.floor, dtype=raw.dtype))
         return raw if self.ceiling is None else np.minimum(raw, self.ceiling)
@@ -107,11 +92,11 @@ class Predictions:
     def count_bounded(self, raw: Floats, rows: Integers) -> tuple[int, int]:
         """Return how many predictions that the estimand divides by were bounded, of how many."""
         limit = np.asarray(self.ceiling if self.floor is None else self.floor, dtype=raw.dtype)
-        moved = raw > limit if self.floor is None else raw < limit
+        is_moved = raw > limit if self.floor is None else raw < limit
         if self._needed is not None:
             needed = self._needed[rows]
-            moved = moved[np.arange(len(rows)), needed][needed >= 0]
-        return int(np.count_nonzero(moved)), moved.size
+            is_moved = is_moved[np.arange(len(rows)), needed][needed >= 0]
+        return int(np.count_nonzero(is_moved)), is_moved.size
 
     def _predict(self, rows: Integers, view: str | None) -> Floats:
         nuisance = self.nuisance

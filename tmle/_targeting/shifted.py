@@ -67,7 +67,7 @@ def change_with_targets(
     block: Replay, influence: Callable[[Replay], Floats], shifts: Mapping[str, Floats]
 ) -> Floats:
     """Return Σ α × shift, given a shift for each row and column of some regressions."""
-    step = _step(block)
+    step = step_for(block)
     targets = {name: _where_observed(block, name, step * shift) for name, shift in shifts.items()}
     return np.asarray(influence(Shifted(block, targets=targets)) - influence(block)) / step
 
@@ -76,7 +76,7 @@ def change_with_prediction(
     block: Replay, plug_in: Callable[[Replay], Floats], key: Key, shift: Floats
 ) -> Floats:
     """Return Σ m × shift, given a shift for each column of one regression at one setting."""
-    step = _step(block)
+    step = step_for(block)
     shifted = Shifted(block, predictions={key: step * shift})
     return np.asarray(plug_in(shifted) - plug_in(block)) / step
 
@@ -89,6 +89,6 @@ def _where_observed(block: Replay, name: str, shift: Floats) -> Floats:
     return shift.sum(axis=1, keepdims=True) if is_one_a_row else shift
 
 
-def _step(block: Replay) -> float:
+def step_for(block: Replay) -> float:
     """A small step serves a formula that is curved. In single precision it would round away."""
     return 1.0 if block._study.is_wide else 2.0**-10

@@ -1,19 +1,19 @@
 """The algorithm on one split: learn each nuisance, target until the scores are solved, average."""
 
 import logging
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from tmle._balancing.balance import balance
 from tmle._data.study import Study
 from tmle._interface.nuisances import Derived, Propensity, Regression
 from tmle._interface.sparse import is_sparse
 from tmle._learning.known import Known
 from tmle._learning.learn import learn, regress
-from tmle._learning.predictions import Predictions
+from tmle._learning.predictions import Corrected, Predictions
 from tmle._learning.split import Split
 from tmle._learning.targets import TargetScale, scale_of
 from tmle._targeting.cautions import warn_if_unsolved
@@ -25,23 +25,28 @@ from tmle._targeting.solution import OfBlock, Solution
 from tmle._targeting.update import EDGE, Link, Update
 from tmle._types import Floats
 
+# From a solution so far, a regression's name and its target.
+Correct = Callable[[Solution, str, Floats], Corrected | None]
 _MOST_ROUNDS = 50
 _log = logging.getLogger("tmle")
 
 
-def solve(study: Study, split: Split, estimator: Estimator, bound: float) -> Solution:
+def solve(
+    study: Study, split: Split, estimator: Estimator, bound: float, correct: Correct
+) -> Solution:
+    """`correct` may improve each regression before it is targeted."""
     solution = Solution(study, split, estimator, bound)
     nuisances = study.nuisances
     for name in sorted(nuisances, key=lambda name: name in study.regressions):
         if not nuisances[name].follows_others:
-            _learn(solution, name)
+            _learn(solution, name, correct)
 
     # A step disturbs every score that reads what it moved, so go round until all have converged.
     targeted = [name for name, nuisance in nuisances.items() if nuisance.targeted]
     solved: dict[str, set[str]] = {}  # each solved score, with the nuisances that it reads
     for name in nuisances:
         if nuisances[name].follows_others:
-            _learn(solution, name)
+            _learn(solution, name, correct)
         if name in targeted:
             with suppress(NotYetLearnedError):
                 _target(solution, name, solved)
@@ -56,7 +61,7 @@ def solve(study: Study, split: Split, estimator: Estimator, bound: float) -> Sol
     return solution
 
 
-def _learn(solution: Solution, name: str) -> None:
+def _learn(solution: Solution, name: str, correct: Correct) -> None:
     study, split, bound = solution.study, solution.split, solution.bound
     nuisance = study.nuisances[name]
     if not isinstance(nuisance, Regression | Derived):
@@ -80,8 +85,7 @@ def _learn(solution: Solution, name: str) -> None:
         if solution.estimator.balances(is_supplied=isinstance(split.learners[name], Known)):
             if nuisance.start is not None:  # the learners had a pseudo-outcome
                 target = solution.gather(partial(_target_of, name), {name: "rows"})[name][:, 0]
-            correction = balance(study, split, solution.predictions, name, target)
-            solution.predictions[name].correction = correction
+            solution.predictions[name].correction = correct(solution, name, target)
 
 
 def _target_of(name: str, block: Replay) -> dict[str, Floats]:

@@ -35,6 +35,7 @@ _COMPATIBLE = [
         for other in ("covariates", "strata")
     ),
     {"period", "monitor"},
+    {"record", "cluster"},
 ]
 
 
@@ -174,7 +175,7 @@ class _Typing:
             column.refuse_rows(np.isnan(self._columns[name]), "no value", "Fill those cells in.")
         elif role == "monitor":
             self._columns.setdefault(name, read_covariate(column, is_declared=False))
-        elif role == "cluster" and column.stored.dtype.kind in "iu" and not column.stored.hasnans:
+        elif role in ("cluster", "record") and _holds_whole_numbers(column.stored):
             self._columns.setdefault(name, column.stored)  # millions of labels would be slow
         else:
             self._columns[name] = read_labels(column, identifiers=True)
@@ -210,6 +211,10 @@ class _Typing:
                 self._covariate(column)
         except ValueError as error:
             raise ValueError(f"{error} Or add --exclude {name!r}.") from error
+
+
+def _holds_whole_numbers(cells: pd.Series) -> bool:
+    return cells.dtype.kind in "iu" and not cells.hasnans
 
 
 def _require_one_role(roles: Sequence[tuple[str, str]], positions: dict[str, int]) -> None:

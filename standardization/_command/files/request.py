@@ -11,7 +11,7 @@ from standardization._command.files.spelling import fold
 
 # Each of these names one column, and is a flag.
 _ROLES = "provider outcome cluster weights groups trials frequency exposure time"
-_ROLES += " within period expected monitor entry strata"
+_ROLES += " within period expected monitor entry strata record"
 
 
 class Faults(ValueError):
@@ -62,6 +62,7 @@ class Request:
     codes: Sequence[str] = ()
     breakdown: Sequence[str] = ()
     cluster: str | None = None
+    record: str | None = None
     weights: str | None = None
     groups: str | None = None
     trials: str | None = None

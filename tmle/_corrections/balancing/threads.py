@@ -3,11 +3,22 @@
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+import numpy as np
 from joblib import cpu_count, effective_n_jobs, parallel_config
 
 from superlearn import Workers
+from tmle._corrections.balancing.predictors import Predictors
+from tmle._types import Floats
 
 Result = TypeVar("Result")
+CHUNK = 50_000  # rows whose expanded columns are held at once
+
+
+def in_chunks(function: Callable[[Predictors], Floats], predictors: Predictors) -> Floats:
+    """Apply a function whose result has the rows on its last axis."""
+    starts = range(0, len(predictors.numbers), CHUNK)
+    parts = [function(predictors.take(slice(start, start + CHUNK))) for start in starts]
+    return np.concatenate(parts, axis=-1)
 
 
 def in_threads(

@@ -1,0 +1,57 @@
+"""A risk model as `expected=`: its predictions become the column of expected outcomes."""
+
+from typing import Any
+
+import pandas as pd
+
+from standardization._holding.risk_model import RiskModel
+from standardization._inputs.columns import amounts
+from standardization._inputs.kinds import OutcomeKind
+from standardization._inputs.references import MODELLED
+
+_WORDS = {
+    "binary": "an event",
+    "continuous": "a measurement",
+    "rate": "a rate",
+    "risk": "a risk by a horizon",
+}
+
+
+def scored(
+    data: pd.DataFrame, model: RiskModel, options: dict[str, Any]
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Return the data with each row's expected risk or count, and the options that name it."""
+    if model.kind == "rate" and "exposure" not in options:
+        raise ValueError(
+            f"The risk model gives a rate for each unit of {model.time!r}. Name the column of time "
+            "at risk as exposure=, in that unit."
+        )
+    expected = model.predict(data).to_numpy()
+    for role in {"exposure", "trials"} & options.keys():
+        expected = expected * amounts(data, options[role], role)
+    return data.assign(**{MODELLED: expected}), options | {"expected": MODELLED}
+
+
+def require_same_outcome(model: RiskModel, outcome: OutcomeKind) -> None:
+    """An event and a risk by a horizon may be the same thing, and nothing else may."""
+    kinds = {model.kind, outcome.kind}
+    if len(kinds) > 1 and kinds != {"binary", "risk"}:
+        raise ValueError(
+            f"The risk model predicts {_WORDS[model.kind]} ({model.outcome!r}), and this outcome "
+            f"is {_WORDS[outcome.kind]}. Give the outcome that the model was fitted to."
+        )
+    if kinds == {"risk"} and model.horizon != outcome.horizon:
+        raise ValueError(
+            f"The risk model is for the horizon {model.horizon:g}, in the unit of {model.time!r}, "
+            f"and not {outcome.horizon:g}. Give that horizon."
+        )
+    events = {_spelt(model.event), _spelt(outcome.event)}
+    if len(events) > 1 and not events & {"1", "true", "none"}:
+        raise ValueError(
+            f"The risk model predicts the event {model.event!r}, and not {outcome.event!r}. Name "
+            "that as event=, or recode the outcome as 0 and 1."
+        )
+
+
+def _spelt(event: Any) -> str:
+    return str(event).casefold().removesuffix(".0")

@@ -1,0 +1,104 @@
+"""What lets any profile hear an appeal: `revise` and `revisions`."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import pandas as pd
+
+from standardization._holding.records import changed_records, check_records
+from standardization._inputs.columns import with_sets_read
+from standardization._verdicts.suppression import SUPPRESSED
+
+PUBLISHED = "revises"  # the private option that names the profile whose models are to be used
+_COLUMN_OPTIONS = "weights cluster strata time entry exposure trials frequency within period groups"
+
+
+class Revisable:
+    """A profile's part in an appeal. The functions that make profiles call `_keep_for_revision`."""
+
+    settings: dict[str, Any]
+    table: Callable[..., pd.DataFrame]
+
+    _remake: Callable[..., Self] | None = None  # the same call, given other data
+    _records: pd.DataFrame | None = None  # the columns that were analysed, as they were given
+    _original: Self | None = None  # the published run, if this is a revision
+    _previous: Self | None = None  # what `revise` was called on
+
+    def revise(self, corrected: Any) -> Self:
+        """Profile corrected rows by this profile's own models, so that an appeal moves no one else.
+
+        Each record is predicted by the models that left it out in this run, and nothing is learned
+        again. The estimates are then targeted and tested afresh. It needs `record=`.
+
+        Parameters
+        ----------
+        corrected : DataFrame
+            All the rows, after the corrections. Records may be changed, removed or added, but no
+            provider or period may be new.
+
+        Returns
+        -------
+        IndirectProfile or DirectProfile
+            Of the corrected rows. Its `revisions()` says what changed.
+        """
+        if self._remake is None:
+            remedy = "Fit again with record=, the column that identifies each row."
+            if "record" in self.settings:
+                remedy = "This is a part of a profile, so revise the whole."
+            raise ValueError(f"revise must know which record is which. {remedy}")
+        original = self._original or self
+        revised = self._remake(corrected, **{PUBLISHED: original})
+        revised._original, revised._previous = original, self
+        return revised
+
+    def revisions(self, **options: Any) -> pd.DataFrame:
+        """Return what a revision changed.
+
+        Parameters
+        ----------
+        **options : dict
+            Those of `table`. With `suppress`, the counts of records are left out.
+
+        Returns
+        -------
+        DataFrame
+            By provider: its estimate `before` and `after`, its `flag_before` and `flag_after`, and
+            the numbers of its records that were `added`, `removed` and `changed`.
+        """
+        previous = self._previous
+        if previous is None or previous._records is None or self._records is None:
+            raise ValueError(
+                "This profile is no revision. Call revisions() on what revise returns."
+            )
+        before, after = previous.table(**options), self.table(**options)
+        index = before.index.append(after.index[~after.index.isin(before.index)])
+        before, after = before.reindex(index), after.reindex(index)
+        columns = {"before": before["estimate"], "after": after["estimate"]}
+        table = pd.DataFrame(columns | {"flag_before": before["flag"], "flag_after": after["flag"]})
+        if options.get("suppress") is not None:
+            # A count that is hidden in one table would nearly follow from the other.
+            is_hidden = (before["status"] == SUPPRESSED) | (after["status"] == SUPPRESSED)
+            return table.mask(is_hidden, axis=0)
+        keys = [self.settings[role] for role in ("provider", "period")[: index.nlevels]]
+        counts = changed_records(previous._records, self._records, self.settings["record"], keys)
+        return table.join(counts.reindex(index).set_axis(index).fillna(0).astype(int))
+
+    def _keep_for_revision(self, data: pd.DataFrame, remake: Callable[..., Self]) -> None:
+        if (record := self.settings.get("record")) is not None:
+            named = [record, *analysed_columns(self.settings)]
+            rows = data[[name for name in dict.fromkeys(named) if name in data]].copy()
+            self._records, self._remake = with_sets_read(rows, self.settings["covariates"]), remake
+
+
+def analysed_columns(settings: dict[str, Any]) -> list[Any]:
+    roles = ["outcome", "provider", "expected", *_COLUMN_OPTIONS.split()]
+    named = [settings[role] for role in roles if isinstance(settings.get(role), str | int)]
+    covariates = settings.get("covariates")
+    return [*named, *([covariates] if isinstance(covariates, str) else covariates or [])]
+
+
+def for_revision(data: pd.DataFrame, arguments: dict[str, Any]) -> dict[str, Any]:
+    """Check any records, and return the arguments that a revision is to share."""
+    if "record" in arguments:
+        check_records(data, arguments["record"], analysed_columns(arguments))
+    return {name: x for name, x in arguments.items() if name not in ("folds", "reuse", PUBLISHED)}

@@ -1,0 +1,100 @@
+"""A table's columns as numbers, by a coding that is learned once and then serves any rows."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from superlearn._tables.columns import as_frame
+from superlearn._tables.features import read_schema
+from superlearn._types import Floats, Integers
+
+
+class Encoder:
+    """Codes tables as the named learners see them, for a model of your own.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The rows from which the categories, codes and ranges are learned. None is kept.
+
+    Examples
+    --------
+    >>> encoder = Encoder(pd.DataFrame({"ward": ["a", "b", "a"]}))
+    >>> new = pd.DataFrame({"ward": ["b", "z"]})
+    >>> encoder.encode(new)[0].tolist(), encoder.outside(new)["ward"].tolist()
+    ([[1.0], [nan]], [False, True])
+    """
+
+    def __init__(self, table: Any) -> None:
+        self._schema, readings = read_schema(as_frame(table), None)
+        self._lowest, self._highest = np.full((2, len(readings)), np.nan)
+        self._has_blanks = np.zeros(len(readings), bool)
+        for place, (name, coding) in enumerate(self._schema.columns.items()):
+            values = readings[name].values
+            self._has_blanks[place] = values.hasnans
+            if readings[name].kind in ("number", "time") and values.notna().any():
+                ends = coding.encode(pd.Series([values.min(), values.max()], name=name))
+                self._lowest[place], self._highest[place] = np.sort(ends)
+
+    @property
+    def columns(self) -> list[Hashable]:
+        """The columns' names, in the order of the matrix."""
+        return list(self._schema.columns)
+
+    @property
+    def sizes(self) -> Integers:
+        """The number of categories in each column of the matrix, and 0 for a number."""
+        return self._schema.sizes
+
+    @property
+    def kinds(self) -> dict[Hashable, str]:
+        """Whether each column holds a "number" (or a time), a "category" or a set of "codes"."""
+        return {name: coding.kind for name, coding in self._schema.columns.items()}
+
+    def encode(self, table: Any) -> tuple[Floats, sparse.csr_array]:
+        """Code some rows.
+
+        Parameters
+        ----------
+        table : DataFrame
+            It has the columns that were learned.
+
+        Returns
+        -------
+        matrix : ndarray
+            Rows × `columns`. A number is shifted, a category is numbered from 0, and a set of codes
+            gives its size. A blank or a new category is NaN.
+        sets : sparse array
+            Rows × the codes and prefixes of all the sets, of 0 and 1.
+        """
+        features = self._schema.encode(table)
+        no_sets = sparse.csr_array((len(features.codes), 0), dtype=np.float32)
+        return features.codes, no_sets if features.sets is None else features.sets
+
+    def outside(self, table: Any) -> pd.DataFrame:
+        """Mark the cells that are unlike any that were learned.
+
+        Parameters
+        ----------
+        table : DataFrame
+            It has the columns that were learned.
+
+        Returns
+        -------
+        DataFrame
+            True for a number beyond the range, a new category or code, or a blank in a column that
+            had none.
+        """
+        frame, marks = self._schema.picked(table), {}
+        for place, (name, coding) in enumerate(self._schema.columns.items()):
+            codes = coding.encode(frame[name])
+            is_new = (codes < self._lowest[place]) | (codes > self._highest[place])
+            if coding.kind == "codes":
+                is_new = coding.indicators(frame[name])[0].sum(axis=1) < codes
+            elif coding.kind == "category":
+                is_new = np.isnan(codes) & frame[name].notna().to_numpy()
+            marks[name] = is_new | (np.isnan(codes) & ~self._has_blanks[place])
+        return pd.DataFrame(marks, frame.index)[self._schema.names]

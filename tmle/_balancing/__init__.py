@@ -1,1 +1,0 @@
-"""Balancing: removing the bias that models tuned for prediction leave in an estimate."""

@@ -1,0 +1,54 @@
+"""The correction to one regression, as a fitted model that predicts any row."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Protocol
+
+import numpy as np
+import pandas as pd
+
+from tmle._corrections.balancing.predictors import PredictorCoder, Predictors
+from tmle._types import Floats, Integers
+
+FINE_FOLDS, FOLDS = 10, 5  # a device with five members merges the folds k and k + 5
+
+
+class Proposal(Protocol):
+    """A function δ(W) on the link's scale. It has several members, each fitted to some folds."""
+
+    served: ClassVar[Sequence[Sequence[int]]]  # the folds that each member corrects
+
+    def steps(self, member: int, predictors: Predictors, fits: Floats) -> Floats:
+        """Return rows × 1, or rows × 2 if δ differs by arm. `fits` is Q̂, by row and arm."""
+
+
+def out_of_fold(
+    proposal: Proposal, predictors: Predictors, fits: Floats, folds: Integers
+) -> Floats:
+    """Return each row's mean over the members that correct its fold."""
+    total, counts = np.zeros((len(folds), 1)), np.zeros((len(folds), 1))
+    for member, served in enumerate(proposal.served):
+        if len(rows := np.flatnonzero(np.isin(folds % len(proposal.served), served))):
+            steps = proposal.steps(member, predictors.take(rows), fits[rows])
+            total = total + np.zeros(steps.shape[1])
+            total[rows] += steps
+            counts[rows] += 1
+    return total / counts
+
+
+@dataclass(frozen=True)
+class Correction:
+    """Σ s δ(W), for the proposals δ that were given a share s."""
+
+    coder: PredictorCoder
+    parts: list[tuple[float, Proposal]]
+
+    def by_fold(self, table: pd.DataFrame, fits: Floats, folds: Integers) -> Floats:
+        """Return rows × 1 or 2, for rows that the members may have been fitted to."""
+        predictors = self.coder(table)
+        steps = (share * out_of_fold(part, predictors, fits, folds) for share, part in self.parts)
+        return np.asarray(sum(steps))
+
+    def for_new_rows(self, table: pd.DataFrame, fits: Floats) -> Floats:
+        """A new row is corrected as a row of the first fold is."""
+        return self.by_fold(table, fits, np.zeros(len(table), int))

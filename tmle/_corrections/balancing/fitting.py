@@ -1,0 +1,301 @@
+"""Fitting the correction to one regression: each device proposes, and the one rule decides."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from superlearn import CrossFit, make_folds
+from tmle._corrections.balancing.boosting import TRIAL, Grower, rounds_for
+from tmle._corrections.balancing.correction import (
+    FINE_FOLDS,
+    FOLDS,
+    Correction,
+    Proposal,
+    out_of_fold,
+)
+from tmle._corrections.balancing.predictors import RARE, PredictorCoder, indicators
+from tmle._corrections.balancing.products import fit_products
+from tmle._corrections.balancing.regression import Basis, BasisRegression, fit_members, knots_of
+from tmle._corrections.balancing.residuals import Residuals
+from tmle._corrections.balancing.rule import Proposed, sizes_of, worthwhile_share
+from tmle._corrections.balancing.scores import (
+    Scores,
+    likely_risks,
+    mean_of_others,
+    oriented,
+    rare_level_scores,
+)
+from tmle._learning.links import family_of
+from tmle._learning.predictions import Corrected, Predictions
+from tmle._targeting.cautions import MOST_CHECKED_CELLS
+from tmle._targeting.solution import Solution
+from tmle._types import Floats, Integers
+from tmle._weights.imbalance import imbalance
+
+# Of a score's curve, which so adds 0.5% to the variance. With under four, a score is mostly noise.
+ROWS_PER_PIECE, LEAST_PIECES, MOST_PIECES = 200, 4, 10
+_log = logging.getLogger("tmle")
+
+
+class Taken(NamedTuple):
+    """A proposal with its share, and the steps that they give the rows, out of fold."""
+
+    share: float
+    proposal: Proposal
+    steps: Floats
+
+
+def correct(solution: Solution, name: str, target: Floats) -> Corrected | None:
+    """Return the correction to regression `name`, or None where it needs none.
+
+    A regression that was supplied is corrected only along the scores, and only if it leaves the
+    treatment out: one step for all levels can make a wrong one worse.
+    """
+    study, regression = solution.study, solution.study.regressions[name]
+    models = [solution.predictions[name], *filter(None, [_propensity_model(solution, name)])]
+    altered = {column for view in (regression.at, *regression.views.values()) for column in view}
+    covariates = sorted(set(regression.on) - altered - set(study.treatments), key=str)
+    is_supplied = not isinstance(models[0].model, CrossFit)
+    if is_supplied and len(covariates) < len(set(regression.on)):
+        return None
+    if not (covariates and any(map(_uses_covariates, models))):
+        return None
+    _log.info("Balancing %r", name)
+    return Balancer(solution, name, target, covariates).corrected()
+
+
+class Balancer:
+    """The work on one regression. Its rows are in canonical order."""
+
+    def __init__(
+        self, solution: Solution, name: str, target: Floats, covariates: list[str]
+    ) -> None:
+        self.solution, self.study, self.name = solution, solution.study, name
+        self.learned, self.propensity = (
+            solution.predictions[name],
+            _propensity_model(solution, name),
+        )
+        self.is_supplied = not isinstance(self.learned.model, CrossFit)
+        self.order, self.n_jobs = solution.split.order, solution.split.n_jobs
+        weights = self._weights_in(self.learned)
+        family = family_of(self.learned.scale.type)
+        self.start = Residuals(target[self.order], _as_observed(self.learned), weights, family)
+
+        units = pd.factorize(self.study.sample.units[self.order])[0]
+        table, used = (
+            solution.split.table(self.study, name, {})[covariates],
+            np.flatnonzero(weights),
+        )
+        self.coder, self.predictors = PredictorCoder.fit(table, used, units)
+        self.widths = [int(ranks.max()) + 1 for ranks in self.coder.ranks]
+        count = len(pd.unique(units[used]))
+        self.cross_fits = bool(solution.split.folds.any()) and count >= FINE_FOLDS
+        self.fine_folds = make_folds(
+            len(weights),
+            FINE_FOLDS if self.cross_fits else 1,
+            strata=max(self.predictors.ranks.T, key=np.max, default=None),
+            groups=None if self.study.sample.clusters is None else units,
+            random_state=0,
+        )
+        self.folds = self.fine_folds % FOLDS
+        # Without cross-fitting there are no curves, as none could be told from overfitting.
+        pieces = int(count * self.start.worth / ROWS_PER_PIECE)
+        self.pieces = min(pieces, MOST_PIECES) if self.cross_fits and pieces >= LEAST_PIECES else 0
+        self.has_trees = bool(self.pieces and self.propensity and _can_load_trees())
+        varying = self.learned.nuisance.varying
+        self.arms = np.zeros(len(weights), int) if varying is None else self._codes(varying)
+
+    def corrected(self) -> Corrected | None:
+        parts = self._products()
+        basis, held = self._basis()
+        curves = self._regression(basis, held, parts)
+        trees = self._trees(parts + curves)
+        parts += trees
+        # Levels add the most noise. Where they are not worth it, the curves alone may be.
+        has_levels = not self.is_supplied and (self.widths or len(self.coder.codes))
+        if has_levels and (both := self._regression(replace(basis, has_codes=True), held, parts)):
+            parts += both
+        else:  # what the trees have found, the curves must not take out a second time
+            parts += self._regression(basis, held, parts) if trees else curves
+        self._note(parts)
+        if not parts:
+            return None
+        model = Correction(self.coder, [(part.share, part.proposal) for part in parts])
+        steps, places = np.asarray(sum(part.steps for part in parts)), self.solution.split.places
+        return Corrected(model, self.fine_folds[places], steps[places])
+
+    def _products(self) -> list[Taken]:
+        is_measured = self.start.family == "continuous" and self.learned.width == 2
+        varies = np.ptp(self.start.target[self.start.weights > 0]) > 0
+        if not (self.pieces and is_measured and varies and _uses_covariates(self.learned)):
+            return []
+        products = fit_products(
+            self.start, self.predictors, self.arms, self.fine_folds, self.n_jobs
+        )
+        fits = self.learned.raw(self.order, None)
+        steps = out_of_fold(products, self.predictors, fits, self.fine_folds)
+        return self._judged(self.start, products, Proposed(steps, steps))
+
+    def _basis(self) -> tuple[Basis, list[sparse.csr_array]]:
+        """Return the basis of the regression, and the columns that are fitted beside it."""
+        treatments = sorted(set(self.learned.nuisance.on) & set(self.study.treatments), key=str)
+        held = [indicators(codes := self._codes(a), codes.max() + 1) for a in treatments]
+        basis = Basis(self.widths, False, None, [], [])
+        if not (self.has_trees and self.propensity):
+            return basis, held
+
+        # The feature says what kind of level each row received: by its other rows' mean risk.
+        levels, weights = self._levels(), self._weights_in(self.propensity)
+        feature: Floats = 1.0 * levels
+        if self.propensity.width > 2:
+            risks = likely_risks(self.start, self.predictors, self.widths)
+            feature = mean_of_others(levels, risks, weights)
+        if not np.ptp(feature[weights > 0]):
+            return basis, held
+        feature = oriented(feature, weights)[0]
+        scores = Scores.fit(self.predictors, self.widths, feature, weights)
+        knots = [knots_of(score[weights > 0], self.pieces) for score in scores(self.predictors)]
+        basis = replace(basis, scores=scores, knots=knots)
+        if not self.is_supplied and self.propensity.width > 2:
+            rare = rare_level_scores(self.predictors, self.coder.ranks, feature, weights)
+            basis = replace(basis, rare_scores=rare)
+        if not held and np.array_equal(weights, self.start.weights):
+            held = [self._surprise(feature, weights)]
+        return basis, held
+
+    def _surprise(self, feature: Floats, weights: Floats) -> sparse.csr_array:
+        """Return the feature less its score out of sample, to stand for the treatment.
+
+        A score that is fitted in sample has a little of each row's own treatment in it, and would
+        otherwise absorb as much of a real effect.
+        """
+        halves, surprise = self.folds % 2, feature.copy()
+        for half in (0, 1):
+            scores = Scores.fit(self.predictors, self.widths, feature, weights * (halves != half))
+            surprise[halves == half] -= scores(self.predictors.take(halves == half))[-1]
+        return sparse.csr_array(surprise[:, None])
+
+    def _regression(
+        self, basis: Basis, held: list[sparse.csr_array], earlier: list[Taken]
+    ) -> list[Taken]:
+        residuals = self._after(earlier)
+        if not ((basis.has_codes or basis.scores) and residuals.weights @ residuals.variances):
+            return []
+        columns = basis(self.predictors)
+        fitted = BasisRegression(
+            basis, fit_members(columns, held, residuals, self.folds, self.n_jobs)
+        )
+        steps = np.take_along_axis(columns @ fitted.slopes.T, self.folds[:, None], axis=1)
+        # One fold cannot show noise. With very many levels, judging would cost more than the fit.
+        if not self.cross_fits or len(self.order) * self.study.width > MOST_CHECKED_CELLS:
+            return [Taken(1.0, fitted, steps)]
+        return self._judged(residuals, fitted, Proposed(steps, residuals.change(steps)))
+
+    def _trees(self, earlier: list[Taken]) -> list[Taken]:
+        if not self.has_trees or self.is_supplied:
+            return []
+        by_level = np.bincount(self._levels()[self._weights_in(self.propensity) > 0]).astype(float)
+        if not (most := rounds_for(by_level)):  # which spares a pass
+            return []
+        if not (rounds := min(most, rounds_for(sizes_of(self._coefficients(1))))):
+            return []
+        _log.info("Boosting the residuals of %r", self.name)
+        residuals = self._after(earlier)
+        grower = Grower(residuals, self.predictors, self.folds, rounds)
+        trial = 0 if earlier else int(TRIAL * rounds)
+        if trial and not self._judged(residuals, *grower.grow(trial, self.n_jobs)):
+            return []
+        return self._judged(residuals, *grower.grow(rounds - trial, self.n_jobs))
+
+    def _judged(self, residuals: Residuals, proposal: Proposal, proposed: Proposed) -> list[Taken]:
+        arms = proposed.steps.shape[1]
+        share = worthwhile_share(residuals, proposed, self.arms % arms, self._coefficients(arms))
+        _log.debug("%s has the share %.1f", type(proposal).__name__, share)
+        return [Taken(share, proposal, share * proposed.steps)] if share else []
+
+    def _coefficients(self, arms: int) -> Iterator[tuple[Integers, Floats]]:
+        for rows in self.solution.blocks:
+            by_arm = np.array(imbalance(self.solution, self.name, rows, arms))
+            yield self.solution.split.places[rows], self.study.sample.weights[rows, None] * by_arm
+
+    def _after(self, parts: list[Taken]) -> Residuals:
+        rows, steps = np.arange(len(self.arms)), np.zeros(len(self.arms))
+        for part in parts:
+            steps += part.steps[rows, self.arms % part.steps.shape[1]]
+        return self.start.moved(steps)
+
+    def _weights_in(self, model: Predictions | None) -> Floats:
+        where = None if model is None else model.nuisance.where
+        return np.asarray((self.study.sample.weights * self.study.rows(where))[self.order])
+
+    def _codes(self, treatment: str) -> Integers:
+        return np.maximum(self.study.treatment(treatment).codes[self.order], 0)
+
+    def _levels(self) -> Integers:
+        assert self.propensity is not None
+        return self._codes(self.study.propensities[self.propensity.name].target)
+
+    def _note(self, parts: list[Taken]) -> None:
+        words = {
+            "Products": "bends and their products",
+            "BasisRegression": "categories and balancing scores",
+            "BoostedTrees": "boosting past the best fit",
+        }
+        if used := [f"{words[type(p.proposal).__name__]} (share {p.share:.1f})" for p in parts]:
+            self.study.note(
+                f"The model {self.name!r} was undersmoothed against bias, by {' and '.join(used)}."
+            )
+        names = np.array(self.coder.encoder.columns, object)[self.coder.encoder.sizes > 0]
+        for column, ranks in zip(names, self.predictors.ranks.T, strict=True):
+            share = np.average(ranks == RARE, weights=self.start.weights)
+            if share and not self.is_supplied:
+                self.study.note(
+                    f"{column!r} has levels too rare to be balanced, in {max(share, 0.001):.1%} of "
+                    "the rows. They are adjusted for by the learners alone."
+                )
+
+
+def _can_load_trees() -> bool:
+    try:
+        import xgboost  # noqa: F401
+    except (ImportError, OSError, ValueError) as error:
+        warnings.warn(
+            f"xgboost cannot be loaded ({str(error)[:80].strip()}), so balancing does without its "
+            "scores and may leave bias. Reinstall it; on a Mac, run `brew install libomp`.",
+            stacklevel=2,
+        )
+        return False
+    return True
+
+
+def _propensity_model(solution: Solution, name: str) -> Predictions | None:
+    """Return the propensity that rests on most of this regression's predictors, and no others."""
+    study, regression = solution.study, solution.study.regressions[name]
+    used = study.rows(regression.where)
+    candidates = [
+        solution.predictions[other]
+        for other, propensity in study.propensities.items()
+        if other in solution.predictions
+        and set(propensity.on) <= set(regression.on)
+        and study.treatment(propensity.target).codes[used].min() >= 0
+    ]
+    return max(candidates, key=lambda model: len(model.nuisance.on), default=None)
+
+
+def _uses_covariates(predictions: Predictions) -> bool:
+    learners = predictions.split.learners[predictions.name]
+    return isinstance(predictions.model, CrossFit) and learners not in ("mean", ["mean"])
+
+
+def _as_observed(predictions: Predictions) -> Floats:
+    """Return a regression's prediction at each row's own treatment, in canonical order."""
+    model, nuisance, order = predictions.model, predictions.nuisance, predictions.split.order
+    if isinstance(model, CrossFit) and (nuisance.at or nuisance.varying is not None):
+        return np.asarray(model.predict()[:, 0], dtype=float)
+    return np.asarray(predictions.raw(order, None)[:, 0], dtype=float)

@@ -1,0 +1,126 @@
+"""A regression with no penalty, on a basis B(W) that spans what the propensity may have missed.
+
+    δ(W) = B(W) β,        where        Σ B (Y − Q*) = 0
+
+B has every common level of each category, the common codes, and a curve in each balancing score.
+No bias is then left in its span. β is fitted without the row that it corrects, so that a real
+effect is not absorbed, and so that its noise shows in the residuals and the standard error.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import cg
+
+from tmle._corrections.balancing.correction import FOLDS
+from tmle._corrections.balancing.predictors import Predictors, indicators
+from tmle._corrections.balancing.residuals import Residuals
+from tmle._corrections.balancing.scores import Scores
+from tmle._corrections.balancing.threads import in_threads
+from tmle._types import Floats, Integers
+
+RIDGE = 0.02  # of one row's information: it decides between columns that are collinear
+# A level with no events has no finite β, and each Newton step lowers it by about 1. So these leave
+# it under 1% of its risk. A step that is longer than 2 overshoots.
+MOST_STEPS, LONGEST_STEP = 5, 2
+SETTLED = 0.02  # a step this small on the link's scale leaves an error of its square
+
+
+@dataclass(frozen=True)
+class Basis:
+    """`widths` counts each category's ranks. The scores' curves bend at their `knots`."""
+
+    widths: list[int]
+    has_codes: bool
+    scores: Scores | None
+    knots: list[Floats]
+    rare_scores: list[Floats]
+
+    def __call__(self, predictors: Predictors) -> sparse.csr_array:
+        blocks = [indicators(np.zeros(len(predictors.numbers), int), 1)]
+        if self.has_codes:
+            blocks += [*map(indicators, predictors.ranks.T, self.widths), predictors.sets]
+        if self.scores is not None:
+            blocks += map(_hat_functions, self.scores(predictors), self.knots)
+        for scores, levels in zip(self.rare_scores, predictors.levels.T, strict=False):
+            blocks.append(sparse.csr_array(scores[levels, None]))
+        return sparse.hstack(blocks, format="csr", dtype=float)
+
+
+def knots_of(score: Floats, pieces: int) -> Floats:
+    """Return knots half-way between those at equal counts and those at equal steps."""
+    shares = np.linspace(0.005, 0.995, 199)
+    quantiles = np.quantile(score, shares)
+    places = (shares + (quantiles - quantiles[0]) / (np.ptp(quantiles) or 1)) / 2
+    return np.unique(np.interp(np.linspace(0, 1, pieces + 1), places, quantiles))
+
+
+def _hat_functions(score: Floats, knots: Floats) -> sparse.csr_array:
+    left, fraction = np.divmod(np.interp(score, knots, np.arange(len(knots))), 1)
+    columns = np.column_stack([left, left + 1]).astype(np.int32).ravel()
+    values = np.column_stack([1 - fraction, fraction]).ravel()
+    starts = 2 * np.arange(len(score) + 1)
+    return sparse.csr_array((values, columns, starts), shape=(len(score), len(knots) + 1))
+
+
+@dataclass(frozen=True)
+class BasisRegression:
+    """`slopes` has a row for each member. Member k was fitted without fold k."""
+
+    basis: Basis
+    slopes: Floats
+
+    served: ClassVar[Sequence[Sequence[int]]] = [[fold] for fold in range(FOLDS)]
+
+    def steps(self, member: int, predictors: Predictors, fits: Floats) -> Floats:
+        return np.asarray(self.basis(predictors) @ self.slopes[member])[:, None]
+
+
+def fit_members(
+    applied: sparse.csr_array,
+    held: Sequence[sparse.csr_array],
+    residuals: Residuals,
+    folds: Integers,
+    n_jobs: int | None,
+) -> Floats:
+    """Return β for the `applied` columns, the first of which is ones, without each fold in turn.
+
+    The `held` columns describe the treatment. They are fitted, so that its effect is not taken for
+    confounding, but only their mean is applied. With a single fold, every row is fitted.
+    """
+    both, width = sparse.hstack([applied, *held], format="csr"), applied.shape[1]
+    information = residuals.weights * residuals.variances
+    held_means = (information @ both)[width:] / information.sum()
+
+    def without(fold: int) -> Floats:
+        rows = np.flatnonzero(((folds != fold) | ~folds.any()) & (information > 0))
+        slopes = solve_scores(both[rows], residuals.take(rows))
+        slopes[0] += held_means @ slopes[width:]
+        return slopes[:width]
+
+    members = in_threads(without, range(FOLDS if folds.any() else 1), n_jobs)
+    return np.array(members * (FOLDS // len(members)))
+
+
+def solve_scores(basis: sparse.csr_array, residuals: Residuals) -> Floats:
+    """Return the β for which Σ w B (Y − Q*) = 0, by Newton's method."""
+    slopes, weights = np.zeros(basis.shape[1]), residuals.weights
+    if not len(weights):
+        return slopes
+    ridge = RIDGE * np.mean(weights * residuals.variances)
+    for _ in range(MOST_STEPS):
+        now = residuals.moved(basis @ slopes)
+        score = weights * now.errors @ basis - ridge * slopes
+        information = basis.T @ basis.multiply((weights * now.variances)[:, None])
+        information = (information + ridge * sparse.eye_array(len(slopes))).tocsr()
+        scaling = sparse.diags_array(1 / information.diagonal())
+        step = cg(information, score, rtol=1e-8, M=scaling)[0]
+        if residuals.family == "continuous":
+            return np.asarray(step)
+        slopes += np.clip(step, -LONGEST_STEP, LONGEST_STEP)
+        if np.average((basis @ step) ** 2, weights=weights) < SETTLED**2:
+            break
+    return slopes

@@ -1,0 +1,176 @@
+"""One of a fit's regressions, as a function of the covariates that holds no row of the data."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from superlearn import CrossFit, Encoder, SuperLearnerRegressor, as_frame, one_thread, read_column
+from tmle._corrections.balancing.correction import Correction
+from tmle._holding.stored_correction import correction_from, stored_correction
+from tmle._inference.fit import Fit
+from tmle._inference.subgroups import Subgroups
+from tmle._learning.links import family_of, moved
+from tmle._types import Floats
+
+
+@dataclass(frozen=True)
+class FittedRegression:
+    """A Super Learner fitted to all the rows, with the fit's correction for bias. Get one by `of`.
+
+    It is not targeted, as that step belongs to one estimand in one sample.
+
+    Examples
+    --------
+    >>> import tmle
+    >>> class Mean(tmle.Estimand):
+    ...     outcome = "y"
+    ...
+    ...     def nuisances(self):
+    ...         return {"outcome": tmle.Regression("y", ["w"], targeted=False)}
+    ...
+    ...     def plug_in(self, block):
+    ...         return block.column("y")
+    ...
+    ...     def influence(self, block, value):
+    ...         return block.column("y") - value
+    >>> data = pd.DataFrame({"w": range(40), "y": range(0, 80, 2)})
+    >>> fit = tmle.estimate(Mean(), data, learners="glm")
+    >>> FittedRegression.of(fit, "outcome").predict(pd.DataFrame({"w": [3]})).round(2).tolist()
+    [6.0]
+    """
+
+    _ensemble: SuperLearnerRegressor
+    _correction: Correction | None
+    _seen: Encoder  # of the rows that it learned from
+    _columns: list[Hashable]
+
+    @classmethod
+    def of(cls, fit: Fit, name: str) -> "FittedRegression":
+        """Take a regression from a fit. That costs one more fit of each learner that has weight.
+
+        Parameters
+        ----------
+        fit : Fit
+            With `repeats`, its first split is used.
+        name : str
+            A regression that was learned, and that has no treatment among its predictors.
+
+        Returns
+        -------
+        FittedRegression
+            The model.
+        """
+        if isinstance(fit, Subgroups):
+            raise ValueError(
+                "Each subgroup has its own models. Choose one first, as in fit[label]."
+            )
+        solution = fit._solution
+        study, split = solution.study, solution.split
+        if name not in study.regressions:
+            raise ValueError(f"No regression is named {name!r}. Use {list(study.regressions)}.")
+        regression, learned = study.regressions[name], solution.predictions[name]
+        if not isinstance(learned.model, CrossFit):
+            raise ValueError(
+                f"{name!r} was supplied or was not learned, so it cannot predict new rows. Fit "
+                "again with learners for it, and an estimator that regresses."
+            )
+        if set(regression.on) & set(study.treatments) or regression.at or regression.views:
+            raise ValueError(f"{name!r} depends on a treatment, and not on the covariates alone.")
+        is_used = (study.sample.weights * study.rows(regression.where))[split.order] > 0
+        seen = Encoder(split.table(study, name, {})[is_used])
+        correction = None if learned.correction is None else learned.correction.model
+        return cls(learned.model.refit(n_jobs=split.n_jobs), correction, seen, list(regression.on))
+
+    @property
+    def covariates(self) -> dict[Hashable, str]:
+        """Each column that it reads, and whether that holds a "number", "category" or "codes"."""
+        return {name: self._seen.kinds[name] for name in self._columns}
+
+    @property
+    def weights(self) -> pd.Series:
+        """Each learner's weight in the ensemble."""
+        return self._ensemble.weights_.copy()
+
+    def predict(self, rows: Any) -> Floats:
+        """Predict some rows. No prediction depends on the other rows.
+
+        Parameters
+        ----------
+        rows : DataFrame
+            It has the `covariates`.
+
+        Returns
+        -------
+        ndarray
+            A probability, rate or mean for each row.
+        """
+        table = self._table(rows)
+        predictions = self._ensemble.predict(table).astype(float)
+        if self._correction is None or not len(table):
+            return predictions
+        with one_thread():
+            steps = self._correction.for_new_rows(table, predictions[:, None])[:, 0]
+        return moved(predictions, steps, family_of(self._ensemble.target_type))
+
+    def outside(self, rows: Any) -> pd.DataFrame:
+        """Mark the cells that are unlike any that it learned from.
+
+        Parameters
+        ----------
+        rows : DataFrame
+            It has the `covariates`.
+
+        Returns
+        -------
+        DataFrame
+            Rows × covariates, as from `superlearn.Encoder.outside`.
+        """
+        return self._seen.outside(self._table(rows))[self._columns]
+
+    def stored(self) -> dict[str, Any]:
+        """Return it in a form that `superlearn.save` takes.
+
+        Returns
+        -------
+        dict
+            For `from_stored`.
+        """
+        correction = None if self._correction is None else stored_correction(self._correction)
+        parts = {"ensemble": self._ensemble, "correction": correction, "seen": self._seen}
+        return parts | {"columns": self._columns}
+
+    @classmethod
+    def from_stored(cls, stored: Mapping[str, Any]) -> "FittedRegression":
+        """Undo `stored`.
+
+        Parameters
+        ----------
+        stored : dict
+            As `superlearn.load` returns it.
+
+        Returns
+        -------
+        FittedRegression
+            The model, once it has predicted a row of blanks.
+        """
+        correction = stored["correction"] and correction_from(stored["correction"])
+        model = cls(stored["ensemble"], correction, stored["seen"], list(stored["columns"]))
+        blanks = pd.DataFrame({name: [np.nan] for name in model.covariates}, [0])
+        if model.predict(blanks).shape != (1,) or model.outside(blanks).shape != blanks.shape:
+            raise ValueError("its predictions have the wrong shape")
+        return model
+
+    def _table(self, rows: Any) -> pd.DataFrame:
+        """Lists of codes are slow to read, so that is done once for all the parts."""
+        frame = as_frame(rows)
+        if not self._columns:  # as the engine gave it to the learners
+            return pd.DataFrame({"constant": 0.0}, frame.index)
+        frame = frame.copy(deep=False)
+        for name, kind in self.covariates.items():
+            if kind == "codes" and name in frame:
+                reading = read_column(frame[name])
+                frame[name] = reading.values.array if reading.kind == "codes" else frame[name]
+        return frame
