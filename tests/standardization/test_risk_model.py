@@ -149,3 +149,29 @@ def test_a_risk_model_of_format_1_predicts_what_it_did():
     np.testing.assert_allclose(model.predict(rows), rows.prediction, rtol=1e-5)
     assert model.importance().index.tolist() == ["code", "age", "others", "ward"]
     assert (model.outcome, model.kind, model.event) == ("outcome", "binary", 1)
+
+
+def test_a_risk_model_with_a_part_made_nonsense_is_refused_or_predicts(tmp_path):
+    path, generator = Path(__file__).with_name("model_format_1.model"), np.random.default_rng(0)
+    rows, refused = pd.read_json(path.with_suffix(".json"), lines=True), 0
+    contents = superlearn.load(path)
+
+    def places_in(node):
+        for key in list(node) if isinstance(node, dict) else range(min(len(node), 2)):
+            yield node, key
+            if isinstance(node[key], dict | list):
+                yield from places_in(node[key])
+
+    for node, key in list(places_in(contents)):
+        kept = node[key]
+        node[key] = [None, -1, "x", [], np.arange(3)][generator.integers(5)]
+        superlearn.save(contents, tmp_path / "model")
+        node[key] = kept
+        try:
+            model = load_model(tmp_path / "model")
+        except ValueError as error:
+            assert "cannot be opened, as it is damaged" in str(error)  # noqa: PT017
+            refused += 1
+        else:
+            assert model.predict(rows).between(0, 1).all()
+    assert refused > 20
