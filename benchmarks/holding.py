@@ -8,6 +8,7 @@ intensive_care.csv.gz.
 import tempfile
 import time
 import warnings
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -63,7 +64,11 @@ def noise_replicate(folder, name, preset, seed):
 
 
 def appeal_replicate(folder, preset):
-    """Each of ten large hospitals in turn has ten patients made five years older, and drowsy."""
+    """Each of the 20 largest hospitals in turn has ten patients made five years older, and drowsy.
+
+    They are drawn at random, or are its first ten. At some hospitals those were in the trial's
+    pilot, whose form lacked a covariate, and so they are among the few peers of other pilot sites.
+    """
     data, covariates, _ = strokes(folder)
     data["record"], rows = data.index, []
     warnings.simplefilter("ignore", UserWarning)
@@ -74,8 +79,11 @@ def appeal_replicate(folder, preset):
     with tempfile.TemporaryDirectory() as scratch:
         published.risk_model().save(path := Path(scratch, "model"))
         megabytes = path.stat().st_size / 1e6
-    for hospital in before.n.nlargest(20).index[::2]:
-        corrected, own = data.copy(), data.index[data.provider == hospital][:10]
+    generator = np.random.default_rng(0)
+    for hospital, records in product(before.n.nlargest(20).index, ["at random", "the first"]):
+        own = data.index[data.provider == hospital]
+        own = own[:10] if records == "the first" else generator.choice(own, 10, replace=False)
+        corrected = data.copy()
         corrected.loc[own, "AGE"] += 5
         corrected.loc[own, "RCONSC"] = "D"
         after = published.revise(corrected).table()
@@ -83,8 +91,10 @@ def appeal_replicate(folder, preset):
         rows.append(
             {
                 "preset": preset,
+                "records": records,
                 "median move %": moved.median(),
                 "largest move %": moved[before.n >= FEWEST_PATIENTS].max(),
+                "any over 0.5%, %": 100 * (moved[before.n >= FEWEST_PATIENTS].max() > 0.5),
                 "others' verdicts changed": (after.flag.astype(str) != before.flag.astype(str))
                 .drop(hospital)
                 .sum(),
@@ -118,7 +128,8 @@ def appeals(settings):
     def replicate(preset):
         return appeal_replicate(settings.tables, preset)
 
-    return run("appeals", replicate, [(preset,) for preset in PRESETS], settings), ["preset"]
+    due = [(preset,) for preset in PRESETS]
+    return run("appeals", replicate, due, settings), ["preset", "records"]
 
 
 def fresh_rows(settings):

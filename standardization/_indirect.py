@@ -111,6 +111,6 @@ def indirect(
     covariates = [] if covariates is None else covariates
     profile = kind(data, outcome, provider, covariates, missing, options)
     if isinstance(expected, RiskModel):
-        require_same_outcome(expected, profile.outcome)
+        require_same_outcome(expected, outcome, profile.outcome)
     profile._keep_for_revision(data, remake)
     return profile

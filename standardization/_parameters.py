@@ -57,9 +57,12 @@ class ProviderParameter(tmle.Estimand):
 
     def residuals(self, block: tmle.Block, coefficients: Floats, **terms: Any) -> tmle.ResidualSum:
         """The residuals of "outcome", each patient's entering with these `coefficients`."""
-        inflation = self.follow_up.inflation(block) if self.follow_up else None
-        terms |= {"exposure": self.exposure, "cell": self.cell, "inflation": inflation}
+        terms |= {"exposure": self.exposure, "cell": self.cell, "inflation": self.inflation(block)}
         return tmle.ResidualSum("outcome", coefficients, by=self.provider, **terms)
+
+    def inflation(self, block: tmle.Block) -> Floats | None:
+        """How many times an event's variance each residual has, if that is not 1."""
+        return self.follow_up.inflation(block) if self.follow_up else None
 
     def models(self, varying: str | None = None) -> dict[str, tmle.Nuisance]:
         """Return π, with the hazards under censoring, or with ρ if outcomes are missing."""
@@ -325,11 +328,16 @@ class ExpectedAmong(Expected):
         return replace(super().residual_sum(block, value), few_references=True)
 
 
+@dataclass(frozen=True)
 class Given(Observed):
     """ψ = E[m | A = a], for the expected outcomes m of a published model. Nothing is learned.
 
     D = I/p (m − ψ)
+
+    Y − m has `dispersion` times the variance of an event whose risk is m.
     """
+
+    dispersion: float = 1.0
 
     def nuisances(self) -> Mapping[str, tmle.Nuisance]:
         given = tmle.Derived(self.given, self.outcomes, targeted=False)
@@ -349,5 +357,12 @@ class Given(Observed):
 
     def influence(self, block: tmle.Block, value: Floats) -> Floats:
         return self.own(block) * (block["outcome"] - value)
+
+    def inflation(self, block: tmle.Block) -> Floats | None:
+        of_censoring = super().inflation(block)
+        if self.dispersion == 1:
+            return of_censoring
+        plain = np.ones((len(block.rows), 1))
+        return (plain if of_censoring is None else of_censoring) + self.dispersion - 1
 
     residual_sum = Expected.residual_sum

@@ -94,7 +94,10 @@ def run(flags: argparse.Namespace, command: str, terminal: Terminal) -> None:
     if flags.save_model is not None and isinstance(profile, IndirectProfile):
         terminal.tell("Fitting the risk model to all the rows")
         profile.risk_model().save(flags.save_model)
-        terminal.tell(f"Wrote {flags.save_model}")
+        terminal.tell(
+            f"Wrote {flags.save_model}. It holds no patient's row, but it does list every category "
+            "and code, and suppression does not apply to it."
+        )
     fragility = None
     if (flags.report or flags.pages) and len(findings.flagged) and not findings.is_given:
         terminal.tell("Seeing how firm the flags are")

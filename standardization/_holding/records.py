@@ -8,6 +8,7 @@ import pandas as pd
 
 from standardization._inputs.columns import require_complete
 from standardization._types import Integers
+from superlearn import read_column
 
 _MOST_NAMED = 5
 
@@ -49,6 +50,15 @@ def _as_text(records: pd.Series) -> pd.Series:
     return (records.astype(np.int64) if is_whole else records).astype(str).reset_index(drop=True)
 
 
+def spelt_as(labels: pd.Series, known: pd.Series) -> pd.Series:
+    """Return the labels in the type of the `known` ones, if as text they are all among them."""
+    if labels.dtype.kind == known.dtype.kind or labels.hasnans:
+        return labels
+    distinct = known.drop_duplicates()
+    places = pd.Index(_as_text(distinct)).get_indexer(pd.Index(_as_text(labels)))
+    return labels if places.min() < 0 else distinct.iloc[places].set_axis(labels.index)
+
+
 def changed_records(
     before: pd.DataFrame, after: pd.DataFrame, record: str, keys: list[str]
 ) -> pd.DataFrame:
@@ -77,6 +87,8 @@ def changed_records(
 
 
 def _cells(column: pd.Series) -> Any:
+    """The age "64" is no change from 64."""
+    column = read_column(column).values
     cells = column.to_numpy(object, copy=True)
     cells[column.isna().to_numpy()] = None
     return cells

@@ -1,7 +1,6 @@
 """The risk model: what a patient could expect from providers at large, as one fixed function."""
 
 import os
-import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
@@ -11,11 +10,11 @@ import pandas as pd
 
 import superlearn
 import tmle
+from standardization._holding.unseen_values import warn_of_unseen
 from standardization._inputs.kinds import OutcomeKind
 
 _HOLDS = "risk model"  # the key by which a file says so
 _ROWS_FOR_IMPORTANCE = 2_000  # these give each share to within about a twentieth of itself
-_MOST_NAMED = 5
 
 
 @dataclass(frozen=True, repr=False)
@@ -72,17 +71,8 @@ class RiskModel:
         """
         rows = superlearn.as_frame(rows)
         predictions = pd.Series(self._regression.predict(rows), rows.index, name="prediction")
-        outside = self.outside(rows)
-        if count := int(outside.any(axis=1).sum()):
-            counts = outside.sum().sort_values(ascending=False, kind="stable")
-            named = [f"{name!r} in {n:,}" for name, n in counts[counts > 0][:_MOST_NAMED].items()]
-            warnings.warn(
-                f"{count:,} of {len(rows):,} rows lie outside what the risk model has seen: "
-                f"{', '.join(named)}. A number beyond its range is extrapolated, a new category "
-                "counts as blank, and a new code counts by its prefix. Check units and spellings; "
-                "the model's outside() marks the cells.",
-                stacklevel=2,
-            )
+        remedy = "Check units and spellings; the model's outside() marks the cells."
+        warn_of_unseen(self.outside(rows), "the risk model has", remedy)
         return predictions
 
     def outside(self, rows: Any) -> pd.DataFrame:
@@ -97,7 +87,7 @@ class RiskModel:
         -------
         DataFrame
             Rows × covariates. True for a number beyond the range, a new category or code, or a
-            blank in a covariate that had none.
+            blank in a covariate that had fewer than ten.
         """
         return self._regression.outside(rows)
 
@@ -192,6 +182,8 @@ def load_model(path: str | os.PathLike[str]) -> RiskModel:
     ...     load_model(f"{folder}/risk.model").covariates
     {'age': 'number'}
     """
+    if not os.path.isfile(path):
+        raise FileNotFoundError(f"There is no file {path}. Give the path of a saved risk model.")
     loaded = superlearn.load(path)
     if not (isinstance(loaded, dict) and _HOLDS in loaded):
         raise ValueError(f"{path} holds no risk model. Open it with superlearn.load.")

@@ -1,5 +1,6 @@
 """A risk model as `expected=`: its predictions become the column of expected outcomes."""
 
+import warnings
 from typing import Any
 
 import pandas as pd
@@ -7,7 +8,7 @@ import pandas as pd
 from standardization._holding.risk_model import RiskModel
 from standardization._inputs.columns import amounts
 from standardization._inputs.kinds import OutcomeKind
-from standardization._inputs.references import MODELLED
+from standardization._inputs.references import MODELLED, OUTSIDE
 
 _WORDS = {
     "binary": "an event",
@@ -27,13 +28,18 @@ def scored(
             "at risk as exposure=, in that unit."
         )
     expected = model.predict(data).to_numpy()
+    outside = model.outside(data)
+    if outside.to_numpy().any():
+        data = data.assign(**{OUTSIDE: outside.idxmax(axis=1).where(outside.any(axis=1))})
     for role in {"exposure", "trials"} & options.keys():
         expected = expected * amounts(data, options[role], role)
+    if (dispersion := model._regression.dispersion) > 1:
+        options = options | {"dispersion": dispersion}
     return data.assign(**{MODELLED: expected}), options | {"expected": MODELLED}
 
 
-def require_same_outcome(model: RiskModel, outcome: OutcomeKind) -> None:
-    """An event and a risk by a horizon may be the same thing, and nothing else may."""
+def require_same_outcome(model: RiskModel, name: str, outcome: OutcomeKind) -> None:
+    """Refuse an outcome that cannot be the model's, and warn of one that may not be."""
     kinds = {model.kind, outcome.kind}
     if len(kinds) > 1 and kinds != {"binary", "risk"}:
         raise ValueError(
@@ -46,11 +52,25 @@ def require_same_outcome(model: RiskModel, outcome: OutcomeKind) -> None:
             f"and not {outcome.horizon:g}. Give that horizon."
         )
     events = {_spelt(model.event), _spelt(outcome.event)}
-    if len(events) > 1 and not events & {"1", "true", "none"}:
+    # A plain 1 may stand for any event that has a name, but not for 0.
+    may_agree = events & {"1", "true", "none"} and not events & {"0", "false"}
+    if len(events) > 1 and not may_agree:
         raise ValueError(
             f"The risk model predicts the event {model.event!r}, and not {outcome.event!r}. Name "
             "that as event=, or recode the outcome as 0 and 1."
         )
+    fitted_to = _described(model.outcome, model.kind, model.time)
+    if (given := _described(name, outcome.kind, outcome.time)) != fitted_to:
+        warnings.warn(
+            f"The risk model predicts {fitted_to}, and is set against {given}. The ratios mean "
+            "something only if these are the same outcome, in the same units.",
+            stacklevel=3,
+        )
+
+
+def _described(outcome: Any, kind: str, time: Any) -> str:
+    ending = {"rate": f" for each unit of {time!r}", "risk": f" by a horizon in {time!r}"}
+    return f"{outcome!r}{ending.get(kind, '')}"
 
 
 def _spelt(event: Any) -> str:

@@ -19,6 +19,7 @@ DEFAULTS = {
     "trials": None,
     "frequency": None,
     "record": None,
+    "dispersion": None,  # that of a risk model
 }
 COMPARISONS = ("within", "period", "baseline", "expected")
 DEFAULTS |= dict.fromkeys(COMPARISONS)

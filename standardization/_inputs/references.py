@@ -1,5 +1,6 @@
 """What a provider is compared with, where that is not everyone: its group, a baseline, or risks."""
 
+import os
 import warnings
 from collections.abc import Hashable
 from typing import Any
@@ -13,6 +14,7 @@ from standardization._parameters import GIVEN
 from superlearn import read_column
 
 MODELLED = "expected by the risk model"  # the column of its predictions
+OUTSIDE = "outside the risk model"  # names a covariate, in the rows that have a value it never saw
 
 
 def check_comparison(options: dict[str, Any], covariates: Any) -> None:
@@ -40,6 +42,8 @@ def with_given(
     name = options["expected"]
     for column, role in [(outcome, "outcome"), (provider, "provider")]:
         require_column(data, column, role)
+    if isinstance(name, os.PathLike) or (str(name).endswith(".model") and name not in data):
+        raise ValueError(f"expected={name!r} names a file. Give load_model({str(name)!r}) instead.")
     reading = read_column(require_complete(data, name, "expected"))
     if reading.kind != "number" or name == outcome:
         raise ValueError(f"expected={name!r} must be a column of numbers, apart from the outcome.")
@@ -59,7 +63,7 @@ def with_given(
 
 
 def check_given(data: pd.DataFrame, name: str, possible: tuple[float, float]) -> None:
-    if possible[1] == 1 and (bad := int(np.sum(~data[GIVEN].between(0, 1)))):
+    if name != MODELLED and possible[1] == 1 and (bad := int(np.sum(~data[GIVEN].between(0, 1)))):
         raise ValueError(
             f"expected={name!r} gives {bad} patients a risk outside [0, 1]. Divide percentages by "
             "100. For expected counts, give trials= or exposure= too."

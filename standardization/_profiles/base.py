@@ -24,13 +24,14 @@ from standardization._profiles.revising import PUBLISHED, Revisable
 from standardization._review.recording import Recording
 from standardization._types import Floats, Inference
 from standardization._verdicts import confounding
-from standardization._verdicts.peers import Peers
+from standardization._verdicts.peers import MOST_OWN, Peers
 from standardization._verdicts.statuses import (
     IMPUTED,
     NEAR_THE_START,
     NO_OUTCOMES,
     NOT_FOLLOWED,
     NOT_FROM_START,
+    UNLIKE_MODEL,
     Statuses,
     naming,
 )
@@ -93,6 +94,7 @@ class Profile(Revisable, ABC):
         fields: dict[str, Any] = {}
         if "expected" in options:
             fields["is_alone"] = data[provider].nunique() == 1
+            fields["dispersion"] = options.get("dispersion", 1.0)
         if options.keys() & {"within", "baseline"}:
             parameter, (kind.data, fields) = (
                 ExpectedAmong,
@@ -405,6 +407,13 @@ class Profile(Revisable, ABC):
             statuses[NOT_FROM_START] = self._total(self._kind.entries() <= NEAR_THE_START) == 0
         for name, rows in self._imputed.items():
             statuses[naming(IMPUTED, name)] = self._total(rows) > 0
+        if references.OUTSIDE in self.data:
+            names = self.data[references.OUTSIDE]
+            is_unlike = self._total(names.notna().to_numpy()) > MOST_OWN * self._sizes.to_numpy()
+            causes = pd.crosstab(self._providers, names.to_numpy()).idxmax(axis=1)
+            causes = causes.reindex(range(len(self._sizes)))
+            for name in causes[is_unlike].unique():
+                statuses[naming(UNLIKE_MODEL, name)] = is_unlike & (causes == name).to_numpy()
         return statuses
 
     def _total(self, values: Any) -> Any:

@@ -15,8 +15,11 @@ from standardization._types import Floats, Inference, Integers
 from standardization._verdicts.confounding import moved_table
 from standardization._verdicts.direct import DirectMeasures
 from standardization._verdicts.groups import describe
+from standardization._verdicts.statuses import HEAVY_REVISION, Statuses
 from standardization._verdicts.suppression import withhold
 from standardization._verdicts.table import check_level
+
+_LEAST_KEPT = 0.5  # of a provider's effective size: below it, a few corrected rows decide its rate
 
 
 class DirectProfile(Profile):
@@ -84,7 +87,8 @@ class DirectProfile(Profile):
             )
         test, statuses = self._measures.test(reference, self._is_calibrated(inference))
         options = {"fdr": fdr, "overdispersion": overdispersion, "shrinkage": shrinkage}
-        table = self._verdicts(test, self._statuses | statuses, min_volume, level=level, **options)
+        statuses = self._statuses | statuses | self._heavy_revisions
+        table = self._verdicts(test, statuses, min_volume, level=level, **options)
         table = table.assign(**self._measures.columns, **self._follow_up_columns)
         table = self._with_groups(self._recording.with_cautions(table))
         return withhold(table, self.counts, suppress, self._groups, keep_verdicts)
@@ -155,6 +159,18 @@ class DirectProfile(Profile):
             "population": describe(covariates, codes[self._providers[used]]),
         }
         return pd.DataFrame(columns, pd.Index(labels, name="group"))
+
+    @property
+    def _heavy_revisions(self) -> Statuses:
+        """The held propensities find corrected patients unlikely there, and so weight them up."""
+        if not isinstance(self._published, DirectProfile):
+            return {}
+        before = self._published._effective_shares.reindex(self._sizes.index)
+        return {HEAVY_REVISION: (self._effective_shares < _LEAST_KEPT * before).to_numpy()}
+
+    @property
+    def _effective_shares(self) -> pd.Series:
+        return pd.Series(self._measures.columns["effective_n"], self._sizes.index) / self._sizes
 
     def _test(self, **options: Any) -> tmle.SaddlepointTest:
         is_calibrated = self._is_calibrated(options.get("inference", "calibrated"))

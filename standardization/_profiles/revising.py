@@ -1,13 +1,17 @@
 """What lets any profile hear an appeal: `revise` and `revisions`."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, Self
 
 import pandas as pd
 
-from standardization._holding.records import changed_records, check_records
+from standardization._holding.records import changed_records, check_records, spelt_as
+from standardization._holding.unseen_values import unseen_in, warn_of_unseen
 from standardization._inputs.columns import with_sets_read
+from standardization._inputs.kinds import OutcomeKind
 from standardization._verdicts.suppression import SUPPRESSED
+from superlearn import as_frame
 
 PUBLISHED = "revises"  # the private option that names the profile whose models are to be used
 _COLUMN_OPTIONS = "weights cluster strata time entry exposure trials frequency within period groups"
@@ -17,6 +21,8 @@ class Revisable:
     """A profile's part in an appeal. The functions that make profiles call `_keep_for_revision`."""
 
     settings: dict[str, Any]
+    outcome: OutcomeKind
+    periods: Mapping[Hashable, Self]
     table: Callable[..., pd.DataFrame]
 
     _remake: Callable[..., Self] | None = None  # the same call, given other data
@@ -47,8 +53,16 @@ class Revisable:
                 remedy = "This is a part of a profile, so revise the whole."
             raise ValueError(f"revise must know which record is which. {remedy}")
         original = self._original or self
+        corrected = original._checked(corrected)
         revised = self._remake(corrected, **{PUBLISHED: original})
+        if revised.outcome.kind != original.outcome.kind:
+            raise ValueError(
+                f"The outcome {self.settings['outcome']!r} was {original.outcome.kind}, and the "
+                f"corrections make it {revised.outcome.kind}. Look for a mistyped value."
+            )
         revised._original, revised._previous = original, self
+        for part in (revised, *revised.periods.values()):
+            part.settings["revision"] = self.settings.get("revision", 0) + 1
         return revised
 
     def revisions(self, **options: Any) -> pd.DataFrame:
@@ -82,6 +96,25 @@ class Revisable:
         keys = [self.settings[role] for role in ("provider", "period")[: index.nlevels]]
         counts = changed_records(previous._records, self._records, self.settings["record"], keys)
         return table.join(counts.reindex(index).set_axis(index).fillna(0).astype(int))
+
+    def _checked(self, corrected: Any) -> pd.DataFrame:
+        """Return the corrected rows, with their providers spelt as they were in this run."""
+        assert self._records is not None
+        provider = self.settings["provider"]
+        rows = pd.DataFrame() if isinstance(corrected, str | os.PathLike) else as_frame(corrected)
+        known = self._records[provider]
+        if rows.empty or (provider in rows and rows[provider].nunique() == 1 < known.nunique()):
+            raise ValueError(
+                "revise takes a table of all the rows, at every provider, with the corrections "
+                "made in it."
+            )
+        outside = unseen_in(rows, self._records, self.settings["covariates"])
+        warn_of_unseen(outside, "the published models have", "Check the corrections.")
+        if provider not in rows:
+            return rows
+        rows = rows.copy(deep=False)
+        rows[provider] = spelt_as(rows[provider], known)
+        return rows
 
     def _keep_for_revision(self, data: pd.DataFrame, remake: Callable[..., Self]) -> None:
         if (record := self.settings.get("record")) is not None:

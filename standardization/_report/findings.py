@@ -54,6 +54,7 @@ class Findings:
                 )
             profile = profile.periods[self.period]
         self.profile, self.is_direct = profile, isinstance(profile, DirectProfile)
+        self.is_revision = "revision" in profile.settings
         self.is_given, self.has_baseline = (k in profile.settings for k in ("expected", "baseline"))
         self.is_totals = profile.outcome.kind == "rate" and profile.outcome.time is None
         self.kind = profile.outcome.kind

@@ -24,6 +24,7 @@ from standardization._verdicts.statuses import (
     OK,
     RECORDING,
     UNLIKE_BASELINE,
+    UNLIKE_MODEL,
     reason_of,
 )
 
@@ -44,6 +45,10 @@ class Prose:
         findings, sentences = self.findings, []
         if findings.period is not None:
             sentences.append(f"These are the results for {plain(findings.period)}.")
+        if findings.is_revision:
+            sentences.append(
+                "This is a revision: corrected records were scored by the models of an earlier run."
+            )
         overall = self._overall_ratio()
         if (findings.is_given or findings.has_baseline) and overall is not None:
             # The sum of the providers' variances, as though their totals were independent.
@@ -215,6 +220,7 @@ class Prose:
             MISFIT: f"the models may not fully account for the {self.patient.many} seen there",
             IMPUTED: "a detail is mostly blank there, and was filled in from the others",
             UNLIKE_BASELINE: f"the baseline had no {self.patient.many} like many of its own",
+            UNLIKE_MODEL: f"the risk model had no {self.patient.many} like many of its own",
             RECORDING: "it records differently from the others, which could account for the flag",
             FEW_EVENTS: f"too few {self.patient.many} are like its own to say what to expect",
         }

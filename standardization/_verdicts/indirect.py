@@ -68,9 +68,9 @@ class IndirectMeasures:
         outcomes, strata = rows["outcome"][counts].astype(float), self.peers.strata
         if self.lowest == 0 or not self.fit.has_interval:
             in_stratum = np.bincount(strata, self.peers.total(counts & (rows["outcome"] > 0)))
-            return {
-                NO_RATIO: (expected <= 1e-9 * expected.max(initial=0)) | (in_stratum == 0)[strata]
-            }
+            # With no event anywhere nothing can be learned, but a published model still stands.
+            has_no_events = (in_stratum == 0)[strata] & self.peers.references.any()
+            return {NO_RATIO: (expected <= 1e-9 * expected.max(initial=0)) | has_no_events}
         is_centred = outcomes.mean() <= OVERALL_ERRORS * outcomes.std() / np.sqrt(len(outcomes))
         errors = self._calibration.parameters.std_errors()
         return {NO_RATIO: (expected <= OWN_ERRORS * errors) | is_centred}

@@ -71,7 +71,8 @@ def test_an_appeal_moves_its_own_provider_and_hardly_any_other():
     profile, first = indirect(data, **COLUMNS | {"learners": "fast"}), data.provider[0]
     corrected, own = data.copy(), data.index[data.provider == first][:30]
     corrected.loc[own, "severity"] += 1
-    revised = profile.revise(corrected)
+    with pytest.warns(UserWarning, match="1 of 6,000 rows lie outside"):
+        revised = profile.revise(corrected)
     moved = revised.table().expected / profile.table().expected - 1
     assert moved[first] > 3 * moved.drop(first).abs().max()
     before, after = (each.predictions().prediction.drop(own) for each in (profile, revised))
@@ -137,3 +138,45 @@ def test_the_command_saves_a_model_that_one_hospital_can_use(tmp_path, monkeypat
     assert main(f"own.csv {USUAL} --model risk.model --report out.html".split()) == 0
     expected = standardization.load_model("risk.model").predict(own).sum()
     assert pd.read_csv("out.csv").expected.item() == pytest.approx(expected, rel=1e-5)
+
+
+def test_unchanged_rows_give_the_same_table_where_the_correction_has_scores():
+    generator = np.random.default_rng(0)
+    data = pd.DataFrame(generator.integers(20, size=(5_000, 12))).add_prefix("x")
+    severity = np.sin(data.x0) + (data.sum(axis=1) - 114) / 20
+    data["provider"] = np.digitize(severity + generator.normal(size=len(data)), [-1, 0, 1])
+    data["outcome"] = generator.binomial(1, 1 / (1 + np.exp(-severity)))
+    data["stay"] = data.index
+    profile = indirect(data, **COLUMNS | {"covariates": [f"x{k}" for k in range(12)]})
+    assert "balancing scores" in " ".join(repr(profile.fit).split())
+    pd.testing.assert_frame_equal(profile.revise(data).table(), profile.table(), rtol=1e-9)
+
+
+def test_mistyped_corrections_are_reported_and_other_types_of_column_are_no_change(tmp_path):
+    data = simulated().assign(provider=lambda rows: rows.provider.str[1:].astype(int))
+    profile = indirect(data, **COLUMNS)
+    with pytest.warns(UserWarning, match="3 of 1,500 rows lie outside.*'age' in 3"):
+        profile.revise(data.assign(age=data.age.mask(data.index < 3, 900)))
+    with pytest.raises(ValueError, match="was binary, and the corrections make it continuous"):
+        profile.revise(data.assign(outcome=data.outcome.mask(data.index < 3, 2)))
+    for rows in (data[data.provider == 1], data[:0], "corrected.csv"):
+        with pytest.raises(ValueError, match="a table of all the rows"):
+            profile.revise(rows)
+
+    with pytest.warns(UserWarning, match="text read as numbers"):
+        revised = profile.revise(data.astype({"provider": str, "emergency": str}))
+    assert not revised.revisions()[["added", "removed", "changed"]].any(axis=None)
+    standardization.write_report(revised, tmp_path / "report.html")
+    assert "This is a revision" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_a_direct_rate_gets_no_verdict_if_corrected_records_would_decide_it():
+    data = simulated(patients=4_000)
+    is_first = data.provider == data.provider[0]
+    data["ward"] = np.where(~is_first & (data.index % 20 == 0), "stroke", "general")
+    profile = direct(data, **COLUMNS | {"covariates": ["age", "ward"]})
+    corrected = data.copy()
+    corrected.loc[data.index[is_first][:10], "ward"] = "stroke"
+    statuses = profile.revise(corrected).table().status
+    assert profile.table().status[data.provider[0]] == "ok"
+    assert statuses.str.endswith("fit afresh").tolist() == list(statuses.index == data.provider[0])

@@ -175,3 +175,52 @@ def test_a_risk_model_with_a_part_made_nonsense_is_refused_or_predicts(tmp_path)
         else:
             assert model.predict(rows).between(0, 1).all()
     assert refused > 20
+
+
+def test_the_correction_keeps_the_mean_and_its_noise_widens_the_test(corrected):
+    model, fresh = corrected.risk_model(), coded(40_000, seed=1)
+    fresh = fresh[~model.outside(fresh).any(axis=1)]
+    regression = model._regression
+    risks = model.predict(fresh)
+    plain = regression._ensemble.predict(fresh[["age", "code", "others"]])
+    assert risks.mean() == pytest.approx(plain.mean(), rel=0.01)
+    shown = np.mean((fresh.outcome - risks) ** 2) / np.mean(risks * (1 - risks))
+    assert 1.05 < shown <= regression.dispersion < shown + 0.15
+
+    exact = indirect(fresh.assign(given=risks), **ROLES, expected="given").table()
+    held = indirect(fresh, **ROLES, expected=model).table()
+    np.testing.assert_allclose(held.expected, exact.expected)
+    widening = (held.null_error / exact.null_error) ** 2
+    np.testing.assert_allclose(widening, regression.dispersion, rtol=0.01)
+
+
+def test_a_blank_that_was_seen_once_counts_as_unseen_and_cautions_its_provider():
+    data = simulated()
+    data.loc[0, "severity"] = np.nan
+    model, is_first = fitted(data).risk_model(), data.provider == "P1"
+    with pytest.warns(UserWarning, match="lie outside.*'severity'"):
+        table = indirect(
+            data.assign(severity=data.severity.mask(is_first)), **ROLES, expected=model
+        ).table()
+    assert table.status["P1"] == "caution: the risk model had no such patients (see severity)"
+    assert (table.status.drop("P1") == "ok").all()
+
+
+def test_another_event_is_refused_and_another_column_draws_a_warning():
+    data = simulated()
+    model = fitted(data).risk_model()
+    with pytest.raises(ValueError, match="predicts the event 1, and not 0"):
+        indirect(data, **ROLES, expected=model, event=0)
+    with pytest.warns(UserWarning, match="predicts 'outcome', and is set against 'emergency'"):
+        indirect(data, outcome="emergency", provider="provider", expected=model)
+    with pytest.raises(ValueError, match="Give load_model"):
+        indirect(data, **ROLES, expected="risk.model")
+
+
+def test_a_lone_provider_with_no_events_gets_the_verdict_that_it_has_among_others():
+    data = simulated()
+    model, is_first = fitted(data).risk_model(), data.provider == "P1"
+    data.loc[is_first, "outcome"] = 0
+    among, alone = (indirect(x, **ROLES, expected=model).table() for x in (data, data[is_first]))
+    assert alone.flag["P1"] == among.flag["P1"] == "lower"
+    assert alone.ci_high["P1"] == pytest.approx(among.ci_high["P1"], rel=0.01)

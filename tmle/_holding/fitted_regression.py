@@ -8,12 +8,16 @@ import numpy as np
 import pandas as pd
 
 from superlearn import CrossFit, Encoder, SuperLearnerRegressor, as_frame, one_thread, read_column
-from tmle._corrections.balancing.correction import Correction
+from tmle._corrections.balancing.residuals import Residuals
+from tmle._holding.held_correction import HeldCorrection
 from tmle._holding.stored_correction import correction_from, stored_correction
 from tmle._inference.fit import Fit
 from tmle._inference.subgroups import Subgroups
 from tmle._learning.links import family_of, moved
+from tmle._targeting.solve import regression_target
 from tmle._types import Floats
+
+_FEWEST_BLANKS = 10  # an effect that is learned from fewer rows is mostly noise
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,7 @@ class FittedRegression:
     """
 
     _ensemble: SuperLearnerRegressor
-    _correction: Correction | None
+    _correction: HeldCorrection | None
     _seen: Encoder  # of the rows that it learned from
     _columns: list[Hashable]
 
@@ -79,9 +83,17 @@ class FittedRegression:
             )
         if set(regression.on) & set(study.treatments) or regression.at or regression.views:
             raise ValueError(f"{name!r} depends on a treatment, and not on the covariates alone.")
-        is_used = (study.sample.weights * study.rows(regression.where))[split.order] > 0
-        seen = Encoder(split.table(study, name, {})[is_used])
-        correction = None if learned.correction is None else learned.correction.model
+        weights = (study.sample.weights * study.rows(regression.where))[split.order]
+        table = split.table(study, name, {})
+        seen = Encoder(_without_rare_blanks(table[weights > 0]))
+        correction = None
+        if (found := learned.correction) is not None:
+            target = regression_target(solution, name, regression)[0][split.order]
+            fitted = learned.raw(split.order, None)[:, 0].astype(float)
+            residuals = Residuals(target, fitted, weights, family_of(learned.scale.type))
+            with one_thread():
+                folds = found.folds[split.order]
+                correction = HeldCorrection.of(found.model, table, residuals, folds)
         return cls(learned.model.refit(n_jobs=split.n_jobs), correction, seen, list(regression.on))
 
     @property
@@ -93,6 +105,14 @@ class FittedRegression:
     def weights(self) -> pd.Series:
         """Each learner's weight in the ensemble."""
         return self._ensemble.weights_.copy()
+
+    @property
+    def dispersion(self) -> float:
+        """How many times the variance that its risks imply is found in new rows' residuals.
+
+        It is above 1 where the correction has bought fair totals with noise in single risks.
+        """
+        return 1.0 if self._correction is None else self._correction.dispersion
 
     def predict(self, rows: Any) -> Floats:
         """Predict some rows. No prediction depends on the other rows.
@@ -112,7 +132,7 @@ class FittedRegression:
         if self._correction is None or not len(table):
             return predictions
         with one_thread():
-            steps = self._correction.for_new_rows(table, predictions[:, None])[:, 0]
+            steps = self._correction.steps(table, predictions)
         return moved(predictions, steps, family_of(self._ensemble.target_type))
 
     def outside(self, rows: Any) -> pd.DataFrame:
@@ -165,7 +185,11 @@ class FittedRegression:
 
     def _table(self, rows: Any) -> pd.DataFrame:
         """Lists of codes are slow to read, so that is done once for all the parts."""
+        if isinstance(rows, pd.Series):
+            raise ValueError("Give the rows as a table. For a single row, use data.iloc[[0]].")
         frame = as_frame(rows)
+        if repeated := [name for name in self._columns if list(frame).count(name) > 1]:
+            raise ValueError(f"The rows have several columns named {repeated[0]!r}. Keep one.")
         if not self._columns:  # as the engine gave it to the learners
             return pd.DataFrame({"constant": 0.0}, frame.index)
         frame = frame.copy(deep=False)
@@ -174,3 +198,12 @@ class FittedRegression:
                 reading = read_column(frame[name])
                 frame[name] = reading.values.array if reading.kind == "codes" else frame[name]
         return frame
+
+
+def _without_rare_blanks(table: pd.DataFrame) -> pd.DataFrame:
+    """Fill a column that has only a few blanks, so that a blank there counts as never seen."""
+    filled = table.copy(deep=False)
+    for name, column in table.items():
+        if 0 < column.isna().sum() < _FEWEST_BLANKS:
+            filled[name] = column.ffill().bfill()
+    return filled

@@ -1,5 +1,6 @@
 """A correction as plain values, for a model file. These keys are part of that file's format."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +9,7 @@ from tmle._corrections.balancing.correction import Correction, Proposal
 from tmle._corrections.balancing.predictors import PredictorCoder
 from tmle._corrections.balancing.regression import Basis, BasisRegression
 from tmle._corrections.balancing.scores import Scores
+from tmle._holding.held_correction import HeldCorrection
 
 _KINDS: dict[str, tuple[type, str]] = {
     "predictors": (PredictorCoder, "encoder centres scales ranks codes"),
@@ -19,12 +21,16 @@ _KINDS: dict[str, tuple[type, str]] = {
 _NAMES = {kind: name for name, (kind, _) in _KINDS.items()}
 
 
-def stored_correction(correction: Correction) -> dict[str, Any]:
-    parts = [[share, _stored(part)] for share, part in correction.parts]
-    return {"predictors": _stored(correction.coder), "parts": parts}
+def stored_correction(held: HeldCorrection) -> dict[str, Any]:
+    return {
+        "predictors": _stored(held.correction.coder),
+        "parts": [[share, _stored(part)] for share, part in held.correction.parts],
+        "level": held.level,
+        "dispersion": held.dispersion,
+    }
 
 
-def correction_from(stored: Mapping[str, Any]) -> Correction:
+def correction_from(stored: Mapping[str, Any]) -> HeldCorrection:
     coder: PredictorCoder = _restored(stored["predictors"])
     parts: list[tuple[float, Proposal]] = [(float(s), _restored(x)) for s, x in stored["parts"]]
     # A sparse matrix does not check the columns that it is given.
@@ -32,7 +38,10 @@ def correction_from(stored: Mapping[str, Any]) -> Correction:
     bases = [part.basis for _, part in parts if isinstance(part, BasisRegression)]
     if any(ranks.min() < 0 for ranks in coder.ranks) or any(b.widths != widths for b in bases):
         raise ValueError("its categories do not match")
-    return Correction(coder, parts)
+    level, dispersion = float(stored["level"]), float(stored["dispersion"])
+    if not (math.isfinite(level) and 1 <= dispersion < math.inf):
+        raise ValueError("its level or its dispersion is impossible")
+    return HeldCorrection(Correction(coder, parts), level, dispersion)
 
 
 def _stored(value: Any) -> Any:

@@ -70,7 +70,7 @@ def _learn(solution: Solution, name: str, correct: Correct) -> None:
     if callable(nuisance.target):
         _keep_formulas(solution, name)
     if isinstance(nuisance, Regression):
-        target, scale = _regression_target(solution, name, nuisance)
+        target, scale = regression_target(solution, name, nuisance)
     else:
         target, scale = (
             np.zeros(study.sample.size),
@@ -92,7 +92,7 @@ def _target_of(name: str, block: Replay) -> dict[str, Floats]:
     return {name: block.target(name)}
 
 
-def _regression_target(
+def regression_target(
     solution: Solution, name: str, regression: Regression
 ) -> tuple[Floats, TargetScale]:
     """Return what a regression is learned on, for every row."""

@@ -48,7 +48,3 @@ class Correction:
         predictors = self.coder(table)
         steps = (share * out_of_fold(part, predictors, fits, folds) for share, part in self.parts)
         return np.asarray(sum(steps))
-
-    def for_new_rows(self, table: pd.DataFrame, fits: Floats) -> Floats:
-        """A new row is corrected as a row of the first fold is."""
-        return self.by_fold(table, fits, np.zeros(len(table), int))

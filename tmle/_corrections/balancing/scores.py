@@ -79,8 +79,9 @@ class Scores:
 
     def _with_linear_score(self, predictors: Predictors) -> Floats:
         """For the linear score a blank is the mean. The trees take it as it is."""
-        columns = self._columns(predictors)
-        # Unlike a product of matrices, this gives equal rows equal scores, to the last digit.
+        # A tree may split at a score's last digit. A product of matrices, or another layout in
+        # memory, would let that digit depend on the other rows.
+        columns = np.ascontiguousarray(self._columns(predictors))
         return np.column_stack([columns, np.einsum("ij,j->i", np.nan_to_num(columns), self.slopes)])
 
 
