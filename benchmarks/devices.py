@@ -15,8 +15,8 @@ from scipy.special import expit, softmax
 import standardization
 import tmle
 from benchmarks.harness import run
-from tmle._calibration import events, measurements, rows, saddlepoint, variance
-from tmle._calibration.calibration import Calibration
+from tmle._corrections.calibrated import events, measurements, rows, saddlepoint, variance
+from tmle._corrections.calibrated.calibration import Calibration
 
 
 class Design:

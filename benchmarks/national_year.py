@@ -18,7 +18,7 @@ import pandas as pd
 from benchmarks.claims import claims
 from benchmarks.harness import show
 
-COMMAND = [sys.executable, "-c", "from standardization._command import main; exit(main())"]
+COMMAND = [sys.executable, "-c", "from standardization._app.command import main; exit(main())"]
 
 
 def write(path, rows, providers, covariates):

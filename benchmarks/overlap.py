@@ -43,11 +43,6 @@ def one_thin(name, seed, folder):
     with patch("tmle._corrections.unseen._bending", lambda *_: lambda term: 0):
         fit._solution._found.clear()
         rows["no term for bending"] = figures(question, tmle.Fit(fit._solutions, fit._refit))
-    with patch("tmle._learning.split._metalearner", lambda *_: "nnls"):
-        fitted = fit._solution.split.fitted
-        for key in [key for key in fitted if "Propensity" in key]:
-            del fitted[key]
-        rows["no log loss"] = figures(question, judged(question, reuse=fit)[0])
     return pd.DataFrame(rows).T.rename_axis("variant").reset_index().assign(design=name)
 
 

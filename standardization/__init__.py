@@ -4,14 +4,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from standardization._direct import direct
-    from standardization._holding.risk_model import RiskModel, load_model
-    from standardization._indirect import indirect
-    from standardization._profiles.direct import DirectProfile
-    from standardization._profiles.indirect import IndirectProfile
-    from standardization._report.page import write_report
-    from standardization._report.pages.writing import write_pages
-    from standardization._report.plots import (
+    from standardization._app.report.page import write_report
+    from standardization._app.report.pages.writing import write_pages
+    from standardization._app.report.plots import (
         plot_against_glm,
         plot_cusum,
         plot_funnel,
@@ -20,14 +15,27 @@ if TYPE_CHECKING:
         plot_periods,
         plot_sensitivity,
     )
+    from standardization._direct import direct
+    from standardization._indirect import indirect
+    from standardization._profile.checks import SuspectDataWarning
+    from standardization._profile.holding.risk_model import RiskModel, load_model
+    from standardization._profile.inputs.cases import kinds_of_case
+    from standardization._profile.results.direct import DirectProfile
+    from standardization._profile.results.indirect import IndirectProfile
+    from standardization._profile.verdicts.statuses import Status
+    from standardization._profile.verdicts.suppression import Suppression
     from standardization._simulate import simulate_providers
 
 __all__ = [
     "DirectProfile",
     "IndirectProfile",
     "RiskModel",
+    "Status",
+    "Suppression",
+    "SuspectDataWarning",
     "direct",
     "indirect",
+    "kinds_of_case",
     "load_model",
     "plot_against_glm",
     "plot_cusum",
@@ -43,12 +51,15 @@ __all__ = [
 
 _MODULES = [
     "_simulate",
-    "_holding.risk_model",
+    "_profile.verdicts.suppression",
+    "_profile.checks",
+    "_profile.inputs.cases",
+    "_profile.holding.risk_model",
     "_indirect",
     "_direct",
-    "_report.plots",
-    "_report.page",
-    "_report.pages.writing",
+    "_app.report.plots",
+    "_app.report.page",
+    "_app.report.pages.writing",
 ]
 
 if not TYPE_CHECKING:  # or a misspelt name would pass the type checker

@@ -7,12 +7,12 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from standardization._inputs.design import group_of_each
-from standardization._inputs.keywords import COMPARISONS, given
-from standardization._profiles.direct import DirectProfile
-from standardization._profiles.revising import PUBLISHED, for_revision
-from standardization._verdicts.groups import find_groups
-from standardization._verdicts.positivity import MOST_UNREACHED
+from standardization._profile.inputs.design import group_of_each
+from standardization._profile.inputs.keywords import COMPARISONS, given
+from standardization._profile.results.direct import DirectProfile
+from standardization._profile.results.revising import PUBLISHED, for_revision
+from standardization._profile.verdicts.groups import find_groups
+from standardization._profile.verdicts.positivity import MOST_UNREACHED
 from superlearn import as_frame
 
 _TRY_GROUPS = 'groups="auto" compares like with like. '
@@ -77,7 +77,8 @@ def direct(
         )
     options |= given(time=time, horizon=horizon, censored=censored, entry=entry)
     options |= given(exposure=exposure, trials=trials, frequency=frequency, record=record)
-    data, published = as_frame(data), options.get(PUBLISHED)
+    data = as_frame(data)
+    published = options.get(PUBLISHED)
     roles = {"outcome": outcome, "provider": provider, "covariates": covariates, "groups": groups}
     remake = partial(direct, **for_revision(data, roles | {"missing": missing} | options))
     stated = None if groups in (None, "auto") else group_of_each(data, provider, groups)

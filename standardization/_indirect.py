@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, Literal
 
-from standardization._holding.risk_model import RiskModel
-from standardization._holding.scoring import require_same_outcome, scored
-from standardization._inputs.keywords import given
-from standardization._inputs.references import check_comparison, label_levels
-from standardization._profiles.indirect import IndirectProfile
-from standardization._profiles.periods import PeriodsProfile
-from standardization._profiles.revising import for_revision
+from standardization._profile.holding.risk_model import RiskModel
+from standardization._profile.holding.scoring import require_same_outcome, scored
+from standardization._profile.inputs.keywords import given
+from standardization._profile.inputs.references import check_comparison, label_levels
+from standardization._profile.results.indirect import IndirectProfile
+from standardization._profile.results.periods import PeriodsProfile
+from standardization._profile.results.revising import for_revision
 from superlearn import as_frame
 
 
@@ -100,7 +100,8 @@ def indirect(
     options |= given(exposure=exposure, trials=trials, frequency=frequency, record=record)
     options |= given(within=within, period=period, baseline=baseline, expected=expected)
     check_comparison(options, covariates)
-    data, roles = as_frame(data), {"outcome": outcome, "provider": provider, "missing": missing}
+    data = as_frame(data)
+    roles = {"outcome": outcome, "provider": provider, "missing": missing}
     remake = partial(indirect, **for_revision(data, roles | {"covariates": covariates} | options))
     if isinstance(expected, RiskModel):
         data, options = scored(data, expected, options)

@@ -18,7 +18,9 @@ import pandas as pd
 import tmle
 from standardization._types import Floats
 
-RECORDED, REFERENCE, GIVEN = "outcome is recorded", "is a reference row", "expected of one"
+RECORDED = "outcome is recorded"
+REFERENCE = "is a reference row"
+GIVEN = "expected of one"
 LEAST_OVERLAP = 0.02  # of its usual value, for the probability of being in a baseline
 WITH_PROVIDER = "outcome:provider"  # μ̄, where "outcome" names μ̃
 
@@ -147,7 +149,8 @@ class Direct(ProviderParameter):
 
     def representer(self, block: tmle.Block) -> tmle.Representer:
         """α = H, M(α) = 1/π over the population, and σ² from the provider's own rows."""
-        clever, members = self.clever_covariate(block, "outcome"), self.members(block)
+        clever = self.clever_covariate(block, "outcome")
+        members = self.members(block)
         own = block.indicator(self.provider) * np.sign(self.recorded(block))
         residual = own * (self.outcomes(block) - block.initial("outcome"))
         return tmle.Representer(
@@ -187,7 +190,8 @@ class DirectInGroup(Direct):
         return self.members(block) * super().from_population(block, value)
 
     # These follow `members`, `tilted` and the clever covariate.
-    representer, residual_sum = Direct.representer, Direct.residual_sum
+    representer = Direct.representer
+    residual_sum = Direct.residual_sum
     parameter_range = Direct.parameter_range
 
     def members(self, block: tmle.Block) -> Floats:
@@ -269,12 +273,14 @@ class Expected(ProviderParameter):
 
     def residual_sum(self, block: tmle.Block, value: Floats) -> tmle.ResidualSum:
         """A residual enters ψ₁ − ψ₂ with the coefficient (I − π) / p."""
-        recorded, outcomes = self.recorded(block), self.outcomes(block)
+        recorded = self.recorded(block)
+        outcomes = self.outcomes(block)
         return self.residuals(block, recorded, reference=self.reference(block), outcome=outcomes)
 
     def representer(self, block: tmle.Block) -> tmle.Representer:
         """α = π/p and M(α) = I π/p²."""
-        clever, own = self.clever_covariate(block, "outcome"), self.own(block)
+        clever = self.clever_covariate(block, "outcome")
+        own = self.own(block)
         residual = np.sqrt(self.recorded(block)) * (self.outcomes(block) - block.initial("outcome"))
         return tmle.Representer(clever.observed, own * clever.values, residual, members=own)
 
@@ -306,8 +312,10 @@ class ExpectedAmong(Expected):
 
     def odds(self, block: tmle.Block) -> Floats:
         """π/ρ within the row's own stratum, and zero outside it."""
-        strata, marks = np.array(self.strata), np.array(self.references)
-        own, shares = strata[block.codes(self.provider)], block.share(self.provider)[0]
+        strata = np.array(self.strata)
+        marks = np.array(self.references)
+        own = strata[block.codes(self.provider)]
+        shares = block.share(self.provider)[0]
         inside = block["provider"] * (own[:, None] == strata)
         usual = (np.bincount(strata, shares * marks) / np.bincount(strata, shares))[own]
         least = LEAST_OVERLAP * usual.astype(inside.dtype) * inside.sum(axis=1)

@@ -64,7 +64,9 @@ def simulate_providers(
 
     # Covariates take a few hundred values in all, so the truth is an exact sum.
     kinds = pd.MultiIndex.from_product([range(40, 96), range(5), range(2)]).to_frame().to_numpy()
-    age, severity, emergency = (kinds[:, 0] - 68) / 12, kinds[:, 1] - 1.5, kinds[:, 2]
+    age = (kinds[:, 0] - 68) / 12
+    severity = kinds[:, 1] - 1.5
+    emergency = kinds[:, 2]
     frequency = softmax(-(age**2) / 2 - severity**2 / 3 - 0.7 * emergency)
     propensity = softmax(sizes + np.column_stack([age, severity, emergency]) @ tastes, axis=1)
     risk = 0.5 * age + 0.15 * age**2 + 0.4 * severity + 0.7 * emergency * (severity > 0)
@@ -82,13 +84,15 @@ def simulate_providers(
         stays = np.exp(generator.uniform(-1, 1, providers) - 0.2 * severity[:, None])
         times, frailty = generator.gamma(2, 0.5, (2, patients))
         data["outcome"] = generator.poisson((means * stays)[cell] * times * frailty)
-        data["exposure"], joint = stays[cell] * times, joint * stays
+        data["exposure"] = stays[cell] * times
+        joint = joint * stays
     elif outcome_type == "time":
         hazards = np.exp(linear - 2)
         competing = np.broadcast_to(0.08 * np.exp(0.5 * age[:, None]), hazards.shape)
         censoring = np.exp(generator.uniform(-2.5, 0, providers) + 0.2 * severity[:, None])
         ends = generator.exponential([1 / each[cell] for each in (censoring, hazards, competing)])
-        data["outcome"], data["time"] = ends.argmin(axis=0), ends.min(axis=0)
+        data["outcome"] = ends.argmin(axis=0)
+        data["time"] = ends.min(axis=0)
         means = hazards / (hazards + competing) * -np.expm1(-(hazards + competing) * horizon)
     else:
         means = expit(linear - 1.8)
@@ -105,7 +109,8 @@ def simulate_providers(
 
 def _truth(joint: Floats, means: Floats) -> pd.DataFrame:
     """Return the measures, given each kind of patient's mass and mean outcome at each provider."""
-    everyone, own = joint.sum(axis=1), joint / joint.sum(axis=0)
+    everyone = joint.sum(axis=1)
+    own = joint / joint.sum(axis=0)
     observed = np.sum(own * means, axis=0)
     expected = (np.sum(joint * means, axis=1) / everyone) @ own
     truth = pd.DataFrame({"direct": everyone @ means, "observed": observed, "expected": expected})

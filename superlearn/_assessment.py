@@ -45,7 +45,8 @@ def ensemble_risk(
     ['mean', 'glm', 'ensemble']
     """
     problem = clone(model)._problem(X, y, sample_weight, groups)
-    table, target = problem.features.given, problem.target
+    table = problem.features.given
+    target = problem.target
     splits = make_splits(model.cv, table, target, problem.strata, problem.groups, problem.seed)
     held_out = np.concatenate([test for _, test in splits])
     if not np.array_equal(np.sort(held_out), np.arange(len(target))):

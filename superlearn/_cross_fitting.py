@@ -42,7 +42,9 @@ class CrossFit:
         self, problem: Problem, folds: Integers, stacks: list[Stack], learners: Any
     ) -> None:
         self.folds = folds
-        self._problem, self._stacks, self._learners = problem, stacks, learners
+        self._problem = problem
+        self._stacks = stacks
+        self._learners = learners
         summaries = {
             fold: stack.summary(problem).assign(**stack.yardsticks(problem))
             for fold, stack in enumerate(stacks)
@@ -111,7 +113,8 @@ class CrossFit:
         """
         if self._problem.varying is None:
             raise ValueError("predict_each needs a column: pass `varying=` to cross_fit.")
-        problem, width = self._problem, len(self._problem.levels)
+        problem = self._problem
+        width = len(self._problem.levels)
         return self._by_fold(rows, width, lambda part, _, model: model.predict_each(problem, part))
 
     def applied_to(self, X: Any, folds: Any, *, levels: Any = None) -> "CrossFit":
@@ -132,17 +135,20 @@ class CrossFit:
         CrossFit
             Its `predict` and `predict_each` are of these rows.
         """
-        features, folds = self._problem.features.schema.encode(X), np.asarray(folds)
+        features = self._problem.features.schema.encode(X)
+        folds = np.asarray(folds)
         known = range(len(self._stacks))
         if folds.shape != (len(features.codes),) or not np.isin(folds, known).all():
             raise ValueError(f"Give each row of X one of the folds 0 to {known[-1]}.")
         applied = copy.copy(self)
-        applied.folds, applied._trained_on = folds, self._training
+        applied.folds = folds
+        applied._trained_on = self._training
         problem = replace(self._training, features=features)
         if levels is not None and problem.varying is not None:
             kept = [problem.levels[place] for place in levels]
             problem = replace(problem, levels=kept, level_codes=problem.level_codes[levels])
-        applied._problem, applied._classes = problem, levels if problem.outputs > 1 else None
+        applied._problem = problem
+        applied._classes = levels if problem.outputs > 1 else None
         return applied
 
     def refit(self, *, n_jobs: int | None = None) -> SuperLearnerRegressor:

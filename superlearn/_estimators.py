@@ -60,7 +60,8 @@ class BaseSuperLearner(BaseEstimator):  # type: ignore[misc]
         problem = self._problem(X, y, sample_weight, groups)
         check_metalearner(self.metalearner, problem.target_type)
         library = make_library(self.learners, problem)
-        table, target = problem.features.given, problem.target
+        table = problem.features.given
+        target = problem.target
         splits = make_splits(self.cv, table, target, problem.strata, problem.groups, problem.seed)
         everyone = [np.arange(len(target))]
         stacker = Stacker(problem, library, splits, everyone, self.metalearner, self.n_jobs)
@@ -90,9 +91,14 @@ class BaseSuperLearner(BaseEstimator):  # type: ignore[misc]
     def _keep(
         self, schema: Schema, stack: Stack, outputs: int, summary: pd.DataFrame, missing: pd.Series
     ) -> None:
-        self._schema, self._stack, self._outputs, self._summary = schema, stack, outputs, summary
-        self.weights_, self.cv_risk_ = summary["weight"], summary["risk"]
-        self.failures_, self.missing_ = stack.failures, missing
+        self._schema = schema
+        self._stack = stack
+        self._outputs = outputs
+        self._summary = summary
+        self.weights_ = summary["weight"]
+        self.cv_risk_ = summary["risk"]
+        self.failures_ = stack.failures
+        self.missing_ = missing
 
     def _problem(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> Problem:
         if y is None:

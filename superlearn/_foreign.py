@@ -88,7 +88,8 @@ def fit_estimator(learner: Any, training: Training, given: Any, classes: Any) ->
         if is_numeric and not has_awkward_names and not frame.isna().any(axis=None):
             raise
         steps: list[Design | Encoding] = []
-        indicators, of_sets = training.sizes[training.wide].sum() + sum(training.set_widths), None
+        indicators = training.sizes[training.wide].sum() + sum(training.set_widths)
+        of_sets = None
         if are_many := len(training.rows) * indicators > _MOST_INDICATOR_CELLS:
             warnings.warn("categories too many for indicators were given as effects", stacklevel=2)
         if training.set_widths:
@@ -146,7 +147,8 @@ def _fit_once(learner: Any, training: Training, table: Any, classes: Any, regrou
         target = labels[places]
 
     def fit(part: Any, routing: bool = False, **arguments: Floats) -> Any:
-        chosen, estimator = rows[part], clone(learner)
+        chosen = rows[part]
+        estimator = clone(learner)
         is_whole = np.array_equal(chosen, np.arange(len(table)))
         given = table.iloc if isinstance(table, pd.DataFrame) else table
         estimator.set_params(**_settings(estimator, training.take(chosen), regroups))

@@ -50,7 +50,8 @@ def make_training(problem: Problem, rows: Integers, is_minor: bool) -> Training:
     rows = rows[problem.weights[rows] > 0]
     if not len(rows):
         raise ValueError("no training row has a positive weight")
-    schema, weights = problem.features.schema, problem.weights[rows]
+    schema = problem.features.schema
+    weights = problem.weights[rows]
     return Training(
         table=problem.features.codes,
         sizes=schema.sizes,
@@ -97,16 +98,19 @@ def _fit_named(fit: Callable[[Training], Model], training: Training) -> FittedNa
 
 def _standardized(training: Training) -> tuple[Training, float, float]:
     """Return the training with the target in units that the learners' penalties assume."""
-    target, weights = training.target, training.weights
+    target = training.target
+    weights = training.weights
     if training.target_type == "binary" and target.mean() > 0.5:
         # Fitting in one orientation makes predictions mirror exactly when the event is swapped.
         return replace(training, target=1 - target), 1.0, -1.0
     if training.is_continuous:
-        centre, scale = float(target.mean()), float(target.std())
+        centre = float(target.mean())
+        scale = float(target.std())
     elif training.target_type == "rate":
         # In units of the dispersion, weight × target varies as a Poisson count does.
         residuals = weights * (target - np.average(target, weights=weights))
-        centre, scale = 0.0, float(residuals @ residuals / (weights @ target))
+        centre = 0.0
+        scale = float(residuals @ residuals / (weights @ target))
     else:
         return replace(training), 0.0, 1.0
     # Rounding makes the fit the same in any units, even where trees meet ties.

@@ -65,7 +65,8 @@ def entries_of(learners: Any) -> list[tuple[str, Any]]:
 
 def make_library(learners: Any, problem: Problem) -> dict[str, Any]:
     named = _MULTICLASS if problem.target_type == "multiclass" else NAMED
-    library, seen = {}, Counter[str]()
+    library = {}
+    seen = Counter[str]()
     for label, entry in entries_of(learners):
         is_preset = _is_among(entry, PRESETS) and label == entry
         for name, learner in entries_of(_preset(entry, problem)) if is_preset else [(label, entry)]:
@@ -77,7 +78,8 @@ def make_library(learners: Any, problem: Problem) -> dict[str, Any]:
 
 
 def _preset(preset: str, problem: Problem) -> list[str]:
-    cells, fast = np.count_nonzero(problem.weights) * problem.width, preset == "fast"
+    cells = np.count_nonzero(problem.weights) * problem.width
+    fast = preset == "fast"
     if problem.target_type == "multiclass" and (fast or problem.outputs > _FEW_LEVELS):
         if fast or problem.outputs > _MOST_FOREST_CLASSES or cells > _MOST_TREE_CELLS:
             return ["mean", "discriminant"]

@@ -52,7 +52,8 @@ def log_loss(predictions: Floats, target: Floats, weights: Floats) -> Floats:
         mixed = likelihoods @ mix
         return mix.sum() - mass @ np.log(mixed), 1 - (mass / mixed) @ likelihoods
 
-    start, options = np.full(count, 1 / count), {"ftol": 1e-15, "gtol": 1e-9}
+    start = np.full(count, 1 / count)
+    options = {"ftol": 1e-15, "gtol": 1e-9}
     bounds = [(1e-12, 1)] * count
     return np.asarray(minimize(loss, start, jac=True, bounds=bounds, options=options).x)
 
@@ -60,8 +61,10 @@ def log_loss(predictions: Floats, target: Floats, weights: Floats) -> Floats:
 def _poisson_loss(predictions: Floats, target: Floats, weights: Floats) -> Floats:
     """`log_loss` for a rate: the mixture of highest Poisson likelihood."""
     unit = np.average(target[:, 0], weights=weights) or 1.0
-    rates, mass = np.maximum(predictions[:, 0] / unit, 1e-12), weights / weights.sum()
-    observed, count = target[:, 0] / unit, rates.shape[1]
+    rates = np.maximum(predictions[:, 0] / unit, 1e-12)
+    mass = weights / weights.sum()
+    observed = target[:, 0] / unit
+    count = rates.shape[1]
 
     def loss(mix: Floats) -> tuple[float, Floats]:
         mixed = rates @ mix
@@ -101,22 +104,26 @@ def solve_weights(
     target_type: TargetType,
 ) -> Floats:
     """Return weights that sum to one, with a solver's ±1e-8 set to the zeros that they mean."""
-    count, outputs = len(held_out), held_out[0].shape[1]
+    count = len(held_out)
+    outputs = held_out[0].shape[1]
     if count == 1:
         return np.ones(1)
     target: Floats
     if outputs > 1 and metalearner in ("nnls", "discrete"):
         predictions = _root_of_class_errors(held_out, truth.astype(int), weights)[:, None]
-        target, weights = np.zeros((count, 1)), np.ones(count)
+        target = np.zeros((count, 1))
+        weights = np.ones(count)
     else:
-        predictions, target = np.stack(held_out, axis=2), target_matrix(truth, outputs)
+        predictions = np.stack(held_out, axis=2)
+        target = target_matrix(truth, outputs)
     if metalearner == "log_loss" and target_type == "rate":
         mix = _poisson_loss(predictions, target, weights)
     elif isinstance(metalearner, str):
         mix = _NAMED[metalearner](predictions, target, weights)
     else:
         if target.shape[1] == 1:
-            predictions, target = predictions[:, 0], target[:, 0]
+            predictions = predictions[:, 0]
+            target = target[:, 0]
         mix = np.asarray(metalearner(predictions, target, weights), dtype=float)
         if mix.shape != (count,) or not (mix.min() > -1e-6 and abs(mix.sum() - 1) < 1e-4):
             raise ValueError(

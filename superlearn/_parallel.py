@@ -47,9 +47,11 @@ class Workers:
     """
 
     def __init__(self, shared: Any, n_jobs: int | None = None) -> None:
-        backend, self._n_jobs = get_active_backend()[0], n_jobs
+        backend = get_active_backend()[0]
+        self._n_jobs = n_jobs
         leaves = effective_n_jobs(n_jobs) > 1 and not getattr(backend, "uses_threads", False)
-        self._shared, self._is_packed = pack(shared) if leaves else shared, leaves
+        self._shared = pack(shared) if leaves else shared
+        self._is_packed = leaves
         self._client = getattr(backend, "client", None) if leaves else None
         self._scattered: Any = None
 
@@ -163,7 +165,9 @@ def _thread_pools(modules: int) -> tuple[Any, Any]:
 class _BlasCap:
     """BLAS has one limit for the whole process, so the last thread to finish restores it."""
 
-    lock, users, limits = threading.Lock(), 0, ExitStack()
+    lock = threading.Lock()
+    users = 0
+    limits = ExitStack()
 
 
 @contextmanager

@@ -54,7 +54,8 @@ class Problem:
     @property
     def missing(self) -> pd.Series:
         """The number of blanks in each column that has any."""
-        schema, gaps = self.features.schema, np.isnan(self.features.codes).sum(axis=0)
+        schema = self.features.schema
+        gaps = np.isnan(self.features.codes).sum(axis=0)
         counts = pd.Series(gaps, list(schema.columns)).reindex(schema.names)
         return pd.Series(counts[counts > 0])
 
@@ -155,7 +156,8 @@ def _checked_target(values: Any, rows: int, target_type: TargetType) -> Floats:
         raise ValueError(f"y must hold numbers ({error}). Classify labels instead.") from error
     if bad := int(np.sum(~np.isfinite(target))):
         raise ValueError(f"y has {bad} missing (NaN) or infinite values. Remove those rows first.")
-    whole, share = target == np.round(target), (target >= 0) & (target <= 1)
+    whole = target == np.round(target)
+    share = (target >= 0) & (target <= 1)
     rules = {
         "continuous": (np.isfinite(target), "finite"),
         "fractional": (share, "between 0 and 1"),

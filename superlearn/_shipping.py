@@ -32,7 +32,9 @@ def pack(shared: Any) -> Packed:
     header = np.frombuffer(cloudpickle.dumps(shared, 5, stays_inside), np.uint8)
     spans = [byte_bounds(array) for array in arrays]
     blocks: list[Any] = []
-    places, first, last = {}, 0, 0
+    places = {}
+    first = 0
+    last = 0
     for k in sorted(range(len(spans)), key=lambda k: (spans[k][0], -spans[k][1])):
         start, stop = spans[k]
         if stop > last:

@@ -41,9 +41,11 @@ class Stack:
         """Mix what `predict` gets from each model, in place, since blocks can be large."""
         if len(self.models) == 1:
             return predict(*self.models.values())
-        total, constant = None, np.zeros(1, dtype=np.float32)
+        total = None
+        constant = np.zeros(1, dtype=np.float32)
         for name, model in self.models.items():
-            values, weight = predict(model), self.weights[name]
+            values = predict(model)
+            weight = self.weights[name]
             if not values.strides[0]:  # one row, broadcast
                 constant = constant + weight * values[0]
             else:
@@ -65,10 +67,12 @@ class Stack:
         if not self.held_out:
             causes = "; ".join(f"{name}: {cause}" for name, cause in self.failures.items())
             raise ValueError(f"Every learner failed. Mend one, or add 'mean'. {causes}")
-        target, weights = problem.target[self.scored], problem.weights[self.scored]
+        target = problem.target[self.scored]
+        weights = problem.weights[self.scored]
         if not weights.any():
             raise ValueError("No held-out row has a positive weight. Use other folds.")
-        predictions, weights = list(self.held_out.values()), weights / weights.mean()
+        predictions = list(self.held_out.values())
+        weights = weights / weights.mean()
         with one_thread():
             mix = solve_weights(metalearner, predictions, target, weights, problem.target_type)
         self.weights = {n: float(w) for n, w in zip(self.held_out, mix, strict=True) if w > 0}
@@ -83,7 +87,8 @@ class Stack:
 
     def yardsticks(self, problem: Problem) -> dict[str, float]:
         """Return the risks of the mix and of the plain mean, on the scored rows."""
-        target, weights = problem.target[self.scored], problem.weights[self.scored]
+        target = problem.target[self.scored]
+        weights = problem.weights[self.scored]
         mix: Any = sum(weight * self.held_out[name] for name, weight in self.weights.items())
         if problem.outputs == 1:
             mean_risk = np.average(
@@ -106,7 +111,8 @@ def _added(total: Floats, values: Floats) -> Floats:
 
 def risk(problem: Problem, rows: Integers, predictions: Floats) -> tuple[float, float]:
     """Return the mean squared error and its standard error, which allows for groups."""
-    target, weights = problem.target[rows], problem.weights[rows]
+    target = problem.target[rows]
+    weights = problem.weights[rows]
     if problem.outputs == 1:
         losses = (predictions[:, 0] - target) ** 2
     else:

@@ -46,13 +46,15 @@ def scored_rows(problem: Problem) -> NDArray[np.bool]:
 def weighing_rows(problem: Problem) -> NDArray[np.bool]:
     """Mark the rows for the inner fits, which only choose weights: all, or enough of very many."""
     schema = problem.features.schema
-    levels, sets = schema.sizes.sum() + problem.outputs, problem.features.sets
+    levels = schema.sizes.sum() + problem.outputs
+    sets = problem.features.sets
     if sets is not None:  # a row shows several of its codes at once
         levels += sets.shape[1] / max(sets.nnz / sets.shape[0], 1)
     enough = max(_ENOUGH_ROWS, _ENOUGH_FOR_A_LEVEL * int(levels))
     informative, events = _rows_and_events(problem)
     # Doubling, rather than scaling, keeps the sample from hanging on any one row's target.
-    rows, size = len(problem.target), enough
+    rows = len(problem.target)
+    size = enough
     while size < rows and (
         informative * size < enough * rows or events * size < _ENOUGH_EVENTS * rows
     ):
@@ -120,10 +122,13 @@ class Stacker:
         n_jobs: int | None,
         inner: bool = False,
     ) -> None:
-        self.problem, self.names, self.metalearner = problem, list(library), metalearner
+        self.problem = problem
+        self.names = list(library)
+        self.metalearner = metalearner
         scored = scored_rows(problem)
         self.splits = [(train, test[scored[test]]) for train, test in splits]
-        self.refits, self.inner = refits, inner
+        self.refits = refits
+        self.inner = inner
         tried = [(rows, rows[:20]) for rows in refits]  # a few predictions show that a refit works
         self.workers = Workers(Work(problem, library, [*self.splits, *tried]), n_jobs)
         self.messages: dict[str, dict[str, None]] = {name: {} for name in library}
@@ -160,7 +165,8 @@ class Stacker:
 
     def short(self) -> list[Stack]:
         """Build a stack for each split from that split's own fits, all with the same weights."""
-        attempts, numbers = self._cross_validate(keep=True), range(len(self.splits))
+        attempts = self._cross_validate(keep=True)
+        numbers = range(len(self.splits))
         shared = self._weighed(attempts, np.arange(len(self.problem.target)), numbers)
         self._warn()
         return [
@@ -203,7 +209,8 @@ def refitted(
     problem: Problem, library: dict[str, Any], weights: dict[str, float], n_jobs: int | None
 ) -> Stack:
     """Fit each learner that has weight to all the rows."""
-    rows, names = np.arange(len(problem.target)), [name for name in weights if weights[name]]
+    rows = np.arange(len(problem.target))
+    names = [name for name in weights if weights[name]]
     work = Work(problem, library, [(rows, rows[:20])])
     tasks = [(name, 0, weights[name] < _MINOR_WEIGHT, True) for name in names]
     stack = Stack(list(library), rows[:0], weights=weights)
@@ -221,8 +228,11 @@ def _marked_rows(predictions: Any, marked: NDArray[np.bool]) -> Floats:
 
 
 def _attempt(work: Work, name: str, split: int, is_minor: bool, keep: bool) -> Attempt:
-    problem, learner, test = work.problem, work.library[name], work.splits[split][1]
-    attempt, start = Attempt(), time.perf_counter()
+    problem = work.problem
+    learner = work.library[name]
+    test = work.splits[split][1]
+    attempt = Attempt()
+    start = time.perf_counter()
     # A worker's warnings never reach the parent, so they travel back with the result.
     with collect_warnings() as caught:
         try:
@@ -234,7 +244,8 @@ def _attempt(work: Work, name: str, split: int, is_minor: bool, keep: bool) -> A
                 predictions = predictions[:1]
             if not np.isfinite(predictions).all():
                 raise ValueError("it predicted NaN or infinity")
-            attempt.predictions, attempt.model = predictions, model if keep else None
+            attempt.predictions = predictions
+            attempt.model = model if keep else None
         except Exception as error:
             attempt.error = f"{type(error).__name__}: {error}"
     attempt.messages = [str(warning.message) for warning in caught]

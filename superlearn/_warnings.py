@@ -28,7 +28,9 @@ class _Hook:
     """Stands in for `warnings.showwarning` while any thread collects."""
 
     def __init__(self) -> None:
-        self.lock, self.users, self.show = threading.Lock(), 0, warnings.showwarning
+        self.lock = threading.Lock()
+        self.users = 0
+        self.show = warnings.showwarning
 
     def __call__(self, *warning: Any, **details: Any) -> None:
         if (caught := _caught.get()) is None:
@@ -40,7 +42,8 @@ class _Hook:
         with self.lock:
             self.users += 1
             if warnings.showwarning is not self:
-                self.show, warnings.showwarning = warnings.showwarning, self
+                self.show = warnings.showwarning
+                warnings.showwarning = self
             warnings.simplefilter("always", _Collected)
 
     def __exit__(self, *_: object) -> None:

@@ -117,7 +117,7 @@ def test_the_report_and_the_command_read_no_private_attribute_of_a_profile():
             assert not (re.match("_[a-z]", node.attr) and "profile" in owner), (
                 f"{path}: {node.attr}"
             )
-    for path in (ROOT / "standardization/_report/templates").iterdir():
+    for path in (ROOT / "standardization/_app/report/templates").iterdir():
         assert not re.search(r"profile\._", path.read_text("utf-8")), path
 
 
@@ -128,7 +128,7 @@ def test_the_engine_has_no_word_of_providers():
 
 
 def test_standardization_has_no_inference_of_its_own():
-    assert sum(map(lines, (ROOT / "standardization/_verdicts").glob("*.py"))) <= 1000
+    assert sum(map(lines, (ROOT / "standardization/_profile/verdicts").glob("*.py"))) <= 1000
     for path, name in uses("standardization"):
         assert path.name == "_simulate.py" or not re.search("optimize|special", name), path
 

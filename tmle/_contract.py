@@ -77,7 +77,8 @@ def check_estimand(
         return np.ravel(truth(support, mass) if truth else fit("plug_in", mass=mass).value)
 
     exact = fit("plug_in")
-    influence, true_value = exact.influence().to_numpy(), parameter(mass)
+    influence = exact.influence().to_numpy()
+    true_value = parameter(mass)
     scale = np.sqrt(mass @ influence**2) + 1e-9
 
     def require(found: Any, wanted: Any, tolerance: float, claim: str, hint: str = "") -> None:

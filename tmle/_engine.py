@@ -11,6 +11,7 @@ import numpy as np
 
 from superlearn import as_frame, collect_warnings, make_folds
 from tmle._corrections.balancing.fitting import correct
+from tmle._corrections.scarce_cases import ForScarceCases
 from tmle._data.inputs import OutcomeType
 from tmle._data.order import canonical_order
 from tmle._data.sample import Sample
@@ -145,10 +146,13 @@ def estimate(
         study = Study(estimand, sample, outcome_type, event)
 
         # 2. Split the rows into folds, once for each repeat.
+        safeguards = ForScarceCases()
         inherited = {} if reuse is None else reuse._solution.split.learners
         chosen = choose_learners(learners, study.nuisances, inherited)
         if reuse is not None:
-            splits = [solution.split.again(chosen, n_jobs) for solution in reuse._solutions]
+            splits = [
+                solution.split.again(chosen, n_jobs, safeguards) for solution in reuse._solutions
+            ]
         else:
             labels = [folds] if np.shape(folds) == (sample.size,) else []
             order = canonical_order(study, [*labels, *supplied_columns(chosen, sample)])
@@ -156,7 +160,7 @@ def estimate(
             splits = []
             for seed in seeds:
                 drawn = draw_folds(study, order, folds, seed, is_first=not splits)
-                splits.append(Split(chosen, order, drawn, seed, n_jobs, short_stacking))
+                splits.append(Split(chosen, order, drawn, seed, n_jobs, short_stacking, safeguards))
 
         # 3. On each split, learn the nuisances and target them.
         solutions = [solve(study, split, method, bound, correct) for split in splits]
@@ -190,7 +194,8 @@ def warnings_kept() -> Iterator[list[str]]:
 
 def _check_sample_effect(solution: Solution) -> None:
     """With the covariates fixed, all the noise must be in the residuals of regressions."""
-    study, block = solution.study, Shifted(solution.block(solution.blocks.order[:2]))
+    study = solution.study
+    block = Shifted(solution.block(solution.blocks.order[:2]))
     solution.plug_in(block)
     targeted = {name for name, nuisance in study.nuisances.items() if nuisance.targeted}
     is_mean = targeted and targeted == set(solution.targeted_regressions)

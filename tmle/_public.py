@@ -1,8 +1,9 @@
 """Every public name but the estimands, which are written on these alone, as a user's would be."""
 
-from tmle._calibration.calibration import Calibration
-from tmle._calibration.test import SaddlepointTest
 from tmle._contract import check_estimand
+from tmle._corrections.calibrated.calibration import Calibration
+from tmle._corrections.calibrated.test import SaddlepointTest
+from tmle._corrections.matching import match_donors
 from tmle._data.inputs import levels
 from tmle._engine import estimate
 from tmle._holding.fitted_regression import FittedRegression
@@ -25,6 +26,7 @@ from tmle._interface.nuisances import (
 )
 from tmle._interface.representer import Representer
 from tmle._interface.residual_sum import ResidualSum
+from tmle._learning.additive import additive_effects
 from tmle._learning.known import Known
 from tmle._targeting.estimators import TMLE
 
@@ -50,10 +52,12 @@ __all__ = [
     "ResidualSum",
     "SaddlepointTest",
     "Sensitivity",
+    "additive_effects",
     "check_estimand",
     "estimate",
     "joint",
     "levels",
+    "match_donors",
     "pool",
     "revise",
 ]

@@ -28,8 +28,10 @@ def fit_elastic_net(training: Training) -> Model:
 
 def _net(training: Training, penalty: float) -> Model:
     """As glmnet does, solve a weighted least-squares elastic net at each Newton step."""
-    design, family = training.shared(Design), family_of(training.target_type)
-    matrix, target = design(training.codes()).astype(float), training.target
+    design = training.shared(Design)
+    family = family_of(training.target_type)
+    matrix = design(training.codes()).astype(float)
+    target = training.target
     linear = np.full(len(target), family.link(np.average(target, weights=training.weights)))
     net = ElasticNet(warm_start=True, precompute=True)
     for _ in range(25):
@@ -46,7 +48,8 @@ def _net(training: Training, penalty: float) -> Model:
 
 
 def _multinomial_net(training: Training, penalty: float) -> Model:
-    design, strength = training.shared(Design), 1 / (penalty * len(training.rows))
+    design = training.shared(Design)
+    strength = 1 / (penalty * len(training.rows))
     net = LogisticRegression(
         C=strength, l1_ratio=0.5, solver="saga", tol=1e-3, random_state=training.seed
     )
@@ -105,7 +108,8 @@ def _tuned(
 
     risks = np.zeros(len(candidates))
     for train, test in training.tuning_splits()[: 1 if len(training.rows) > 2_000 else 3]:
-        part, truth = training.take(train), target_matrix(training.target[test], training.outputs)
+        part = training.take(train)
+        truth = target_matrix(training.target[test], training.outputs)
         for position, candidate in enumerate(candidates):
             errors = fit_or_mean(part, candidate).predict(training.codes(test)) - truth
             risks[position] += training.weights[test] @ np.sum(errors**2, axis=1)

@@ -126,7 +126,8 @@ def predict_each(model: Model, codes: Floats, column: int, values: Floats) -> Fl
         at_once: Floats | None = model.predict_each(codes, column, values)
         if at_once is not None:  # the model has a shortcut for this column
             return at_once
-    codes, parts = codes.copy(), []
+    codes = codes.copy()
+    parts = []
     for value in values:
         codes[:, column] = value
         parts.append(model.predict(codes))

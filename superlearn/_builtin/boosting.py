@@ -76,7 +76,8 @@ def _boost(
     """
     import xgboost  # only when used: it needs an OpenMP library that a Mac may lack
 
-    rows, family = len(training.rows), family_of(training.target_type)
+    rows = len(training.rows)
+    family = family_of(training.target_type)
     # xgboost's own estimate of the mean is refused when a tuning fold has no event.
     mean = float(np.average(training.target, weights=training.weights))
     mean = float(np.clip(mean, 1e-6, 1 - 1e-6)) if family.name == "binomial" else mean
@@ -108,7 +109,9 @@ def _boost(
             nthread=1,
         )
 
-    rounds, booster, offered = 10, None, None
+    rounds = 10
+    booster = None
+    offered = None
     for train, test in training.tuning_splits()[:1]:
         trial = xgboost.train(
             settings,
@@ -123,7 +126,8 @@ def _boost(
             booster = trial[:rounds]
         elif gentler:
             offered = _gains(trial[:rounds], len(training.sizes))
-            settings, rounds = settings | gentler, int(_STRETCH * rounds)
+            settings = settings | gentler
+            rounds = int(_STRETCH * rounds)
     if booster is None:
         booster = xgboost.train(settings, matrix(training, offered), rounds)
     booster.set_param({"nthread": 1})

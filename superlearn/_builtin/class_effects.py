@@ -28,7 +28,8 @@ def class_axes(training: Training, counts: sparse.csr_array) -> tuple[Floats, Fl
     (√L + √K)² / n, and adds (L + K) / n to a real one, τ². A category's mean score over m rows then
     has reliability m / (m + λ), where λ = (1 − τ²) / τ².
     """
-    levels, classes = counts.sum(axis=1), counts.sum(axis=0)
+    levels = counts.sum(axis=1)
+    classes = counts.sum(axis=0)
     left, right = 1 / np.sqrt(levels + _PADDING), 1 / np.sqrt(classes + _PADDING)
     scaled = sparse.diags_array(left) @ counts @ sparse.diags_array(right)
     count = min(_MOST_AXES + 1, *counts.shape)
@@ -78,9 +79,12 @@ def with_counts(model: Model, training: Training, rows: Integers, fitted: Floats
     """Choose α, γ and ε by the likelihood of some `rows`, at which the model predicts `fitted`."""
     shares = class_totals(training) / len(training.rows)
     inverse = np.divide(1, shares, out=np.zeros_like(shares), where=shares > 0)
-    classes, weights = training.target[rows].astype(int), training.weights[rows]
-    own, own_share = (np.arange(len(rows)), classes), shares[classes]
-    tables, logs = {}, []
+    classes = training.target[rows].astype(int)
+    weights = training.weights[rows]
+    own = (np.arange(len(rows)), classes)
+    own_share = shares[classes]
+    tables = {}
+    logs = []
     for column in training.wide:
         counts = class_counts(training, column)
         others = _without_own_group(training, column, counts, rows)
@@ -90,7 +94,8 @@ def with_counts(model: Model, training: Training, rows: Integers, fitted: Floats
     log_fitted = np.log(np.maximum(fitted, 1e-20), dtype=np.float32)
 
     def loss_and_gradient(point: Floats) -> tuple[float, Floats]:
-        fallback, powers = point[0], point[1:].astype(np.float32)
+        fallback = point[0]
+        powers = point[1:].astype(np.float32)
         scores = log_fitted + sum(power * log for power, log in zip(powers, logs, strict=True))
         probabilities = softmax(scores, axis=1)
         mixed = (1 - fallback) * probabilities[own] + fallback * own_share
@@ -101,7 +106,8 @@ def with_counts(model: Model, training: Training, rows: Integers, fitted: Floats
 
     # A sample of m rows cannot show that a surprise is rarer than one in m.
     bounds = [(1 / (len(rows) + 2), 0.5), *[(0, 1)] * len(logs)]
-    start, options = np.array([0.01, *[0.0] * len(logs)]), {"ftol": 1e-5, "maxfun": 20}
+    start = np.array([0.01, *[0.0] * len(logs)])
+    options = {"ftol": 1e-5, "maxfun": 20}
     best = minimize(loss_and_gradient, start, jac=True, bounds=bounds, options=options).x
     dtype = precision(training.outputs)
     factors = {
@@ -127,7 +133,8 @@ def _without_own_group(
     training: Training, column: int, counts: sparse.csr_array, rows: Integers
 ) -> Floats:
     """Return rows × classes: the counts in each row's category, less those of the row's group."""
-    levels, classes = training.levels(column), training.target.astype(int)
+    levels = training.levels(column)
+    classes = training.target.astype(int)
     units = np.arange(len(levels)) if training.groups is None else training.groups
     keys = units.astype(np.int64) * counts.shape[0] + levels
     wanted, places = np.unique(keys[rows], return_inverse=True)

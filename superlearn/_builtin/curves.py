@@ -22,7 +22,8 @@ class Expansion:
     """
 
     def __init__(self, design: Design, training: Training, pairs: Integers) -> None:
-        self.design, self.pairs = design, pairs
+        self.design = design
+        self.pairs = pairs
         matrix = design(training.codes(training.sample(20_000)))
         self.low = np.where(design.is_indicator, -np.inf, matrix.min(axis=0)).astype(matrix.dtype)
         self.high = np.where(design.is_indicator, np.inf, matrix.max(axis=0)).astype(matrix.dtype)
@@ -59,7 +60,8 @@ def promising_pairs(matrix: Floats, residuals: Floats, variances: Floats) -> Int
     pairs = np.column_stack([left, right])
     if len(pairs) <= MOST_PRODUCTS:
         return pairs
-    squares, statistics = matrix**2, np.zeros(len(pairs))
+    squares = matrix**2
+    statistics = np.zeros(len(pairs))
     for residual, variance in zip(residuals.T, variances.T, strict=True):
         scores = matrix.T * residual @ matrix
         information = np.maximum(squares.T * variance @ squares, squares.T * residual**2 @ squares)
@@ -80,7 +82,8 @@ def varying_slopes(
     scores = {}
     for wide, codes in levels.items():
         for place, x in enumerate(matrix.T):
-            terms, information = residuals * x, variances * x**2
+            terms = residuals * x
+            information = variances * x**2
             excess = np.sum(sums_by(codes, terms) ** 2) - terms @ terms
             variance = np.sum(sums_by(codes, information) ** 2) - information @ information
             scores[wide, place] = excess / np.sqrt(2 * variance) if variance > 0 else 0

@@ -22,8 +22,10 @@ class Design:
     def __init__(self, training: Training, without: Sequence[int] = ()) -> None:
         numbers = np.flatnonzero(training.sizes == 0)
         mean, variance, missing = (moment[numbers] for moment in training.shared(_moments))
-        varies, has_gaps = variance > 0, (missing > 0) & (missing < 1)
-        self.numeric, self.gappy = numbers[varies], numbers[has_gaps]
+        varies = variance > 0
+        has_gaps = (missing > 0) & (missing < 1)
+        self.numeric = numbers[varies]
+        self.gappy = numbers[has_gaps]
         self.marks_present = missing[has_gaps] > 0.5  # an indicator marks the rarer state
         shares = [np.minimum(missing, 1 - missing)[has_gaps]]
         self.indicators = {}
@@ -57,7 +59,8 @@ def narrow_design(training: Training) -> Design:
 
 def model_matrix(training: Training, basis: Basis, cells_a_row: int = 0) -> Floats:
     """Return a column of ones and the basis. The work on a row sets the precision."""
-    rows, width = len(training.rows), 1 + basis(training.codes(slice(1))).shape[1]
+    rows = len(training.rows)
+    width = 1 + basis(training.codes(slice(1))).shape[1]
     is_large = rows * max(width, cells_a_row) > _MOST_DOUBLE_CELLS
     matrix = np.empty((rows, width), dtype=np.float32 if is_large else np.float64)
     matrix[:, 0] = 1
@@ -68,7 +71,8 @@ def model_matrix(training: Training, basis: Basis, cells_a_row: int = 0) -> Floa
 
 def gram(matrix: Floats, weights: Floats) -> Floats:
     """Return XᵀWX. Chunks are summed in double precision, so rounding does not build up."""
-    total, roots = np.zeros((matrix.shape[1],) * 2), np.sqrt(weights).astype(matrix.dtype)
+    total = np.zeros((matrix.shape[1],) * 2)
+    roots = np.sqrt(weights).astype(matrix.dtype)
     for part in chunks(len(matrix)):
         rooted = matrix[part] * roots[part, None]
         total += rooted.T @ rooted
@@ -87,7 +91,8 @@ def _moments(training: Training) -> tuple[Floats, Floats, Floats]:
         weights = training.weights[part].astype(deviations.dtype)
         if (gaps := np.isnan(deviations)).any():
             deviations[gaps] = 0
-            present, absent = present + weights @ ~gaps, absent + weights @ gaps
+            present = present + weights @ ~gaps
+            absent = absent + weights @ gaps
         else:
             present += weights.sum()
         sums += weights @ deviations

@@ -16,8 +16,10 @@ _RIDGE = 1e-3  # keeps collinear columns, and those that fix the class, finite
 
 def fit_discriminant(training: Training) -> Softmax:
     """Bayes's rule, taking most columns as normal and rare indicators as Bernoulli."""
-    design, mass = training.shared(Design), class_totals(training)
-    matrix, rows = model_matrix(training, design), len(training.rows)
+    design = training.shared(Design)
+    mass = class_totals(training)
+    matrix = model_matrix(training, design)
+    rows = len(training.rows)
     entries = (
         training.weights.astype(matrix.dtype),
         training.target.astype(int),
@@ -43,7 +45,8 @@ def fit_discriminant(training: Training) -> Softmax:
 
 def _normal(means: Floats, total: Floats, mass: Floats) -> tuple[Floats, Floats]:
     """Return intercepts and slopes, each class mean shrunk by its reliability on each axis."""
-    rows, classes = mass.sum(), np.count_nonzero(mass)
+    rows = mass.sum()
+    classes = np.count_nonzero(mass)
     between = means.T * mass @ means
     variances, axes = np.linalg.eigh((total - between) / max(rows - classes, 1))
     whiten = axes / np.sqrt(np.maximum(variances, 0) + _RIDGE)

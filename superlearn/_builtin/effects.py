@@ -87,7 +87,8 @@ def fit_on_effects(
     if not training.is_multiclass:
         return OnEffects(model, encoding)
     tuning = encoded.sample(tuning_rows(training.outputs))
-    rows, fitted = training.sample(_MOST_ROWS)[tuning], model.predict(encoded.codes(tuning))
+    rows = training.sample(_MOST_ROWS)[tuning]
+    fitted = model.predict(encoded.codes(tuning))
     return with_counts(OnEffects(model, encoding), training, rows, fitted)
 
 
@@ -160,7 +161,8 @@ def _shrunken_means(
     training: Training, column: int, values: Floats, weights: Floats, penalties: Floats
 ) -> tuple[Floats, Floats]:
     """Return Σ w v / (Σ w + λ) for each category, and for each row the same without its fold."""
-    levels, folds = training.levels(column), training.shared(Training.tuning_folds)
+    levels = training.levels(column)
+    folds = training.shared(Training.tuning_folds)
     shape = training.sizes[column] + 1, folds.max() + 1
     cells = np.ravel_multi_index((levels, folds), shape)
 
@@ -169,7 +171,8 @@ def _shrunken_means(
 
     mass = by_cell(weights)
     sums = np.concatenate([mass[..., :0], *(by_cell(weights * v) for v in values.T)], axis=2)
-    all_mass, all_sums = mass.sum(axis=1, keepdims=True), sums.sum(axis=1, keepdims=True)
+    all_mass = mass.sum(axis=1, keepdims=True)
+    all_sums = sums.sum(axis=1, keepdims=True)
     others = (all_sums - sums) / (all_mass - mass + penalties)
     return (all_sums / (all_mass + penalties))[:, 0], others.astype(np.float32)[levels, folds]
 
@@ -177,11 +180,13 @@ def _shrunken_means(
 def _encode(
     training: Training, effects: dict[int, tuple[Floats, Floats]]
 ) -> tuple[Encoding, Training]:
-    chosen, columns = training.sample(_MOST_ROWS), list(effects)
+    chosen = training.sample(_MOST_ROWS)
+    columns = list(effects)
     # Trees take values within 1e-7 for equal, and heavily shrunken effects are smaller than that.
     units = {j: np.abs(final).max(axis=0) + 1e-30 for j, (final, _) in effects.items()}
     by_row = np.hstack([effects[j][1][chosen] / units[j] for j in columns])
-    kept, added = np.delete(training.codes(chosen), columns, axis=1), by_row.shape[1]
+    kept = np.delete(training.codes(chosen), columns, axis=1)
+    added = by_row.shape[1]
     encoded = replace(
         training.take(chosen),
         table=np.hstack([kept, by_row], dtype=kept.dtype),

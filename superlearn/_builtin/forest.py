@@ -16,7 +16,8 @@ from superlearn._builtin.base import FEW_ROWS, Model, Training, fit_mean, in_chu
 from superlearn._builtin.design import Design
 from superlearn._types import Floats
 
-_TREES, _FEW_CLASSES = 40, 4
+_TREES = 40
+_FEW_CLASSES = 4
 _ROWS_IN_ALL = 160_000  # over the trees of a forest of many classes
 _CLASS_ROWS = 10_000  # trees × the rows of an average class
 _CHANCE_SPLITS = 0.002  # the level of the test that a split over many classes must pass
@@ -51,14 +52,18 @@ def fit_forest(training: Training) -> Model:
     if columns == 0:
         return fit_mean(training)
     drawn = min((rows + 1) // 2, max(1_000, rows // 10))
-    settings, grow = _settings(training, drawn, columns), DecisionTreeRegressor
+    settings = _settings(training, drawn, columns)
+    grow = DecisionTreeRegressor
     if training.is_multiclass:
-        grow, exact = DecisionTreeClassifier, matrix.copy()
+        grow = DecisionTreeClassifier
+        exact = matrix.copy()
         for column in np.flatnonzero(~design.is_indicator):
             matrix[:, column] = _binned(matrix[:, column], 16 if rows >= FEW_ROWS else 128)
-    generator, state = np.random.default_rng(training.seed), np.random.RandomState(training.seed)
+    generator = np.random.default_rng(training.seed)
+    state = np.random.RandomState(training.seed)
     target = training.target.astype(int) if training.is_multiclass else training.target
-    trees, is_weighted = [], np.ptp(training.weights) > 0
+    trees = []
+    is_weighted = np.ptp(training.weights) > 0
     with config_context(skip_parameter_validation=True):
         for _ in range(_tree_count(training, drawn)):
             sample = generator.choice(rows, drawn, replace=False)

@@ -47,11 +47,13 @@ class _Nodes:
         reach = np.ones((len(self.left), columns.shape[1]), dtype=bool)
         nodes = self.roots
         while len(nodes := nodes[self.left[nodes] >= 0]):
-            here, is_free = reach[nodes], ~obeyed[self.feature[nodes]]
+            here = reach[nodes]
+            is_free = ~obeyed[self.feature[nodes]]
             left = self.goes_left(nodes, columns[self.feature[nodes]])
             right = ~left
             left[is_free] = right[is_free] = True
-            reach[self.left[nodes]], reach[self.right[nodes]] = here & left, here & right
+            reach[self.left[nodes]] = here & left
+            reach[self.right[nodes]] = here & right
             nodes = np.append(self.left[nodes], self.right[nodes])
         return np.asarray(reach[self.left < 0])
 
@@ -64,7 +66,8 @@ class Leaves:
 
     def sum_each(self, codes: Floats, column: int, values: Floats) -> Floats:
         """Return rows × values: the sum of the trees with `column` set to each value."""
-        nodes, is_varying = self._nodes, np.arange(codes.shape[1]) == column
+        nodes = self._nodes
+        is_varying = np.arange(codes.shape[1]) == column
         levels = np.tile(values.astype(np.float32), (codes.shape[1], 1))
         by_level = nodes.reached(levels, is_varying) * nodes.threshold[nodes.left < 0, None]
         by_level = by_level.astype(float)
@@ -102,5 +105,6 @@ class Leaves:
         for row, named in zip(goes_right, categories.values(), strict=True):
             row[named] = True
         thresholds = joined("split_conditions").astype(np.float32)
-        features, missing = joined("split_indices"), joined("default_left").astype(bool)
+        features = joined("split_indices")
+        missing = joined("default_left").astype(bool)
         return _Nodes(roots, left, right, features, thresholds, missing, splits, goes_right)

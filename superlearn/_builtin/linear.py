@@ -53,7 +53,8 @@ class LinearModel:
     def predict_each(self, codes: Floats, column: int, values: Floats) -> Floats | None:
         if Factor(column) not in self.effects:
             return None
-        dtype, effects = precision(len(values)), self.effects[Factor(column)][values.astype(int)]
+        dtype = precision(len(values))
+        effects = self.effects[Factor(column)][values.astype(int)]
         rest = self._linear(codes, without=column)
         return self._held(self.family.outer_mean(rest.astype(dtype), effects.astype(dtype)))
 
@@ -75,7 +76,8 @@ class LinearModel:
 
 def fit_glm(training: Training) -> LinearModel:
     """Main terms with no penalty, and shrunken effects for the categories of each wide column."""
-    design, solution = training.shared(narrow_design), training.shared(solve_main_terms)
+    design = training.shared(narrow_design)
+    solution = training.shared(solve_main_terms)
     return LinearModel(design, solution.slopes, solution.effects, family_of(training.target_type))
 
 
@@ -83,7 +85,8 @@ def fit_splines(training: Training, products: bool = False) -> LinearModel:
     """An additive model of penalized linear splines, each with its own smoothness."""
     basis, solution = solve_curves(training, training.wide, products)
     low, high = float(training.target.min()), float(training.target.max())
-    margin, family = _MARGIN * (high - low), family_of(training.target_type)
+    margin = _MARGIN * (high - low)
+    family = family_of(training.target_type)
     limits = (low - margin, high + margin) if training.is_continuous else None
     return LinearModel(basis, solution.slopes, solution.effects, family, limits)
 
@@ -103,7 +106,8 @@ def solve_curves(
     """Fit curves on as many rows as memory allows, and the rest of the model on every row."""
     factors = list(map(Factor, absorbed))
     if absorbed == training.wide:
-        design, start = training.shared(narrow_design), training.shared(solve_main_terms)
+        design = training.shared(narrow_design)
+        start = training.shared(solve_main_terms)
     else:
         design = Design(training, absorbed)
         start = _solve_plain(training, design, factors)
@@ -111,8 +115,10 @@ def solve_curves(
     chosen = training.sample(_MOST_CELLS // (width + MOST_HINGES + MOST_PRODUCTS))
     sample = training if len(chosen) == len(training.rows) else training.take(chosen)
     pairs, sloped = _screen(sample, design, start.linear[chosen]) if products else (NO_PAIRS, [])
-    basis, factors = Expansion(design, sample, pairs), factors + sloped
-    terms, matrix = np.append(0, basis.terms), model_matrix(sample, basis)
+    basis = Expansion(design, sample, pairs)
+    factors = factors + sloped
+    terms = np.append(0, basis.terms)
+    matrix = model_matrix(sample, basis)
     solution = solve_ridge(
         sample, matrix, terms, factor_columns(sample, matrix, factors), start=start
     )

@@ -52,15 +52,17 @@ def solve_ridge(
     such as an indicator for every category of a column. `terms` says which penalty each column of
     X has, and 0 is none. Each block has its own. `start` is a fit of the leading columns of each.
     """
-    family, target, weights = family_of(training.target_type), training.target, training.weights
-    sizes, nothing = (
-        [block.shape[1] for block in absorbed.values()],
-        sparse.csr_array((len(target), 0)),
-    )
+    family = family_of(training.target_type)
+    target = training.target
+    weights = training.weights
+    sizes = [block.shape[1] for block in absorbed.values()]
+    nothing = sparse.csr_array((len(target), 0))
     members = sparse.hstack([*absorbed.values()] or [nothing], format="csr", dtype=matrix.dtype)
-    width, dense_terms = matrix.shape[1], terms.max() + 1
+    width = matrix.shape[1]
+    dense_terms = terms.max() + 1
     terms = np.append(terms, dense_terms + np.repeat(np.arange(len(sizes)), sizes)).astype(int)
-    penalties, coefficients = np.full(terms.max() + 1, _FIRST_PENALTY), np.zeros(len(terms))
+    penalties = np.full(terms.max() + 1, _FIRST_PENALTY)
+    coefficients = np.zeros(len(terms))
     coefficients[0] = family.link(np.average(target, weights=weights))
     if start is not None:
         coefficients[: len(start.slopes)] = start.slopes
@@ -78,9 +80,11 @@ def solve_ridge(
         fit = weights @ (family.cumulant(linear) - target * linear)
         return float(fit + penalties[terms] @ coefficients**2 / 2)
 
-    learns, is_exact = terms.any(), matrix.dtype == np.float64
+    learns = terms.any()
+    is_exact = matrix.dtype == np.float64
     tolerance = 1e-2 if learns else 1e-5 if is_exact else 1e-3  # the next step would be far smaller
-    linear, moved = offset + predictor(coefficients), np.inf
+    linear = offset + predictor(coefficients)
+    moved = np.inf
     for number in range(_MOST_STEPS):
         mean = family.mean(linear)
         residuals = weights * (target - mean)
@@ -105,8 +109,10 @@ def solve_ridge(
         if np.abs(change).max() > 1 and not training.is_continuous:  # Newton can overshoot
             before = loss(linear, coefficients)
             while np.abs(change).max() > 1 and loss(linear + change, coefficients + step) > before:
-                step, change = step / 2, change / 2
-        coefficients, linear = coefficients + step, linear + change
+                step = step / 2
+                change = change / 2
+        coefficients = coefficients + step
+        linear = linear + change
         moved = np.sqrt(curvature @ change**2 / curvature.sum())
         if moved < tolerance or (training.is_continuous and is_exact):
             break
@@ -161,7 +167,8 @@ class _System:
         self, score: Floats, coefficients: Floats, penalties: Floats, terms: Integers, guess: Floats
     ) -> tuple[Floats, Floats]:
         """Return Newton's step and each term's degrees of freedom."""
-        width, penalty = len(self.dense), penalties[terms]
+        width = len(self.dense)
+        penalty = penalties[terms]
         upper, lower = np.split(score - penalty * coefficients, [width])
         root = self._inverse_root(penalty[:width])
         freedom = sums_by(terms[:width], 1 - penalty[:width] * np.sum(root**2, axis=0))
@@ -173,7 +180,8 @@ class _System:
             through_slopes = self.cross @ (effects @ self.cross @ root.T @ root)
             return np.asarray(self.sparse @ effects + penalty[width:] * effects - through_slopes)
 
-        shape, diagonal = self.sparse.shape, self.mass + penalty[width:]
+        shape = self.sparse.shape
+        diagonal = self.mass + penalty[width:]
         effects, _ = cg(
             LinearOperator(shape, reduced, dtype=float),
             lower - self.cross @ (upper @ root.T @ root),
@@ -184,7 +192,8 @@ class _System:
         )
         slopes = (upper - effects @ self.cross) @ root.T @ root
         # A column's degrees of freedom are those that it would have beside the intercept alone.
-        reliability, columns = self.mass / diagonal, terms[width:] - len(freedom)
+        reliability = self.mass / diagonal
+        columns = terms[width:] - len(freedom)
         total = sums_by(columns, reliability)
         freedom = np.append(freedom, total - sums_by(columns, reliability**2) / (total + 1e-300))
         return np.append(slopes, effects), freedom

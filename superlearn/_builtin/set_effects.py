@@ -59,7 +59,8 @@ def encode_sets(training: Training) -> tuple[SetEncoding, Training]:
     # Shown codes keep their effects in every fold. Beside their own columns, a difference between
     # folds would give away the fold's targets.
     is_rest = ~np.isin(np.arange(len(effects)), shown)
-    folds, rest = training.shared(Training.tuning_folds), sets[:, is_rest]
+    folds = training.shared(Training.tuning_folds)
+    rest = sets[:, is_rest]
     sums = sets[:, shown] @ effects[shown]
     for k, (target, penalty) in enumerate(zip(values - sums.T, penalties[:, is_rest], strict=True)):
         for inside in (folds == fold for fold in range(folds.max() + 1) if is_rest.any()):
@@ -89,7 +90,8 @@ def _working_values(training: Training, sets: sparse.csr_array) -> tuple[Floats,
         terms = np.zeros(matrix.shape[1], int)
         solution = solve_ridge(training, matrix, terms, wide | blocks, offset=sets @ effects)
         for k in blocks:
-            effects[stage[k]], penalties[stage[k]] = solution.effects[k], solution.penalties[k]
+            effects[stage[k]] = solution.effects[k]
+            penalties[stage[k]] = solution.penalties[k]
     family = family_of(training.target_type)
     mean = family.mean(solution.linear)
     variance = np.maximum(family.variance(mean), LEAST_VARIANCE)

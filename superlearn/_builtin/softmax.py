@@ -40,9 +40,11 @@ def fit_multinomial(training: Training) -> Softmax:
 def fit_multinomial_splines(training: Training, products: bool = False) -> Softmax:
     """The same, with penalized hinges and, if asked, products."""
     training = training.at_most(_MOST_CURVED_ROWS)
-    design, pairs = training.shared(Design), NO_PAIRS
+    design = training.shared(Design)
+    pairs = NO_PAIRS
     if products:
-        codes, weights = training.codes(), training.weights[:, None]
+        codes = training.codes()
+        weights = training.weights[:, None]
         probabilities = training.shared(fit_multinomial).predict(codes)
         residuals = weights * (target_matrix(training.target, training.outputs) - probabilities)
         pairs = promising_pairs(
@@ -71,7 +73,8 @@ def _maximize(training: Training, basis: Basis, penalties: Floats) -> Softmax:
     classes = (np.cumsum(seen) - 1)[training.target.astype(int)]
     shares = totals[seen] / totals.sum()
     matrix = model_matrix(training, basis, cells_a_row=len(shares))
-    weights, penalties = training.weights.astype(matrix.dtype), np.append(1e-3, penalties)[:, None]
+    weights = training.weights.astype(matrix.dtype)
+    penalties = np.append(1e-3, penalties)[:, None]
     offsets = np.outer(np.eye(1, len(penalties)), np.log(shares))
 
     members = sparse.csr_array((weights.astype(float), classes, np.arange(len(classes) + 1)))
@@ -81,7 +84,8 @@ def _maximize(training: Training, basis: Basis, penalties: Floats) -> Softmax:
 
     def loss_and_gradient(point: Floats) -> tuple[float, Floats]:
         slopes = coordinates.slopes_at(point)
-        loss, gradient = np.sum(penalties * slopes**2) / 2, penalties * slopes - observed
+        loss = np.sum(penalties * slopes**2) / 2
+        gradient = penalties * slopes - observed
         rounded = (offsets + slopes).astype(matrix.dtype)
         for part in chunks(len(matrix), _CACHED_CELLS // len(shares) + 1):
             expected = _softmax(matrix[part], rounded, weights[part])
@@ -92,10 +96,12 @@ def _maximize(training: Training, basis: Basis, penalties: Floats) -> Softmax:
 
     # A gradient in these coordinates is the distance from the optimum in standard errors.
     distance = 2 if training.may_economize else 1e-3 if matrix.dtype == np.float64 else 0.5
-    options, origin = {"gtol": distance, "ftol": 0, "maxiter": 200}, np.zeros(observed.size)
+    options = {"gtol": distance, "ftol": 0, "maxiter": 200}
+    origin = np.zeros(observed.size)
     best = minimize(loss_and_gradient, origin, jac=True, method="L-BFGS-B", options=options)
     coefficients = np.zeros((len(penalties), len(seen)))
-    coefficients[0], coefficients[:, seen] = NEVER, offsets + coordinates.slopes_at(best.x)
+    coefficients[0] = NEVER
+    coefficients[:, seen] = offsets + coordinates.slopes_at(best.x)
     return Softmax(basis, coefficients.astype(precision(len(seen))))
 
 
@@ -108,7 +114,8 @@ class _Coordinates:
     """
 
     def __init__(self, products: Floats, observed: Floats, penalties: Floats) -> None:
-        total, prior_sds = products[0, 0], 1 / np.sqrt(penalties)
+        total = products[0, 0]
+        prior_sds = 1 / np.sqrt(penalties)
         shares = observed[0] / total
         sizes, axes = np.linalg.eigh(prior_sds * products * prior_sds.T)
         self.axes = prior_sds * axes

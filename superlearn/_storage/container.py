@@ -13,7 +13,8 @@ FORMAT = 1
 MOST_BYTES = 2**30  # of the contents; a model of 5,000 classes takes a few dozen megabytes
 DTYPES = {"|b1", "<i4", "<i8", "<f4", "<f8"}
 _HEADING = re.compile(rb"superlearn model, format (\d{1,9})\n")
-_DIGEST_BYTES, _LENGTH_BYTES = 32, 8
+_DIGEST_BYTES = 32
+_LENGTH_BYTES = 8
 
 
 class UnreadableError(ValueError):
@@ -42,7 +43,8 @@ def unpacked(data: bytes) -> tuple[Any, list[np.ndarray]]:
             f"it is in format {found}, and this release reads up to format {FORMAT}. Upgrade "
             "superlearn-tmle."
         )
-    digest, body = data[heading.end() :][:_DIGEST_BYTES], data[heading.end() + _DIGEST_BYTES :]
+    digest = data[heading.end() :][:_DIGEST_BYTES]
+    body = data[heading.end() + _DIGEST_BYTES :]
     too_large = UnreadableError(f"it holds over {MOST_BYTES:,} bytes, which no saved model does.")
     if len(data) > MOST_BYTES:
         raise too_large
@@ -53,7 +55,8 @@ def unpacked(data: bytes) -> tuple[Any, list[np.ndarray]]:
         raise too_large
 
     start = _LENGTH_BYTES + int.from_bytes(contents[:_LENGTH_BYTES], "little")
-    document, arrays = json.loads(contents[_LENGTH_BYTES:start]), []
+    document = json.loads(contents[_LENGTH_BYTES:start])
+    arrays = []
     for each in document["arrays"]:
         if each["dtype"] not in DTYPES or min(each["shape"], default=0) < 0:
             raise ValueError("an array has an unknown type or shape")

@@ -43,12 +43,16 @@ class Trees:
     @classmethod
     def of_booster(cls, booster: Any) -> "Trees":
         learner = json.loads(booster.save_raw("json"))["learner"]
-        model, settings = learner["gradient_booster"]["model"], learner["learner_model_param"]
-        trees, outputs = model["trees"], model["tree_info"]
+        model = learner["gradient_booster"]["model"]
+        settings = learner["learner_model_param"]
+        trees = model["trees"]
+        outputs = model["tree_info"]
         intercepts = np.ravel(json.loads(settings["base_score"])).tolist()
         if classes := int(settings["num_class"]):  # each class's intercept becomes a lone leaf
             leaves = [_lone_leaf(value) for value in np.broadcast_to(intercepts, classes)]
-            trees, outputs, intercepts = [*leaves, *trees], [*range(classes), *outputs], [0.0]
+            trees = [*leaves, *trees]
+            outputs = [*range(classes), *outputs]
+            intercepts = [0.0]
 
         def joined(key: str, dtype: Any) -> Any:
             return np.concatenate([np.array(tree[key], dtype) for tree in trees])
@@ -85,7 +89,8 @@ class Trees:
         if not (is_shaped and self.objective in _OBJECTIVES and type(self.columns) is int):
             raise ValueError("its trees' arrays do not match")
         starts = np.repeat(np.cumsum(self.sizes) - self.sizes, self.sizes)
-        numbers, is_split = np.arange(len(starts)) - starts, self.left != -1
+        numbers = np.arange(len(starts)) - starts
+        is_split = self.left != -1
         children = (starts + self.left)[is_split]
         classes = self._classes or 1
         is_proper = (
@@ -108,7 +113,8 @@ class Trees:
         import xgboost
 
         self.check()
-        ends, classes = np.cumsum([0, *self.sizes]), self._classes
+        ends = np.cumsum([0, *self.sizes])
+        classes = self._classes
         listed = np.split(self.categories, np.cumsum(self.category_counts)[ends[1:-1] - 1])
         trees = [self._tree(k, slice(*span), listed[k]) for k, span in enumerate(pairwise(ends))]
         model = {
@@ -144,8 +150,10 @@ class Trees:
         return int(self.outputs.max()) + 1 if self.objective == "multi:softprob" else 0
 
     def _tree(self, number: int, nodes: slice, categories: Integers) -> dict[str, Any]:
-        left, counts = self.left[nodes], self.category_counts[nodes]
-        splits, zeros = np.flatnonzero(left >= 0), [0.0] * len(left)
+        left = self.left[nodes]
+        counts = self.category_counts[nodes]
+        splits = np.flatnonzero(left >= 0)
+        zeros = [0.0] * len(left)
         parents = np.full(len(left), _NO_PARENT)
         parents[left[splits]] = parents[left[splits] + 1] = splits
         sizes = counts[counts > 0]
@@ -190,7 +198,10 @@ class StoredForest:
 
     @classmethod
     def of(cls, forest: Forest) -> "StoredForest":
-        left, feature, threshold, values = [], [], [], []
+        left = []
+        feature = []
+        threshold = []
+        values = []
         for tree, own in forest.trees:
             # scikit-learn numbers nodes depth first. Here a split's children are neighbours.
             splits = np.flatnonzero(tree.children_left >= 0)
@@ -202,7 +213,8 @@ class StoredForest:
             feature.append(np.maximum(tree.feature, 0)[order].astype(np.int32))
             threshold.append(_just_above(tree.threshold[order]))
             values.append(np.where(left[-1][:, None] < 0, own[order], 0))
-        sizes, nothing = np.array(list(map(len, left))), np.zeros(sum(map(len, left)), np.int32)
+        sizes = np.array(list(map(len, left)))
+        nothing = np.zeros(sum(map(len, left)), np.int32)
         nodes = np.concatenate(left), np.concatenate(feature), np.concatenate(threshold)
         trees = Trees(
             len(forest.design.scale),

@@ -265,7 +265,8 @@ def _read_text(texts: pd.Series, counts: Integers, day_first: bool | None) -> Re
     if all(map(text.is_clock, texts)):
         return Reading(text.parse_clocks(texts), "text read as times of day")
 
-    remedy, numbers = "If those mean missing, make them so", texts.drop(words.index)
+    remedy = "If those mean missing, make them so"
+    numbers = texts.drop(words.index)
     if len(strays) <= _MOST_STRAYS and len(texts) > text.FEW:
         return Reading(texts, doubt=f"holds dates but for {sorted(strays)}. {remedy}")
     recur = bool(counts[words.index].min() > 1)

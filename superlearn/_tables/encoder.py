@@ -88,7 +88,8 @@ class Encoder:
             True for a number beyond the range, a new category or code, or a blank in a column that
             had none.
         """
-        frame, marks = self._schema.picked(table), {}
+        frame = self._schema.picked(table)
+        marks = {}
         for place, (name, coding) in enumerate(self._schema.columns.items()):
             codes = coding.encode(frame[name])
             is_new = (codes < self._lowest[place]) | (codes > self._highest[place])

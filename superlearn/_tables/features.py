@@ -66,7 +66,8 @@ class Coding:
 
     def indicators(self, column: pd.Series) -> list[sparse.csr_array]:
         """A code that is new counts by its prefix alone."""
-        sets, (codes, prefixes) = self._sets(column), self.vocabulary
+        sets = self._sets(column)
+        codes, prefixes = self.vocabulary
         return [code_sets.indicators(sets, codes)[0], code_sets.prefixes(sets, prefixes)[0]]
 
     def _sets(self, column: pd.Series) -> pd.Series:

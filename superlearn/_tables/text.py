@@ -37,7 +37,8 @@ _MONTH_NUMBERS = {"sept": "9"} | {
 }
 _NAME = rf"(?P<month>{'|'.join(_MONTH_NUMBERS)})\.?"
 _DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
-_YEAR, _CENTURY = r"(?P<year>\d{4}|\d\d)", r"(?P<year>(?:19|20)\d\d)"
+_YEAR = r"(?P<year>\d{4}|\d\d)"
+_CENTURY = r"(?P<year>(?:19|20)\d\d)"
 _CLOCK = r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)?"
 _TIME = rf"(?:(?:T|:|,? +)(?P<time>{_CLOCK}(?: ?[AP]M)?(?: ?(?:Z|UTC|[+-]\d\d(?::?\d\d)?))?))?"
 _LAYOUTS = [
@@ -148,7 +149,8 @@ def parse_clocks(texts: pd.Series) -> pd.Series:
 
 def parse_dates(texts: pd.Series) -> dict[bool, pd.Series]:
     """Return each reading that makes every value a date, by whether the day comes first."""
-    found, left = [], texts
+    found = []
+    left = texts
     for layout in _LAYOUTS:
         found.append(left.str.extract(layout).dropna(subset="year"))
         left = left.drop(found[-1].index)

@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import standardization
-from standardization._command import main
-from standardization._command import run as _command
+from standardization._app.command import main
+from standardization._app.command import run as _command
 
 USUAL = "stays.csv --outcome outcome --provider provider --covariates age severity --learners glm"
 COLUMNS = {"outcome": "outcome", "provider": "provider", "covariates": ["age", "severity"]}
@@ -140,7 +140,7 @@ def test_a_mistake_gets_one_line_before_any_work(data, capsys, monkeypatch, flag
 @pytest.mark.parametrize("flag", ["--help", "--outcom"])
 def test_help_and_a_mistyped_flag_wait_for_no_library(flag):
     code = (
-        "import atexit, sys; from standardization._command import main; "
+        "import atexit, sys; from standardization._app.command import main; "
         "atexit.register(lambda: print({'numpy', 'pandas', 'superlearn'} & {*sys.modules})); main()"
     )
     root = Path(standardization.__file__).parents[1]

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import standardization
-from standardization._command import main, run, terminal
+from standardization._app.command import main, run, terminal
 
 RISKS = {"low": 0.02, "mid": 0.05, "high": 0.1, "highest": 0.2}
 COLUMNS = {
@@ -208,5 +208,5 @@ def test_a_status_in_words_gives_the_risk_by_the_horizon(profile, stays):
 
 def test_a_large_file_is_announced_before_anything_slow(profile, stays, monkeypatch):
     assert "Reading" not in profile(stays, "--covariates age")[2]
-    monkeypatch.setattr("standardization._command._SLOW_BYTES", 100)
+    monkeypatch.setattr("standardization._app.command._SLOW_BYTES", 100)
     assert profile(stays, "--covariates age")[2].startswith("Reading stays.csv\n")

@@ -9,7 +9,7 @@ from scipy.special import expit
 import standardization
 import tmle
 from standardization import indirect
-from standardization._command import main
+from standardization._app.command import main
 from standardization._parameters import ExpectedAmong
 
 COLUMNS = {"outcome": "y", "provider": "a", "covariates": ["w"], "learners": "glm"}

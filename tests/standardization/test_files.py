@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import superlearn
-from standardization._command.files import layout, read_extract
+from standardization._app.command.files import layout, read_extract
 
 TEXT = "unit,y,age,town\n007,1,61.5,Zürich\n012,0,70,Bern\n007,0,,Bern\n"
 DAYS = pd.date_range("2024-01-05", periods=30, freq="5D")

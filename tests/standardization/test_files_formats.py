@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 import pyreadstat
 import pytest
 
-from standardization._command.files import layout, read_extract, workbooks
+from standardization._app.command.files import layout, read_extract, workbooks
 
 TABLE = pd.DataFrame({"Unit": [12.0, 7.0, 12.0], "y": [1, 0, 0], "x": [1.234, np.nan, 0.0]})
 

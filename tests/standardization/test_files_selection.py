@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from standardization._command.files import read_extract
+from standardization._app.command.files import read_extract
 
 ROWS = np.arange(120)
 TABLE = pd.DataFrame(

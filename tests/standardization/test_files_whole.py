@@ -21,7 +21,7 @@ from hypothesis import strategies as st
 from pyarrow import feather
 
 import superlearn
-from standardization._command.files import archives, layout, read_extract
+from standardization._app.command.files import archives, layout, read_extract
 
 TABLE = pd.DataFrame({"unit": list("AABB"), "y": [1, 0, 0, 1], "x": [63.4, 68.6, 70.1, 999.9]})
 
@@ -247,7 +247,7 @@ def test_no_unpacked_data_outlive_the_process(tmp_path, sent):
     (tmp_path / "scratch").mkdir()
     program = f"""
 import os, pathlib, signal, tempfile
-from standardization._command.files import Request, formats
+from standardization._app.command.files import Request, formats
 signal.signal(signal.SIGINT, signal.default_int_handler)
 tempfile.tempdir = "scratch"
 with formats.open_cells(pathlib.Path("data.csv.gz"), Request(outcome="y", provider="unit")):

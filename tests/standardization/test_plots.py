@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import standardization
 from standardization import plot_against_glm, plot_funnel, plot_league, plot_overlap
-from standardization._report.plots import plot_sensitivity
+from standardization._app.report.plots import plot_sensitivity
 
 COLUMNS = {"outcome": "outcome", "provider": "provider", "covariates": ["age", "severity"]}
 
@@ -255,7 +255,6 @@ def test_users_text_is_never_mathematics(data):
 
 
 def test_drawing_libraries_load_only_when_used():
-    code = (
-        "import sys, standardization._command.run; print({'matplotlib', 'jinja2'} & {*sys.modules})"
-    )
+    code = "import sys, standardization._app.command.run"
+    code += "; print({'matplotlib', 'jinja2'} & {*sys.modules})"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

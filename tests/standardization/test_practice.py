@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from standardization import direct, indirect, simulate_providers
-from tmle._calibration.between import WINSORISED_MEAN_SQUARE, between_variance, dispersion
+from tmle._corrections.between.moments import WINSORISED_MEAN_SQUARE, between_variance, dispersion
 
 OPTIONS = {"outcome": "outcome", "provider": "provider"}
 OPTIONS["covariates"] = ["age", "severity", "emergency"]

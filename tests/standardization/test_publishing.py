@@ -16,11 +16,11 @@ from hypothesis import strategies as st
 from scipy.optimize import LinearConstraint, milp
 
 import standardization
-from standardization._command import main
-from standardization._report.findings import Findings
-from standardization._report.fragility import Fragility
-from standardization._report.pages.file_names import file_names
-from standardization._verdicts.suppression import SUPPRESSED
+from standardization import Status
+from standardization._app.command import main
+from standardization._app.report.findings import Findings
+from standardization._app.report.fragility import Fragility
+from standardization._app.report.pages.file_names import file_names
 
 COLUMNS = {"outcome": "died", "provider": "hospital", "covariates": ["age", "urgent"]}
 USUAL = "stays.csv --outcome died --provider hospital --covariates age urgent --learners glm"
@@ -190,7 +190,7 @@ def test_no_q_value_is_a_hidden_providers(profile):
     borrowed = whole["q_value"] < whole["p_value"] * len(whole) / whole["p_value"].rank() - 1e-12
     lender = whole[~borrowed & whole["q_value"].isin(whole["q_value"][borrowed])]
     table = profile.table(fdr=True, suppress=int(lender["observed"].round().min()))
-    is_hidden = table["status"] == SUPPRESSED
+    is_hidden = table["status"] == Status.SUPPRESSED
     assert whole["q_value"][~is_hidden].isin(whole["q_value"][is_hidden]).any()
     assert not table["q_value"].isin(whole["q_value"][is_hidden]).any()
 

@@ -14,13 +14,13 @@ from sklearn.metrics import roc_auc_score
 import standardization
 import tmle
 from standardization import write_report
-from standardization._report import diagnostics
-from standardization._report.findings import TOO_FEW, Findings
-from standardization._report.fragility import Fragility, leading_covariates, sentence
-from standardization._report.prose import Prose
-from standardization._report.saving import write_whole
-from standardization._report.text import as_text
-from standardization._report.words import Noun
+from standardization._app.report import diagnostics
+from standardization._app.report.findings import TOO_FEW, Findings
+from standardization._app.report.fragility import Fragility, leading_covariates, sentence
+from standardization._app.report.prose import Prose
+from standardization._app.report.saving import write_whole
+from standardization._app.report.text import as_text
+from standardization._app.report.words import Noun
 
 COLUMNS = {"outcome": "outcome", "provider": "provider", "covariates": ["age", "severity"]}
 NAMES = {"P01": "<script>", "P02": "</td><script>alert(1)</script>", "P03": "$x^$ & 病院\x0b"}

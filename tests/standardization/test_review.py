@@ -6,8 +6,7 @@ import pytest
 
 import standardization
 from benchmarks import review
-from standardization._inputs.cases import commonest, kinds_of_case
-from standardization._verdicts.suppression import SUPPRESSED
+from standardization import Status, kinds_of_case
 
 COLUMNS = {"outcome": "outcome", "provider": "provider", "covariates": ["age", "emergency"]}
 KINDS = {
@@ -128,7 +127,7 @@ def test_any_column_has_kinds(values, labels):
     kinds = kinds_of_case(pd.Series(list(values)))
     assert kinds.categories.tolist() == labels
     assert not kinds.isna().any()
-    assert len(commonest(kinds, 1).categories) == 2
+    assert len(kinds_of_case(pd.Series(list(values)), most=1).categories) == 2
 
 
 @pytest.mark.parametrize("habit", ["blanks", "lists", "columns"])
@@ -180,7 +179,7 @@ def test_suppression_hides_all_of_a_providers_kinds_or_none():
     data = review.with_excess(1, 9_000, providers=12).assign(old=lambda d: d["age"] > 1.6)
     profile = review.profile(data, ["age", "old"], "glm")
     whole, kinds = profile.breakdown("old"), profile.breakdown("old", suppress=12)
-    is_hidden = kinds["status"] == SUPPRESSED
+    is_hidden = kinds["status"] == Status.SUPPRESSED
     assert 0 < is_hidden.mean() < 1
     assert (is_hidden.groupby("provider").nunique() == 1).all()
     assert kinds[is_hidden].drop(columns="status").isna().all(axis=None)

@@ -6,7 +6,7 @@ import pytest
 
 import standardization
 from standardization import direct, indirect
-from standardization._command import main
+from standardization._app.command import main
 
 COLUMNS = {"outcome": "outcome", "provider": "provider", "record": "stay"}
 COLUMNS |= {"covariates": ["age", "severity", "emergency"], "learners": "glm"}

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from standardization._checks import warn_of_suspect_data
+from standardization._profile.checks import warn_of_suspect_data
 
 AGES = list(range(18, 91)) * 3
 

@@ -8,7 +8,7 @@ import tmle
 from benchmarks import national_designs as designs
 from benchmarks.case_mix import z_scores
 from standardization import direct, indirect, write_report
-from standardization._command import main
+from standardization._app.command import main
 
 pytestmark = pytest.mark.filterwarnings("ignore:Positivity fails", "ignore:.*apart from its other")
 QUICK = {"learners": {"outcome": "glm", "provider": "discriminant"}, "folds": 3}

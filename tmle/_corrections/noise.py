@@ -27,7 +27,8 @@ class Noise:
     """
 
     def __init__(self, terms: Sequence[Term], is_rate: bool) -> None:
-        self._terms, self._sample = terms, terms[0].sample
+        self._terms = terms
+        self._sample = terms[0].sample
         of_units = np.bincount(self._sample.units, self._sample.weights)[self._sample.units]
         self.sizes = self._sample.weights if is_rate else of_units
         self._of_variances = np.ones(self._sample.size) if is_rate else of_units
@@ -42,7 +43,8 @@ class Noise:
         A term with few rows takes the shape of that function from all the terms together.
         """
         rows = term.seen.rows
-        units, survey = len(np.unique(self._sample.units[rows])), self._sample.weights[rows]
+        units = len(np.unique(self._sample.units[rows]))
+        survey = self._sample.weights[rows]
         if units >= _UNITS_A_STEP:
             return self._fitted([term])
         if not (modelled := survey @ self._pooled(rows, term.seen.predictions)):
@@ -60,7 +62,8 @@ class Noise:
         predictions = np.concatenate([term.seen.predictions for term in terms])
         if not len(rows):
             return lambda rows, _: np.zeros(len(rows))
-        survey, units = self._sample.weights[rows], len(np.unique(self._sample.units[rows]))
+        survey = self._sample.weights[rows]
+        units = len(np.unique(self._sample.units[rows]))
         count = np.clip(units // _UNITS_A_STEP, 1, _MOST_STEPS)
         # A little under each share, so that rounding cannot decide between two neighbours.
         shares = np.arange(1, count) / count - 1e-9

@@ -55,7 +55,8 @@ class UnseenErrors:
     """
 
     def __init__(self, solution: Solution, factors: Mapping[str, Floats]) -> None:
-        self._solution, self._factors = solution, factors
+        self._solution = solution
+        self._factors = factors
         self._kept: Floats | None = None
         if solution.study.keeps(solution.study.width):
             errors = solution.gather(lambda block: {"U": self.influence(block.rows)}, {"U": "rows"})
@@ -64,7 +65,8 @@ class UnseenErrors:
     def influence(self, rows: Integers) -> Floats:
         if self._kept is not None:
             return self._kept[rows]
-        block, factors = self._solution.block(rows), {}
+        block = self._solution.block(rows)
+        factors = {}
         for name, (if_positive, if_negative) in self._factors.items():
             is_negative = np.asarray(observed_covariate(block, name)) < 0
             factors[name] = np.where(is_negative, if_negative, if_positive)
@@ -104,7 +106,8 @@ def _unseen_errors(solution: Solution) -> UnseenErrors | None:
         if term.is_censoring and term.before is not None:
             unseen[term.before] += _of_censored(term, *solution.limits(term.regression))
 
-    block, factors = solution.block(solution.blocks.order[:2]), {}
+    block = solution.block(solution.blocks.order[:2])
+    factors = {}
     for term, variance in unseen.items():
         # An arm with no events has no residuals, and gets exact limits instead.
         if variance > 0 and found[term].empirical > 1e-8 * variance:
@@ -131,14 +134,16 @@ def _variances(solution: Solution) -> dict[Term, Variances]:
 
 
 def _of_term(term: Term, noise: Noise, bending: Callable[[Term], float]) -> Variances:
-    sample, seen, wanted = term.sample, term.seen, term.wanted
-    population, bands, expected = term.population, term.bands, noise.expected(term)
+    sample = term.sample
+    seen = term.seen
+    wanted = term.wanted
+    population = term.population
+    bands = term.bands
+    expected = noise.expected(term)
     variances = population * expected(wanted.rows, wanted.predictions)
     of_bending = bands.population[-1] ** 2 * bending(term) if bands.population[-1] else 0
-    survey, owners = (
-        sample.weights[seen.rows],
-        np.unique(sample.units[seen.rows], return_inverse=True)[1],
-    )
+    survey = sample.weights[seen.rows]
+    owners = np.unique(sample.units[seen.rows], return_inverse=True)[1]
     if not (if_alike := seen.weights**2 @ (survey * noise.squares(term))):
         implied = bands.population[-1] * variances.sum() + of_bending
         return Variances(0, 0, float(implied) / sample.size**2, 0)
@@ -167,7 +172,8 @@ def _of_censored(term: Term, low: float, high: float) -> float:
     The pseudo-outcome's residuals show what the other bands add. But those residuals are inflated
     by 1 / G, so σ² is that of an outcome at one limit or the other, as a risk's is.
     """
-    bands, predictions = term.bands, term.wanted.predictions
+    bands = term.bands
+    predictions = term.wanted.predictions
     unreached = term.population * bands.is_unreached[bands.of_wanted] / term.sample.size
     variances = np.maximum((predictions - low) * (high - predictions), 0)
     return float(unreached.sum() * (unreached @ variances))
@@ -190,7 +196,8 @@ def _bending(study: Study, name: str) -> Callable[[Term], float]:
     def bending(term: Term) -> float:
         some = slice(None, None, math.ceil(len(term.wanted.rows) / _ROWS_FOR_A_LINE))
         rows = term.wanted.rows[some].astype(int)
-        basis, survey = axes(rows.tobytes()), study.sample.weights[rows]
+        basis = axes(rows.tobytes())
+        survey = study.sample.weights[rows]
         predictions = np.sqrt(survey) * term.wanted.predictions[some]
         return float(np.sum((predictions - basis @ (predictions @ basis)) ** 2) / survey.sum())
 

@@ -62,7 +62,8 @@ class Blocks:
             return self._merged(function, how, parallel)
         # Units vary about their stratum's mean, which takes a pass of its own.
         totals = self._merged(partial(self._by_stratum, function, spreads), {}, parallel)
-        sizes, present = self.sample.stratum_sizes, self.sample.units_by_stratum()
+        sizes = self.sample.stratum_sizes
+        present = self.sample.units_by_stratum()
         means = {key: values / sizes[:, None] for key, values in totals.items()}
         merged = replace(self, stratum_means=means)._merged(function, how, parallel)
         for key, values in means.items():  # a unit with no row in a subgroup has a total of zero
@@ -71,7 +72,8 @@ class Blocks:
         return merged
 
     def _by_stratum(self, function: OfRows, keys: list[str], rows: Integers) -> dict[str, Floats]:
-        sample, found = self.sample, function(rows)
+        sample = self.sample
+        found = function(rows)
         cells = np.asarray(sample.strata)[rows], np.arange(len(rows))
         members = sparse.csr_array(
             (sample.weights[rows], cells), (len(sample.stratum_sizes), len(rows))
@@ -79,7 +81,8 @@ class Blocks:
         return {key: members @ np.asarray(found[key]) for key in keys if key in found}
 
     def _merged(self, function: OfRows, how: Mapping[str, Rule], parallel: bool) -> dict[str, Any]:
-        job, chunks = (self, function, how), self._chunks()
+        job = (self, function, how)
+        chunks = self._chunks()
         if len(chunks) > 1:
             is_shared_out = parallel and self._is_worth_sending(function)
             workers = Workers(job, self.n_jobs if is_shared_out else 1)
@@ -136,17 +139,21 @@ class Blocks:
         Σ_h n_h/(n_h − 1) Σ (z − z̄_h)², over the square of the size. The total of a cluster that
         runs on into the next block is returned apart, to be `carried` there.
         """
-        sample, rows, terms = self.sample, self.order[start:stop], np.asarray(terms)
+        sample = self.sample
+        rows = self.order[start:stop]
+        terms = np.asarray(terms)
         scales = np.sqrt(sample.count / (sample.count - 1)) / sample.size * sample.weights[rows]
         if sample.strata is not None:
             scales = sample.weights[rows]
         elif rule == "variance" and sample.clusters is None and np.ptp(scales) == 0:
             return scales[0] ** 2 * np.einsum("ij,ij->j", terms, terms), None  # spares a matrix
-        errors, unfinished = terms * scales[:, None].astype(np.result_type(terms, np.float32)), None
+        errors = terms * scales[:, None].astype(np.result_type(terms, np.float32))
+        unfinished = None
         if sample.clusters is not None:
             units = sample.clusters[rows]
             firsts = np.flatnonzero(np.diff(units, prepend=-1))
-            errors, rows = np.add.reduceat(errors, firsts), rows[firsts]
+            errors = np.add.reduceat(errors, firsts)
+            rows = rows[firsts]
             if carried is not None:
                 errors[0] += carried
             if stop < sample.size and sample.clusters[self.order[stop]] == units[-1]:

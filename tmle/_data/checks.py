@@ -10,7 +10,8 @@ from tmle._interface.nuisances import AnyNuisance, DensityRatio, Derived, Hazard
 
 
 def checked_nuisances(estimand: Estimand) -> dict[str, AnyNuisance]:
-    label, nuisances = type(estimand).__name__, estimand.nuisances()
+    label = type(estimand).__name__
+    nuisances = estimand.nuisances()
     if not (isinstance(nuisances, Mapping) and all(isinstance(name, str) for name in nuisances)):
         raise TypeError(f"{label}.nuisances must return a dict of nuisances, by names in text.")
     checked: dict[str, AnyNuisance] = {}

@@ -29,7 +29,8 @@ def covariates_of(study: Study, name: str) -> list[str]:
 
 def as_numbers(column: pd.Series) -> Iterator[tuple[str, Floats]]:
     """Yield a number as it is, NaN where it is blank, or an indicator of each common category."""
-    name, reading = str(column.name), read_column(column)
+    name = str(column.name)
+    reading = read_column(column)
     if reading.kind == "category":
         for category in reading.values.value_counts().index[:_MOST_SHOWN]:
             yield f"{name} = {category}", 1.0 * reading.values.isin([category]).to_numpy()

@@ -96,7 +96,8 @@ def read_outcome(
     column: pd.Series, outcome_type: OutcomeType | None, event: Any
 ) -> tuple[pd.Series, Outcome]:
     """Return the outcome as numbers, with missing values kept, and how it was read."""
-    name, seen = str(column.name), column.dropna().unique().tolist()
+    name = str(column.name)
+    seen = column.dropna().unique().tolist()
     if outcome_type not in (None, *get_args(OutcomeType)):
         raise ValueError(f"outcome_type={outcome_type!r}: use one of {get_args(OutcomeType)}.")
     if not seen:

@@ -29,7 +29,9 @@ def canonical_order(study: Study, supplied: Sequence[Any]) -> Integers:
 
 
 def _keys(study: Study, supplied: Sequence[Any]) -> Iterator[tuple[pd.Series, Any]]:
-    data, sample, outcome = study.data, study.sample, study.estimand.outcome
+    data = study.data
+    sample = study.sample
+    outcome = study.estimand.outcome
     readings = [study.covariates[name] for name in sorted(study.covariates, key=str)]
     labels = [reading.values for reading in readings if reading.kind == "category"]
     labels += [data[name] for name in dict.fromkeys(study.treatments)]

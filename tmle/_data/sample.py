@@ -40,7 +40,9 @@ class Sample:
     ) -> None:
         # A later edit of the user's table must not reach the fit. pandas 3 copies on write.
         self.data = data.copy(deep=int(pd.__version__.partition(".")[0]) < 3)
-        self.size, self.cluster, self._weighted_by = len(data), cluster, weights
+        self.size = len(data)
+        self.cluster = cluster
+        self._weighted_by = weights
         self._whole: Sample | None = None  # not itself: the cycle would keep the data alive
         self.members: Any = slice(None)
         self.weights: Floats = np.ones(self.size)
@@ -131,7 +133,9 @@ class Sample:
     def part(self, members: Integers) -> "Sample":
         """A subgroup is a domain: it keeps the clusters and strata of the whole."""
         part = copy.copy(self)
-        part._whole, part.members, part.size = self, members, len(members)
+        part._whole = self
+        part.members = members
+        part.size = len(members)
         part.data = self.data.iloc[members]
         if self._weighted_by is None:
             part.weights = self.weights[members]

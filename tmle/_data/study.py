@@ -58,7 +58,8 @@ class Study:
         outcome_type: inputs.OutcomeType | None,
         event: Any,
     ) -> None:
-        self.estimand, self.sample = estimand, sample
+        self.estimand = estimand
+        self.sample = sample
         self.notes: list[str] = []
         self._columns: dict[tuple[Hashable, str | None], Floats] = {}
         self._treatments: dict[str, Treatment] = {}
@@ -82,7 +83,8 @@ class Study:
     def possible(self) -> tuple[float, float]:
         """The range of a mean. The data's own extremes do not bound a measurement's, but 0 does."""
         values = self.data[self.outcome.name]
-        seen, stated = (values.min(), values.max()), self.estimand.parameter_range(self.data)
+        seen = (values.min(), values.max())
+        stated = self.estimand.parameter_range(self.data)
         if stated and tuple(stated) != seen and self.outcome.type != "rate":
             return stated[0], stated[1]
         if self.outcome.type in ("binary", "fractional"):
@@ -136,7 +138,8 @@ class Study:
 
     def moments(self, columns: tuple[str, ...]) -> Floats:
         if (columns, "moments") not in self._columns:
-            matrix, weights = np.hstack([self.column(c) for c in columns]), self.sample.weights
+            matrix = np.hstack([self.column(c) for c in columns])
+            weights = self.sample.weights
             self._columns[columns, "moments"] = matrix.T * weights @ matrix / weights.sum()
         return self._columns[columns, "moments"]
 
@@ -152,7 +155,8 @@ class Study:
         return np.minimum(start, stop), stop
 
     def _prepare(self, outcome_type: inputs.OutcomeType | None, event: Any) -> None:
-        estimand, data = self.estimand, self.sample.data.copy(deep=False)
+        estimand = self.estimand
+        data = self.sample.data.copy(deep=False)
         if not hasattr(estimand, "outcome"):
             raise ValueError(
                 f"{type(estimand).__name__} needs a field `outcome`, to name a column."
@@ -162,7 +166,8 @@ class Study:
         if (coded := estimand.code_outcome(given, event)) is None:
             column, self.outcome = inputs.read_outcome(given, outcome_type, event)
         else:
-            column, self.outcome = coded[0], inputs.Outcome(estimand.outcome, "binary", coded[1])
+            column = coded[0]
+            self.outcome = inputs.Outcome(estimand.outcome, "binary", coded[1])
         data[estimand.outcome] = column.to_numpy()[self.sample.members]
         try:
             self.data = estimand.prepare(data)
@@ -213,7 +218,8 @@ class Study:
             raise ValueError(f"Column {target!r} has one level. Comparing needs two or more.")
 
     def _read(self, name: str) -> Reading:
-        reading, note = read_column(self.data[name]), None
+        reading = read_column(self.data[name])
+        note = None
         if reading.doubt:
             note = f"Covariate {name!r} {reading.doubt}."
         elif reading.is_identifier:

@@ -96,8 +96,10 @@ def conditional_effects(
     names = list(estimand.covariates if names is None else names)
     if not names or not set(names) <= set(estimand.covariates):
         raise ValueError(f"modifiers={names}: choose from the covariates, {estimand.covariates}.")
-    table, pseudo = fit.data[names], fit.influence().to_numpy()[:, 0] + fit.value
-    weights, clusters = fit.weights, fit.clusters
+    table = fit.data[names]
+    pseudo = fit.influence().to_numpy()[:, 0] + fit.value
+    weights = fit.weights
+    clusters = fit.clusters
 
     def learned(rows: Any) -> SuperLearnerRegressor:
         groups = None if clusters is None else clusters[rows]

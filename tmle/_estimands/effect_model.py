@@ -96,7 +96,8 @@ class EffectModel(TwoLevels):
 
     def clever_covariate(self, block: tmle.Block, name: str) -> tmle.Clever:
         # Arrays have a column for each coefficient and level, with the levels running fastest.
-        means, count = super().clever_covariate(block, name), len(block.parameters)
+        means = super().clever_covariate(block, name)
+        count = len(block.parameters)
         values = np.repeat(self._v_and_u(block)[1], 2, axis=1) * np.tile(means.values, count)
         return tmle.Clever(values, where=np.tile(block.indicator(self.treatment), count))
 

@@ -12,7 +12,8 @@ from tmle._estimands.working_model import combinations
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_POINTS, _FEW_VALUES = 25, 5
+_POINTS = 25
+_FEW_VALUES = 5
 _COLOUR = "#0072B2"
 
 

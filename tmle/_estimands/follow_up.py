@@ -27,7 +27,10 @@ from tmle._estimands import follow_up_data as columns
 from tmle._estimands.late_entry import ENTERED, GRID_ENTRY, checked_starts, with_entries
 from tmle._types import Floats
 
-EVENT, COMPETING, CENSORING, ENTRY = "outcome:event", "outcome:competing", "censoring", "entry"
+EVENT = "outcome:event"
+COMPETING = "outcome:competing"
+CENSORING = "censoring"
+ENTRY = "entry"
 
 
 class Course(NamedTuple):
@@ -147,7 +150,8 @@ class FollowUp:
         DataFrame
             The same rows. The status becomes 0/1: the event, seen by the last time.
         """
-        starts, ends = self.starts(data), self.ends(data)
+        starts = self.starts(data)
+        ends = self.ends(data)
         data = columns.on_grid(data, self.status, self.time, starts, ends, self.horizons)
         return data if self.entry is None else with_entries(data, self.status, starts)
 
@@ -170,7 +174,9 @@ class FollowUp:
             raise ValueError(f"Column {name!r} is also among the covariates. Remove it.")
         # With arms and no covariates there is nothing to learn: this gives Aalen–Johansen.
         shared: dict[str, Any] = {"time": columns.GRID_TIME, "empirical": list(on) == [varying]}
-        event, competing, late = self.status, columns.COMPETED, dict[str, tmle.Nuisance]()
+        event = self.status
+        competing = columns.COMPETED
+        late = dict[str, tmle.Nuisance]()
         if self.entry is not None:
             late[ENTRY] = tmle.Hazard(ENTERED, on, time=GRID_ENTRY, empirical=shared["empirical"])
             shared |= {"entry": GRID_ENTRY, "where": ENTERED}
@@ -224,7 +230,8 @@ class FollowUp:
         """
         event, competing = (block[name].astype(float) for name in (EVENT, COMPETING))
         if varying is not None:
-            event, competing = block.own(event, varying), block.own(competing, varying)
+            event = block.own(event, varying)
+            competing = block.own(competing, varying)
         surviving = np.maximum(np.cumprod((1 - event) * (1 - competing), axis=-1), 1e-200)
         return Course(
             event,
@@ -287,7 +294,8 @@ class FollowUp:
         ndarray
             Rows × times.
         """
-        course, scores = self.course(block), self._scores(block)
+        course = self.course(block)
+        scores = self._scores(block)
         entered = self._in_view(block, course)[0]
         since = course.had_event + _passed_on(course, course.was_censored)
         masses = (1 - entered) * course.density + _surviving_to_entry(course, entered) * since
@@ -328,7 +336,8 @@ class FollowUp:
             population: 1 if it is followed to τ, S(τ) / S(X) if it is censored at X, and its
             weight if it has an event.
         """
-        course, grid = self.course(block, varying), np.array(block.levels(columns.GRID_TIME))
+        course = self.course(block, varying)
+        grid = np.array(block.levels(columns.GRID_TIME))
         horizon = np.maximum(np.searchsorted(grid, self.horizons, side="right") - 1, 0)
         end = block.codes(columns.GRID_TIME)[:, None]
         is_lost = (block.column(columns.CENSORED) > 0) & (end < horizon)
@@ -360,11 +369,13 @@ class FollowUp:
         """
         course = self.course(block)
         entered, in_view = self._in_view(block, course)
-        uncensored, surviving = _before(course.uncensored, 1), _before(course.surviving, 1)
+        uncensored = _before(course.uncensored, 1)
+        surviving = _before(course.surviving, 1)
 
         # At t one has the event (1), a competing one (0), or goes on with the risk that is left.
         later = course.density.sum(axis=1, keepdims=True) - np.cumsum(course.density, axis=1)
-        left, goes_on = np.clip(later / course.surviving, 0, 1), 1 - course.event - course.competing
+        left = np.clip(later / course.surviving, 0, 1)
+        goes_on = 1 - course.event - course.competing
         mean = course.event + goes_on * left
         variances = np.maximum(surviving * (course.event + goes_on * left**2 - mean**2), 1e-100)
         variances /= variances.sum(axis=1, keepdims=True)
@@ -375,18 +386,21 @@ class FollowUp:
         followed = 1 - _before(np.cumsum(gone, axis=1), 0)
         followed += uncensored * _before(np.cumsum(ended, axis=1), 0)
         followed *= entered / _surviving_to_entry(course, entered)
-        implied, realised = variances / in_view, variances * followed / in_view**2
+        implied = variances / in_view
+        realised = variances * followed / in_view**2
         return np.column_stack([implied.sum(axis=1), realised.sum(axis=1)])
 
     def _in_view(self, block: tmle.Block, course: Course) -> tuple[Floats, Floats]:
         """Return 1[has entered by t], and K(t)."""
         if self.entry is None:
             return np.ones_like(course.event), _before(course.uncensored, 1)
-        times, hazards = np.array(block.levels(columns.GRID_TIME)), block[ENTRY].astype(float)
+        times = np.array(block.levels(columns.GRID_TIME))
+        hazards = block[ENTRY].astype(float)
         places = np.searchsorted(times, np.array(block.levels(GRID_ENTRY)))
         arrivals = np.zeros_like(course.event)
         arrivals[:, places] = _before(np.cumprod(1 - hazards, axis=-1), 1) * hazards
-        in_view, stays = arrivals / _before(course.surviving, 1), 1 - block[CENSORING]
+        in_view = arrivals / _before(course.surviving, 1)
+        stays = 1 - block[CENSORING]
         for place in range(1, len(times)):
             in_view[:, place] += in_view[:, place - 1] * stays[:, place - 1]
         entered = places[block.codes(GRID_ENTRY)][:, None] <= np.arange(len(times))

@@ -12,7 +12,9 @@ from pandas.api import types
 
 from tmle._types import Floats
 
-GRID_TIME, COMPETED, CENSORED = "time on the grid", "had a competing event", "was censored"
+GRID_TIME = "time on the grid"
+COMPETED = "had a competing event"
+CENSORED = "was censored"
 # The grid is cut at this many quantiles each of the times of events, censorings and entries, and of
 # the cumulative hazard, which keeps the steps small in the tail too, where few are left.
 QUANTILES = 25
@@ -50,7 +52,8 @@ def code_status(
 ) -> tuple[pd.Series, Any]:
     _require_complete(column)
     places, found = column.factorize(sort=True)
-    values, lost = found.tolist(), as_tuple(censored)
+    values = found.tolist()
+    lost = as_tuple(censored)
     causes = [value for value in values if value not in lost]
     described = f"Status {column.name!r} takes the values {values[:8]}"
     if causes == values and len(values) > 1:
@@ -88,8 +91,10 @@ def on_grid(
     point, so it comes before that interval's events if it fell early and after them if it fell
     late. Putting it always after them would bias every risk downward.
     """
-    codes, horizon = data[status].to_numpy(), times[-1]
-    ended, lost = (codes > 0) & (ends <= horizon), (codes == 0) & (ends < horizon)
+    codes = data[status].to_numpy()
+    horizon = times[-1]
+    ended = (codes > 0) & (ends <= horizon)
+    lost = (codes == 0) & (ends < horizon)
     if ends.max() < horizon and lost[ends == ends.max()].any():
         raise ValueError(
             f"Nobody is followed to {horizon}: the longest {time!r} is {ends.max():g}. "
@@ -125,7 +130,8 @@ def _quantiles(times: Floats, weights: Floats | None = None) -> Floats:
 def checked_ends(column: pd.Series, times: Sequence[Any]) -> Floats:
     """Return the ends of follow-up as numbers. Those within round-off of each other are tied."""
     _require_complete(column)
-    kind, in_days = types.infer_dtype(column), isinstance(times[0], timedelta)
+    kind = types.infer_dtype(column)
+    in_days = isinstance(times[0], timedelta)
     if in_days != kind.startswith("timedelta") or not (in_days or kind in _NUMBERS):
         raise ValueError(
             f"Time {column.name!r} holds {column.dtype}, and the time asked for is {times[-1]!r}. "

@@ -96,7 +96,8 @@ class Incremental(tmle.Estimand):
 
     def influence(self, block: tmle.Block, value: Floats) -> Floats:
         def residuals(odds: float) -> Floats:
-            outcome, treatment = f"outcome:{odds}", f"treatment:{odds}"
+            outcome = f"outcome:{odds}"
+            treatment = f"treatment:{odds}"
             of_outcome = self.clever_covariate(block, outcome).observed * block.residual(outcome)
             surprise = (block.indicator(self.treatment) - block[treatment])[:, [1]]  # A − g
             of_treatment = self.clever_covariate(block, treatment).values * surprise

@@ -72,7 +72,8 @@ class LATE(tmle.Estimand):
         return data.assign(**{TOOK: codes})
 
     def nuisances(self) -> Mapping[str, tmle.Nuisance]:
-        z, on = self.instrument, [self.instrument, *self.covariates]
+        z = self.instrument
+        on = [self.instrument, *self.covariates]
         return {
             "instrument": tmle.Propensity(z, self.covariates),
             "outcome": tmle.Regression(self.outcome, on, varying=z),

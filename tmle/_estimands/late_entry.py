@@ -11,7 +11,8 @@ import tmle._public as tmle
 from tmle._estimands.follow_up_data import CENSORED, COMPETED, GRID_TIME, checked_ends
 from tmle._types import Floats
 
-GRID_ENTRY, ENTERED = "first time at risk", "was ever at risk"
+GRID_ENTRY = "first time at risk"
+ENTERED = "was ever at risk"
 FEWEST_AT_RISK = 10  # among fewer, one early event moves the whole curve by over a tenth
 EARLY = 0.1  # of the horizon
 
@@ -34,7 +35,8 @@ def checked_starts(column: pd.Series, times: Sequence[Any], ends: Floats) -> Flo
 def with_entries(data: pd.DataFrame, status: str, starts: Floats) -> pd.DataFrame:
     """Add the first point of the grid after each entry. Rounding may not hide a row's own event."""
     ends = data[GRID_TIME].to_numpy()
-    points, has_event = np.unique(ends), (data[status] > 0) | data[COMPETED]
+    points = np.unique(ends)
+    has_event = (data[status] > 0) | data[COMPETED]
     following = np.append(points, np.inf)[np.searchsorted(points, starts, "right") * (starts > 0)]
     first = np.where(has_event, np.minimum(following, ends), following)
     entered = first <= ends

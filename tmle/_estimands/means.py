@@ -66,7 +66,8 @@ class Means(tmle.Estimand):
         return data.assign(**{OBSERVED: recorded})
 
     def nuisances(self) -> Mapping[str, tmle.Nuisance]:
-        on, where = [self.treatment, *self.covariates], None
+        on = [self.treatment, *self.covariates]
+        where = None
         nuisances: dict[str, tmle.Nuisance] = {
             "treatment": tmle.Propensity(self.treatment, self.covariates)
         }

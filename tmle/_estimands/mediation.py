@@ -11,8 +11,11 @@ import tmle._public as tmle
 from tmle._estimands.means import listed, outcome_range, require_outcomes, two_levels
 from tmle._types import Floats
 
-CONTROL, TREATED = "set to control", "set to treated"
-GIVEN_MEDIATORS, AVERAGED, ODDS = "outcome:mediators", "outcome:averaged", "treatment:mediators"
+CONTROL = "set to control"
+TREATED = "set to treated"
+GIVEN_MEDIATORS = "outcome:mediators"
+AVERAGED = "outcome:averaged"
+ODDS = "treatment:mediators"
 
 
 @dataclass(frozen=True)
@@ -69,7 +72,9 @@ class Mediation(tmle.Estimand):
         return data.assign(**settings)
 
     def nuisances(self) -> Mapping[str, tmle.Nuisance]:
-        a, w, m = self.treatment, self.covariates, self.mediators
+        a = self.treatment
+        w = self.covariates
+        m = self.mediators
         return {
             "treatment": tmle.Propensity(a, w),
             ODDS: tmle.Propensity(a, [*m, *w]),
@@ -86,7 +91,8 @@ class Mediation(tmle.Estimand):
         return outcome_range(data[self.outcome])
 
     def clever_covariate(self, block: tmle.Block, name: str) -> tmle.Clever:
-        inverse, arms = 1 / block["treatment"], block.indicator(self.treatment)
+        inverse = 1 / block["treatment"]
+        arms = block.indicator(self.treatment)
         if name == "outcome":
             return tmle.Clever(inverse, where=arms)
         if name == AVERAGED:

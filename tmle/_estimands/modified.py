@@ -75,7 +75,8 @@ class ModifiedPolicy(Visits):
         nuisances: dict[str, tmle.Nuisance] = {}
         for policy in self._plans:
             for visit in reversed(range(len(self.treatments))):
-                on, change = self._history(visit), {}
+                on = self._history(visit)
+                change = {}
                 if visit in self._changes(policy):
                     change = {on[-1]: f"{policy}: {on[-1]}"}
                     nuisances[f"treatment:{policy}:{visit + 1}"] = tmle.DensityRatio(
@@ -89,7 +90,8 @@ class ModifiedPolicy(Visits):
         changes = self._changes(next(policy for policy in self._plans if str(policy) == label))
 
         def factor(visit: int, view: str | None = None) -> Floats:
-            key, ones = f"{label}:{visit + 1}", np.ones((len(block.rows), 1))
+            key = f"{label}:{visit + 1}"
+            ones = np.ones((len(block.rows), 1))
             ratio = block[f"treatment:{key}", view] if visit in changes else ones
             return ratio / block[f"observed:{key}", view] if self._drops_out(visit) else ratio
 

@@ -54,13 +54,12 @@ class Regimes(Visits):
     def prepare(self, data: pd.DataFrame) -> pd.DataFrame:
         data = super().prepare(data)
         for regime in self._plans:
-            follows, given = np.full(len(data), True), dict[str, pd.Series]()
+            follows = np.full(len(data), True)
+            given = dict[str, pd.Series]()
             for visit, rule in self._by_visit(regime).items():
                 *past, treatment = self._history(visit)
-                levels, chosen = (
-                    tmle.levels(data[treatment]),
-                    apply_rule(rule, data[past].assign(**given)),
-                )
+                levels = tmle.levels(data[treatment])
+                chosen = apply_rule(rule, data[past].assign(**given))
                 chosen = np.broadcast_to(np.asarray(chosen, dtype=object), len(data))
                 codes = np.select([chosen == level for level in levels], range(len(levels)), -1)
                 if codes.min() < 0:

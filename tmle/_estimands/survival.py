@@ -55,11 +55,10 @@ class TimeToEvent(tmle.Estimand):
         return self.follow_up.code_outcome(column, event)
 
     def prepare(self, data: pd.DataFrame) -> pd.DataFrame:
-        data, horizon = self.follow_up.prepare(data), self.follow_up.times[-1]
-        arms, ends = (
-            data[self.treatment].factorize()[0],
-            pd.Series(self.follow_up.ends(data), data.index),
-        )
+        data = self.follow_up.prepare(data)
+        horizon = self.follow_up.times[-1]
+        arms = data[self.treatment].factorize()[0]
+        ends = pd.Series(self.follow_up.ends(data), data.index)
         is_last = ends == ends.groupby(arms).transform("max")
         if short := tmle.levels(data[self.treatment][is_last & data[CENSORED]]):
             warnings.warn(
@@ -71,13 +70,15 @@ class TimeToEvent(tmle.Estimand):
             )
         events = np.where(data[self.outcome] > 0, data[GRID_TIME], np.inf)
         if self.entry is not None:
-            starts, last = self.follow_up.starts(data), self.follow_up.horizons[-1]
+            starts = self.follow_up.starts(data)
+            last = self.follow_up.horizons[-1]
             warn_of_few_at_risk(data[self.treatment], starts, events, last)
         places = pd.Series(np.searchsorted(self.follow_up.horizons, events))
         return data.assign(**{FIRST_EVENT: places.groupby(arms).transform("min").to_numpy()})
 
     def nuisances(self) -> Mapping[str, tmle.Nuisance]:
-        on, limits = [self.treatment, *self.covariates], self.parameter_range(None)
+        on = [self.treatment, *self.covariates]
+        limits = self.parameter_range(None)
         return {
             "treatment": tmle.Propensity(self.treatment, self.covariates),
             **self.follow_up.nuisances(on, varying=self.treatment),
@@ -124,7 +125,8 @@ class TimeToEvent(tmle.Estimand):
         return tuple(np.tile(x, levels) for x in self.follow_up.censoring(block, self.treatment))
 
     def clever_covariate(self, block: tmle.Block, name: str) -> tmle.Clever:
-        inverse, own = 1 / block["treatment"], block.indicator(self.treatment)
+        inverse = 1 / block["treatment"]
+        own = block.indicator(self.treatment)
         count = len(self.follow_up.times)
         return tmle.Clever(np.repeat(inverse, count, axis=1), where=np.repeat(own, count, axis=1))
 

@@ -54,9 +54,11 @@ def plot_incidence(
             "itself and survival=True."
         )
     ax = ax or plt.subplots(figsize=(7, 4), layout="constrained")[1]
-    table, times = fit.table(level=level, simultaneous=True), estimand.follow_up.times
+    table = fit.table(level=level, simultaneous=True)
+    times = estimand.follow_up.times
     for place, start in enumerate(range(0, len(table), len(times))):
-        curve, colour = table.iloc[start : start + len(times)], _COLOURS[place % len(_COLOURS)]
+        curve = table.iloc[start : start + len(times)]
+        colour = _COLOURS[place % len(_COLOURS)]
         label: Any = curve.index[0]
         arm = label[0] if label[1] == times[0] else f"{label[1][0]} ({label[0]})"  # of a subgroup
         x = [0, *estimand.follow_up.horizons]

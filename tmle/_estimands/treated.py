@@ -34,7 +34,8 @@ class WithinLevel(TwoLevels):
 
     def representer(self, block: tmle.Block) -> tmle.Representer:
         # M(α) averages α over the level's own rows, so it gains the factor I / p.
-        everyone, members = super().representer(block), self._members(block)
+        everyone = super().representer(block)
+        members = self._members(block)
         return replace(everyone, functional=members * everyone.functional, members=members)
 
     def _members(self, block: tmle.Block) -> Floats:

@@ -70,10 +70,13 @@ class Visits(tmle.Estimand):
                 if len(commonest := data[column][present].mode()):
                     data[column] = data[column].where(present, commonest.iloc[0])
             stays, event = self._follow_up(data, visit, present)
-            data[f"present {visit}"], data[f"stays {visit}"] = present, stays
+            data[f"present {visit}"] = present
+            data[f"stays {visit}"] = stays
             data[f"ended {visit}"] = np.where(event, 1.0, np.nan)
             # A copy joins the new columns up, of which pandas would warn.
-            data, present, earlier = data.copy(), stays & ~event, self._history(visit)
+            data = data.copy()
+            present = stays & ~event
+            earlier = self._history(visit)
         if missing := int(np.sum(present & data[self.outcome].isna())):
             raise ValueError(
                 f"Column {self.outcome!r} has {missing} missing values in rows that are still "
@@ -110,7 +113,8 @@ class Visits(tmle.Estimand):
 
     def _by_visit(self, plan: Hashable) -> dict[int, Any]:
         """Return a plan's entry for each visit that has a treatment."""
-        entries, count = self._plans[plan], len(self.treatments)
+        entries = self._plans[plan]
+        count = len(self.treatments)
         treated = [visit for visit in range(count) if self.treatments[visit] is not None]
         if callable(entries):
             return dict.fromkeys(treated, entries)
@@ -130,7 +134,9 @@ class Visits(tmle.Estimand):
 
     def _models(self, plan: Hashable, visit: int, **setting: Any) -> Mapping[str, tmle.Nuisance]:
         """Return the probability of staying through a visit, and its regression."""
-        on, key, stays = self._history(visit), f"{plan}:{visit + 1}", f"stays {visit}"
+        on = self._history(visit)
+        key = f"{plan}:{visit + 1}"
+        stays = f"stays {visit}"
         models: dict[str, tmle.Nuisance] = {}
         if self._drops_out(visit):
             models[f"observed:{key}"] = tmle.Probability(

@@ -72,10 +72,12 @@ class FittedRegression:
                 "Each subgroup has its own models. Choose one first, as in fit[label]."
             )
         solution = fit._solution
-        study, split = solution.study, solution.split
+        study = solution.study
+        split = solution.split
         if name not in study.regressions:
             raise ValueError(f"No regression is named {name!r}. Use {list(study.regressions)}.")
-        regression, learned = study.regressions[name], solution.predictions[name]
+        regression = study.regressions[name]
+        learned = solution.predictions[name]
         if not isinstance(learned.model, CrossFit):
             raise ValueError(
                 f"{name!r} was supplied or was not learned, so it cannot predict new rows. Fit "

@@ -47,7 +47,8 @@ class HeldCorrection:
         return cls(correction, level, _dispersion(learned, learned.moved(steps + level)))
 
     def steps(self, table: pd.DataFrame, fits: Floats) -> Floats:
-        predictors, steps = self.correction.coder(table), np.full(len(table), self.level)
+        predictors = self.correction.coder(table)
+        steps = np.full(len(table), self.level)
         for share, part in self.correction.parts:
             members = range(len(part.served))
             total = sum(part.steps(member, predictors, fits[:, None])[:, 0] for member in members)

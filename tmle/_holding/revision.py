@@ -97,7 +97,8 @@ def _revised(earlier: Solution, study: Study, order: Integers, sources: Integers
             raise ValueError(f"{name!r} was Known, so it has no model for corrected rows.")
     folds = _carried_over(split.folds, split.folds.max() + 1, sources, study.sample, order)
     learners = choose_learners(None, study.nuisances, split.learners)
-    again = Published(learners, order, folds, split.seed, split.n_jobs, split.short_stacking)
+    settings = split.seed, split.n_jobs, split.short_stacking, split.safeguards
+    again = Published(learners, order, folds, *settings)
     again.earlier = earlier
     study.notes += [note for note in earlier.study.notes if note not in study.notes]
     correct = partial(_same_correction, earlier, sources)
@@ -121,9 +122,11 @@ def _same_correction(
 ) -> Corrected | None:
     if name not in earlier.predictions or (found := earlier.predictions[name].correction) is None:
         return None
-    study, split = solution.study, solution.split
+    study = solution.study
+    split = solution.split
     folds = _carried_over(found.folds, FINE_FOLDS, sources, study.sample, split.order)
-    table, fits = split.table(study, name, {}), solution.predictions[name].raw(split.order, None)
+    table = split.table(study, name, {})
+    fits = solution.predictions[name].raw(split.order, None)
     steps = found.model.by_fold(table, fits, folds[split.order])
     return Corrected(found.model, folds, steps[split.places])
 
@@ -134,15 +137,12 @@ class Published(Split):
 
     earlier: Any = field(default=None, init=False)
 
-    def again(self, learners: dict[str, Any], n_jobs: int | None) -> Split:
-        """A later fit on these folds, as for a benchmark, learns for itself."""
-        return Split(learners, self.order, self.folds, self.seed, n_jobs, self.short_stacking)
-
     def cross_fit(self, study: Study, name: str, table: pd.DataFrame, *rest: Any) -> CrossFit:
         learned = self.earlier.predictions.get(name)
         if learned is None or not isinstance(learned.model, CrossFit):
             return super().cross_fit(study, name, table, *rest)
-        propensity, kept = study.propensities.get(name), None
+        propensity = study.propensities.get(name)
+        kept = None
         by = study.nuisances[name].varying if propensity is None else propensity.target
         if by is not None:  # a level may have lost all its rows
             known = self.earlier.study.treatment(by).levels

@@ -38,7 +38,8 @@ def correction_from(stored: Mapping[str, Any]) -> HeldCorrection:
     bases = [part.basis for _, part in parts if isinstance(part, BasisRegression)]
     if any(ranks.min() < 0 for ranks in coder.ranks) or any(b.widths != widths for b in bases):
         raise ValueError("its categories do not match")
-    level, dispersion = float(stored["level"]), float(stored["dispersion"])
+    level = float(stored["level"])
+    dispersion = float(stored["dispersion"])
     if not (math.isfinite(level) and 1 <= dispersion < math.inf):
         raise ValueError("its level or its dispersion is impossible")
     return HeldCorrection(Correction(coder, parts), level, dispersion)

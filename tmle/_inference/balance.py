@@ -39,7 +39,8 @@ class Comparison(NamedTuple):
 
 def balance_of_arms(arms: Sequence[Arm]) -> pd.DataFrame:
     """Compare each arm with its own population, at the first visit that has each covariate."""
-    study, comparisons = arms[0].study, dict[str, dict[int, Comparison]]()
+    study = arms[0].study
+    comparisons = dict[str, dict[int, Comparison]]()
     for place, arm in enumerate(arms):
         for step, term in enumerate(arm.terms[0].chain):
             comparison = _comparison(arm, step)

@@ -40,7 +40,8 @@ def without(estimand: Estimand, columns: Sequence[str]) -> Estimand:
 
 def shares(long: Sequence[Floats], short: Sequence[Floats], index: pd.Index) -> pd.DataFrame:
     """Compare (θ, σ², ν²) of the fit with every covariate and of the fit without some."""
-    (value, sigma2, nu2), (short_value, short_sigma2, short_nu2) = long, short
+    value, sigma2, nu2 = long
+    short_value, short_sigma2, short_nu2 = short
     columns = {
         "outcome_share": np.clip((short_sigma2 - sigma2) / sigma2, 0, 1),
         "treatment_share": np.clip((nu2 - short_nu2) / short_nu2, 0, 1),

@@ -103,7 +103,8 @@ def _described(arm: Arm) -> str:
 
 def _other_question(thin: Sequence[Arm]) -> str:
     """Name an estimand whose population these arms do reach."""
-    study, chain = thin[0].study, thin[0].terms[0].chain
+    study = thin[0].study
+    chain = thin[0].terms[0].chain
     if _misses_many(thin[0]) and max(chain, key=lambda term: term.unreached).is_censoring:
         return "Such rows are censored before that time, so ask for an earlier one."
     if len(set(study.treatments)) > 1:

@@ -8,11 +8,19 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, stats
 
-from tmle._inference import few_events, printing
-from tmle._inference.intervals import Inference, Intervals, Quotient, Transformed, for_all_rows
+from tmle._inference import printing
+from tmle._inference.corrections import few_events
+from tmle._inference.intervals import Intervals, Quotient, Transformed, for_all_rows
 from tmle._inference.linearization import Gradients, Linearization
 from tmle._inference.moments import Moments, Part
-from tmle._inference.quantity import Expression, Quantity, evaluate, leaves, quantity_after
+from tmle._inference.quantity import (
+    Expression,
+    Inference,
+    Quantity,
+    evaluate,
+    leaves,
+    quantity_after,
+)
 from tmle._inference.sensitivity import e_values, sensitivity_of
 from tmle._types import Floats
 
@@ -120,7 +128,9 @@ class Estimate(Linearization):
             raise ValueError(f"level={level} must lie between 0 and 1, such as 0.95.")
         if inference not in (None, "calibrated", "effective_size", "wald"):
             raise ValueError(f"inference={inference!r}: use calibrated, effective_size or wald.")
-        values, errors, alpha = self._values, self._errors(inference), 1 - level
+        values = self._values
+        errors = self._errors(inference)
+        alpha = 1 - level
         intervals = self._intervals(inference)
         p_values = intervals.p_values(self._nulls(null))
         if simultaneous and self.has_interval and len(values) > 1:
@@ -191,7 +201,8 @@ class Estimate(Linearization):
         """
         if len(denominator._values) != len(self._values):
             raise ValueError("Give as many denominators as numerators. Select matching ones first.")
-        ratio, source = self / denominator, Quotient(self, denominator)
+        ratio = self / denominator
+        source = Quotient(self, denominator)
         ratio._quantities = [
             Quantity(linear=False, expression=each.expression, source=(source, row))
             for row, each in enumerate(ratio._quantities)
@@ -245,7 +256,8 @@ class Estimate(Linearization):
     def __rtruediv__(self, other: Any) -> "Estimate":
         return (self**-1.0).__mul__(other)
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     def __getitem__(self, key: Any) -> "Estimate":
         keys = key if isinstance(key, list) else [key]
@@ -272,10 +284,8 @@ class Estimate(Linearization):
 
     def _take(self, rows: list[int]) -> "Estimate":
         gradients = {solution: matrix[rows] for solution, matrix in self._gradients.items()}
-        labels, quantities = (
-            [self._labels[row] for row in rows],
-            [self._quantities[row] for row in rows],
-        )
+        labels = [self._labels[row] for row in rows]
+        quantities = [self._quantities[row] for row in rows]
         return Estimate(self._values[rows], labels, gradients, quantities)
 
     def _nulls(self, null: Any) -> Floats:
@@ -307,7 +317,8 @@ class Estimate(Linearization):
             together = joint(dict(enumerate(regular.values())))
             normals = together.draws(count).T
             for k, (leaf, each) in enumerate(regular.items()):
-                known = each.value, together._std_errors[k], each._quantities[0]
+                quantity = each._quantities[0]
+                known = each.value, together._std_errors[k], quantity.top, quantity.logged
                 draws[leaf] = few_events.on_own_scale(normals[k], *known)
         return {row: evaluate(expression, draws) for row, expression in rows.items()}
 
@@ -376,7 +387,8 @@ def _chain(operation: np.ufunc, *operands: Estimate | Floats) -> Estimate:
         raise ValueError("The estimates have different labels. Select matching ones first.")
     arguments = [e._values if isinstance(e, Estimate) else e for e in operands]
     with np.errstate(divide="ignore", invalid="ignore"):
-        values, slopes = operation(*arguments), _DERIVATIVES[operation](*arguments)
+        values = operation(*arguments)
+        slopes = _DERIVATIVES[operation](*arguments)
     labels = several[0] if several else ["estimate"] if len(values) == 1 else range(len(values))
     quantities = [_quantity_of_row(operation, operands, row) for row in range(len(values))]
     quantities = _with_source(operation, operands, quantities)

@@ -12,17 +12,19 @@ import pandas as pd
 from scipy import sparse
 
 from superlearn import CrossFit
-from tmle._calibration.calibration import Calibration
 from tmle._inference import benchmarks, printing
 from tmle._inference.balance import balance_of_arms
+from tmle._inference.corrections import (
+    Calibration,
+    few_events,
+    with_calibrated_limits,
+    with_no_events,
+)
 from tmle._inference.estimate import Estimate
-from tmle._inference.few_events import INSTANTS, find_limits
-from tmle._inference.intervals import Calibrated
 from tmle._inference.overlap_plot import plot_overlap
 from tmle._inference.positivity import Positivity
 from tmle._inference.quantity import Quantity
 from tmle._interface.block import Block
-from tmle._interface.estimand import Estimand
 from tmle._learning.known import Known
 from tmle._targeting.solution import Solution
 from tmle._types import Floats, Integers
@@ -68,7 +70,9 @@ class Fit(Estimate):
 
     def __init__(self, solutions: list[Solution], refit: "partial[Fit]") -> None:
         study = solutions[0].study
-        self._parameters, self._solutions, self._refit = _average(solutions), solutions, refit
+        self._parameters = _average(solutions)
+        self._solutions = solutions
+        self._refit = refit
         reported = study.estimand.report(self._parameters)
         if not isinstance(reported, Estimate):
             raise TypeError(
@@ -78,11 +82,13 @@ class Fit(Estimate):
         super().__init__(
             reported._values, reported._labels, reported._gradients, reported._quantities
         )
-        self.estimand, self.outcome = study.estimand, study.outcome
+        self.estimand = study.estimand
+        self.outcome = study.outcome
         self.estimator = solutions[0].estimator.label
         self.population = solutions[0].estimator.population
         self._warnings: list[str] = []
-        self.folds, self.weights = solutions[0].split.folds, study.sample.weights
+        self.folds = solutions[0].split.folds
+        self.weights = study.sample.weights
         self.scores = pd.DataFrame([s.scores for s in solutions], dtype=float).max()
         self.bounded = pd.DataFrame([s.bounded for s in solutions], dtype=float).max()
         missing = study.data[list(study.covariates)].isna().sum()
@@ -272,7 +278,8 @@ class Fit(Estimate):
             raise ValueError(
                 "A Known nuisance cannot be fitted without a covariate. Give learners."
             )
-        tables, long = {}, self._strengths()
+        tables = {}
+        long = self._strengths()
         for label, columns in groups.items():
             logging.getLogger("tmle").info("Fitting again without %r, as a benchmark", label)
             short = self._refit(benchmarks.without(self.estimand, columns), reuse=self)
@@ -406,19 +413,11 @@ def _average(solutions: list[Solution]) -> Estimate:
     values = np.mean([solution.values for solution in solutions], axis=0)
     quantities = [Quantity()] * len(values)
     if (limits := study.estimand.parameter_range(study.data)) is not None:
-        found, top = find_limits(solutions[0], *limits), 1.0 if tuple(limits) == (0, 1) else None
+        top = 1.0 if tuple(limits) == (0, 1) else None
         if study.outcome.type == "rate":
-            top = INSTANTS * (limits[1] or 1)
-        mean = Quantity("mean", top=top, possible=study.possible)
-        quantities = [mean._replace(at_limit=bool(at), expression=at) for at in found]
-        # What is left of the distance to a limit comes from the bounds on the predictions.
-        values = np.array(
-            [at.limit if at else v for at, v in zip(found, values, strict=True)], float
-        )
+            top = few_events.INSTANTS * (limits[1] or 1)
+        quantities = [Quantity("mean", top=top, possible=study.possible)] * len(values)
+        values, quantities = with_no_events(solutions[0], values, quantities, limits)
     values = study.estimand.constrain(values)
-    if type(study.estimand).residual_sum is not Estimand.residual_sum and solutions[0].has_interval:
-        # The two arms of a trial keep the exact interval that is usual there.
-        is_trial = limits is not None and len(values) == 2
-        source = Calibrated(solutions[0], values, study.is_of_risks and not is_trial)
-        quantities = [each._replace(source=(source, row)) for row, each in enumerate(quantities)]
+    quantities = with_calibrated_limits(solutions[0], values, quantities)
     return Estimate(values, study.parameters, dict.fromkeys(solutions, share), quantities)

@@ -33,7 +33,9 @@ class Pooled:
     __array_ufunc__ = None
 
     def __init__(self, fits: list[Estimate]) -> None:
-        self.fits, first, m = fits, fits[0], len(fits)
+        self.fits = fits
+        first = fits[0]
+        m = len(fits)
         values = np.array([fit._values for fit in fits])
         errors = np.array([np.ravel(fit.std_error) for fit in fits])
         self._logged = np.array([each.logged for each in first._quantities])
@@ -43,7 +45,8 @@ class Pooled:
         self._scaled = np.where(self._logged, np.log(np.where(self._logged, values, 1)), values)
         between = (1 + 1 / m) * self._scaled.var(axis=0, ddof=1)
         total = np.mean((errors * self._slopes) ** 2, axis=0) + between
-        self._centres, self._errors = self._scaled.mean(axis=0), np.sqrt(total)
+        self._centres = self._scaled.mean(axis=0)
+        self._errors = np.sqrt(total)
         self._missing = between / (total + 1e-300)
         samples = [each.study.sample for fit in fits for each in fit._gradients]
         complete = min(min(sample.degrees_of_freedom, sample.count - 1) for sample in samples)
@@ -69,7 +72,8 @@ class Pooled:
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """Return the lower and upper limits, as `Estimate.interval` does."""
-        table, labelled = self.table(level), self.fits[0]._labelled
+        table = self.table(level)
+        labelled = self.fits[0]._labelled
         return labelled(table["ci_low"]), labelled(table["ci_high"])
 
     def table(
@@ -78,7 +82,9 @@ class Pooled:
         """Return the columns of `Estimate.table`, with Student's quantiles."""
         if not 0 < level < 1:
             raise ValueError(f"level={level} must lie between 0 and 1, such as 0.95.")
-        first, student, alpha = self.fits[0], stats.t(self._freedom), 1 - level
+        first = self.fits[0]
+        student = stats.t(self._freedom)
+        alpha = 1 - level
         with np.errstate(divide="ignore", invalid="ignore"):
             nulls = np.where(self._logged, np.log(first._nulls(null)), first._nulls(null))
             p_values = 2 * student.sf(np.abs(self._centres - nulls) / self._errors)
@@ -90,16 +96,17 @@ class Pooled:
         columns |= {"ci_low": low, "ci_high": high, "p_value": p_values}
         return pd.DataFrame(columns, first._index)
 
-    log, exp = _each(Estimate.log), _each(Estimate.exp)
-    __getitem__, __neg__, __pow__ = (
-        _each(operator.getitem),
-        _each(operator.neg),
-        _each(operator.pow),
-    )
+    log = _each(Estimate.log)
+    exp = _each(Estimate.exp)
+    __getitem__ = _each(operator.getitem)
+    __neg__ = _each(operator.neg)
+    __pow__ = _each(operator.pow)
     __add__ = __radd__ = _each(operator.add)
     __mul__ = __rmul__ = _each(operator.mul)
-    __sub__, __rsub__ = _each(operator.sub), _each(lambda right, left: left - right)
-    __truediv__, __rtruediv__ = _each(operator.truediv), _each(lambda right, left: left / right)
+    __sub__ = _each(operator.sub)
+    __rsub__ = _each(lambda right, left: left - right)
+    __truediv__ = _each(operator.truediv)
+    __rtruediv__ = _each(lambda right, left: left / right)
 
     def __iter__(self) -> Iterator[Hashable]:
         return iter(self.fits[0])

@@ -4,19 +4,14 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from scipy import stats
 
-from tmle._calibration.calibration import Calibration
-from tmle._calibration.test import SaddlepointTest
-from tmle._inference import few_events
-from tmle._inference.quantity import Quantity, leaves
-from tmle._targeting.solution import Solution
+from tmle._inference.corrections import few_events
+from tmle._inference.quantity import Inference, Quantity, leaves
 from tmle._types import Floats
-
-Inference = Literal["calibrated", "effective_size", "wald"] | None
 
 
 class Intervals:
@@ -35,7 +30,9 @@ class Intervals:
         student: Any,
         inference: Inference,
     ) -> None:
-        self.student, self.draws, self.inference = student, draws, inference
+        self.student = student
+        self.draws = draws
+        self.inference = inference
         self.logged = np.array([each.logged for each in quantities]) & (values > 0)
         self.quantities = quantities = [
             Quantity() if inference == "wald" else q for q in quantities
@@ -59,7 +56,8 @@ class Intervals:
             limits = np.where(self.logged, np.exp(limits), limits)
         for row, draws in self.draws.items():
             limits[:, row] = few_events.simulated_limits(draws, alpha)
-        rows, widening = self.exact, (quantile / stats.norm.isf(alpha / 2)) ** 2
+        rows = self.exact
+        widening = (quantile / stats.norm.isf(alpha / 2)) ** 2
         exact = few_events.exact_limits(self.risks[rows], self.sizes[rows] / widening, alpha)
         limits[:, rows] = self.tops[rows] * np.array(exact)
         for source, here, there in self.sources():
@@ -87,7 +85,8 @@ class Intervals:
 
     def sources(self) -> Iterator[tuple[Any, list[int], list[int]]]:
         """Yield each source that applies, with its rows here and there, none of them twice."""
-        pairs, seen = defaultdict(list), Counter[Any]()
+        pairs = defaultdict(list)
+        seen = Counter[Any]()
         for row, each in enumerate(self.quantities):
             if each.source and each.source[0].applies(self.inference):
                 seen[each.source] += 1
@@ -99,35 +98,6 @@ class Intervals:
                 )
         for (source, _), rows in pairs.items():
             yield source, [here for here, _ in rows], [there for _, there in rows]
-
-
-@dataclass(eq=False)
-class Calibrated:
-    """The source of the intervals of an estimand that has a `residual_sum`."""
-
-    solution: Solution
-    values: Floats
-    is_default: bool
-
-    def __len__(self) -> int:
-        return len(self.values)
-
-    def applies(self, inference: Inference) -> bool:
-        return inference == "calibrated" or (inference is None and self.is_default)
-
-    def limits(self, alpha: float, inference: Inference) -> Floats:
-        return np.array(self._test.limits(1 - alpha))
-
-    def p_values(self, nulls: Floats, inference: Inference) -> Floats:
-        """A null at the end of the range has no tilt, and gets NaN."""
-        low, high = self._test.possible
-        inside = (low < nulls) & (nulls < high)
-        test = self._test.against(np.where(inside, nulls, self.values))
-        return np.where(inside, test.p_values, np.nan)
-
-    @cached_property
-    def _test(self) -> SaddlepointTest:
-        return Calibration(self.solution, self.values).parameters
 
 
 @dataclass(eq=False)
@@ -162,7 +132,8 @@ class Transformed:
 
     def p_values(self, nulls: Floats, inference: Inference) -> Floats:
         """Test what the null corresponds to or, if that is nothing, what the estimate tested."""
-        c, values = self.constant, self.estimate._values
+        c = self.constant
+        values = self.estimate._values
         inverses: dict[np.ufunc, Callable[[Floats], Floats]] = {
             np.add: lambda y: y - c,
             np.subtract: lambda y: c - y if self.is_reflected else y + c,
@@ -197,17 +168,21 @@ class Quotient:
 
     def limits(self, alpha: float, inference: Inference) -> Floats:
         """Solve a θ² − 2 b θ + c = 0."""
-        n, d = self.numerator._values, self.denominator._values
+        n = self.numerator._values
+        d = self.denominator._values
         var_n, cov, var_d = self._moments(inference)
         k2 = self.numerator._student.isf(alpha / 2) ** 2
-        a, b, c = d**2 - k2 * var_d, n * d - k2 * cov, n**2 - k2 * var_n
+        a = d**2 - k2 * var_d
+        b = n * d - k2 * cov
+        c = n**2 - k2 * var_n
         sides = np.array([[-1], [1]])
         with np.errstate(divide="ignore", invalid="ignore"):
             roots = (b + sides * np.sqrt(np.maximum(b**2 - a * c, 0))) / a
         return np.asarray(np.where(a <= 0, sides * np.inf, roots))
 
     def p_values(self, nulls: Floats, inference: Inference) -> Floats:
-        n, d = self.numerator._values, self.denominator._values
+        n = self.numerator._values
+        d = self.denominator._values
         var_n, cov, var_d = self._moments(inference)
         with np.errstate(divide="ignore", invalid="ignore"):
             z = (n - nulls * d) / np.sqrt(var_n - 2 * nulls * cov + nulls**2 * var_d)

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from tmle._corrections.unseen import unseen_errors
 from tmle._data.blocks import Rule
 from tmle._data.sample import Sample
 from tmle._data.study import KEPT_CELLS
+from tmle._inference.corrections import unseen_errors
 from tmle._targeting.solution import Solution
 from tmle._types import Floats, Integers
 
@@ -29,7 +29,9 @@ class Linearization:
     """
 
     def __init__(self, values: Floats, labels: Sequence[Hashable], gradients: Gradients) -> None:
-        self._values, self._labels, self._gradients = values, list(labels), gradients
+        self._values = values
+        self._labels = list(labels)
+        self._gradients = gradients
         self._solution: Solution = next(iter(gradients))
         samples = [solution.study.sample for solution in gradients]
         # Estimates from different subgroups meet on the rows of the whole.
@@ -67,7 +69,8 @@ class Linearization:
         return self._draws(count, random_state, is_wald=False)
 
     def _draws(self, count: int | None, random_state: int, is_wald: bool) -> Floats:
-        width, generator = len(self._values), np.random.default_rng(random_state)
+        width = len(self._values)
+        generator = np.random.default_rng(random_state)
         count = count or int(np.clip(2_000_000 // width, 1_000, 50_000))
         if width <= 1_000:
             variances, axes = np.linalg.eigh(self._covariance(is_wald))
@@ -152,7 +155,8 @@ class Linearization:
         return np.asarray(found["D"])
 
     def _combined(self, errors: Errors, rows: Integers) -> Floats:
-        parts, is_whole = [], self._sample.whole is self._sample
+        parts = []
+        is_whole = self._sample.whole is self._sample
         for solution, own in errors.items():
             terms = solution.study.sample.in_whole(own, rows) if is_whole else own(rows)
             parts.append(terms @ self._gradients[solution].T)

@@ -35,8 +35,11 @@ class Moments:
     """σ² (one, or one for each parameter) and each ν², with their influence functions."""
 
     def __init__(self, solution: Solution) -> None:
-        self.solution, self.study, self.blocks = solution, solution.study, solution.blocks
-        self.has_interval, study = solution.has_interval, solution.study
+        self.solution = solution
+        self.study = solution.study
+        self.blocks = solution.blocks
+        self.has_interval = solution.has_interval
+        study = solution.study
         sums = solution.gather(self._sums, {"overlap": "max"})
         variance, functional, squares = (sums[key] / study.sample.size for key in ("σ²", "M", "α²"))
         self.overlapping = bool(sums["overlap"] > 1)
@@ -73,7 +76,8 @@ class Moments:
             )
         if len(self._sigma2) == 1:
             used = sparse.csr_array(np.ones((slopes.shape[0], 1)))
-        sigma2, nu2 = used @ self._sigma2, slopes.power(2) @ self._nu2
+        sigma2 = used @ self._sigma2
+        nu2 = slopes.power(2) @ self._nu2
         scale = np.sqrt(sigma2 * nu2)
         half = 0.5 / np.where(scale > 0, scale, np.inf)
         sides = (

@@ -43,8 +43,10 @@ def plot_overlap(solution: Solution, name: str | None, ax: "Axes | None") -> "Ax
 
 def _draw_two_levels(ax: "Axes", model: Positivity, arms: Sequence[Arm]) -> None:
     """Each arm is on its own scale, so that a small one shows. Outlines are after weighting."""
-    propensity, edges = model.of_second_level(), np.linspace(0, 1, _BINS + 1)
-    survey, codes = model.study.sample.weights * model.used, model.treatment.codes
+    propensity = model.of_second_level()
+    edges = np.linspace(0, 1, _BINS + 1)
+    survey = model.study.sample.weights * model.used
+    codes = model.treatment.codes
     for code, level in enumerate(model.index):
         shares = _shares(propensity, survey * (codes == code), edges)
         label = f"{level} ({np.count_nonzero(survey * (codes == code)):,} rows)"
@@ -62,7 +64,8 @@ def _draw_two_levels(ax: "Axes", model: Positivity, arms: Sequence[Arm]) -> None
 
 
 def _draw_ranges(ax: "Axes", model: Positivity) -> None:
-    table, levels = model.table(), model.treatment.levels
+    table = model.table()
+    levels = model.treatment.levels
     places = np.arange(len(table))
     low = table["propensity_min"].clip(lower=1e-9)
     ax.vlines(places, low, table["propensity_max"], color="#0072B2", label="range")

@@ -18,7 +18,8 @@ class Positivity:
     """The propensity `name`, among the rows that it learned from."""
 
     def __init__(self, solution: Solution, name: str | None) -> None:
-        self.solution, self.study = solution, solution.study
+        self.solution = solution
+        self.study = solution.study
         names = list(self.study.propensities)
         if not names or name not in (None, *names):
             raise ValueError(
@@ -50,14 +51,16 @@ class Positivity:
 
     def balance(self, population: Hashable | None) -> pd.DataFrame:
         """Weight each level towards everyone, or towards the level `population`."""
-        levels, survey = self.treatment.levels, self.study.sample.weights
+        levels = self.treatment.levels
+        survey = self.study.sample.weights
         if population is not None and population not in levels:
             raise ValueError(f"population={population!r}: use one of {levels[:10]}.")
         place = None if population is None else levels.index(population)
         ratios = self.solution.gather(partial(self._ratios, place), {"ratio": "rows"})["ratio"]
         used = np.flatnonzero(self.used)
         wanted = used if place is None else used[self.codes == place]
-        goal, by_level = Weighted(wanted, survey[wanted]), {}
+        goal = Weighted(wanted, survey[wanted])
+        by_level = {}
         for code in range(len(levels)):
             rows = used[self.codes == code]
             after = Weighted(rows, survey[rows] * ratios[rows])
@@ -73,7 +76,8 @@ class Positivity:
     def _extremes(self, block: Block) -> dict[str, Any]:
         used = self.used[block.rows]
         inside = slice(None) if used.all() else used
-        raw, bounded = block.raw(self.name)[inside], block.initial(self.name)[inside]
+        raw = block.raw(self.name)[inside]
+        bounded = block.initial(self.name)[inside]
         return {
             "low": raw.min(axis=0, initial=1),
             "high": raw.max(axis=0, initial=0),

@@ -23,7 +23,9 @@ def as_printed(table: pd.DataFrame, quantities: Sequence[Quantity]) -> pd.DataFr
 
 
 def heading(solution: Solution, repeats: int) -> list[str]:
-    study, sample, folds = solution.study, solution.study.sample, solution.split.folds.max() + 1
+    study = solution.study
+    sample = solution.study.sample
+    folds = solution.split.folds.max() + 1
     facts = [
         f"{sample.size:,} rows" + " (weighted)" * bool(np.ptp(sample.weights) > 0),
         *([] if sample.clusters is None else [f"{sample.count:,} clusters"]),

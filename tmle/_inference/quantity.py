@@ -6,6 +6,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+Inference = Literal["calibrated", "effective_size", "wald"] | None
+
 
 @dataclass(frozen=True, eq=False)
 class Expression:

@@ -92,7 +92,9 @@ class Sensitivity:
             they.
         """
         needed = self._to_null(self.limit)
-        c, outcome, treatment = _strength(needed, needed), outcome_share, treatment_share
+        c = _strength(needed, needed)
+        outcome = outcome_share
+        treatment = treatment_share
         # k² outcome × treatment / (1 − k treatment) = c², and r² / (1 − r) = the covariate's c²
         root = np.sqrt((c * treatment) ** 2 + 4 * outcome * treatment)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -103,7 +105,8 @@ class Sensitivity:
     def _to_null(self, moved: Callable[[Any, Any], Floats]) -> Floats:
         """Return the equal shares at which something reaches the null, by bisection."""
         nulls = self.nulls.to_numpy(float)
-        side, shares = np.where(self.estimate(0.0) > nulls, -1, 1), np.zeros(len(nulls))
+        side = np.where(self.estimate(0.0) > nulls, -1, 1)
+        shares = np.zeros(len(nulls))
         for step in 0.5 ** np.arange(1, 46):
             c = _strength(shares + step, shares + step)
             shares += step * (side * (moved(side * c, side) - nulls) < 0)
@@ -116,21 +119,24 @@ def _strength(outcome_share: Any, treatment_share: Any) -> Any:
 
 def sensitivity_of(estimate: Any, joint: Any, level: float, nulls: Floats) -> Sensitivity:
     """A limit's margin is that of θ + c S, whose variance allows for the error in S."""
-    values, scale = estimate._values, estimate.bias_scale()
+    values = estimate._values
+    scale = estimate.bias_scale()
     warn_of_huge_weights(estimate._bias)
     curved = {
         row: _extreme(q.expression) for row, q in enumerate(estimate._quantities) if not q.linear
     }
     variances = joint({"θ": estimate, "S": scale, "sum": estimate + scale})._std_errors ** 2
     of_value, of_scale, of_sum = variances.reshape(3, -1)
-    covariance, quantile = (of_sum - of_value - of_scale) / 2, estimate._student.ppf(level)
+    covariance = (of_sum - of_value - of_scale) / 2
+    quantile = estimate._student.ppf(level)
     if rows := list(estimate._simulated):  # an arm with no events shows no variance of its own
         reach = np.abs(estimate._intervals("effective_size").limits(2 - 2 * level) - values)
         of_value[rows] = np.maximum(of_value, (reach.max(axis=0) / quantile) ** 2)[rows]
     logged = np.array([each.logged for each in estimate._quantities])
 
     def bound(c: Any) -> Floats:
-        found, c = values + c * scale._values, np.broadcast_to(c, values.shape)
+        found = values + c * scale._values
+        c = np.broadcast_to(c, values.shape)
         found[list(curved)] = [extreme(c[row]) for row, extreme in curved.items()]
         return np.asarray(found)
 

@@ -22,17 +22,19 @@ class Subgroups(Fit):
     """
 
     def __init__(self, fits: Mapping[Hashable, Fit], by: Any) -> None:
-        together, first = joint(fits), next(iter(fits.values()))
+        together = joint(fits)
+        first = next(iter(fits.values()))
         Estimate.__init__(
             self, together._values, together._labels, together._gradients, together._quantities
         )
-        self._fits, self._by = dict(fits), by
-        self.estimand, self.outcome, self.estimator = first.estimand, first.outcome, first.estimator
+        self._fits = dict(fits)
+        self._by = by
+        self.estimand = first.estimand
+        self.outcome = first.outcome
+        self.estimator = first.estimator
         self.population = first.population
-        self.weights, self.folds = (
-            first._sample.whole.weights,
-            np.zeros(first._sample.whole.size, int),
-        )
+        self.weights = first._sample.whole.weights
+        self.folds = np.zeros(first._sample.whole.size, int)
         for fit in fits.values():
             self.folds[fit._sample.members] = fit.folds
         self.scores = pd.DataFrame([fit.scores for fit in fits.values()]).max()
@@ -104,7 +106,8 @@ def fit_subgroups(
     labels = make_folds(sample.size, folds) if np.ndim(folds) else None
     fits = {}
     for label, members in sample.subgroups(by).items():
-        own, where = folds if labels is None else labels[members], f"Where {by} is {label!r}"
+        own = folds if labels is None else labels[members]
+        where = f"Where {by} is {label!r}"
         try:
             with collect_warnings() as caught:
                 part = sample.part(members)

@@ -222,7 +222,8 @@ class Block(ABC):
         ndarray
             A sum for each column.
         """
-        weights, wide = self.weights, [factor for factor in factors if factor.shape[1] > 1]
+        weights = self.weights
+        wide = [factor for factor in factors if factor.shape[1] > 1]
         for factor in factors:
             if factor.shape[1] == 1:  # folded into the weights, which saves a matrix
                 weights = weights * factor[:, 0]

@@ -17,8 +17,10 @@ class OnePerRow(NDArrayOperatorsMixin):
     ndim = 2
 
     def __init__(self, entries: Floats, codes: Integers, width: int) -> None:
-        self.entries, self.codes = entries, codes
-        self.shape, self.dtype = (len(codes), width), entries.dtype
+        self.entries = entries
+        self.codes = codes
+        self.shape = (len(codes), width)
+        self.dtype = entries.dtype
         self._overwritten: Floats | None = None
 
     def pick(self, other: Any) -> Any:

@@ -18,7 +18,6 @@ from tmle._learning.targets import TargetScale
 from tmle._types import Floats, Integers
 
 PERIODS = 5  # of about equal events: an effect may change over time in this many steps
-_MOST_JUDGED = 200_000  # rows, on which one slope is precise enough
 _PERIOD = "period of follow-up"
 _NEARLY_ONE = 1 - 1e-12
 
@@ -37,7 +36,8 @@ class Periods:
     """
 
     def __init__(self, study: Study, hazard: Hazard) -> None:
-        self.study, self.hazard = study, hazard
+        self.study = study
+        self.hazard = hazard
         self._start, self._reach = study.at_risk(hazard)
         self._ended = study.column(hazard.target, hazard.where)
         events, self.pooled = self.among(slice(None))
@@ -47,7 +47,8 @@ class Periods:
             middles = (np.cumsum(events) - events / 2)[events > 0] / events.sum()
             groups = np.unique(np.floor(PERIODS * middles), return_inverse=True)[1]
             place = 1 + groups[np.maximum(place - 1, 0)]
-        self.period, self.count = np.maximum(place - 1, 0), max(int(place[-1]), 1)
+        self.period = np.maximum(place - 1, 0)
+        self.count = max(int(place[-1]), 1)
         mass = -np.log1p(-self.pooled)
         totals = np.bincount(self.period, mass)
         self.share = mass / np.maximum(totals, 1e-300)[self.period]
@@ -56,7 +57,8 @@ class Periods:
     def among(self, rows: Any) -> tuple[Floats, Floats]:
         """Return the events among these rows at each time, and their share of those at risk."""
         size = len(self.study.treatment(self.hazard.time).levels) + 1
-        reach, weights = self._reach[rows], self.study.sample.weights[rows]
+        reach = self._reach[rows]
+        weights = self.study.sample.weights[rows]
         events = np.bincount(reach, weights * self._ended[rows, 0], size)[1:].astype(float)
         leaving = np.bincount(reach, weights, size) - np.bincount(self._start[rows], weights, size)
         at_risk = np.cumsum(leaving[::-1])[::-1][1:]
@@ -74,25 +76,13 @@ class Periods:
 
         One who enters in mid-period, or leaves for another reason, counts for the share at risk.
         """
-        reach, members = self._reach[order], self.period == np.arange(self.count)[:, None]
+        reach = self._reach[order]
+        members = self.period == np.arange(self.count)[:, None]
         so_far = np.cumsum(np.pad(members * self.share, [(0, 0), (1, 0)]), axis=1)
         exposed = so_far[:, reach] - so_far[:, self._start[order]]
         ended = members[:, np.maximum(reach - 1, 0)] * self._ended[order, 0]
         weights = np.where(ended > 0, 1, exposed) * self.study.sample.weights[order]
         return ended.ravel(), weights.ravel()
-
-    def shrinkage(self, model: CrossFit, target: Floats, weights: Floats) -> float:
-        """Return the b in [0, 1] for which p + b (prediction − p) predicts best out of fold.
-
-        p is the period's pooled hazard. Few censorings over many levels can be fitted so closely
-        that a held-out row cannot have been followed, and 1 / G then swamps the estimate.
-        """
-        rows = np.flatnonzero(weights)
-        rows = rows[:: len(rows) // _MOST_JUDGED + 1]
-        pooled = self.of_period[rows // self.study.sample.size]
-        claimed = model.predict(rows=rows)[:, 0] - pooled
-        slope = weights[rows] * claimed @ (target[rows] - pooled)
-        return float(np.clip(slope / (weights[rows] @ claimed**2 + 1e-300), 0, 1))
 
 
 class Hazards(Predictions):
@@ -107,13 +97,15 @@ class Hazards(Predictions):
         shrinkage: float,
         bound: float,
     ) -> None:
-        self.periods, self.shrinkage = periods, shrinkage
+        self.periods = periods
+        self.shrinkage = shrinkage
         super().__init__(periods.study, split, name, model, TargetScale(), bound)
         if periods.hazard.bounded:
             self.floor = max(bound, 1e-12) * np.cumprod(1 - periods.pooled)
 
     def raw(self, rows: Integers, view: str | None) -> Floats:
-        values, periods = super().raw(rows, view), self.periods
+        values = super().raw(rows, view)
+        periods = self.periods
         if isinstance(self.model, CrossFit):
             values = self.shrinkage * values + (1 - self.shrinkage) * periods.of_period
             logs = np.log1p(-np.minimum(values, _NEARLY_ONE))

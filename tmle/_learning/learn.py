@@ -1,7 +1,6 @@
 """Learning one nuisance: each kind becomes a question for the Super Learner."""
 
 import logging
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,15 +11,11 @@ from tmle._interface.nuisances import DensityRatio, Hazard, Probability, Propens
 from tmle._learning.hazards import Hazards, Periods
 from tmle._learning.known import Known, known_matrix
 from tmle._learning.predictions import Predictions
-from tmle._learning.split import Split, is_built_in
+from tmle._learning.split import Split
 from tmle._learning.targets import TargetScale
 from tmle._types import Floats
 
-# With fewer cases than this, a model can separate them from the rest and give a like row that is
-# held out almost no probability, which then becomes its weight.
-_FEWEST_CASES = 10
-_CASES_PER_PREDICTOR = 5  # at 2, idle predictors leave 50 rows of an arm worth about 10
-_SHRINKAGE_WORTH_NOTING = 0.8
+_SHRINKAGE_WORTH_NOTING = 0.8  # a good model's slope is seldom lower by chance
 _log = logging.getLogger("tmle")
 
 
@@ -46,30 +41,37 @@ def regress(
     study: Study, split: Split, name: str, target: Floats, scale: TargetScale, bound: float
 ) -> Predictions:
     """Cross-fit `target`, which has a value for each row, on a nuisance's predictors."""
-    nuisance, learners = study.nuisances[name], split.learners[name]
+    nuisance = study.nuisances[name]
+    learners = split.learners[name]
     if isinstance(learners, Known):
         return Predictions(
             study, split, name, _supplied(study, name, learners, scale), scale, bound
         )
     _log.info("Learning %r", name)
-    table, target = split.table(study, name, {}), scale.keep_inside(target)[split.order]
+    table = split.table(study, name, {})
+    target = scale.keep_inside(target)[split.order]
     weights = (study.sample.weights * study.rows(nuisance.where))[split.order]
     if isinstance(nuisance, DensityRatio):
         table = pd.concat([table, split.table(study, name, nuisance.change)], ignore_index=True)
-        target, weights = np.repeat([0.0, 1.0], len(target)), np.tile(weights, 2)
+        target = np.repeat([0.0, 1.0], len(target))
+        weights = np.tile(weights, 2)
+    safeguards = split.safeguards
+    used = target[weights > 0]
+    is_inverted = isinstance(nuisance, Probability | Propensity) and scale.type == "binary"
     if not nuisance.on or (
         isinstance(nuisance, Probability)
-        and _too_few(study, name, learners, target[weights > 0] < 1)
+        and safeguards.is_too_rare(study, name, learners, used < 1)
     ):
         learners = "mean"
-    elif isinstance(nuisance, Probability | Propensity) and scale.type == "binary":
-        learners = _with_mean(study, split, name, target[weights > 0] > 0)
+    elif is_inverted and split.folds.any():
+        learners = safeguards.learners_for(study, name, learners, used > 0)
     model = split.cross_fit(study, name, table, target, weights, scale.type, learners)
     return Predictions(study, split, name, model, scale, bound)
 
 
 def _learn_hazard(study: Study, split: Split, name: str, hazard: Hazard, bound: float) -> Hazards:
-    periods, learners = Periods(study, hazard), split.learners[name]
+    periods = Periods(study, hazard)
+    learners = split.learners[name]
     ended = study.column(hazard.target, hazard.where)[study.sample.weights > 0]
     model: CrossFit | Floats
     shrinkage = 1.0
@@ -80,43 +82,19 @@ def _learn_hazard(study: Study, split: Split, name: str, hazard: Hazard, bound: 
         rates = np.array([periods.among(arms.codes == a)[1] for a in range(len(arms.levels))])
         everyone = np.broadcast_to(rates, (study.sample.size, *rates.shape))
         model = everyone if hazard.varying else rates[arms.codes, None]
-    elif not (hazard.on and ended.any()) or _too_few(study, name, learners, ended > 0):
+    elif not (hazard.on and ended.any()) or split.safeguards.is_too_rare(
+        study, name, learners, ended > 0
+    ):
         model = np.broadcast_to(periods.pooled, (study.sample.size, 1, len(periods.pooled)))
     else:
         _log.info("Learning %r", name)
         table = periods.stacked(split.table(study, name, {}))
         target, weights = periods.outcomes(split.order)
         model = split.cross_fit(study, name, table, target, weights, "binary", learners)
-        shrinkage = periods.shrinkage(model, target, weights)
+        shrinkage = split.safeguards.shrinkage(model, periods.of_period, target, weights)
         if shrinkage < _SHRINKAGE_WORTH_NOTING:
             study.note(f"{name!r} predicted poorly, and was drawn toward the pooled hazard.")
     return Hazards(periods, split, name, model, shrinkage, bound)
-
-
-def _with_mean(study: Study, split: Split, name: str, cases: Any) -> Any:
-    """Let the ensemble shrink a model that has more predictors than its cases allow.
-
-    Its held-out probabilities would otherwise be extreme, and their inverses are the weights.
-    """
-    learners, predictors = split.learners[name], len(study.nuisances[name].on)
-    listed = learners if isinstance(learners, list) else [learners]
-    is_rich = min(cases.sum(), (~cases).sum()) < _CASES_PER_PREDICTOR * predictors
-    has_mean = not is_built_in(learners) or {"mean", "fast", "default"} & set(listed)
-    if has_mean or not (is_rich and split.folds.any()):
-        return learners
-    study.note(
-        f"{name!r} has few cases for its {predictors} predictors, so the mean joined its learners."
-    )
-    return [*listed, "mean"]
-
-
-def _too_few(study: Study, name: str, learners: Any, cases: Any) -> bool:
-    is_scarce = is_built_in(learners) and 0 < int(np.count_nonzero(cases)) < _FEWEST_CASES
-    if is_scarce:
-        study.note(
-            f"{name!r} has under {_FEWEST_CASES} cases, so it was learned with no predictors.",
-        )
-    return is_scarce
 
 
 def _supplied(study: Study, name: str, known: Known, scale: TargetScale) -> Floats:

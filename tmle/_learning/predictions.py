@@ -40,9 +40,14 @@ class Predictions:
         scale: TargetScale,
         bound: float,
     ) -> None:
-        self.study, self.split, self.name, self.model = study, split, name, model
-        self.nuisance, self.scale = study.nuisances[name], scale
-        nuisance, bound = self.nuisance, max(bound, 1e-12)
+        self.study = study
+        self.split = split
+        self.name = name
+        self.model = model
+        self.nuisance = study.nuisances[name]
+        self.scale = scale
+        nuisance = self.nuisance
+        bound = max(bound, 1e-12)
         by = nuisance.target if isinstance(nuisance, Propensity) else nuisance.varying
         self.width = 1 if by is None else len(study.treatment(by).levels)
         # A fixed bound such as 0.01 would exceed the average propensity among a hundred levels.

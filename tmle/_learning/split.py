@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -13,10 +13,10 @@ from superlearn import CrossFit, cross_fit, make_folds, read_column
 from tmle._data.study import Study
 from tmle._interface.nuisances import AnyNuisance, Derived, Probability, Propensity
 from tmle._learning.known import Known
+from tmle._learning.safeguards import Safeguards
 from tmle._types import Floats, Integers
 
 _FIXED_SEED = 1  # not that of the canonical shuffle, which it would undo
-_MASS = 0.05  # of the rows
 
 
 def choose_learners(
@@ -53,7 +53,8 @@ def draw_folds(study: Study, order: Integers, folds: Any, seed: int, is_first: b
     Nobody should be able to choose that by the seed, so the first split follows from the data's
     content alone, through the canonical order.
     """
-    size, clusters = study.sample.size, study.sample.clusters
+    size = study.sample.size
+    clusters = study.sample.clusters
     if np.ndim(folds):
         return make_folds(size, folds, groups=clusters)
     strata = study.treatment(study.treatments[0]).codes[order] if study.treatments else None
@@ -92,6 +93,7 @@ class Split:
     seed: int
     n_jobs: int | None
     short_stacking: bool
+    safeguards: Safeguards
     fitted: dict[str, tuple[Any, CrossFit]] = field(default_factory=dict)
     _columns: dict[tuple[str, str, bool], Any] = field(default_factory=dict, init=False)
 
@@ -105,8 +107,12 @@ class Split:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_columns": {}}  # a copy of the data, which few workers would read
 
-    def again(self, learners: dict[str, Any], n_jobs: int | None) -> "Split":
-        return replace(self, learners=learners, n_jobs=n_jobs, fitted=dict(self.fitted))
+    def again(
+        self, learners: dict[str, Any], n_jobs: int | None, safeguards: Safeguards
+    ) -> "Split":
+        """Return a split with these folds, which starts with all that this one has fitted."""
+        settings = self.seed, n_jobs, self.short_stacking, safeguards
+        return Split(learners, self.order, self.folds, *settings, fitted=dict(self.fitted))
 
     def visiting_order(self, study: Study) -> Integers:
         """Return the rows fold by fold and cluster by cluster, and otherwise in canonical order."""
@@ -120,18 +126,16 @@ class Split:
 
         A user's estimator may pick columns by position or type, so it gets them as they were given.
         """
-        nuisance, is_tidied = study.nuisances[name], is_built_in(self.learners[name])
+        nuisance = study.nuisances[name]
+        is_tidied = is_built_in(self.learners[name])
         columns = {}
         for column in sorted(nuisance.on, key=str) if is_tidied else nuisance.on:
             key = column, substitutes.get(column, column), is_tidied
             if key not in self._columns:
                 self._columns[key] = _predictor(study, *key).array.take(self.order)
             columns[column] = self._columns[key]
-        for dose in getattr(nuisance, "change", ()) if is_tidied else ():
-            # Many rows at one dose, such as none, are a mass that no smooth curve can stand for.
-            shares = study.data[dose].value_counts(normalize=True)
-            for value in shares.index[shares > _MASS] if len(shares) > 1 / _MASS else ():
-                columns[f"{dose} is {value}"] = pd.array(columns[dose] == value, dtype=float)
+        if is_tidied:
+            columns = self.safeguards.predictors_for(study, name, columns)
         if (varying := nuisance.varying) is not None and pd.isna(columns[varying]).any():
             # It is blank only outside `where`, and there it is set to each level anyway.
             columns[varying] = pd.Series(columns[varying]).ffill().bfill().array
@@ -148,11 +152,9 @@ class Split:
         learners: Any,
     ) -> CrossFit:
         """Fit, unless the same was fitted before. `table` may stack several copies of the rows."""
-        nuisance, sample, copies = (
-            study.nuisances[name],
-            study.sample,
-            len(table) // len(self.order),
-        )
+        nuisance = study.nuisances[name]
+        sample = study.sample
+        copies = len(table) // len(self.order)
         digests = [_digest(column) for _, column in table.items()]
         digests += [_digest(pd.Series(vector)) for vector in (target, weights)]
         key = str((digests, list(table), type(nuisance), target_type, nuisance.varying))

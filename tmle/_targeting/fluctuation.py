@@ -19,7 +19,8 @@ def fluctuate(score: Score, tolerance: float) -> tuple[Update, Floats]:
 
     Return the step, and what it leaves of each score, as a share of Σ |H|.
     """
-    update, mass = score.update, np.where(score.mass > 0, score.mass, np.inf)
+    update = score.update
+    mass = np.where(score.mass > 0, score.mass, np.inf)
     # Where H is negative, 1 − Y plays the part of Y.
     observed = score.observed / mass
     goal = observed

@@ -63,8 +63,11 @@ class Replay(Block):
         before: "Replay | None" = None,
         update: Update | None = None,
     ) -> None:
-        self.rows, self._before, self._update = rows, before, update
-        self._nuisances, self._study = nuisances, nuisances.study
+        self.rows = rows
+        self._before = before
+        self._update = update
+        self._nuisances = nuisances
+        self._study = nuisances.study
         self.weights = self._study.sample.weights[rows] if before is None else before.weights
         self.read: set[str] = set()
         self._current: dict[Key, Floats] = {}
@@ -101,13 +104,15 @@ class Replay(Block):
 
     def initial(self, name: str, view: str | None = None) -> Floats:
         if (name, view) not in self._initial:
-            raw, predictions = self.raw(name, view), self._nuisances.predictions.get(name)
+            raw = self.raw(name, view)
+            predictions = self._nuisances.predictions.get(name)
             values = raw if predictions is None else predictions.initial(raw, self.rows)
             self._initial[name, view] = values
         return self._initial[name, view]
 
     def own(self, values: Floats | str, treatment: str) -> Floats:
-        update, before = self._update, self._before
+        update = self._update
+        before = self._before
         if not isinstance(values, str) or update is None or before is None:
             return super().own(values, treatment)
         self.read.add(values)
@@ -150,7 +155,8 @@ class Replay(Block):
         return [] if nuisance.where is None else [self.column(nuisance.where)]
 
     def residual(self, name: str) -> Floats:
-        values, varying = self[name], self._named(name).varying
+        values = self[name]
+        varying = self._named(name).varying
         if varying is not None and values.ndim > 2:
             values = self.own(values, varying)
         residual = self.target(name) - values
@@ -168,7 +174,8 @@ class Replay(Block):
         return self._study.treatment(treatment).codes[self.rows]
 
     def indicator(self, treatment: str) -> Floats:
-        codes, count = self.codes(treatment), len(self.levels(treatment))
+        codes = self.codes(treatment)
+        count = len(self.levels(treatment))
         indicator = OnePerRow((codes >= 0).astype(self._dtype), np.maximum(codes, 0), count)
         return cast(Floats, indicator) if self._study.is_wide else np.asarray(indicator)
 
@@ -189,8 +196,10 @@ class Replay(Block):
 
     def clever(self, name: str) -> Clever:
         """Return the estimand's clever covariate for `name`, checked against that nuisance."""
-        formula, nuisance = self._study.estimand.clever_covariate, self._named(name)
-        clever, label = self._call(formula, name), f"{self._label(formula)} for {name!r}"
+        formula = self._study.estimand.clever_covariate
+        nuisance = self._named(name)
+        clever = self._call(formula, name)
+        label = f"{self._label(formula)} for {name!r}"
         if not isinstance(clever, Clever):
             raise TypeError(f"{label} returned {type(clever).__name__}. Wrap it: Clever(values).")
 
@@ -226,7 +235,8 @@ class Replay(Block):
     def untargeted(self, name: str, values: Floats | None) -> "Replay":
         """Return the block as targeting found it, with any `values` in place of one nuisance."""
         block = Replay(Nuisances(self._study, self._nuisances.predictions), self.rows)
-        block._raw, block._initial = self._raw, self._initial
+        block._raw = self._raw
+        block._initial = self._initial
         block._current = {} if values is None else {(name, None): values}
         return block
 

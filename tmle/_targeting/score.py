@@ -43,14 +43,16 @@ class Score:
         mass, squares, events, total, self._targets, predictions = np.broadcast_arrays(
             *(self._pooled(sums[name]) for name in names)
         )
-        self.mass, self.left = mass, self._targets - predictions
+        self.mass = mass
+        self.left = self._targets - predictions
         self.observed = self._targets + (mass - total) / 2
         self.support = np.array([mass, squares, events])
         self.reach = 1 if update.is_weighted else np.maximum(squares, 1e-300) / (mass + 1e-300)
 
     def is_at_limit(self, tolerance: float) -> Booleans:
         """Mark the columns whose targets average beyond a limit that predictions have reached."""
-        predicted, near = self.observed - self.left, 10 * tolerance * self.mass
+        predicted = self.observed - self.left
+        near = 10 * tolerance * self.mass
         at_zero = (self.observed <= 0) & (predicted <= near)
         at_one = (self.observed >= self.mass) & (predicted >= self.mass - near)
         return np.asarray((at_zero | at_one) & (self.update.link == "logit"))
@@ -69,10 +71,13 @@ class Score:
 
 
 def _survey(update: Update, moves: bool, also: OfBlock, block: Replay) -> dict[str, Any]:
-    name, inside = update.name, block.counted(update.name)
-    clever, target = block.clever(name), update.scale(block.target(name))
+    name = update.name
+    inside = block.counted(update.name)
+    clever = block.clever(name)
+    target = update.scale(block.target(name))
     sums: dict[str, Any] = {f"read {other}": 1 for other in block.read}
-    direction, covariate = update.direction(clever), clever.observed
+    direction = update.direction(clever)
+    covariate = clever.observed
     is_uniform = update.is_weighted and direction.shape == (1, 1) and direction[0, 0] == 1
     is_positive = is_uniform and (clever.where is None or _least(clever.where) >= 0)
     size = covariate if is_positive else np.abs(covariate)
@@ -96,8 +101,10 @@ def _survey(update: Update, moves: bool, also: OfBlock, block: Replay) -> dict[s
 
 
 def _predictions(update: Update, block: Replay) -> dict[str, Floats]:
-    clever, inside = block.clever(update.name), block.counted(update.name)
-    covariate, direction = clever.observed, update.direction(clever)
+    clever = block.clever(update.name)
+    inside = block.counted(update.name)
+    covariate = clever.observed
+    direction = update.direction(clever)
     moved = update.move(update.scale(block[update.name]), direction)
     return {
         "predictions": block.total(*inside, covariate, moved),

@@ -48,7 +48,8 @@ class Shifted(Replay):
         return values
 
     def _standing(self, name: str, view: str | None) -> Floats:
-        values, key = self._unshifted[name, view], (name, view)
+        values = self._unshifted[name, view]
+        key = (name, view)
         return values + self._prediction_shifts[key] if key in self._prediction_shifts else values
 
 

@@ -39,7 +39,9 @@ class Solution(Nuisances):
 
     def __init__(self, study: Study, split: Split, estimator: Estimator, bound: float) -> None:
         super().__init__(study)
-        self.split, self.estimator, self.bound = split, estimator, bound
+        self.split = split
+        self.estimator = estimator
+        self.bound = bound
         times = [n.time for n in study.nuisances.values() if isinstance(n, Hazard)]
         width = study.width + max([0, *(4 * len(study.treatment(t).levels) for t in times)])
         width *= 1 if study.is_wide else 2  # a double takes the room of two cells
@@ -105,7 +107,8 @@ class Solution(Nuisances):
 
     def terms(self, block: Replay, formula: Callable[..., Floats], *arguments: Any) -> Floats:
         """Return a formula of the estimand's that must have a column for each parameter."""
-        terms, parameters = block.evaluate(formula, *arguments), self.study.parameters
+        terms = block.evaluate(formula, *arguments)
+        parameters = self.study.parameters
         if terms.shape[1] != len(parameters):
             raise ValueError(
                 f"{type(self.study.estimand).__name__}.{formula.__name__} returned shape "

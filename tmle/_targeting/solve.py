@@ -62,7 +62,9 @@ def solve(
 
 
 def _learn(solution: Solution, name: str, correct: Correct) -> None:
-    study, split, bound = solution.study, solution.split, solution.bound
+    study = solution.study
+    split = solution.split
+    bound = solution.bound
     nuisance = study.nuisances[name]
     if not isinstance(nuisance, Regression | Derived):
         solution.predictions[name] = learn(study, split, name, bound)
@@ -72,10 +74,8 @@ def _learn(solution: Solution, name: str, correct: Correct) -> None:
     if isinstance(nuisance, Regression):
         target, scale = regression_target(solution, name, nuisance)
     else:
-        target, scale = (
-            np.zeros(study.sample.size),
-            TargetScale("continuous", solution.limits(name)),
-        )
+        target = np.zeros(study.sample.size)
+        scale = TargetScale("continuous", solution.limits(name))
     if not solution.estimator.regresses:
         weights = study.sample.weights * study.rows(nuisance.where)
         mean = np.full((len(target), 1), np.average(target, weights=weights))
@@ -96,7 +96,8 @@ def regression_target(
     solution: Solution, name: str, regression: Regression
 ) -> tuple[Floats, TargetScale]:
     """Return what a regression is learned on, for every row."""
-    study, source = solution.study, regression.source
+    study = solution.study
+    source = regression.source
     if not regression.sequential:
         target = study.column(regression.target, regression.where)[:, 0]
         return target, scale_of(study, regression, target)
@@ -126,7 +127,8 @@ def regression_target(
 
 def _keep_formulas(solution: Solution, name: str) -> None:
     """Work out a nuisance's formulas once, if there is room and targeting cannot change them."""
-    study, trial = solution.study, solution.block(solution.blocks.order[:2])
+    study = solution.study
+    trial = solution.block(solution.blocks.order[:2])
     if not study.keeps(trial.target(name).shape[1]):
         return
     if not any(study.nuisances[read].targeted for read in trial.read):
@@ -151,7 +153,8 @@ def _target(
         )
     if is_regression:
         solution.support[name] = score.support
-    is_first, left = name not in solution.scores, score.left / (score.mass + 1e-300)
+    is_first = name not in solution.scores
+    left = score.left / (score.mass + 1e-300)
     solved[name] = score.read
     if solution.estimator.targeting and (is_regression or solution.estimator.regresses):
         left = np.where(score.is_at_limit(solution.tolerance), 0, left)
@@ -165,7 +168,8 @@ def _target(
 
 def _no_step(solution: Solution, name: str) -> Update:
     """Return the kind of fluctuation that suits a nuisance, with ε = 0."""
-    nuisance, method = solution.study.nuisances[name], solution.estimator.targeting or TMLE()
+    nuisance = solution.study.nuisances[name]
+    method = solution.estimator.targeting or TMLE()
     link: Link = method.link
     if not isinstance(nuisance, Regression | Derived):  # it must stay a probability
         link = "softmax" if isinstance(nuisance, Propensity) else "logit"
@@ -177,7 +181,8 @@ def _no_step(solution: Solution, name: str) -> Update:
 
 def _average(solution: Solution) -> Floats:
     """Return the plug-in values, to which the one-step estimator adds the mean influence."""
-    study, estimand = solution.study, solution.study.estimand
+    study = solution.study
+    estimand = solution.study.estimand
     uncounted = [name for name in study.nuisances if name not in solution.bounded]
 
     def plug_in(block: Replay) -> dict[str, Any]:
@@ -211,7 +216,8 @@ def _count_bounded(solution: Solution, names: list[str], block: Replay) -> dict[
     """Return, for each nuisance, how many predictions that it learned from were bounded, of all."""
     counts: dict[str, Any] = {}
     for name in names:
-        predictions, where = solution.predictions.get(name), solution.study.nuisances[name].where
+        predictions = solution.predictions.get(name)
+        where = solution.study.nuisances[name].where
         inside = slice(None) if where is None else block.column(where)[:, 0] > 0
         method = solution.estimator.targeting
         if predictions is not None and predictions.is_bounded:
@@ -221,7 +227,8 @@ def _count_bounded(solution: Solution, names: list[str], block: Replay) -> dict[
             and name in solution.study.regressions
             and _no_step(solution, name).link == "logit"
         ):
-            raw, (low, high) = block.raw(name)[inside], solution.limits(name)
+            raw = block.raw(name)[inside]
+            low, high = solution.limits(name)
             low, high = low + EDGE * (high - low), high - EDGE * (high - low)
             is_inside = raw.size == 0 or (low <= raw.min() and raw.max() <= high)  # a quick look
             counts[name] = (

@@ -62,7 +62,8 @@ def _nodes(update: Update) -> Floats:
 
 def _interpolation(update: Update, start: Floats) -> Floats:
     """Return nodes × rows of weights L, such that f(start) = Σ L f(node) for a smooth f."""
-    nodes, start = _nodes(update), start.astype(float)
+    nodes = _nodes(update)
+    start = start.astype(float)
     if update.link != "identity":
         start = np.clip(start, *((EDGE, 1 - EDGE) if update.link == "logit" else (EDGE**2, None)))
     gaps = start - nodes[:, None]

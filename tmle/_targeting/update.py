@@ -9,6 +9,7 @@ from tmle._interface.estimand import Clever
 from tmle._types import Floats
 
 EDGE = 1e-5  # the logit link keeps a scaled prediction this far inside (0, 1)
+_LONGEST_SHIFT = 60  # its exponential is finite in single precision
 Link = Literal["identity", "logit", "log", "softmax"]
 
 
@@ -51,19 +52,19 @@ class Update:
         return values if self.limits == (0, 1) else (values - low) / (high - low)
 
     def move(self, scaled: Floats, direction: Floats) -> Floats:
+        """Return Q* for a Q on [0, 1], with d the direction.
+
+        identity    Q + ε d
+        logit       expit(logit Q + ε d)
+        log         Q exp(ε d)
+        softmax     Q exp(ε d), divided by its sum over the levels
+        """
         shift = np.asarray(self.epsilon.astype(scaled.dtype) * direction, dtype=scaled.dtype)
         if self.link == "identity":
             return scaled + shift
-        # On the odds, the exponential is taken once for each level rather than for each cell.
-        factor = np.exp(np.clip(shift, -60, 60))
+        factor = np.exp(np.clip(shift, -_LONGEST_SHIFT, _LONGEST_SHIFT))
         if self.link == "logit":
-            against = np.clip(scaled, EDGE, 1 - EDGE)
-            np.reciprocal(against, out=against)
-            against -= 1
-            fits = np.broadcast_shapes(against.shape, factor.shape) == against.shape
-            against = np.multiply(against, 1 / factor, out=against if fits else None)
-            against += 1
-            return np.asarray(np.reciprocal(against, out=against))
+            return _with_odds_times(np.clip(scaled, EDGE, 1 - EDGE), factor)
         tilted = np.maximum(scaled, EDGE**2) * factor
         return np.asarray(tilted if self.link == "log" else tilted / tilted.sum(1, keepdims=True))
 
@@ -74,3 +75,16 @@ class Update:
         if self.link == "softmax":
             direction = direction - np.sum(moved * direction, axis=1, keepdims=True)
         return direction * (moved * (1 - moved) if self.link == "logit" else moved)
+
+
+def _with_odds_times(risks: Floats, factor: Floats) -> Floats:
+    """Return expit(logit Q + log factor), as 1 / (1 + (1/Q − 1) / factor). It overwrites Q.
+
+    This form takes one exponential for each level, where the plain one takes one for each cell.
+    """
+    odds_against = np.reciprocal(risks, out=risks)
+    odds_against -= 1
+    has_room = np.broadcast_shapes(odds_against.shape, factor.shape) == odds_against.shape
+    odds_against = np.multiply(odds_against, 1 / factor, out=odds_against if has_room else None)
+    odds_against += 1
+    return np.asarray(np.reciprocal(odds_against, out=odds_against))

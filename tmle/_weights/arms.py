@@ -33,7 +33,8 @@ class Arm:
 
         An event ends follow-up, so such a row keeps the weight of the visit at which it had it.
         """
-        rows, weights = [], []
+        rows = []
+        weights = []
         for last in self.terms:
             for term in last.chain[step:]:
                 is_final = np.full(len(term.seen.rows), term is last)
@@ -46,7 +47,8 @@ class Arm:
     @cached_property
     def summary(self) -> dict[str, float]:
         """A row of `Fit.overlap`."""
-        weights, stride = self.weights_from(0)[1], self.terms[0].seen.stride
+        weights = self.weights_from(0)[1]
+        stride = self.terms[0].seen.stride
         total = weights.sum()
         sizes = [term.chain[0].population.sum() for term in self.terms]
         shares = [term.share_unreached for term in self.terms]
@@ -87,7 +89,8 @@ def arms_of(solution: Solution) -> list[Arm]:
 
 def index_of(arms: Sequence[Arm]) -> pd.Index:
     """Levels take the name of the treatment, as do parameters that are its levels."""
-    study, labels = arms[0].study, [arm.label for arm in arms]
+    study = arms[0].study
+    labels = [arm.label for arm in arms]
     treatment = study.treatments[0] if study.treatments else None
     are_levels = any(arm.is_level for arm in arms) or (
         treatment is not None and labels == study.treatment(treatment).levels
@@ -96,10 +99,12 @@ def index_of(arms: Sequence[Arm]) -> pd.Index:
 
 
 def _find_arms(solution: Solution) -> list[Arm]:
-    study, terms = solution.study, terms_of(solution)
+    study = solution.study
+    terms = terms_of(solution)
     followed = {term.before for term in terms}
     finals = [term for term in terms if term not in followed]
-    signs, columns = defaultdict(set), defaultdict(list)
+    signs = defaultdict(set)
+    columns = defaultdict(list)
     for term in finals:
         signs[term.parameter].add(term.is_subtracted)
         columns[term.regression, term.column].append(term)

@@ -12,7 +12,8 @@ def overlap_of_ratios(solution: Solution) -> pd.DataFrame:
 
     `share_unsupported` is the share of the changed rows at which the ratio passes its bound.
     """
-    study, found = solution.study, {}
+    study = solution.study
+    found = {}
     for name, predictions in solution.predictions.items():
         if predictions.ceiling is not None and isinstance(predictions.model, CrossFit):
             weights = study.sample.weights * study.rows(predictions.nuisance.where)

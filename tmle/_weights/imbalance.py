@@ -15,7 +15,8 @@ def imbalance(solution: Solution, name: str, rows: Integers, arms: int) -> list[
     With one arm, the regression moves at every setting together. With more, each column in turn.
     """
     block = solution.block(rows)
-    step, before = step_for(block), solution.efficient_influence(_Supposed(block, name, 0))
+    step = step_for(block)
+    before = solution.efficient_influence(_Supposed(block, name, 0))
     shifts = step * np.eye(arms, dtype=block.raw(name).dtype)
     after = (solution.efficient_influence(_Supposed(block, name, shift)) for shift in shifts)
     return [np.asarray(each - before) / step for each in after]
@@ -29,7 +30,9 @@ class _Supposed(Replay):
 
     def __init__(self, block: Replay, name: str, shift: Floats | float) -> None:
         super().__init__(block._nuisances, block.rows, block)
-        self._unshifted, self._name, self._shift = block, name, shift
+        self._unshifted = block
+        self._name = name
+        self._shift = shift
 
     def raw(self, name: str, view: str | None = None) -> Floats:
         nuisance = self._named(name, view)

@@ -53,7 +53,8 @@ def has_inverse_weights(solution: Solution) -> bool:
 
 
 def _read(solution: Solution) -> list[Term]:
-    study, order = solution.study, solution.blocks.order
+    study = solution.study
+    order = solution.blocks.order
     stride = math.ceil(len(order) / max(_MOST_CELLS // study.width, _FEWEST_ROWS))
     block = solution.block(order[::stride])
     seen, seen_stride = _gather_seen(solution, block, stride)
@@ -67,7 +68,8 @@ def _read(solution: Solution) -> list[Term]:
         own = _columns(seen[name], len(link.factors))
         before = {(t.column, t.is_negative): t for t in terms if t.regression == earlier}
         for column, cells in enumerate(own):
-            factor, parameter = link.factors[column], int(link.parameters[column])
+            factor = link.factors[column]
+            parameter = int(link.parameters[column])
             for is_negative in (False, True):
                 half = {key: x[(cells["H"] < 0) == is_negative] for key, x in cells.items()}
                 weights = np.abs(factor * half["H"])
@@ -112,7 +114,8 @@ def _seen_cells(solution: Solution, places: Integers) -> dict[str, Any]:
         has_weight = block.weights > 0
         if is_sparse(covariate):
             rows = np.flatnonzero(has_weight & (covariate.entries != 0))
-            columns, values = covariate.codes[rows], covariate.entries[rows]
+            columns = covariate.codes[rows]
+            values = covariate.entries[rows]
         else:
             rows, columns = np.nonzero(has_weight[:, None] & (covariate != 0))
             values = covariate[rows, columns]
@@ -144,7 +147,8 @@ def _link(solution: Solution, block: Replay, name: str) -> Link:
         return change_with_targets(block, solution.efficient_influence, {name: shift})
 
     parameters, weights = _by_column(change, covariate.shape[1], len(solution.values))
-    products, squares = np.sum(weights * covariate, axis=0), np.sum(covariate**2, axis=0)
+    products = np.sum(weights * covariate, axis=0)
+    squares = np.sum(covariate**2, axis=0)
     return Link(parameters, np.divide(products, squares, np.ones(len(squares)), where=squares > 0))
 
 
@@ -158,7 +162,8 @@ def _by_column(
         together = change(np.ones((1, columns)))
         if np.allclose(change(uneven), uneven * together, 1e-2, 1e-3 * np.abs(together).max()):
             return np.arange(columns), together
-    places, derivatives = [], []
+    places = []
+    derivatives = []
     for column in range(columns):
         moved = change(np.eye(1, columns, column))
         sizes = np.abs(moved).sum(axis=0)
@@ -180,7 +185,8 @@ def _populations(
     solution: Solution, block: Replay, name: str, earlier: str | None, links: Mapping[str, Link]
 ) -> list[tuple[Floats, ...]]:
     """Return |m|, H and Q, as rows × columns, at each setting where the regression is wanted."""
-    study, clever = solution.study, block.clever(name)
+    study = solution.study
+    clever = block.clever(name)
     shape = len(block.rows), len(links[name].factors)
     shares: dict[str | None, Floats] = {}
     if earlier is None:
@@ -228,7 +234,8 @@ def _after_censoring(term: Term, cells: Mapping[str, Any]) -> list[Term]:
     if "1/G" not in cells or cells["is known"].all():
         return []
     rows, before, predictions, residuals, stride = term.seen
-    weights, known = before * cells["1/G"], cells["is known"] > 0
+    weights = before * cells["1/G"]
+    known = cells["is known"] > 0
     seen = Seen(rows[known], weights[known], predictions[known], residuals[known], stride)
     wanted = Wanted(rows, before * cells["share"], weights, predictions, stride)
     return [replace(term, seen=seen, wanted=wanted, before=term, is_censoring=True)]

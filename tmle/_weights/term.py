@@ -139,7 +139,8 @@ class Term:
     @property
     def share_unreached(self) -> float:
         """The share of the first population that is unreached, at this step or an earlier one."""
-        share, left = 0.0, 1.0
+        share = 0.0
+        left = 1.0
         everyone = self.chain[0].population.sum()
         for term in self.chain if everyone else []:
             remaining = min(term.population.sum() / everyone, 1)  # an event ends follow-up

@@ -78,8 +78,11 @@ class Grower:
     def __init__(
         self, residuals: Residuals, predictors: Predictors, folds: Integers, rounds: int
     ) -> None:
-        self.residuals, self.predictors, self.folds = residuals, predictors, folds
-        weights, errors = residuals.weights, residuals.errors
+        self.residuals = residuals
+        self.predictors = predictors
+        self.folds = folds
+        weights = residuals.weights
+        errors = residuals.errors
         # The trees are then the same in any units, and for 1 − Y as for Y.
         std_dev = np.sqrt(np.average(errors**2, weights=weights))
         unit = float(std_dev or 1) if residuals.family == "continuous" else 1.0
@@ -110,14 +113,16 @@ class Grower:
 
 def extrapolation(errors: Floats, later: Floats, weights: Floats) -> float:
     """Return κ, given both samples' errors and d. It is less by a standard error of each sum."""
-    missed, found = weights * np.mean(errors * later[::-1], axis=0), weights * later[0] * later[1]
+    missed = weights * np.mean(errors * later[::-1], axis=0)
+    found = weights * later[0] * later[1]
     above = missed.sum() - np.linalg.norm(missed)
     below = max(found.sum(), 0) + np.linalg.norm(found)
     return float(min(above / below, MOST_EXTRAPOLATION)) if above > 0 and below > 0 else 0.0
 
 
 def _features(predictors: Predictors) -> Floats:
-    codes, levels = predictors.sets[:, :MOST_CODES], np.minimum(predictors.ranks, MOST_CATEGORIES)
+    codes = predictors.sets[:, :MOST_CODES]
+    levels = np.minimum(predictors.ranks, MOST_CATEGORIES)
     return np.hstack([predictors.numbers, codes.toarray(), levels], dtype=np.float32)
 
 
@@ -131,7 +136,8 @@ def _boost(sample: Residuals, predictors: Predictors, unit: float, so_far: Any, 
         now = sample.moved(unit * steps.astype(float))
         return -weights * now.errors / unit, weights * now.variances
 
-    features, categories = _features(predictors), predictors.ranks.shape[1]
+    features = _features(predictors)
+    categories = predictors.ranks.shape[1]
     types = ["q"] * (features.shape[1] - categories) + ["c"] * categories
     matrix = xgboost.QuantileDMatrix(
         features, feature_types=types, enable_categorical=True, nthread=1

@@ -26,7 +26,8 @@ def out_of_fold(
     proposal: Proposal, predictors: Predictors, fits: Floats, folds: Integers
 ) -> Floats:
     """Return each row's mean over the members that correct its fold."""
-    total, counts = np.zeros((len(folds), 1)), np.zeros((len(folds), 1))
+    total = np.zeros((len(folds), 1))
+    counts = np.zeros((len(folds), 1))
     for member, served in enumerate(proposal.served):
         if len(rows := np.flatnonzero(np.isin(folds % len(proposal.served), served))):
             steps = proposal.steps(member, predictors.take(rows), fits[rows])

@@ -57,7 +57,8 @@ def correct(solution: Solution, name: str, target: Floats) -> Corrected | None:
     A regression that was supplied is corrected only along the scores, and only if it leaves the
     treatment out: one step for all levels can make a wrong one worse.
     """
-    study, regression = solution.study, solution.study.regressions[name]
+    study = solution.study
+    regression = solution.study.regressions[name]
     models = [solution.predictions[name], *filter(None, [_propensity_model(solution, name)])]
     altered = {column for view in (regression.at, *regression.views.values()) for column in view}
     covariates = sorted(set(regression.on) - altered - set(study.treatments), key=str)
@@ -76,22 +77,21 @@ class Balancer:
     def __init__(
         self, solution: Solution, name: str, target: Floats, covariates: list[str]
     ) -> None:
-        self.solution, self.study, self.name = solution, solution.study, name
-        self.learned, self.propensity = (
-            solution.predictions[name],
-            _propensity_model(solution, name),
-        )
+        self.solution = solution
+        self.study = solution.study
+        self.name = name
+        self.learned = solution.predictions[name]
+        self.propensity = _propensity_model(solution, name)
         self.is_supplied = not isinstance(self.learned.model, CrossFit)
-        self.order, self.n_jobs = solution.split.order, solution.split.n_jobs
+        self.order = solution.split.order
+        self.n_jobs = solution.split.n_jobs
         weights = self._weights_in(self.learned)
         family = family_of(self.learned.scale.type)
         self.start = Residuals(target[self.order], _as_observed(self.learned), weights, family)
 
         units = pd.factorize(self.study.sample.units[self.order])[0]
-        table, used = (
-            solution.split.table(self.study, name, {})[covariates],
-            np.flatnonzero(weights),
-        )
+        table = solution.split.table(self.study, name, {})[covariates]
+        used = np.flatnonzero(weights)
         self.coder, self.predictors = PredictorCoder.fit(table, used, units)
         self.widths = [int(ranks.max()) + 1 for ranks in self.coder.ranks]
         count = len(pd.unique(units[used]))
@@ -127,7 +127,8 @@ class Balancer:
         if not parts:
             return None
         model = Correction(self.coder, [(part.share, part.proposal) for part in parts])
-        steps, places = np.asarray(sum(part.steps for part in parts)), self.solution.split.places
+        steps = np.asarray(sum(part.steps for part in parts))
+        places = self.solution.split.places
         return Corrected(model, self.fine_folds[places], steps[places])
 
     def _products(self) -> list[Taken]:
@@ -151,7 +152,8 @@ class Balancer:
             return basis, held
 
         # The feature says what kind of level each row received: by its other rows' mean risk.
-        levels, weights = self._levels(), self._weights_in(self.propensity)
+        levels = self._levels()
+        weights = self._weights_in(self.propensity)
         feature: Floats = 1.0 * levels
         if self.propensity.width > 2:
             risks = likely_risks(self.start, self.predictors, self.widths)
@@ -175,7 +177,8 @@ class Balancer:
         A score that is fitted in sample has a little of each row's own treatment in it, and would
         otherwise absorb as much of a real effect.
         """
-        halves, surprise = self.folds % 2, feature.copy()
+        halves = self.folds % 2
+        surprise = feature.copy()
         for half in (0, 1):
             scores = Scores.fit(self.predictors, self.widths, feature, weights * (halves != half))
             surprise[halves == half] -= scores(self.predictors.take(halves == half))[-1]
@@ -225,7 +228,8 @@ class Balancer:
             yield self.solution.split.places[rows], self.study.sample.weights[rows, None] * by_arm
 
     def _after(self, parts: list[Taken]) -> Residuals:
-        rows, steps = np.arange(len(self.arms)), np.zeros(len(self.arms))
+        rows = np.arange(len(self.arms))
+        steps = np.zeros(len(self.arms))
         for part in parts:
             steps += part.steps[rows, self.arms % part.steps.shape[1]]
         return self.start.moved(steps)
@@ -276,7 +280,8 @@ def _can_load_trees() -> bool:
 
 def _propensity_model(solution: Solution, name: str) -> Predictions | None:
     """Return the propensity that rests on most of this regression's predictors, and no others."""
-    study, regression = solution.study, solution.study.regressions[name]
+    study = solution.study
+    regression = solution.study.regressions[name]
     used = study.rows(regression.where)
     candidates = [
         solution.predictions[other]
@@ -295,7 +300,9 @@ def _uses_covariates(predictions: Predictions) -> bool:
 
 def _as_observed(predictions: Predictions) -> Floats:
     """Return a regression's prediction at each row's own treatment, in canonical order."""
-    model, nuisance, order = predictions.model, predictions.nuisance, predictions.split.order
+    model = predictions.model
+    nuisance = predictions.nuisance
+    order = predictions.split.order
     if isinstance(model, CrossFit) and (nuisance.at or nuisance.varying is not None):
         return np.asarray(model.predict()[:, 0], dtype=float)
     return np.asarray(predictions.raw(order, None)[:, 0], dtype=float)

@@ -50,7 +50,9 @@ class Products:
     ]
 
     def steps(self, member: int, predictors: Predictors, fits: Floats) -> Floats:
-        terms, slopes, steps = self.terms[member], self.slopes[member], np.empty(fits.shape)
+        terms = self.terms[member]
+        slopes = self.slopes[member]
+        steps = np.empty(fits.shape)
         for start in range(0, len(fits), CHUNK):
             rows = slice(start, start + CHUNK)
             for arm in (0, 1):
@@ -80,16 +82,19 @@ def fit_products(
     n_jobs: int | None,
 ) -> Products:
     """`arms` is each row's own. Neither labels nor units change what is found."""
-    weights, seen = residuals.weights, residuals.target[residuals.weights > 0]
+    weights = residuals.weights
+    seen = residuals.target[residuals.weights > 0]
     numbers = np.nan_to_num(rounded(predictors.numbers))
     ends = np.quantile(numbers, [TAIL, 1 - TAIL], axis=0, method="nearest")[..., None]
     levels = [int(np.sum(np.bincount(r)[1:] >= RAREST_LEVEL * len(r))) for r in predictors.ranks.T]
     every = np.arange(1 + 2 * numbers.shape[1] + sum(levels))
-    centre, limits = float(residuals.fitted.mean()), (float(seen.min()), float(seen.max()))
+    centre = float(residuals.fitted.mean())
+    limits = (float(seen.min()), float(seen.max()))
     products = Products(ends, levels, every, int(arms[0]), centre, limits, [], [])
     columns = products._columns(predictors, arms)
     varied = np.flatnonzero((np.ptp(columns, axis=1) > 0) | (every == 0))
-    columns, target = columns[varied], standardized(residuals.target, weights)
+    columns = columns[varied]
+    target = standardized(residuals.target, weights)
 
     def search(member: int) -> tuple[list[Term], Floats]:
         is_searched = ~np.isin(folds, products.served[member]) & (weights > 0)

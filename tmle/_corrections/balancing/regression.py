@@ -91,7 +91,8 @@ def fit_members(
     The `held` columns describe the treatment. They are fitted, so that its effect is not taken for
     confounding, but only their mean is applied. With a single fold, every row is fitted.
     """
-    both, width = sparse.hstack([applied, *held], format="csr"), applied.shape[1]
+    both = sparse.hstack([applied, *held], format="csr")
+    width = applied.shape[1]
     information = residuals.weights * residuals.variances
     held_means = (information @ both)[width:] / information.sum()
 
@@ -107,7 +108,8 @@ def fit_members(
 
 def solve_scores(basis: sparse.csr_array, residuals: Residuals) -> Floats:
     """Return the β for which Σ w B (Y − Q*) = 0, by Newton's method."""
-    slopes, weights = np.zeros(basis.shape[1]), residuals.weights
+    slopes = np.zeros(basis.shape[1])
+    weights = residuals.weights
     if not len(weights):
         return slopes
     ridge = RIDGE * np.mean(weights * residuals.variances)

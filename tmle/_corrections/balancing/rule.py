@@ -42,7 +42,8 @@ def sizes_of(coefficients: Coefficients) -> Floats:
     mass = squares = np.zeros(1)
     for _, by_arm in coefficients:
         c = by_arm.sum(axis=0)
-        mass, squares = mass + np.abs(c).sum(axis=0), squares + (c**2).sum(axis=0)
+        mass = mass + np.abs(c).sum(axis=0)
+        squares = squares + (c**2).sum(axis=0)
     return np.asarray(mass**2 / np.maximum(squares, 1e-300))
 
 
@@ -55,20 +56,24 @@ def worthwhile_share(
     total = noise = by_share = variances = mass = squares = np.zeros(1)
     for rows, by_arm in coefficients:
         terms = np.einsum("aip,ia->ip", by_arm, proposed.change[rows])
-        total, noise = total + terms.sum(axis=0), noise + (terms**2).sum(axis=0)
+        total = total + terms.sum(axis=0)
+        noise = noise + (terms**2).sum(axis=0)
 
         block = residuals.take(rows)
         changes = block.change(SHARES[:, None, None] * proposed.steps[rows])
         by_share = by_share + sum(changes[..., arm] @ c for arm, c in enumerate(by_arm))
 
         # A row with no outcome here adds the usual noise, whatever the share.
-        errors, c = block.errors - changes[:, np.arange(len(rows)), arms[rows]], by_arm.sum(axis=0)
+        errors = block.errors - changes[:, np.arange(len(rows)), arms[rows]]
+        c = by_arm.sum(axis=0)
         variances = variances + np.where(is_used[rows], errors**2, usual_square) @ c**2
-        mass, squares = mass + np.abs(c).sum(axis=0), squares + (c**2).sum(axis=0)
+        mass = mass + np.abs(c).sum(axis=0)
+        squares = squares + (c**2).sum(axis=0)
 
     sizes = np.where(variances[0] > 1e-12 * variances[0].max(), mass**2 / (squares + 1e-300), 0)
     unit = sizes / (sizes.sum() or 1) / np.maximum(variances[0], 1e-300)
-    moved, by_chance = total**2 @ unit, noise @ unit
+    moved = total**2 @ unit
+    by_chance = noise @ unit
     bias = moved - by_chance if moved > DOUBT * by_chance else 0
     removed = (by_share * total) @ unit / (moved or 1)  # s itself, if the link is the identity
     losses = bias * (1 - removed) ** 2 + PRICE * (variances - variances[0]) @ unit

@@ -94,7 +94,8 @@ def oriented(feature: Floats, weights: Floats) -> tuple[Floats, int]:
 
 def likely_risks(residuals: Residuals, predictors: Predictors, widths: list[int]) -> Floats:
     """Return the predictions, with whatever a few trees find that the learners missed."""
-    errors, weights = residuals.errors, residuals.weights
+    errors = residuals.errors
+    weights = residuals.weights
     if not (std_dev := np.sqrt(np.cov(errors, aweights=weights, ddof=0))):
         return residuals.fitted
     feature, sign = oriented(errors, weights)

@@ -49,7 +49,8 @@ def evaluate(terms: Sequence[Term], columns: Floats) -> Floats:
 
 def search_terms(columns: Floats, target: Floats, weights: Floats) -> list[Term]:
     """Return the terms that were kept, the constant first. `columns` is columns × rows."""
-    grid, roots = _Grid(columns), np.sqrt(weights / weights.mean()).astype(columns.dtype)
+    grid = _Grid(columns)
+    roots = np.sqrt(weights / weights.mean()).astype(columns.dtype)
     residuals = target = roots * (target - np.average(target, weights=weights)).astype(roots.dtype)
     terms: list[Term] = [()]
     last_tried: dict[Term, int] = {}
@@ -61,9 +62,11 @@ def search_terms(columns: Floats, target: Floats, weights: Floats) -> list[Term]
         values = roots * evaluate(pool, columns)
         is_broad = np.count_nonzero(values, axis=1) >= FEWEST_ROWS
         is_broad[0] = True
-        pool, values = [pool[k] for k in np.flatnonzero(is_broad)], values[is_broad]
+        pool = [pool[k] for k in np.flatnonzero(is_broad)]
+        values = values[is_broad]
         kept, slopes = _stepwise(values, target, len(terms))
-        terms, before = [pool[k] for k in kept], residuals @ residuals
+        terms = [pool[k] for k in kept]
+        before = residuals @ residuals
         residuals = target - slopes.astype(target.dtype) @ values[kept]
         after = residuals @ residuals
         if before - after < HURDLE * after / len(target) and len(parents) < PARENTS:
@@ -100,7 +103,8 @@ class _Grid:
         That is (Σ r b (f − f̄))² / Σ b² (f − f̄)², with f̄ = Σ b² f / Σ b². Each parent, column and
         shape offers its best knot only.
         """
-        squares, scores = self._by_bin(values**2), self._by_bin(values * residuals)
+        squares = self._by_bin(values**2)
+        scores = self._by_bin(values * residuals)
         mass = squares.sum(axis=1, keepdims=True) + 1e-9
         mean = self.factors @ squares / mass
         spread = (1 + RIDGE) * (self.factors**2 @ squares) - mass * mean**2
@@ -132,10 +136,12 @@ def _stepwise(values: Floats, target: Floats, start: int) -> tuple[Integers, Flo
     is_in = np.zeros(len(values), bool)
 
     def sweep(k: int) -> None:
-        pivot, column = matrix[k, k], matrix[k].copy()
+        pivot = matrix[k, k]
+        column = matrix[k].copy()
         dger(-1 / pivot, column, column, a=matrix.T, overwrite_a=True)  # less their outer product
         matrix[k] = matrix[:, k] = column / abs(pivot)
-        matrix[k, k], is_in[k] = -1 / pivot, not is_in[k]
+        matrix[k, k] = -1 / pivot
+        is_in[k] = not is_in[k]
 
     def z_squared() -> Floats:
         variance = max(matrix[-1, -1], 1e-9) / max(len(target) - is_in.sum(), 1)
@@ -146,7 +152,8 @@ def _stepwise(values: Floats, target: Floats, start: int) -> tuple[Integers, Flo
         sweep(k)
     for _ in range(MOVES):
         z = z_squared()
-        inside, outside = np.where(is_in, z, np.inf), np.where(is_in, 0, z)
+        inside = np.where(is_in, z, np.inf)
+        outside = np.where(is_in, 0, z)
         if inside.min() < 0.9 * HURDLE:  # a little lower, or a term could go in and out for ever
             sweep(int(inside.argmin()))
         elif outside.max() > HURDLE:

@@ -1,0 +1,1 @@
+"""The command, its file readers, the report and the pages. They use public names alone."""

@@ -1,0 +1,89 @@
+"""The sheets of an OpenDocument workbook. Empty cells are never spelt out."""
+
+import re
+from dataclasses import dataclass, field
+from itertools import dropwhile
+from typing import IO, Any
+from xml.parsers import expat
+
+import pandas as pd
+
+from standardization._app.command.files import layout
+
+_MOST_COLUMNS = 16_384
+
+
+@dataclass
+class Sheet:
+    """`rows` are by number, less the empty. `merged` is a cell's last row, by (row, column)."""
+
+    rows: dict[range, list[tuple[Any, str | None]]] = field(default_factory=dict)
+    merged: dict[tuple[int, int], int] = field(default_factory=dict)
+    hidden: int = 0
+
+
+def read_sheets(content: IO[bytes]) -> dict[str, Sheet]:
+    parser = expat.ParserCreate()
+    reader = _Reader()
+    parser.StartElementHandler = reader.start
+    parser.EndElementHandler = reader.end
+    parser.CharacterDataHandler = reader.text
+    parser.ParseFile(content)
+    return reader.sheets
+
+
+class _Reader:
+    def __init__(self) -> None:
+        self.sheets: dict[str, Sheet] = {}
+        self._open: list[tuple[str, dict[str, str]]] = []
+        self._sheet = Sheet()
+        self._row = 1
+        self._column = 0
+        self._shown = ""
+        self._cells: list[tuple[Any, str | None]] = []
+
+    def start(self, tag: str, attributes: dict[str, str]) -> None:
+        self._open.append((tag, attributes))
+        if tag == "table:table":
+            self._row = 1
+            self._sheet = self.sheets.setdefault(attributes["table:name"], Sheet())
+        elif tag in ("text:p", "text:s", "text:tab", "text:line-break"):
+            self.text(" ")
+
+    def text(self, text: str) -> None:
+        from_cell = dropwhile(lambda tag: tag != "table:table-cell", (t for t, _ in self._open))
+        if list(from_cell)[1:2] == ["text:p"]:  # and not a comment's paragraph
+            self._shown += text
+
+    def end(self, tag: str) -> None:
+        given = self._open.pop()[1].get
+        if tag in ("table:table-cell", "table:covered-table-cell"):
+            repeats = int(given("table:number-columns-repeated", 1))
+            repeats = min(repeats, _MOST_COLUMNS - self._column)
+            if (spanned := int(given("table:number-rows-spanned", 1))) > 1:
+                self._sheet.merged[self._row, self._column] = self._row + spanned - 1
+            if (cell := _value(given, self._shown.strip()))[0] != "":
+                self._cells += [("", None)] * (self._column - len(self._cells)) + [cell] * repeats
+            self._column = self._column + repeats
+            self._shown = ""
+        elif tag == "table:table-row":
+            rows = range(self._row, self._row + int(given("table:number-rows-repeated", 1)))
+            if self._cells:
+                layout.require_few_rows(rows.stop - layout.HEADER_WITHIN)
+                self._sheet.rows[rows] = self._cells
+                if given("table:visibility") in ("filter", "collapse"):
+                    self._sheet.hidden += len(rows)
+            self._row = rows.stop
+            self._column = 0
+            self._cells = []
+
+
+def _value(given: Any, shown: str) -> tuple[Any, str | None]:
+    """Return a cell's value, and a format for its leading zeros. An error is its text."""
+    kind = None if shown.startswith(("#", "Err:")) else given("office:value-type")
+    if kind in ("float", "percentage", "currency"):
+        zeros = "0" * len(shown) if re.fullmatch(r"0\d+", shown) else None
+        return float(given("office:value")), zeros
+    if kind == "time":
+        return pd.Timedelta(given("office:time-value")), None
+    return given(f"office:{kind}-value") or shown, None

@@ -1,0 +1,310 @@
+"""The command's flags, and the checks that need neither data nor a slow import."""
+
+import argparse
+import difflib
+import math
+import os
+import re
+import tempfile
+import warnings
+from collections.abc import Sequence
+from functools import partial
+from itertools import takewhile
+from pathlib import Path
+from typing import Any, NoReturn
+
+from standardization._app.command.settings import as_arguments, read_settings
+
+PROGRAM = "profile-providers"
+_EXAMPLE = f"""example:
+  {PROGRAM} stays.csv --outcome died --provider hospital \\
+      --covariates age sex severity --csv ratios.csv --report report.html"""
+# Each has a --no- form, to override a settings file.
+_SWITCH: dict[str, Any] = {"action": argparse.BooleanOptionalAction, "default": False}
+_NEEDS = [
+    ("--time", "--horizon"),
+    ("--horizon", "--time"),
+    ("--censored", "--time"),
+    ("--entry", "--time"),
+    ("--groups", "--direct"),
+    ("--baseline", "--period"),
+    ("--limit", "--monitor"),
+    ("--revises", "--record"),
+    ("--keep-verdicts", "--suppress"),
+    ("--breakdown", "--pages"),
+    ("--exclude", "--all-covariates"),
+    ("--outcome-share", "--provider-share"),
+    ("--provider-share", "--outcome-share"),
+]
+_EXCLUDES = [
+    *((flag, "--direct") for flag in ("--within", "--period", "--expected", "--monitor")),
+    *(("--expected", flag) for flag in ("--within", "--baseline", "--outcome-share")),
+    *(("--model", flag) for flag in ("--expected", "--within", "--baseline", "--outcome-share")),
+    *((flag, "--direct") for flag in ("--difference", "--patients", "--model", "--save-model")),
+    *(("--save-model", flag) for flag in ("--model", "--expected")),
+    *((flag, "--suppress") for flag in ("--monitor", "--patients")),  # both show single patients
+]
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}. See {PROGRAM} --help.")
+
+
+class _Once(argparse.Action):
+    """Stores a value, and objects if it replaces another."""
+
+    def __call__(self, _: Any, flags: argparse.Namespace, value: Any, flag: Any = None) -> None:
+        earlier = flags.given.setdefault(self.dest, value)
+        said = f"{flag} is given twice, as {earlier!r} and {value!r}"
+        if earlier != value and self.dest in ("outcome", "provider"):
+            raise ValueError(f"{said}. Name one column, and run once for each.")
+        if earlier != value:  # a script may override its own defaults
+            warnings.warn(f"{said}. The last is used.", stacklevel=2)
+        setattr(flags, self.dest, value)
+
+
+def parse(arguments: Sequence[str]) -> argparse.Namespace:
+    """Return the flags, or raise a ValueError that says what is wrong with them."""
+    parser = _parser()
+    _refuse_unknown(arguments, re.findall(r"--[a-z-]+", parser.format_help()))
+    flags = parser.parse_args(arguments, argparse.Namespace(given={}))
+    if flags.settings is not None:
+        flags = _with_settings(parser, flags.settings, arguments)
+    named = {"FILE": flags.file, "--outcome": flags.outcome, "--provider": flags.provider}
+    if absent := [name for name, value in named.items() if value is None]:
+        parser.error(f"the following arguments are required: {', '.join(absent)}")
+    if not any([flags.covariates, flags.codes, flags.all_covariates, flags.expected, flags.model]):
+        parser.error("name the covariates with --covariates, or give --all-covariates")
+    for flag, needed in _NEEDS:
+        if _is_given(flags, flag) and not _is_given(flags, needed):
+            raise ValueError(f"{flag} goes with {needed}. Add that, or leave it out.")
+    for one, other in _EXCLUDES:
+        if _is_given(flags, one) and _is_given(flags, other):
+            raise ValueError(f"{one} is not allowed with {other}. Leave one of them out.")
+    if not 0 < flags.level < 1:
+        raise ValueError(f"--level {flags.level:g} must lie between 0 and 1, such as 0.95.")
+    for name in "min_volume", "seed", "suppress":
+        if (getattr(flags, name) or 0) < 0:
+            raise ValueError(f"--{name.replace('_', '-')} cannot be negative.")
+    if flags.horizon is not None and not 0 < flags.horizon < math.inf:
+        raise ValueError("--horizon must be above 0, in the units of --time.")
+    for share in flags.outcome_share, flags.provider_share:
+        if share is not None and not 0 <= share < 1:
+            raise ValueError(f"A share of {share:g} must lie between 0 and 1, such as 0.03.")
+    for name in "per", "limit":
+        if (value := getattr(flags, name)) is not None and not 0 < value < math.inf:
+            raise ValueError(f"--{name} must be a number above 0.")
+    if flags.where and flags.suppress:
+        warnings.warn(
+            "--suppress protects this release alone. If results are also published without "
+            "--where, or with another, subtracting them can give hidden counts away.",
+            stacklevel=2,
+        )
+    if flags.jobs == 0:
+        raise ValueError("--jobs cannot be 0. Give a number of workers, or -1 for one a core.")
+    _check_outputs(flags)
+    flags.learners = " ".join(flags.learners or ["default"]).replace(",", " ").split()
+    return flags
+
+
+def _with_settings(
+    parser: argparse.ArgumentParser, path: str, arguments: Sequence[str]
+) -> argparse.Namespace:
+    defaults = vars(parser.parse_args([]))
+    settings = read_settings(path, defaults)
+    typed = {argument.partition("=")[0] for argument in takewhile("--".__ne__, arguments)}
+    try:
+        with warnings.catch_warnings(action="ignore"):  # each was given the first time
+            flags = parser.parse_args(
+                [*as_arguments(settings, defaults, typed), *arguments], argparse.Namespace(given={})
+            )
+    except ValueError as error:
+        raise ValueError(f"With the settings in {path}: {error}") from None
+    if flags.file is None and "file" in settings:
+        flags.file = str(settings["file"])
+    return flags
+
+
+def _refuse_unknown(arguments: Sequence[str], known: Sequence[str]) -> None:
+    """Done before argparse, which would first complain that the right spelling is absent."""
+    for argument in takewhile("--".__ne__, arguments):
+        flag = argument.partition("=")[0]
+        if re.fullmatch(r"--[\w-]+", flag) and flag not in known and "--help" not in arguments:
+            close = difflib.get_close_matches(flag, known, n=1, cutoff=0.7)
+            remedy = f"Did you mean {close[0]}?" if close else f"See {PROGRAM} --help."
+            raise ValueError(f"There is no flag {flag}. {remedy}")
+
+
+def _is_given(flags: argparse.Namespace, flag: str) -> bool:
+    value = getattr(flags, flag[2:].replace("-", "_"))
+    return value is not None and value is not False and value != []
+
+
+def _check_outputs(flags: argparse.Namespace) -> None:
+    inputs = {"--settings": flags.settings, "--model": flags.model, "--revises": flags.revises}
+    taken = {"the input": flags.file} | {flag: path for flag, path in inputs.items() if path}
+    if flags.pages is not None:
+        _check_folder(flags.pages)
+        taken["--pages"] = flags.pages
+    for flag, path in [
+        ("--csv", flags.csv),
+        ("--report", flags.report),
+        ("--patients", flags.patients),
+        ("--save-model", flags.save_model),
+    ]:
+        if path is None:
+            continue
+        for role, other in taken.items():
+            if _is_same(path, other):
+                raise ValueError(f"{flag} {path} is the same file as {role}. Give another path.")
+        taken[flag] = path
+        target = Path(os.path.realpath(path))
+        if path.endswith(("/", os.sep)) or (os.path.exists(path) and not os.path.isfile(path)):
+            raise ValueError(f"{flag} {path} is a folder or a device. Give a file's name.")
+        try:
+            tempfile.TemporaryFile(dir=target.parent).close()
+            if target.exists():
+                target.open("ab").close()  # fails if it is read-only, or open in a spreadsheet
+        except OSError as error:
+            raise ValueError(f"{flag} {path} cannot be written: {error.strerror}.") from None
+
+
+def _check_folder(path: str) -> None:
+    folder = Path(os.path.realpath(path))
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"--pages {path} is a file. Give a folder's name.")
+    try:
+        tempfile.TemporaryFile(dir=next(p for p in (folder, *folder.parents) if p.exists())).close()
+    except OSError as error:
+        raise ValueError(f"--pages {path} cannot be written: {error.strerror}.") from None
+
+
+def _is_same(one: str, other: str) -> bool:
+    if os.path.exists(one) and os.path.exists(other):
+        return os.path.samefile(one, other)
+    return len({os.path.normcase(os.path.realpath(path)) for path in (one, other)}) == 1
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog=PROGRAM,
+        usage="%(prog)s FILE --outcome COLUMN --provider COLUMN --covariates COLUMN... [options]",
+        description="Compare providers' outcomes, adjusted for the patients that they treat.",
+        epilog=_EXAMPLE,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.register("action", None, _Once)
+    _add_columns(parser.add_argument_group("columns"))
+    _add_outcome(parser.add_argument_group("kinds of outcome"))
+    _add_comparison(parser.add_argument_group("compared with whom"))
+    _add_reading(parser.add_argument_group("reading the file"))
+    _add_analysis(parser.add_argument_group("analysis"))
+    _add_output(parser.add_argument_group("output"))
+    return parser
+
+
+# fmt: off
+def _add_columns(group: Any) -> None:
+    add = partial(group.add_argument, metavar="COLUMN")
+    add_many = partial(add, nargs="+", action="extend", default=[])
+    add("file", metavar="FILE", nargs="?", action="store",
+        help="CSV, Excel, Parquet, Stata, SPSS or SAS; may be compressed")
+    add("--outcome", help="an event, a status, a count or any numbers")
+    add("--provider", help="the provider's name or code")
+    add_many("--covariates", help="what was known of patients before care began")
+    group.add_argument("--all-covariates", **_SWITCH,
+        help="every other column, but for identifiers and the provider's attributes")
+    add_many("--exclude", help="columns that --all-covariates leaves out")
+    add_many("--categorical", help="covariates whose numbers are codes")
+    add_many("--codes", help="a set of codes: slots such as 'dx*', or a column of delimited codes")
+    add("--record", help="identifies each row, as --revises needs; none may occur twice")
+    add("--cluster", help="marks related rows, such as one patient's stays")
+    add("--strata", help="the strata of a survey's design")
+    add("--weights", help="survey weights")
+    add("--frequency", help="how many patients the row stands for")
+
+
+def _add_outcome(group: Any) -> None:
+    add = group.add_argument
+    add("--event", metavar="VALUE", action="append", default=[],
+        help="the outcome's value that counts, unless it is 1, yes or true; may be repeated")
+    add("--missing", choices=["refuse", "model"], default="refuse",
+        help="what to do about missing outcomes (default: refuse)")
+    add_one = partial(group.add_mutually_exclusive_group().add_argument, metavar="COLUMN")
+    add_one("--trials", help="the outcome counts events among this many patients")
+    add_one("--exposure", help="the outcome counts events in this much time")
+    add_one("--time", help="the outcome is a status after this much follow-up")
+    add("--horizon", type=float, metavar="TIME", help="compare the risks by this time")
+    add("--entry", metavar="COLUMN", help="the time from which a patient was followed")
+    add("--censored", metavar="VALUE", help="the status of a patient lost from view (default: 0)")
+
+
+def _add_comparison(group: Any) -> None:
+    add = partial(group.add_argument, metavar="COLUMN")
+    add("--within", help="compare each provider with its own group")
+    add("--period", help="profile each period, and test for change")
+    add("--baseline", metavar="PERIOD", nargs="+", action="extend", default=[],
+        help="compare later periods with the care in these")
+    add("--expected", help="compare with these published risks or expected counts")
+    add("--model", metavar="FILE", help="compare with a risk model that --save-model wrote")
+    add("--revises", metavar="ORIGINAL",
+        help="FILE corrects this earlier file, and is scored by that run's own models")
+    add("--monitor", help="add each provider's CUSUM, in the order of these dates")
+    add("--limit", type=float, metavar="H", help="of the CUSUM (default: each provider's own)")
+
+
+def _add_reading(group: Any) -> None:
+    add = group.add_argument
+    add_many = partial(add, nargs="+", action="extend", default=[])
+    add("--settings", metavar="FILE", help="flags kept in TOML, which those typed here override")
+    add_many("--where", metavar="COLUMN=VALUE", help="keep these rows; also != < <= > >=")
+    add_many("--na-values", metavar="VALUE", help="values that mean missing, or COLUMN=VALUE")
+    add("--encoding", metavar="NAME", help="of a text file, if it is told wrongly: cp1252, say")
+    add("--decimal", metavar="MARK", help="the decimal mark, . or , if it cannot be told")
+    add("--date-order", choices=["day-first", "month-first"], help="if it cannot be told")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+
+
+def _add_analysis(group: Any) -> None:
+    add = group.add_argument
+    add("--direct", **_SWITCH, help="rates on one population, which may be ranked")
+    add("--difference", **_SWITCH, help="observed minus expected, in place of the ratio")
+    add("--groups", metavar="COLUMN", help="with --direct: compare within these groups, or auto")
+    add("--learners", nargs="+", action="extend", default=[], metavar="NAME",
+        help="a preset, default or fast, or names such as glm splines forest xgboost")
+    add("--balancing", **_SWITCH | {"default": True}, help="the step that balances case mix")
+    add("--level", type=float, default=0.95, help="of intervals and flags (default: 0.95)")
+    add("--min-volume", type=int, default=1, metavar="N", help="no verdict below N patients")
+    add("--overdispersion", **_SWITCH, help="allow for providers' ordinary variation")
+    add("--fdr", **_SWITCH, help="hold the false discovery rate at 1 - level")
+    add("--outcome-share", type=float, metavar="SHARE",
+        help="sensitivity: how much of the outcome a hidden factor explains, such as 0.03")
+    add("--provider-share", type=float, metavar="SHARE", help="and how much of who goes where")
+    seeds = "for the learners; for the folds too, with up to five providers (default: 0)"
+    add("--seed", type=int, default=0, metavar="N", help=seeds)
+    add("--jobs", type=int, metavar="N", help="workers, or -1 for one a core (default: 1)")
+
+
+def _add_output(group: Any) -> None:
+    add = group.add_argument
+    add("--csv", metavar="FILE", help="write the full table")
+    add("--report", metavar="FILE", help="write a self-contained HTML report")
+    add("--pages", metavar="FOLDER", help="write a page for each provider, which names no other")
+    add("--breakdown", nargs="+", action="extend", default=[], metavar="COLUMN",
+        help="the pages' kinds of case (default: three covariates)")
+    add("--patients", metavar="FILE", help="write each patient's expected risk: confidential")
+    add("--save-model", metavar="FILE", help="write the risk model, which holds no patient's row")
+    add("--refit", action=argparse.BooleanOptionalAction,
+        help="make the further fits for the report's comparisons (default: for smaller data)")
+    add("--suppress", type=int, metavar="N", help="give away no count from 1 to N, such as 10")
+    add("--keep-verdicts", **_SWITCH, help="leave a large suppressed provider its verdict")
+    add("--per", type=float, metavar="N", help="show rates per N units of time, or per N patients")
+    add("--title", metavar="TEXT", help="of the table and the report")
+    add("--highlight", metavar="PROVIDER", help="one provider to point out")
+    add("--outcome-name", metavar="WORDS", help="such as deaths, or 'length of stay'")
+    add("--provider-name", metavar="WORD", help="such as hospital")
+    add("--patient-name", metavar="WORD", help="such as resident")
+    add("--time-unit", metavar="WORD", help="of --time or --exposure, such as day")
+# fmt: on

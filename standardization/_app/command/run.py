@@ -1,0 +1,200 @@
+"""From an analyst's file to a table and a report."""
+
+import argparse
+import dataclasses
+import difflib
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from standardization import (
+    IndirectProfile,
+    RiskModel,
+    SuspectDataWarning,
+    direct,
+    indirect,
+    load_model,
+)
+from standardization._app.command.files import Extract, Request, read_extract
+from standardization._app.command.files.request import loosely, split
+from standardization._app.command.files.spelling import fold
+from standardization._app.command.held import (
+    read_as_the_model_does,
+    revisions_as_text,
+    with_revisions,
+    with_the_models_codes,
+)
+from standardization._app.command.settings import as_toml
+from standardization._app.command.tables import as_csv, full_table
+from standardization._app.command.terminal import Terminal
+from standardization._app.report.findings import AnyProfile, Comparison, Findings
+from standardization._app.report.fragility import Fragility
+from standardization._app.report.over_time import Monitoring
+from standardization._app.report.page import Run, as_html
+from standardization._app.report.pages.writing import Pages
+from standardization._app.report.saving import write_whole
+from standardization._app.report.text import as_text
+from superlearn import cross_fit
+
+_FIT_FLAGS = "missing learners cluster weights trials frequency exposure time horizon groups"
+_FIT_FLAGS += " within period expected entry strata record"
+_TABLE_FLAGS = "level min_volume overdispersion fdr suppress keep_verdicts"
+_WORDING_FLAGS = "highlight outcome_name provider_name patient_name time_unit per"
+_SENSITIVITY_FLAGS = "outcome_share provider_share"
+
+
+def run(flags: argparse.Namespace, command: str, terminal: Terminal) -> None:
+    _check_learners(flags.learners)
+    if flags.save_model is not None and "knn" in flags.learners:
+        raise ValueError(
+            "--save-model cannot store 'knn', which is made of the rows. Leave it out."
+        )
+    settings = as_toml(flags)
+    model = None if flags.model is None else load_model(flags.model)
+    if model is not None:
+        read_as_the_model_does(flags, model)
+    extract = _read(flags.file, flags, terminal)
+    original = None
+    if flags.revises is not None:
+        terminal.tell(f"Reading the original, {flags.revises}")
+        original = _read(flags.revises, flags, terminal)
+    if flags.highlight is not None:
+        flags.highlight = _provider_named(flags.highlight, extract.data[flags.provider])
+    terminal.hand_over(hide_numbers=bool(flags.suppress), countless=SuspectDataWarning)
+    if flags.expected is None and model is None:
+        terminal.tell(f"Fitting the models (learners: {' '.join(flags.learners)})")
+    profile = _profile(original or extract, flags, model)
+    if original is not None:
+        terminal.tell("Scoring the corrected rows by those models")
+        profile = profile.revise(_rows(extract, flags, model)[0])
+
+    terminal.tell("Testing each provider")
+    measure: Comparison | None = "difference" if flags.difference else None
+    options = _given(flags, f"{_TABLE_FLAGS} {_WORDING_FLAGS} {_SENSITIVITY_FLAGS}")
+    findings = Findings(profile, measure, options | {"cohort": _cohort(extract)})
+    monitoring = flags.monitor and Monitoring(findings, flags.monitor, limit=flags.limit)
+    if findings.lacks_ratio and not flags.difference:
+        terminal.tell(
+            "Ratios have no meaning here, as the expected outcome may be zero or negative, so the "
+            "difference is shown. Add --difference to have --csv write it in place of the ratio."
+        )
+
+    revisions = None
+    if original is not None:
+        revisions = profile.revisions(**_given(flags, _TABLE_FLAGS) | findings.choice)
+
+    # Files come first, so that a reader who stops early, as `head` does, loses nothing.
+    if flags.csv is not None:
+        table = full_table(findings, monitoring, _given(flags, _TABLE_FLAGS), measure)
+        if revisions is not None:
+            table = with_revisions(table, revisions)
+        write_whole(flags.csv, as_csv(table, ["provider", "period"][: table.index.nlevels]))
+        terminal.tell(f"Wrote {flags.csv}")
+    if flags.patients is not None and isinstance(profile, IndirectProfile):
+        write_whole(flags.patients, as_csv(profile.patients().set_axis(extract.rows), ["row"]))
+        terminal.tell(f"Wrote {flags.patients}. It holds patient-level data: keep it confidential.")
+    if flags.save_model is not None and isinstance(profile, IndirectProfile):
+        terminal.tell("Fitting the risk model to all the rows")
+        profile.risk_model().save(flags.save_model)
+        terminal.tell(
+            f"Wrote {flags.save_model}. It holds no patient's row, but it does list every category "
+            "and code, and suppression does not apply to it."
+        )
+    fragility = None
+    if (flags.report or flags.pages) and len(findings.flagged) and not findings.is_given:
+        terminal.tell("Seeing how firm the flags are")
+        fragility = Fragility.of(findings, flags.refit)
+    if flags.report is not None:
+        terminal.tell("Drawing the report")
+        made_by = Run(command, settings, terminal.warnings)
+        page = as_html(
+            findings, fragility, monitoring, title=flags.title, refit=flags.refit, run=made_by
+        )
+        write_whole(flags.report, page)
+        terminal.tell(f"Wrote {flags.report}")
+    if flags.pages is not None:
+        terminal.tell("Writing a page for each provider")
+        pages = Pages(findings, fragility, extract.breakdown or None, flags.title)
+        others = [flags.file, flags.csv, flags.report, flags.patients]
+        paths = pages.write(flags.pages, list(filter(None, others)))
+        terminal.tell(f"Wrote {len(paths):,} pages in {flags.pages}")
+    findings.warn_of_hidden_flags()  # after the report, which repeats the warnings before it
+    holder = flags.csv or flags.report
+    rest = f"Every row is in {holder}." if holder else "For every row, add --csv or --report."
+    text = as_text(findings, monitoring, title=flags.title, rest=rest)
+    terminal.show(text if revisions is None else f"{text}\n\n{revisions_as_text(revisions)}")
+
+
+def _cohort(extract: Extract) -> str | None:
+    """Say which rows were kept, but name no provider, as the pages show this too."""
+    provider = loosely(extract.request.provider)
+    parts = [
+        f"some values of {each.column}" if loosely(each.column) == provider else "".join(each)
+        for each in extract.request.conditions
+    ]
+    return ", ".join(dict.fromkeys(parts)) or None
+
+
+def _check_learners(learners: list[str]) -> None:
+    """With nothing to learn this returns at once, having checked the names."""
+    nothing = np.zeros(4)
+    cross_fit(nothing[:, None], nothing, target_type="binary", learners=learners, folds=2)
+
+
+def _read(path: str, flags: argparse.Namespace, terminal: Terminal) -> Extract:
+    names = [field.name for field in dataclasses.fields(Request) if field.name in flags]
+    extract = read_extract(path, **{name: getattr(flags, name) for name in names})
+    terminal.tell(extract.describe())
+    return extract
+
+
+def _provider_named(name: str, providers: pd.Series) -> str:
+    labels = {fold(label): str(label) for label in providers.cat.categories}
+    if fold(name) not in labels:
+        close = difflib.get_close_matches(fold(name), labels, n=1)
+        remedy = f"Did you mean {labels[close[0]]!r}?" if close else "Spell it as the file does."
+        raise ValueError(f"--highlight: there is no provider {name!r}. {remedy}")
+    return labels[fold(name)]
+
+
+def _rows(
+    extract: Extract, flags: argparse.Namespace, model: RiskModel | None
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Return the data for a profile, and the options that say how to read its outcome."""
+    data = extract.data if model is None else with_the_models_codes(extract, model)
+    options: dict[str, Any] = {}
+    if extract.censored is not None:
+        options |= {"event": extract.event, "censored": extract.censored}
+    elif extract.event not in (None, "1"):  # so that the results name the event as the file does
+        codes = data[flags.outcome].fillna(-1).astype(np.int8)
+        labels = pd.Index([f"not {extract.event}", extract.event])
+        data[flags.outcome] = pd.Categorical.from_codes(codes, labels)
+        options["event"] = extract.event
+    return data, options
+
+
+def _profile(extract: Extract, flags: argparse.Namespace, model: RiskModel | None) -> AnyProfile:
+    data, options = _rows(extract, flags, model)
+    options |= _given(flags, _FIT_FLAGS) | ({} if model is None else {"expected": model})
+    if flags.baseline:
+        periods = data[flags.period].cat.categories
+        names = [
+            part for text in flags.baseline for part in ([text] if text in periods else split(text))
+        ]
+        options["baseline"] = names
+    if not flags.balancing:
+        options["balancing"] = False
+    return (direct if flags.direct else indirect)(
+        data,
+        outcome=flags.outcome,
+        provider=flags.provider,
+        covariates=extract.covariates,
+        n_jobs=flags.jobs,
+        random_state=flags.seed,
+        **options,
+    )
+
+
+def _given(flags: argparse.Namespace, names: str) -> dict[str, Any]:
+    return {name: value for name in names.split() if (value := getattr(flags, name)) is not None}

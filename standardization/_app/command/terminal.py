@@ -1,0 +1,115 @@
+"""Everything that the command prints: results on stdout, and all else on stderr."""
+
+import contextlib
+import logging
+import math
+import os
+import re
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Iterator
+from typing import Any, TextIO
+
+from standardization._app.command.flags import PROGRAM
+
+LONGEST_SILENCE = 30.0  # seconds; after this, a log shows that the command is still at work
+_KEPT = "\n\u200c\u200d"  # the joiners are part of the spelling in Persian or Sinhala
+
+# The library's keywords that are flags too, with a value if one follows.
+_KEYWORD = re.compile(
+    r"`?\b(trials|frequency|exposure|time|horizon|censored|groups|event|missing|weights|cluster|"
+    r"entry|strata|within|period|baseline|expected|limit|per|"
+    r"""suppress)=(?:\.\.\.|["']([^"']*)["']|(\w+))?`?"""
+)
+_NUMBER = re.compile(r"""(?<!\w)('[^']*'|"[^"]*")(?!\w)|(?<![\w.=-])\d(?:[\d,.]*\d)?(?!\w)""")
+
+
+class Terminal:
+    """Prints warnings once each, and the library's messages in the command's terms."""
+
+    def __init__(self) -> None:
+        self.warnings: list[str] = []
+        self._started = self._spoke = time.monotonic()
+        self._is_library = False
+        self._hides_numbers = False
+        self._countless: type[Warning] | tuple[()] = ()
+
+    def hand_over(self, *, hide_numbers: bool, countless: type[Warning]) -> None:
+        """From here on, messages are the library's, and any but a `countless` may hold a count."""
+        self._is_library = True
+        self._hides_numbers = hide_numbers
+        self._countless = countless
+
+    @contextlib.contextmanager
+    def listening(self) -> Iterator[None]:
+        """Print warnings as they come, and logged progress indented under its step."""
+        handler = logging.Handler()
+        handler.emit = lambda record: self.tell(f"  {record.getMessage()}")  # type: ignore[method-assign]
+        # On a terminal the fits draw progress bars of their own.
+        names = ["standardization", "tmle", *([] if sys.stderr.isatty() else ["superlearn"])]
+        with warnings.catch_warnings(), contextlib.ExitStack() as stack:
+            warnings.simplefilter("always", UserWarning)
+            warnings.simplefilter("ignore", DeprecationWarning)  # some are UserWarnings too
+            warnings.showwarning = self._warn
+            for logger in map(logging.getLogger, names):
+                stack.callback(logger.setLevel, logger.level)
+                stack.callback(logger.removeHandler, handler)
+                logger.setLevel(logging.INFO)
+                logger.addHandler(handler)
+            finished = threading.Event()
+            stack.callback(finished.set)
+            threading.Thread(target=self._break_silences, args=[finished], daemon=True).start()
+            yield
+
+    def show(self, text: str) -> None:
+        self._spoke = math.inf  # a pager that holds up the table is no silence
+        _write(text, sys.stdout)
+
+    def tell(self, text: str) -> None:
+        self._spoke = time.monotonic()
+        with contextlib.suppress(BrokenPipeError):  # nobody reads this, but the files matter
+            _write(text, sys.stderr)
+
+    def report(self, error: Exception) -> None:
+        """Print a line for each fault."""
+        text = str(error) or type(error).__name__
+        for fault in [text] if self._is_library else text.splitlines():
+            self.tell(f"{PROGRAM}: error: {self._reworded(fault, error)}")
+
+    def abandon_stdout(self) -> None:
+        """Python flushes stdout again as it exits, and would complain then of a closed pipe."""
+        with contextlib.suppress(OSError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+    def _break_silences(self, finished: threading.Event) -> None:
+        while not finished.wait(LONGEST_SILENCE / 10):
+            if time.monotonic() - self._spoke > LONGEST_SILENCE:
+                from tqdm import tqdm
+
+                minutes, seconds = divmod(int(time.monotonic() - self._started), 60)
+                with tqdm.external_write_mode(sys.stderr):  # moves any bar out of the way
+                    self.tell(f"Still working, after {minutes}:{seconds:02}")
+
+    def _warn(self, message: Warning | str, *_: Any, **__: Any) -> None:
+        if (text := self._reworded(str(message), message)) not in self.warnings:
+            self.warnings.append(text)
+            self.tell(f"Warning: {text}")
+
+    def _reworded(self, text: str, source: object) -> str:
+        text = re.sub(r"\s*\n\s*", " ", text)
+        text = text.replace("keep_verdicts=True", "--keep-verdicts")
+        text = text.replace(", or an instance of a scikit-learn estimator", "")
+        if self._is_library and not isinstance(source, self._countless):
+            if self._hides_numbers and not isinstance(source, OSError):
+                text = _NUMBER.sub(lambda match: match[1] or "[hidden]", text)
+            text = _KEYWORD.sub(lambda m: f"--{m[1]} {m[2] or m[3] or ''}".strip(), text)
+        return text
+
+
+def _write(text: str, stream: TextIO) -> None:
+    """Print nothing that a terminal would act on, or that its encoding lacks."""
+    text = "".join(letter if letter.isprintable() or letter in _KEPT else " " for letter in text)
+    encoding = stream.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)

@@ -1,0 +1,130 @@
+"""The figures that a reader sees in a table, as values and as text."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from standardization._app.report.findings import VERDICTS, Findings
+from standardization._app.report.words import capital, fixed, percent, plain
+
+
+@dataclass(frozen=True)
+class TableColumn:
+    heading: str
+    values: pd.Series
+    texts: pd.Series
+
+
+class Figures:
+    """Writes each kind of figure to the same decimals wherever it stands.
+
+    A narrow table leaves out the rates that its counts already give.
+    """
+
+    def __init__(self, findings: Findings, *, is_narrow: bool = False) -> None:
+        self.findings = findings
+        self.is_narrow = is_narrow
+        table = findings.table
+        widths = table["ci_high"] - table["ci_low"]
+        means = findings.means(table)
+        self._decimals = findings.estimate_units.decimals(widths)
+        scale = means["expected"] if findings.measure == "ratio" else 1
+        self._mean_decimals = findings.units.decimals(widths * scale)
+
+    def estimate(self, value: float) -> str:
+        return self.findings.estimate_units.text(value, self._decimals)
+
+    def mean(self, value: float) -> str:
+        return self.findings.units.text(value, self._mean_decimals)
+
+    def amounts(self, table: pd.DataFrame) -> list[TableColumn]:
+        """Return the sizes and the outcomes before any comparison, which a total has too."""
+        findings = self.findings
+        noun = self.findings.units.noun + self.findings.units.per
+        columns = [_column(capital(findings.row.many), table["n"], _whole)]
+        if findings.is_totals:
+            columns = []
+        elif findings.kind == "rate":
+            columns.append(_column(f"Follow-up ({findings.time.many})", table["exposure"], _tenths))
+        if findings.kind == "risk" and not findings.has_counts:
+            columns.append(_column(f"{capital(findings.event.many)} seen", table["events"], _whole))
+        means = findings.means(table)
+        if findings.is_direct:
+            return [*columns, _column(f"Crude {noun}", means["observed"], self.mean)]
+        if findings.has_counts:
+            columns.append(_column(capital(findings.event.many), table["observed"], _whole))
+            columns.append(_column("Expected", table["expected"], _tenths))
+        if not (findings.has_counts and (self.is_narrow or findings.is_totals)):
+            columns += [_column(f"{capital(n)} {noun}", means[n], self.mean) for n in means]
+        return columns
+
+    def columns(self, table: pd.DataFrame) -> list[TableColumn]:
+        findings = self.findings
+        # Under a false discovery rate the intervals are wider than the level says.
+        prefix = "Interval" if findings.options.get("fdr") else percent(findings.level)
+        known = {
+            "estimate": (findings.heading + findings.estimate_units.per, self.estimate),
+            "ci_low": (f"{prefix} low", self.estimate),
+            "ci_high": (f"{prefix} high", self.estimate),
+            "shrunken": ("Shrunken", self.estimate),
+            "shrunken_low": ("Shrunken low", self.estimate),
+            "shrunken_high": ("Shrunken high", self.estimate),
+            "reliability": ("Reliability", lambda value: fixed(value, 2)),
+            "p_value": ("p-value", _probability),
+            "q_value": ("q-value", _probability),
+        }
+        shown = [(name, *how) for name, how in known.items() if name in table]
+        return self.amounts(table) + [_column(h, table[name], write) for name, h, write in shown]
+
+    def totals(self) -> tuple[list[str], list[TableColumn]]:
+        """Return the labels and the figures of the rows under the table."""
+        findings = self.findings
+        hidden = int((~self.findings.is_shown).sum())
+        if findings.totals is None:
+            return [], []
+        labels = {"pool": f"The {hidden:,} suppressed"} if hidden else {}
+        labels["everyone"] = f"All {findings.provider.many}"
+        return list(labels.values()), self.amounts(findings.totals.loc[list(labels)])
+
+
+def verdict_texts(findings: Findings) -> pd.Series:
+    """Return each row's verdict as a table shows it."""
+    kept = findings.kept.astype(str)
+    texts = kept["flag"] + " (figures suppressed; " + kept["size"] + f" {findings.row.many})"
+    words = findings.verdicts.map(findings.verdict_words)
+    return words.mask(words.index.isin(kept.index), texts.reindex(words.index))
+
+
+def flagged_first(findings: Findings) -> pd.DataFrame:
+    """Return the table by verdict. Within one the labels keep their order, which ranks nobody."""
+    labels = findings.table.index
+    kept = findings.kept["flag"].to_dict()
+    places = [VERDICTS.index(kept.get(label, each)) for label, each in findings.verdicts.items()]
+    # Numbers that were read as text would otherwise run 1, 10, 2.
+    is_digits = all(isinstance(label, str) and label.isdecimal() for label in labels)
+    lengths = labels.map(len) if is_digits else np.zeros(len(labels))
+    return findings.table.iloc[np.lexsort((lengths, np.array(places)))]
+
+
+def group_names(table: pd.DataFrame) -> list[str]:
+    groups = table["group"] if "group" in table else [None] * len(table)
+    return ["" if pd.isna(group) else plain(group) for group in groups]
+
+
+def _column(heading: str, values: pd.Series, write: Callable[[float], str]) -> TableColumn:
+    values = values.astype(float)
+    return TableColumn(heading, values, values.map(write))
+
+
+def _whole(value: float) -> str:
+    return fixed(value, 0)
+
+
+def _tenths(value: float) -> str:
+    return fixed(value, 1)
+
+
+def _probability(value: float) -> str:
+    return "<0.001" if value < 0.001 else fixed(value, 3)

@@ -1,0 +1,107 @@
+"""How well the models predict: discrimination, calibration, and error against the plain mean."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import tmle
+from standardization._app.report.findings import Findings
+
+BANDS = 10
+
+
+def predictions(findings: Findings) -> pd.DataFrame:
+    """Return the outcomes and out-of-fold predictions, in the order of the predictions.
+
+    Suppressed providers' patients are left out, so that nothing made from these tells of them.
+    """
+    rows = findings.profile.predictions().assign(patients=1)
+    is_shown = np.append(findings.is_shown, not findings.suppress)  # the last is any baseline
+    is_used: pd.Series = (rows["weight"] > 0) & is_shown.take(
+        rows["provider"].to_numpy(), mode="clip"
+    )
+    return rows[is_used].sort_values("prediction", ignore_index=True)
+
+
+def discrimination(rows: pd.DataFrame, kind: str) -> str:
+    """Say how well the outcome model tells patients apart, if these rows can show it."""
+    if rows["outcome"].nunique() < 2:
+        return ""
+    if kind == "continuous":
+        return f"The outcome model explains {explained(rows):z.1%} of the variance (R²)."
+    return (
+        f"The outcome model’s C statistic is {concordance(rows, kind == 'rate'):.3f}, "
+        "where 0.5 is no better than chance and 1 is perfect."
+    )
+
+
+def concordance(rows: pd.DataFrame, is_rate: bool) -> float:
+    """Return the C statistic: the chance that an event had a higher prediction than a non-event.
+
+    For a rate, the event is set against a random moment of follow-up. A tie counts a half.
+    """
+    events = rows["weight"] * rows["outcome"]
+    sums = pd.DataFrame({"events": events, "others": rows["weight"] - (0 if is_rate else events)})
+    sums = sums.groupby(rows["prediction"]).sum()
+    pairs = sums["events"].sum() * sums["others"].sum()
+    below = sums["others"].cumsum() - sums["others"] / 2
+    return float(sums["events"] @ below / pairs)
+
+
+def explained(rows: pd.DataFrame) -> float:
+    """Return R² = 1 − Σ w (Y − prediction)² / Σ w (Y − mean)²."""
+    outcomes = rows["outcome"]
+    weights = rows["weight"]
+    total = weights @ (outcomes - np.average(outcomes, weights=weights)) ** 2
+    return float(1 - weights @ (outcomes - rows["prediction"]) ** 2 / total)
+
+
+def calibration(rows: pd.DataFrame, findings: Findings) -> pd.DataFrame:
+    """Return the mean `prediction` and `outcome`, with its `std_error`, by tenth of prediction."""
+    bands = _bands(rows, findings)
+    weights = rows["weight"]
+    shares = weights / weights.groupby(bands).transform("sum")
+    means = rows[["prediction", "outcome"]].mul(shares, axis=0).groupby(bands).sum()
+    squares = (shares * (rows["outcome"] - bands.map(means["outcome"]))) ** 2
+    return means.assign(std_error=np.sqrt(squares.groupby(bands).sum()))
+
+
+def _bands(rows: pd.DataFrame, findings: Findings) -> pd.Series:
+    """Under suppression a band's point would give its counts, so a small one joins a neighbour."""
+    before = rows["weight"].cumsum() - rows["weight"]
+    before = before.groupby(rows["prediction"]).transform("first")  # ties stay together
+    bands: pd.Series = (BANDS * before / rows["weight"].sum()).astype(int)
+    # All the bands together are the providers that are shown, and so pass.
+    while len(sums := rows[["patients", "events"]].groupby(bands).sum()) > 1:
+        if not len(small := np.flatnonzero(_has_small_count(sums, findings))):
+            break
+        bands = bands.replace(sums.index[small[0]], sums.index[small[0] - 1 if small[0] else 1])
+    return bands
+
+
+def _has_small_count(sums: pd.DataFrame, findings: Findings) -> Any:
+    counts = [sums["patients"], sums["events"]]
+    counts += [sums["patients"] - sums["events"]] * (findings.kind in ("binary", "risk"))
+    return findings.suppression.is_small(np.array(counts)).any(axis=0)
+
+
+def errors(fit: tmle.Fit) -> list[dict[Any, Any]]:
+    """Return each model's error, that of the plain mean, and its learners', averaged over folds.
+
+    Failures are only counted, as an error's text may quote the data.
+    """
+    if (table := fit.learners()).empty:
+        return []
+    models = []
+    for name, rows in table.groupby("nuisance", sort=False):
+        learners = rows.groupby("learner", sort=False).agg(
+            weight=("weight", "mean"),
+            risk=("risk", "mean"),
+            failures=("risk", lambda risks: int(np.sum(~np.isfinite(risks)))),
+        )
+        risks = rows[["ensemble_risk", "mean_risk"]].mean().to_dict()
+        models.append(
+            {"name": name, "learners": learners.reset_index().to_dict("records"), **risks}
+        )
+    return models

@@ -1,0 +1,72 @@
+"""The findings as plain text, for a terminal."""
+
+import textwrap
+from itertools import zip_longest
+
+from standardization import Status
+from standardization._app.report.columns import Figures, flagged_first, group_names, verdict_texts
+from standardization._app.report.findings import FLAGS, HIDDEN, Findings
+from standardization._app.report.guide import how_to_read
+from standardization._app.report.over_time import Monitoring, OverTime
+from standardization._app.report.prose import Prose
+from standardization._app.report.words import capital, plain
+
+_WIDTH = 96
+_MOST_ROWS = 60  # with more, the flagged ones would scroll away
+
+
+def as_text(
+    findings: Findings,
+    monitoring: Monitoring | None = None,
+    *,
+    title: str | None = None,
+    rest: str = "",
+) -> str:
+    """`rest` says where to find the rows that a long table leaves out."""
+    prose = Prose(findings)
+    kind = "Direct" if findings.is_direct else "Indirect"
+    title = plain(title) if title else f"{kind} standardization of {findings.subject}"
+    title += f" ({plain(findings.cohort)})" if findings.cohort else ""
+    paragraphs = [prose.overall() + prose.summary(), prose.highlighted(), prose.cautions()]
+    paragraphs += [prose.under_shares(), monitoring.sentences() if monitoring else []]
+    if over_time := OverTime.of(findings):
+        changed = [
+            f"{findings.opening(who)}: {flag}. {words}" for who, flag, words in over_time.changed()
+        ]
+        paragraphs.append(over_time.sentences() + changed[:10])
+    paragraphs += [[f"Group {plain(g)}: {words}."] for g, words in findings.populations.items()]
+    filled = [textwrap.fill(" ".join(each), _WIDTH) for each in paragraphs if each]
+    guide = [textwrap.fill(f"- {s}", _WIDTH, subsequent_indent="  ") for s in how_to_read(findings)]
+    return "\n\n".join(
+        [title, _table(findings, rest), *filled, "\n".join(["How to read this", *guide])]
+    )
+
+
+def _table(findings: Findings, rest: str) -> str:
+    figures = Figures(findings, is_narrow=True)
+    table = flagged_first(findings)
+    labels, totals = figures.totals()
+    flagged = [*findings.flagged.index, *findings.kept.index[findings.kept["flag"].isin(FLAGS)]]
+    if len(table) > _MOST_ROWS:
+        table = table[table.index.isin([*flagged, findings.highlight])]
+    columns = [_padded([capital(findings.provider), *map(plain, table.index), *labels], "<")]
+    if findings.has_groups:
+        columns.append(_padded(["Group", *group_names(table), *[""] * len(labels)], "<"))
+    for column, total in zip_longest(figures.columns(table), totals):
+        columns.append(
+            _padded([column.heading, *column.texts, *(total.texts if total else [])], ">")
+        )
+    verdicts = findings.verdicts.loc[table.index]
+    status = table["status"]
+    words = verdict_texts(findings).loc[table.index]
+    is_plain = (status == Status.OK) | (verdicts == HIDDEN)
+    columns.append(["Verdict", *words.where(is_plain, words + " (" + status + ")")])
+    lines = ["  ".join(cells).rstrip() for cells in zip_longest(*columns, fillvalue="")]
+    if left_out := len(findings.table) - len(table):
+        lines.append(f"The {left_out:,} that are not flagged are not listed here. {rest}")
+    return "\n".join(lines)
+
+
+def _padded(texts: list[str], side: str) -> list[str]:
+    width = max(map(len, texts))
+    return [f"{text:{side}{width}}" for text in texts]

@@ -1,0 +1,119 @@
+"""A covariate that a few providers leave blank, so that "is blank" all but names them.
+
+Adjusting for that blank would compare them with themselves, and excuse any excess. So their blanks
+are imputed from the other providers' patients, by predictive mean matching. As in any proper
+imputation the outcome is among the predictors: if a provider is like the rest, its completed rows
+are then distributed as theirs are, and its test keeps its size.
+"""
+
+import re
+import warnings
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import tmle
+from standardization._profile.checks.numbers import sentinels, tally
+from standardization._profile.inputs.kinds import Kind
+from standardization._types import Floats, Integers
+from superlearn import read_column
+
+MOSTLY, TIMES_THE_REST, BY_CHANCE = 0.5, 4, 1e-6  # a provider's share of blanks, to be a habit
+NAMES_IT = 0.1  # its part in its own reference, beyond its size: a ratio is pulled to 1 by as much
+NEARLY_ALWAYS = 0.9  # too few values are left to show what its blanks mean
+NEWS_Z = 2
+MOST_DONORS = 50_000  # more would cost time, and bring no closer match
+_UNKNOWN = re.compile(
+    r"[\W_]*(|n/?a|nan|null|unk|missing|blank|no data|declined|refused|x+|zz+|99+|-9+|-1"
+    r"|un(known|recorded|specified|stated|coded|assessed|available)\b.*"
+    r"|not[ _-](known|recorded|specified|stated|coded|assessed|available|given|measured)\b.*)[\W_]*"
+)
+
+
+def impute_habitual_blanks(
+    kind: Kind, provider: str, covariates: Sequence[str]
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Return the data, and the rows that were imputed in each covariate that has any."""
+    data = kind.data
+    named = (
+        isinstance(name, Hashable) and name in data
+        for name in [kind.outcome, provider, *covariates]
+    )
+    if not (all(named) and data.columns.is_unique and data[provider].notna().all()):
+        return data, {}  # for the engine to refuse
+    gaps = {name: is_blank(data[name]) for name in sorted(covariates, key=str)}
+    if not any(gap.any() for gap in gaps.values()):
+        return data, {}
+    providers = data[provider].factorize(sort=True)[0]
+    outcomes = kind.as_numbers()
+    outcome = outcomes.iloc[:, 0].to_numpy()
+    found = {name: _habitual(gap, providers, outcome) for name, gap in gaps.items() if gap.any()}
+    imputed = {name: rows for name, rows in found.items() if rows.any()}
+    if not imputed:
+        return data, {}
+
+    # By content, so that the order of the rows changes no draw.
+    hashes = pd.util.hash_pandas_object(data[list(gaps)], index=False)
+    order = np.lexsort((providers, *outcomes.to_numpy().T, hashes))
+    data = data.copy(deep=False)
+    for done, (name, rows) in enumerate(imputed.items()):
+        complete = [other for other in gaps if other not in list(imputed)[done:]]
+        known = pd.concat(
+            [data[complete].reset_index(drop=True), outcomes], axis=1, ignore_index=True
+        )
+        is_careless = np.isin(providers, providers[rows])
+        donors = order[~is_careless[order]][:MOST_DONORS]
+        takers = order[rows[order]]
+        column = data[name].reset_index(drop=True).mask(gaps[name])
+        sources = np.arange(len(data))
+        sources[takers] = tmle.match_donors(column, known, outcome, donors=donors, takers=takers)
+        data[name] = data[name].array.take(sources)
+        warnings.warn(
+            f"Covariate {name!r} is mostly blank or unknown at "
+            f"{tmle.levels(data[provider][rows])[:5]}, and seldom elsewhere. Adjusting for "
+            "that would compare them with themselves, so their blanks are imputed from like "
+            "patients elsewhere. If a blank means something there, give it a category of its own.",
+            stacklevel=5,
+        )
+    return data, imputed
+
+
+def is_blank(column: pd.Series) -> Any:
+    """Mark the missing values, the usual codes for unknown, and the empty sets."""
+    reading = read_column(column)
+    values = reading.values
+    if reading.kind == "codes":
+        return ~(reading.numbers() > 0)
+    unknown: list[Any] = []
+    if reading.kind == "category":
+        unknown = [v for v in values.cat.categories if _UNKNOWN.fullmatch(str(v).casefold())]
+    elif values.dtype.kind in "iuf":
+        unknown = sentinels(*tally(values))
+    return (values.isna() | values.isin(unknown) if unknown else values.isna()).to_numpy()
+
+
+def _habitual(gaps: Any, providers: Integers, outcome: Floats) -> Any:
+    """Mark the blanks that tell of the provider, and not of the patient."""
+    sizes = np.bincount(providers)
+    blanks = np.bincount(providers, gaps)
+    shares = blanks / sizes
+    rest = shares < MOSTLY
+    usual = (blanks[rest].sum() + 1) / (sizes[rest].sum() + 1)
+    is_habit = ~rest & (shares > TIMES_THE_REST * usual)
+    is_habit &= stats.binom.sf(blanks - 1, sizes, usual) < BY_CHANCE
+    own_shares = shares * (blanks / blanks.sum() - sizes / sizes.sum())
+    if not np.any(own_shares[is_habit] > NAMES_IT):
+        return np.zeros(len(providers), dtype=bool)
+    if _is_news(gaps, providers, outcome):
+        is_habit &= shares >= NEARLY_ALWAYS
+    return gaps & is_habit[providers]
+
+
+def _is_news(gaps: Any, providers: Integers, outcome: Floats) -> bool:
+    """Say whether blanks go with the outcome within providers, by a Mantel–Haenszel test."""
+    rows = pd.DataFrame({"blank": 1.0 * gaps, "outcome": outcome}).dropna()
+    terms = (rows - rows.groupby(providers[rows.index]).transform("mean")).prod(axis=1)
+    return bool(terms.sum() ** 2 > NEWS_Z**2 * (terms**2).sum())

@@ -1,0 +1,92 @@
+"""The keywords that say what kind of outcome the data hold, and the rules for combining them."""
+
+from collections.abc import Sequence
+from datetime import timedelta
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from standardization._profile.inputs.columns import require_column
+
+DEFAULTS = {
+    "time": None,
+    "horizon": None,
+    "censored": 0,
+    "entry": None,
+    "exposure": None,
+    "trials": None,
+    "frequency": None,
+    "record": None,
+    "dispersion": None,  # that of a risk model
+}
+COMPARISONS = ("within", "period", "baseline", "expected")
+DEFAULTS |= dict.fromkeys(COMPARISONS)
+
+
+def given(**keywords: Any) -> dict[str, Any]:
+    """Return the keywords that are not at their defaults."""
+    return {name: value for name, value in keywords.items() if _differs(value, DEFAULTS[name])}
+
+
+def _differs(value: Any, default: Any) -> bool:
+    return value is not None if default is None else np.ndim(value) > 0 or value != default
+
+
+def check_keywords(options: dict[str, Any]) -> None:
+    kinds = [f"{name}=" for name in ("time", "exposure", "trials") if name in options]
+    if len(kinds) > 1:
+        raise ValueError(
+            f"{' and '.join(kinds)} cannot go together. Use time= for the risk by a horizon, "
+            "exposure= for events over person-time, or trials= for events among patients."
+        )
+    if ("time" in options) != ("horizon" in options):
+        raise ValueError(
+            "time= and horizon= go together: the column of follow-up times, and the time by "
+            "which the risk is wanted. For events over person-time, use exposure=."
+        )
+    if "censored" in options and "time" not in options:
+        raise ValueError("censored= names a status, so it needs time= and horizon=.")
+    if "entry" in options and "time" not in options:
+        raise ValueError("entry= needs time= and horizon=. For a rate, count exposure= from entry.")
+    horizon = options.get("horizon", 1)
+    is_span = isinstance(horizon, timedelta | np.timedelta64)  # which the engine checks
+    if not (is_span or (isinstance(horizon, Real) and float(horizon) > 0)):
+        raise ValueError(f"horizon={horizon!r}: give one positive time, such as 365.")
+    if "trials" in options and options.get("event") is not None:
+        raise ValueError("With trials= the outcome counts events, so leave out event=.")
+    if kinds and options.get("outcome_type") is not None:
+        raise ValueError(f"{kinds[0]} implies the outcome's type, so leave out outcome_type=.")
+    if options.get("population", "population") != "population":
+        raise ValueError(
+            "population= does not apply to a profile, which says how a provider does in the long "
+            "run. Leave it out."
+        )
+    if options.get("by") is not None:
+        raise ValueError(
+            "by= does not apply to a profile. Compare providers with their own group by "
+            "indirect(within=...) or direct(groups=...), and over time by indirect(period=...)."
+        )
+
+
+def check_columns(
+    data: pd.DataFrame,
+    outcome: str,
+    provider: str,
+    covariates: Sequence[str],
+    options: dict[str, Any],
+) -> None:
+    """Each column that a keyword names must exist, and have no other role."""
+    roles = {outcome: "the outcome", provider: "the provider", options.get("weights"): "weights="}
+    for role in ("time", "entry", "exposure", "trials", "frequency"):
+        if role not in options:
+            continue
+        name = options[role]
+        for required in [(name, role), (outcome, "outcome"), (provider, "provider")]:
+            require_column(data, *required)
+        # A rate may depend on the length of the spell.
+        if name in roles or (name in covariates and role != "exposure"):
+            other = roles.get(name, "a covariate")
+            raise ValueError(f"{role}={name!r} is also {other}. Use it once only.")
+        roles[name] = f"{role}="

@@ -1,0 +1,121 @@
+"""What a provider is compared with, where that is not everyone: its group, a baseline, or risks."""
+
+import os
+import warnings
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from standardization._parameters import GIVEN
+from standardization._profile.inputs.columns import amounts, require_column, require_complete
+from superlearn import read_column
+
+MODELLED = "expected by the risk model"  # the column of its predictions
+OUTSIDE = "outside the risk model"  # names a covariate, in the rows that have a value it never saw
+
+
+def check_comparison(options: dict[str, Any], covariates: Any) -> None:
+    if "expected" in options and (others := sorted(options.keys() & {"within", "baseline"})):
+        raise ValueError(f"expected= is itself the reference, so leave out {others[0]}=.")
+    if "baseline" in options and "period" not in options:
+        raise ValueError("baseline= lists periods, so name their column with period=.")
+    if covariates is None and "expected" not in options:
+        raise ValueError(
+            "covariates=None: list the columns, or give [], or the risks as expected=."
+        )
+
+
+def as_list(values: Any) -> list[Hashable]:
+    return list(values) if types.is_list_like(values) else [values]
+
+
+def with_given(
+    data: pd.DataFrame, outcome: str, provider: str, options: dict[str, Any]
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Add the column `GIVEN`: the expected outcome of one patient, or of one unit of time.
+
+    Totals, with one row a provider, are counts whose exposure is the expected count.
+    """
+    name = options["expected"]
+    for column, role in [(outcome, "outcome"), (provider, "provider")]:
+        require_column(data, column, role)
+    if isinstance(name, os.PathLike) or (str(name).endswith(".model") and name not in data):
+        raise ValueError(f"expected={name!r} names a file. Give load_model({str(name)!r}) instead.")
+    reading = read_column(require_complete(data, name, "expected"))
+    if reading.kind != "number" or name == outcome:
+        raise ValueError(f"expected={name!r} must be a column of numbers, apart from the outcome.")
+    values = reading.numbers()
+    is_of_patients = name == MODELLED or options.keys() & {"exposure", "trials", "time"}
+    if data[provider].is_unique and not is_of_patients:
+        options = options | {"exposure": name}
+    if unit := next((role for role in ("exposure", "trials") if role in options), None):
+        sizes = amounts(data, options[unit], unit)
+        values = amounts(data, name, "expected")
+        if bad := int(np.sum((sizes == 0) & ((values > 0) | (options[unit] == name)))):
+            raise ValueError(
+                f"{bad} rows have {options[unit]!r} = 0, so nothing can be expected of them. "
+                "Correct them, or remove those rows yourself."
+            )
+        values = values / np.where(sizes > 0, sizes, 1)
+    return data.assign(**{GIVEN: values}), options
+
+
+def check_given(data: pd.DataFrame, name: str, possible: tuple[float, float]) -> None:
+    if name != MODELLED and possible[1] == 1 and (bad := int(np.sum(~data[GIVEN].between(0, 1)))):
+        raise ValueError(
+            f"expected={name!r} gives {bad} patients a risk outside [0, 1]. Divide percentages by "
+            "100. For expected counts, give trials= or exposure= too."
+        )
+
+
+def label_levels(data: pd.DataFrame, provider: str, within: Any) -> pd.DataFrame:
+    """A provider that works in several groups is a level in each, labelled "Lee (North)"."""
+    groups = require_complete(data, within, "within")
+    require_complete(data, provider, "provider")
+    if within == provider:
+        raise ValueError(f"within={within!r} is the provider. Name a column that groups providers.")
+    is_shared = groups.groupby(data[provider], observed=True).transform("nunique") > 1
+    if not is_shared.any():
+        return data
+    own = data[provider].astype(object)
+    labels = own.mask(is_shared, own.astype(str) + " (" + groups.astype(str) + ")")
+    pairs = pd.DataFrame({"provider": data[provider], "group": groups, "label": labels})
+    order = pairs.drop_duplicates().sort_values(["provider", "group"])["label"]
+    return data.assign(**{provider: pd.Categorical(labels, pd.Index(order, dtype=object))})
+
+
+def with_references(
+    data: pd.DataFrame, provider: str, options: dict[str, Any]
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Return the data, and each level's group and whether it is a reference.
+
+    A baseline's rows become one more level for each group, after the providers.
+    """
+    require_complete(data, provider, "provider")
+    within = options.get("within")
+    groups = np.zeros(len(data), int) if within is None else data[within].factorize(sort=True)[0]
+    is_baseline = np.zeros(len(data), bool)
+    if "baseline" in options:
+        is_baseline = data[options["period"]].isin(as_list(options["baseline"])).to_numpy()
+    codes = np.empty(len(data), int)
+    codes[~is_baseline], labels = data[provider][~is_baseline].factorize(sort=True)
+    places, found = pd.factorize(groups[is_baseline], sort=True)
+    codes[is_baseline] = len(labels) + places
+    names: Any = [*labels.tolist(), *(f"the baseline {k + 1}" for k in found)]
+    strata = np.empty(len(names), int)
+    strata[codes] = groups
+    references = np.arange(len(names)) >= (len(labels) if len(found) else 0)
+    has_none = np.bincount(strata, references)[strata] <= references
+    if len(alone := np.flatnonzero(has_none[: len(labels)])):
+        lack = "no baseline in their group" if len(found) else "no other provider in their group"
+        warnings.warn(
+            f"{len(alone)} providers, such as {[names[k] for k in alone[:5]]}, have {lack}, and "
+            f"so no verdict. To judge them, merge their {within!r} with a like one.",
+            stacklevel=5,
+        )
+    levels = pd.Categorical.from_codes(codes, pd.Index(names, dtype=object, tupleize_cols=False))
+    fields = {"within": within, "strata": strata.tolist(), "references": references.tolist()}
+    return data.assign(**{provider: levels}), fields

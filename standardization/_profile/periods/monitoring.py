@@ -1,0 +1,86 @@
+"""Which risks a profile's patients are monitored against, and each provider's chart and limit."""
+
+from collections.abc import Hashable, Iterator
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from standardization._profile.periods.cusum import Cusum
+
+MOST_CENSORED = 0.1  # beyond this, pseudo-outcomes vary too much more than the simulated events
+MOST_DISPERSION = 1.25
+
+
+def monitored(
+    rows: pd.DataFrame, kind: str, settings: dict[str, Any], odds_ratio: float
+) -> tuple[pd.DataFrame, Cusum]:
+    """Return the rows with a recorded outcome, less any baseline's, and their CUSUM."""
+    if kind == "continuous" or settings.get("weights") is not None:
+        raise ValueError(
+            "A CUSUM counts each event once, so it takes neither measurements nor weights. Make "
+            "the outcome an event, such as a stay of over ten days, and leave out weights=."
+        )
+    if not (isinstance(odds_ratio, Real) and 0 < odds_ratio < np.inf and odds_ratio != 1):
+        raise ValueError(
+            f"odds_ratio={odds_ratio!r}: give 2 to catch worsening, or 0.5 improvement."
+        )
+    is_count = kind == "rate"
+    rows = rows[rows["is_recorded"]]
+    risks = rows["risk"][rows["is_baseline"]]
+    if len(risks) and not rows["outcome"][rows["is_baseline"]].any():
+        raise ValueError(
+            "The baseline has no events, so it gives no risks to monitor against. Add periods to "
+            "it, or give published risks as expected=."
+        )
+    information = (risks if is_count else risks * (1 - risks)).sum()
+    error = information**-0.5 if len(risks) else 0.0
+    return rows[~rows["is_baseline"]], Cusum(odds_ratio, is_count, error)
+
+
+def signals(
+    rows: pd.DataFrame,
+    cusum: Cusum,
+    limit: float | None,
+    patients: int | None,
+    settings: dict[str, Any],
+) -> Iterator[tuple[Hashable, dict[str, Any]]]:
+    if limit is None:
+        _require_independent_events(rows, cusum, settings)
+    elif not limit > 0:
+        raise ValueError(f"limit={limit!r}: give a positive limit such as 4.5, or leave it out.")
+    if patients is not None and not (isinstance(patients, Integral) and patients > 0):
+        raise ValueError(
+            f"patients={patients!r}: give the number that the limit is for, such as 500."
+        )
+    for provider, own in rows.groupby("provider", sort=False):
+        chart = cusum.chart(own)
+        h = limit or cusum.limit(own, patients)
+        beyond = chart["patient"][chart["cusum"] > h]
+        signal = beyond.iloc[0] if len(beyond) else None
+        yield (
+            provider,
+            {"n": len(own), "maximum": chart["cusum"].max(), "limit": h, "signal": signal},
+        )
+
+
+def _require_independent_events(rows: pd.DataFrame, cusum: Cusum, settings: dict[str, Any]) -> None:
+    faults = {
+        "rows are clustered": settings.get("cluster") is not None,
+        "many patients are censored, or enter late": rows["is_censored"].mean() > MOST_CENSORED,
+        "events recur in the same patients": cusum.is_count and _dispersion(rows) > MOST_DISPERSION,
+    }
+    if found := [fault for fault, holds in faults.items() if holds]:
+        raise ValueError(
+            f"A simulated limit would signal too often, as {found[0]}. Give limit= yourself, or "
+            "monitor one event for each patient, by a horizon that nearly all reach."
+        )
+
+
+def _dispersion(rows: pd.DataFrame) -> float:
+    """The counts' variance over their mean, each provider at its own level, less two errors."""
+    sums = rows.groupby("provider")[["outcome", "risk"]].transform("sum")
+    means = rows["risk"] * sums["outcome"] / sums["risk"]
+    excess = ((rows["outcome"] - means) ** 2 - rows["outcome"]).fillna(0)
+    return float(1 + (excess.sum() - 2 * np.linalg.norm(excess)) / max(rows["outcome"].sum(), 1))

@@ -1,0 +1,416 @@
+"""What the two standardizations share: the checks, the fit, and the table's options."""
+
+import logging
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Mapping, Sequence
+from functools import cached_property, partial
+from types import MappingProxyType
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+import tmle
+from standardization._parameters import Given, ProviderParameter
+from standardization._profile.holding.records import sources_of
+from standardization._profile.inputs import references
+from standardization._profile.inputs.specification import specify
+from standardization._profile.results.revising import PUBLISHED, Revisable
+from standardization._profile.review.recording import Recording
+from standardization._profile.verdicts import confounding
+from standardization._profile.verdicts.peers import MOST_OWN, Peers
+from standardization._profile.verdicts.statuses import NEAR_THE_START, Status, Statuses, naming
+from standardization._profile.verdicts.suppression import Suppression, emptied, hidden_in_detail
+from standardization._profile.verdicts.table import verdicts
+from standardization._types import Floats, Inference
+from superlearn import collect_warnings
+
+_log = logging.getLogger("standardization")
+
+
+class Profile(Revisable, ABC):
+    """A fitted comparison of providers.
+
+    Attributes
+    ----------
+    fit
+        The engine's fit, with its diagnostics.
+    data, settings
+        The rows that were analysed, with any totals expanded, and the arguments.
+    outcome
+        How the outcome was read: its `kind`, `possible` range, `event`, `time` and `horizon`.
+    periods
+        With `period=`, each period's own profile, in order.
+    has_ordered_periods
+        False if the periods' labels do not say which came first.
+    """
+
+    _parameter_type: ClassVar[type[ProviderParameter]]
+    periods: Mapping[Hashable, Self] = MappingProxyType({})
+    has_ordered_periods = True
+    _groups: pd.Series | None = None  # each listed provider's
+
+    def __init__(
+        self,
+        data: Any,
+        outcome: str,
+        provider: str,
+        covariates: Sequence[str],
+        missing: str,
+        options: dict[str, Any],
+    ) -> None:
+        asked = {name: value for name, value in options.items() if name != PUBLISHED}
+        self._published: Profile | None = options.get(PUBLISHED)
+        self._specification = specify(
+            self._parameter_type, data, outcome, provider, covariates, missing, asked
+        )
+        self._parameter = self._specification.parameter
+        self._kind = self._specification.kind
+        self.data = self._kind.data
+        self.settings: dict[str, Any] = dict(self._specification.settings)
+
+        self._fits: dict[type, tmle.Fit] = {}
+        self.fit = self._estimate(self._parameter)
+        self.outcome = self._kind.as_read(self.fit)
+        if "expected" in asked:
+            references.check_given(self.data, asked["expected"], self.outcome.possible)
+        if self._specification.has_expected_totals:  # they stand in for a time at risk
+            self.outcome = self.outcome._replace(time=None)
+
+        self._providers, labels = self.data[provider].factorize(sort=True)
+        index = pd.Index(labels.tolist(), name=provider, tupleize_cols=False)
+        self._sizes = pd.Series(self._total(self._kind.counted), index)
+        self._listed = slice(len(index) - self._specification.baseline_levels)
+        if "within" in asked:
+            firsts = np.unique(self._providers, return_index=True)[1][self._listed]
+            groups = self.data[asked["within"]].to_numpy()[firsts]
+            self._groups = pd.Series(groups, self.counts.index)
+
+    @abstractmethod
+    def table(self) -> pd.DataFrame:
+        """Return a row for each provider."""
+
+    def sensitivity(
+        self, *, outcome_share: float = 0.03, provider_share: float = 0.03, **options: Any
+    ) -> pd.DataFrame:
+        """Return how far a hidden confounder could move each provider's estimate and interval.
+
+        Parameters
+        ----------
+        outcome_share, provider_share : float
+            Its partial R² with the outcome, and with who goes to the provider.
+        **options : dict
+            Those of `table`, whose interval this is at zero shares.
+
+        Returns
+        -------
+        DataFrame
+            By provider: `bound_low`, `bound_high`, `ci_low` and `ci_high`. `robustness_value` is
+            the equal shares at which the estimate could be the reference, and `robustness_value_ci`
+            those at which a flag is lost.
+        """
+        return self._sensitivity(self.table(**options), options).table(
+            outcome_share, provider_share
+        )
+
+    def benchmarks(
+        self, covariates: Any = None, *, pooled: bool = False, **options: Any
+    ) -> pd.DataFrame:
+        """Set the measured covariates against what it takes to remove each flag.
+
+        Parameters
+        ----------
+        covariates : list or dict, optional
+            As for `tmle.Fit.benchmark`. Each costs a refit.
+        pooled : bool
+            Give every provider the average share, since a small one's own is unsteady.
+        **options : dict
+            Those of `table`.
+
+        Returns
+        -------
+        DataFrame
+            By provider and covariate: its shares; the `strength`, which is how many times as strong
+            a hidden confounder must be to remove the flag; and `equal_shares`, which puts the
+            covariate on the scale of a robustness value.
+        """
+        self._require_models("benchmark")
+        with collect_warnings():  # each was given for the first fit
+            found = self.fit.benchmark(covariates)
+        table = self.table(**options)
+        return confounding.against(self._sensitivity(table, options), found, table["n"], pooled)
+
+    def predictions(self) -> pd.DataFrame:
+        """Return a row for each of `data`, to check the outcome model by.
+
+        Returns
+        -------
+        DataFrame
+            The `outcome`, its `prediction` (the learners' own, out of fold, with no correction or
+            scaling), the row's `weight`, the
+            `provider`'s position in the table (past its end for a baseline), and its raw `events`.
+        """
+        how = dict.fromkeys(["outcome", "prediction", "weight"], "rows")
+        rows = pd.DataFrame(self.fit.gather(partial(_predicted, self._parameter), how))
+        events = self._kind.counts(self.outcome).get("events", np.nan)
+        return rows.assign(provider=self._providers, events=1.0 * events)
+
+    def recording(self, *, suppress: int | None = None) -> pd.DataFrame:
+        """Return how completely and how deeply each provider records.
+
+        Parameters
+        ----------
+        suppress : int, optional
+            Hide whatever would give away a count from 1 to this.
+
+        Returns
+        -------
+        DataFrame
+            By provider. `blanks` is the share of its patients with any covariate blank, and `depth`
+            their mean number of codes, or of conditions among five or more yes-or-no covariates.
+            Beside each are the `_others`' figure, and that `_expected` of the median provider with
+            such patients. `unusual` names the covariates in which it stands out.
+        """
+        table = self._recording.table().iloc[self._listed].set_axis(self.counts.index)
+        table.insert(0, "n", self._sizes.to_numpy()[self._listed])
+        if suppress is None:
+            return table
+        totals = dict(enumerate(self._total(1.0 * each) for each in self._recording.counted()))
+        details = pd.DataFrame(totals).iloc[self._listed].set_axis(table.index)
+        is_hidden = hidden_in_detail(self.counts, details, suppress, self._groups)
+        # In full, these could be a hidden provider's own fraction.
+        return emptied(table.round({"blanks_expected": 2, "depth_expected": 1}), is_hidden)
+
+    def exceeds(self, value: float, **options: Any) -> pd.Series:
+        """Return the probability that each provider's true figure is above some value.
+
+        It rests on the provider's own data and on how much providers vary, as `shrunken` does.
+
+        Parameters
+        ----------
+        value : float
+            On the table's scale, such as a ratio of 1.2.
+        **options : dict
+            Those of `table`.
+
+        Returns
+        -------
+        Series
+            By provider, and missing where the table has no verdict.
+        """
+        table = self.table(**options)
+        shown = table["flag"].notna().to_numpy()
+        judged = self.table(**options | {"suppress": None})["flag"].notna().to_numpy()
+        found = np.full(len(table), np.nan)
+        if judged.any():
+            found[judged] = self._test(**options).exceeds(self._padded(judged), value)
+        return pd.Series(found, table.index, name="probability").where(shown)
+
+    def reliability(self, **options: Any) -> Any:
+        """Return the share of the variation between providers that is not chance.
+
+        Parameters
+        ----------
+        **options : dict
+            Those of `table`.
+
+        Returns
+        -------
+        float
+            The inter-unit reliability τ² / (τ² + s²), for a provider of average precision. With
+            periods it is a Series.
+        """
+        table = self.table(**options | {"suppress": None})
+        judged = self._padded(table["flag"].notna().to_numpy())
+        shares = self._test(**options).shrunken(judged)[1]
+        odds = np.mean(shares / (1 - shares)) if judged.any() else np.nan
+        return float(odds / (1 + odds))
+
+    def suppression(self, suppress: int | None) -> Suppression:
+        """Return the rule behind `suppress=`, to apply to tables of your own.
+
+        Parameters
+        ----------
+        suppress : int or None
+            The largest count to hide. With None, nothing is hidden.
+
+        Returns
+        -------
+        Suppression
+            For this profile's providers.
+        """
+        return Suppression(self.counts, suppress, self._groups)
+
+    @property
+    def counts(self) -> pd.DataFrame:
+        """Each provider's raw counts, among the rows that have weight."""
+        labels = self._sizes.index[self._listed].tolist()  # which take their own type again
+        index = pd.Index(labels, name=self._sizes.index.name, tupleize_cols=False)
+        return self._counts.iloc[self._listed].set_axis(index)
+
+    @abstractmethod
+    def _test(self, **options: Any) -> tmle.SaddlepointTest:
+        """The test behind the table with these options."""
+
+    def _padded(self, marked: Any) -> Any:
+        return np.append(marked, np.full(len(self._sizes) - len(marked), False))
+
+    @cached_property
+    def _counts(self) -> pd.DataFrame:
+        by_row = {} if self._parameter.cell else {"patients": self._kind.counted}
+        by_row |= self._kind.counts(self.outcome)
+        if self._parameter.has_missing:
+            by_row["recorded"] = self.data[self._parameter.outcome].notna().to_numpy()
+        if (clusters := self.fit.clusters) is not None:
+            pairs = clusters * len(self._sizes) + self._providers
+            by_row["clusters"] = ~pd.Index(np.where(self.fit.weights > 0, pairs, -1)).duplicated()
+        totals = {name: self._total(values) for name, values in by_row.items()}
+        return pd.DataFrame(totals, self._sizes.index).astype(int)
+
+    @abstractmethod
+    def _sensitivity(self, table: pd.DataFrame, options: dict[str, Any]) -> tmle.Sensitivity: ...
+
+    @cached_property
+    def _bias_scales(self) -> Floats:
+        self._require_models("bound on confounding")
+        with collect_warnings():  # a small provider's huge weights are ordinary here
+            return np.asarray(self.fit.bias_scale().value)
+
+    def __repr__(self) -> str:
+        shown = ["n", "estimate", "ci_low", "ci_high", "p_value", "flag", "status"]
+        table = self.table()[shown].to_string(float_format="{:.3g}".format, max_rows=60, na_rep="")
+        return f"{type(self).__name__} of {self.fit.outcome}\n{table}"
+
+    def _estimate(self, parameter: ProviderParameter, **changes: Any) -> tmle.Fit:
+        data, options = self._kind.for_engine()
+        with collect_warnings() as caught:
+            if (published := self._published) is None:
+                fit = tmle.estimate(parameter, data, **options | changes)
+            else:
+                record = self._kind.options["record"]
+                sources = sources_of(self.data[record], published.data[record])
+                earlier = published._fit_of(type(parameter))
+                fit = tmle.revise(earlier, data, sources, estimand=parameter)
+        for warning in caught:
+            # A provider with no events is ordinary here, and its row allows for it.
+            if not issubclass(warning.category, tmle.BoundaryWarning):
+                warnings.warn(warning.message, stacklevel=4)
+        self._fits[type(parameter)] = fit
+        return fit
+
+    def _fit_of(self, parameter: type[ProviderParameter]) -> tmle.Fit:
+        if parameter not in self._fits:
+            self.table()  # which makes the fits that are left until they are needed
+        return self._fits[parameter]
+
+    def by_glm(self) -> Self:
+        """Return the usual analysis: a main-terms regression with an intercept for each provider.
+
+        With constant propensities, targeting only undoes any shrinkage of those intercepts.
+
+        Returns
+        -------
+        IndirectProfile or DirectProfile
+            Of the same kind as this.
+        """
+        self._require_models("regression to compare with")
+        _log.info("Fitting the usual regression, to compare with")
+        parameter = self._parameter
+        learners = {"outcome": "glm", "provider": "mean"}
+        learners |= {"observed": "mean"} if parameter.has_missing else {}
+        learners |= {"censoring": "glm"} if parameter.follow_up else {}
+        learners |= {"entry": "glm"} if parameter.follow_up and parameter.follow_up.entry else {}
+        dropped = ("estimator", "repeats", "short_stacking", "reuse", "bound")
+        options = {name: value for name, value in self._kind.options.items() if name not in dropped}
+        options |= {"learners": learners, "folds": 1, "balancing": False}
+        columns = parameter.outcome, parameter.provider, parameter.covariates
+        with collect_warnings():  # each was given for the first fit
+            return type(self)(self.data, *columns, "model", options)
+
+    def _require_models(self, wanted: str) -> None:
+        if "expected" in self.settings:
+            raise ValueError(f"With expected= there is no {wanted}. For that, give covariates=.")
+
+    def _is_calibrated(self, inference: Inference) -> bool:
+        if inference not in ("calibrated", "wald"):
+            raise ValueError(f"inference={inference!r}: use 'calibrated' or 'wald'.")
+        return inference == "calibrated" and self.fit.has_interval
+
+    def _verdicts(
+        self, test: tmle.SaddlepointTest, statuses: Statuses, min_volume: int, **options: Any
+    ) -> pd.DataFrame:
+        small = {f"fewer than {min_volume} patients": self._sizes < min_volume}
+        if self._parameter.cell and min_volume > 1:  # a table's rows are not patients
+            small = {
+                f"exposure under {min_volume}": self._follow_up_columns["exposure"] < min_volume
+            }
+        return verdicts(test, statuses | small, self._sizes, **options)
+
+    @cached_property
+    def _recording(self) -> Recording:
+        covariates = self._specification.unimputed[list(dict.fromkeys(self._parameter.covariates))]
+        times = self._kind.columns().get("exposure", 1.0)
+        outcomes = self._kind.observed(self.outcome) / np.where(times > 0, times, 1)
+        return Recording(covariates, outcomes, self._peers)
+
+    def _unusual_recorders(self) -> Any:
+        return self._recording.unusual().notna().to_numpy()
+
+    @cached_property
+    def _peers(self) -> Peers:
+        covariates = self.data[list(dict.fromkeys(self._parameter.covariates))]
+        count = len(self._sizes)
+        parameter = self._parameter
+        strata = np.array(getattr(parameter, "strata", [0] * count))
+        marks = np.array(
+            getattr(parameter, "references", [not isinstance(parameter, Given)] * count)
+        )
+        return Peers(
+            covariates, self._providers, self.fit.weights, strata, marks, self._unusual_recorders
+        )
+
+    @property
+    def _follow_up_columns(self) -> dict[str, Any]:
+        """What a table adds for this kind of outcome."""
+        return {name: self._total(values) for name, values in self._kind.columns().items()}
+
+    @property
+    def _statuses(self) -> Statuses:
+        statuses = {Status.NO_OUTCOMES: self._counts.get("recorded", self._sizes).to_numpy() == 0}
+        if self._parameter.follow_up:
+            stayed = self._total(self._kind.reached_horizon())
+            statuses[Status.NOT_FOLLOWED] = (stayed == 0) & (
+                self._follow_up_columns["censored"] > 0
+            )
+            statuses[Status.NOT_FROM_START] = (
+                self._total(self._kind.entries() <= NEAR_THE_START) == 0
+            )
+        for name, rows in self._specification.imputed.items():
+            statuses[naming(Status.IMPUTED, name)] = self._total(rows) > 0
+        if references.OUTSIDE in self.data:
+            names = self.data[references.OUTSIDE]
+            is_unlike = self._total(names.notna().to_numpy()) > MOST_OWN * self._sizes.to_numpy()
+            causes = pd.crosstab(self._providers, names.to_numpy()).idxmax(axis=1)
+            causes = causes.reindex(range(len(self._sizes)))
+            for name in causes[is_unlike].unique():
+                statuses[naming(Status.UNLIKE_MODEL, name)] = (
+                    is_unlike & (causes == name).to_numpy()
+                )
+        return statuses
+
+    def _total(self, values: Any) -> Any:
+        """Add up by provider, over the rows that have weight."""
+        totals = np.bincount(self._providers, values * (self.fit.weights > 0))
+        return totals.astype(int) if values.dtype == bool else totals
+
+
+def _predicted(parameter: ProviderParameter, block: tmle.Block) -> dict[str, Floats]:
+    outcomes = parameter.outcomes(block)
+    weights = parameter.recorded(block)
+    if follow_up := parameter.follow_up:
+        outcomes = block.column(follow_up.status)
+        weights = follow_up.weight(block)
+    rows = {"outcome": outcomes, "prediction": block.raw("outcome"), "weight": weights}
+    rows = {name: block.own(values, parameter.provider)[:, 0] for name, values in rows.items()}
+    return rows | {"weight": block.weights * rows["weight"]}

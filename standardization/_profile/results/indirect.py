@@ -1,0 +1,398 @@
+"""The profile of indirect standardization."""
+
+from dataclasses import fields
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+import tmle
+from standardization._parameters import Expected, Observed
+from standardization._profile.holding.risk_model import RiskModel, risk_model_of
+from standardization._profile.inputs.cases import MOST_VALUES, kinds_of_case
+from standardization._profile.inputs.columns import require_column
+from standardization._profile.periods.monitoring import monitored, signals
+from standardization._profile.periods.order import moments
+from standardization._profile.results.base import Profile
+from standardization._profile.review import breakdown
+from standardization._profile.review.patients import as_given, matched
+from standardization._profile.verdicts.confounding import moved_table
+from standardization._profile.verdicts.indirect import (
+    REFERENCES,
+    IndirectMeasures,
+    require_verdicts,
+)
+from standardization._profile.verdicts.suppression import withhold
+from standardization._types import Floats, Inference
+from superlearn import collect_warnings
+
+MeasureName = Literal["ratio", "difference", "observed", "expected"]
+
+
+class IndirectProfile(Profile):
+    """What `indirect` returns.
+
+    Attributes
+    ----------
+    fit
+        The engine's fit, with its diagnostics.
+    data, settings
+        The rows that were analysed, with any totals expanded, and the arguments.
+    outcome
+        How the outcome was read: its `kind`, `possible` range, `event`, `time` and `horizon`.
+    periods
+        With `period=`, each period's own profile, in order.
+    has_ordered_periods
+        False if the periods' labels do not say which came first.
+
+    Examples
+    --------
+    >>> import standardization
+    >>> data, _ = standardization.simulate_providers(providers=4, patients=600)
+    >>> columns = {"outcome": "outcome", "provider": "provider", "covariates": ["age"]}
+    >>> profile = standardization.indirect(data, **columns, learners="glm")
+    >>> profile.table("difference", level=0.99).index.tolist()
+    ['P1', 'P2', 'P3', 'P4']
+    >>> len(profile.patients()), len(profile.breakdown("emergency")), len(profile.sensitivity())
+    (600, 8, 4)
+    """
+
+    _parameter_type = Expected
+
+    def table(
+        self,
+        measure: MeasureName = "ratio",
+        *,
+        level: float = 0.95,
+        inference: Inference = "calibrated",
+        min_volume: int = 1,
+        fdr: bool = False,
+        overdispersion: bool = False,
+        shrinkage: bool = False,
+        suppress: int | None = None,
+        keep_verdicts: bool = False,
+    ) -> pd.DataFrame:
+        """Return each provider's estimate, interval and verdict.
+
+        Parameters
+        ----------
+        measure : {"ratio", "difference", "observed", "expected"}
+            "ratio" or "difference" of the observed and expected means, which get verdicts, or
+            either mean alone.
+        level : float
+            The confidence level.
+        inference : {"calibrated", "wald"}
+            "calibrated" holds down to the smallest provider. "wald" is the paper's method.
+        min_volume : int
+            Providers with fewer patients get no verdict. Their patients stay in the reference.
+        fdr : bool
+            Hold the false discovery rate at 1 − level, and add `q_value`.
+        overdispersion : bool
+            Widen the test by the variation between providers that chance does not explain.
+        shrinkage : bool
+            Add empirical-Bayes `shrunken` estimates, their interval, and each one's `reliability`.
+        suppress : int, optional
+            Empty the rows from which a count of patients or events from 1 to this would follow.
+        keep_verdicts : bool
+            Leave such a row its `flag` and a `size` band, if it has five times as many patients.
+
+        Returns
+        -------
+        DataFrame
+            By provider: `n`, `estimate`, `std_error`, `ci_low`, `ci_high`, `p_value`, `flag`
+            ("higher", "lower", "as expected", or missing for no verdict) and `status`; the
+            `reference`, with the `null_error`, `limit_low` and `limit_high` of a funnel; the
+            `observed` and `expected` totals; and its `own_share` in its reference.
+        """
+        if measure not in REFERENCES:
+            raise ValueError(f"Unknown measure {measure!r}. Use one of {list(REFERENCES)}.")
+        measures = self._measures
+        test, statuses = measures.test(measure, self._is_calibrated(inference))
+        statuses = (measures.lacks_ratio if measure == "ratio" else {}) | self._statuses | statuses
+        options = {"fdr": fdr, "overdispersion": overdispersion, "shrinkage": shrinkage}
+        table = self._verdicts(test, statuses, min_volume, level=level, **options)
+        columns = self._follow_up_columns
+        size = columns.get("exposure", table["n"])
+        totals = {name: size * means for name, means in measures.means.items()}
+        table = table.assign(**totals, own_share=measures.own_shares, **columns)
+        scales = measures.means["expected"] if measure == "ratio" else 1.0
+        table = self._recording.with_cautions(table, scales)
+        table = table.iloc[self._listed].set_axis(self.counts.index)
+        table = table if self._groups is None else table.assign(group=self._groups)
+        return withhold(table, self.counts, suppress, self._groups, keep_verdicts)
+
+    def patients(self) -> pd.DataFrame:
+        """Return what each patient could expect. This is patient-level data.
+
+        Returns
+        -------
+        DataFrame
+            With the data's index: `provider`, `observed` (missing where the outcome is),
+            `prediction` (the risk, rate or mean under the reference's care) and `expected` (its
+            part in the provider's total, which differs from that by any weight, time at risk or
+            number of patients). A baseline's rows get no figures. The prediction is the learners'
+            own, out of fold, scaled so that each provider's add up to its total in the table.
+        """
+        peers = self._peers
+        columns = self._kind.columns()
+        sizes = (
+            self._total(columns["exposure"]) if "exposure" in columns else self._sizes.to_numpy()
+        )
+        parts = peers.weights * (sizes / peers.total(peers.weights))[self._providers]
+        predictions = self._adding_up("learned")
+        rows = {
+            "observed": self._kind.observed(self.outcome),
+            "expected": parts * predictions,
+            "prediction": predictions,
+        }
+        table = pd.DataFrame(rows)
+        table.loc[self._providers >= self._listed.stop] = np.nan
+        table = as_given(table, self._kind.sources, self._specification.given_providers.index)
+        table.insert(0, "provider", self._specification.given_providers.array)
+        return table
+
+    def risk_model(self) -> RiskModel:
+        """Return the model of what a patient could expect, to publish or to score others by.
+
+        It is one Super Learner, fitted to all the reference rows, with the correction for bias.
+        With `period=` it is the last period's, which with `baseline=` is that of the baseline.
+
+        Returns
+        -------
+        RiskModel
+            It holds no patient's row, and serves as `expected=`.
+        """
+        self._require_models("risk model of this profile's own")
+        if isinstance(self._published, IndirectProfile):
+            return self._published.risk_model()
+        is_reference = self._peers.references[self._providers] & (self.fit.weights > 0)
+        return risk_model_of(self.fit, self.outcome, self.data[is_reference])
+
+    def breakdown(
+        self,
+        column: str | pd.Series,
+        measure: Literal["ratio", "difference"] = "ratio",
+        *,
+        level: float = 0.95,
+        suppress: int | None = None,
+    ) -> pd.DataFrame:
+        """Return each provider's results by kind of case.
+
+        Parameters
+        ----------
+        column : str or Series
+            A name, or a value for each row of `data`. A number with over ten values is cut at its
+            quartiles, and a set of codes goes by their number.
+        measure : {"ratio", "difference"}
+            What is estimated.
+        level : float
+            The confidence level.
+        suppress : int, optional
+            Hide all of a provider's kinds if one has a count from 1 to this.
+
+        Returns
+        -------
+        DataFrame
+            By provider and kind: `n`, `observed`, `expected`, `estimate`, `ci_low`, `ci_high`,
+            `p_value`, `flag` and `status`.
+        """
+        if not isinstance(column, pd.Series):
+            require_column(self.data, column, "column")
+            column = self._specification.unimputed[column]
+        outcome, provider, covariates = (
+            self.settings[k] for k in ("outcome", "provider", "covariates")
+        )
+        if column.name in (outcome, provider) or len(column) != len(self.data):
+            raise ValueError(
+                f"{column.name!r} is no kind of case. Give a column that describes each patient, "
+                "other than the outcome and the provider."
+            )
+        require_verdicts(measure)
+        kinds = kinds_of_case(column)
+        predictions = self._adding_up("corrected")
+        if len(kinds.categories) > max(len(column) / 2, MOST_VALUES):
+            raise ValueError(
+                f"{column.name!r} has a value for nearly every patient. Group its values, or see "
+                "patients()."
+            )
+        is_used = (self.fit.weights > 0) & (self._providers < self._listed.stop)
+        if column.name not in covariates and "expected" not in self.settings:
+            is_reference = self._peers.references[self._providers]
+            rows = self.predictions().assign(prediction=predictions)
+            rows["weight"] *= is_reference
+            predictions = breakdown.allowing_for(
+                column.name, rows, kinds.codes, self.outcome.possible
+            )
+        cells = self._providers * len(kinds.categories) + kinds.codes
+        expected = predictions * self._kind.columns().get("exposure", 1.0)
+        data = self.data.assign(**{breakdown.CELL: cells, breakdown.EXPECTED: expected})[is_used]
+        options = breakdown.options_for_cells(self._kind.options)
+        is_modelled = self._parameter.has_missing or self._parameter.follow_up
+        with collect_warnings():  # each was given for the first fit
+            parts = IndirectProfile(
+                data, outcome, breakdown.CELL, covariates if is_modelled else [], "model", options
+            )
+            table = parts.table(measure, level=level)[[*breakdown.COLUMNS, "status"]]
+        labels: Any = [self.counts.index, kinds.categories]
+        codes: Any = divmod(table.index.to_numpy(), len(kinds.categories))
+        index = pd.MultiIndex(labels, codes, names=[provider, column.name])
+        counts = parts.counts.set_axis(index)
+        return breakdown.withheld(
+            table.set_axis(index), counts, self.counts, suppress, self._groups
+        )
+
+    def changes(
+        self,
+        measure: Literal["ratio", "difference"] = "ratio",
+        *,
+        level: float = 0.95,
+        min_volume: int = 1,
+        suppress: int | None = None,
+    ) -> pd.DataFrame:
+        """Set each provider's last period against its earlier ones. It needs `period=`.
+
+        Parameters
+        ----------
+        measure : {"ratio", "difference"}
+            What is compared.
+        level : float
+            The confidence level.
+        min_volume : int
+            Providers with fewer patients get no verdict.
+        suppress : int, optional
+            Hide whatever would give away a count from 1 to this.
+
+        Returns
+        -------
+        DataFrame
+            By provider: `estimate` is the `last` ratio over the `earlier` one, or their difference.
+            Its `ci_low`, `ci_high`, `p_value` and `flag` allow for regression to the mean.
+        """
+        raise ValueError("A change needs two periods or more. Name their column with period=.")
+
+    def monitor(
+        self,
+        order: str,
+        *,
+        odds_ratio: float = 2,
+        limit: float | None = None,
+        patients: int | None = None,
+    ) -> pd.DataFrame:
+        """Run each provider's risk-adjusted CUSUM.
+
+        Its risks are those given, or else the outcome model's, corrected for bias but not targeted.
+
+        Parameters
+        ----------
+        order : str
+            The column of dates.
+        odds_ratio : float
+            The change to watch for: above 1 for worsening, and below for improvement.
+        limit : float, optional
+            By default each provider gets the one that its own sequence of risks would pass 5% of
+            the time.
+        patients : int, optional
+            The length of sequence that such a limit is for. By default it grows with the data.
+
+        Returns
+        -------
+        DataFrame
+            By provider: `n`, `maximum`, `limit`, and `signal`, the number of patients by which the
+            limit was first passed.
+        """
+        rows, cusum = monitored(
+            self._rows_in_time(order), self.outcome.kind, self.settings, odds_ratio
+        )
+        found = dict(signals(rows, cusum, limit, patients, self.settings))
+        columns = ["n", "maximum", "limit", "signal"]
+        labels = self._labels
+        table = pd.DataFrame([found.get(label, {"n": 0}) for label in labels], labels, columns)
+        return table.astype({"signal": "Int64"})
+
+    def cusum(self, order: str, *, odds_ratio: float = 2) -> pd.DataFrame:
+        """Return the steps behind `monitor`. They show single patients' outcomes.
+
+        Parameters
+        ----------
+        order, odds_ratio : object
+            As for `monitor`.
+
+        Returns
+        -------
+        DataFrame
+            By provider and number of patients so far: the `order`, the `cusum`, and the `excess` of
+            events over those expected.
+        """
+        rows, cusum = monitored(
+            self._rows_in_time(order), self.outcome.kind, self.settings, odds_ratio
+        )
+        charts = [
+            cusum.chart(own).assign(provider=label)
+            for label, own in rows.groupby("provider", sort=False)
+        ]
+        return pd.concat(charts).set_index(["provider", "patient"])[["order", "cusum", "excess"]]
+
+    def _adding_up(self, stage: Literal["learned", "corrected"]) -> Floats:
+        """Return each row's prediction, scaled to its provider's expected mean."""
+        own = self.fit.gather(_predictions, dict.fromkeys(["learned", "corrected"], "rows"))[stage]
+        means = self._measures.means["expected"]
+        return matched(own.astype(float), means, self._peers, self.outcome.possible)
+
+    @property
+    def _labels(self) -> pd.Index:
+        return self.counts.index
+
+    def _rows_in_time(self, order: str) -> pd.DataFrame:
+        """The risks are those before targeting, so that no later outcome reaches a baseline's."""
+        if self._parameter.cell:
+            raise ValueError(
+                "A CUSUM follows single patients, and these rows are totals. Give a row for each "
+                "patient, or follow the totals with period= and changes()."
+            )
+        rows = self._measures.rows
+        columns = self._kind.columns()
+        times = columns.get("exposure", 1.0)
+        found = {
+            "provider": self._sizes.index.to_numpy(object)[self._providers],
+            "moment": moments(self.data, order),
+            "order": self.data[order].to_numpy(),
+            "outcome": times * rows["outcome"].astype(float),
+            "risk": times * rows["balanced"].astype(float),
+            "is_recorded": rows["recorded"] > 0,
+            "is_baseline": self._providers >= self._listed.stop,
+            "is_censored": columns.get("censored", False) | (self._kind.entries() > 0),
+        }
+        return pd.DataFrame(found)
+
+    def _test(self, **options: Any) -> tmle.SaddlepointTest:
+        is_calibrated = self._is_calibrated(options.get("inference", "calibrated"))
+        return self._measures.test(options.get("measure") or "ratio", is_calibrated)[0]
+
+    def _sensitivity(self, table: pd.DataFrame, options: dict[str, Any]) -> tmle.Sensitivity:
+        measure = options.get("measure") or "ratio"
+        scales = self._bias_scales[self._listed]
+        require_verdicts(measure)
+        if measure == "ratio":
+            return moved_table(table, scales / self._measures.means["expected"][self._listed], None)
+        return moved_table(table, scales, (-np.inf, np.inf))
+
+    @cached_property
+    def _measures(self) -> IndirectMeasures:
+        parameter = Observed(*(getattr(self._parameter, each.name) for each in fields(Observed)))
+        observed: tmle.Estimate = self._estimate(parameter, reuse=self.fit)
+        if parameter.follow_up:
+            # The mean of a few Ỹ can leave the range that the censored patients' fates allow.
+            rows = self._kind.columns()
+            weights = self.fit.weights
+            unsure = rows["events"] | rows["censored"] | (self._kind.entries() > 0)
+            least, most = (
+                self._total(weights * r) / self._total(weights) for r in (rows["events"], unsure)
+            )
+            observed += np.clip(observed.value, least, most) - observed.value
+        lowest = self.outcome.possible[0]
+        return IndirectMeasures(self._parameter, self.fit, observed, self._peers, lowest)
+
+
+def _predictions(block: tmle.Block) -> dict[str, Floats]:
+    return {"learned": block.raw("outcome")[:, 0], "corrected": block.initial("outcome")[:, 0]}

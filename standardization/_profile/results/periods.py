@@ -1,0 +1,172 @@
+"""A profile over periods: one profile for each, and the changes between them."""
+
+import logging
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+
+from standardization._profile.holding.risk_model import RiskModel
+from standardization._profile.inputs.references import as_list
+from standardization._profile.periods.changes import Tested, changes
+from standardization._profile.periods.order import ordered_periods
+from standardization._profile.periods.periods import baseline_among, each_period
+from standardization._profile.results.indirect import IndirectProfile, MeasureName
+from standardization._profile.results.revising import PUBLISHED
+from standardization._profile.verdicts.indirect import require_verdicts
+from standardization._profile.verdicts.statuses import Status
+from standardization._profile.verdicts.table import check_level
+from superlearn import as_frame, collect_warnings
+
+_log = logging.getLogger("standardization")
+
+
+class PeriodsProfile(IndirectProfile):
+    """Its tables are indexed by (provider, period). `fit` is the last period's."""
+
+    def __init__(
+        self,
+        data: Any,
+        outcome: str,
+        provider: str,
+        covariates: Sequence[str],
+        missing: str,
+        options: dict[str, Any],
+    ) -> None:
+        self.data = as_frame(data).copy()
+        name = options["period"]
+        said = set[str]()
+        options = dict(baseline_among(self.data, options))
+        published = options.pop(PUBLISHED, None)
+        found: dict[Any, Any] = {}
+        for label, rows, own in each_period(self.data, options):
+            _log.info("Profiling the period %s", label)
+            if published is not None and label not in published.periods:
+                raise ValueError(
+                    f"The period {label!r} is new, so it has no models to revise by. Leave it out."
+                )
+            own |= {} if published is None else {PUBLISHED: published.periods[label]}
+            try:
+                with collect_warnings() as caught:
+                    found[label] = IndirectProfile(
+                        rows, outcome, provider, covariates, missing, own
+                    )
+            except ValueError as error:
+                remedy = "If that period is too small, merge it with its neighbour."
+                raise ValueError(f"Where {name} is {label!r}: {error} {remedy}") from error
+            for warning in (each for each in caught if str(each.message) not in said):
+                said.add(str(warning.message))
+                warnings.warn(
+                    f"Where {name} is {label!r}: {warning.message}", warning.category, stacklevel=3
+                )
+        self.periods = found
+        last = found[label]
+        self.has_ordered_periods = ordered_periods(self.data, name)[1]
+        self.fit = last.fit
+        self.outcome = last.outcome
+        self.settings = last.settings
+
+    def table(self, measure: MeasureName = "ratio", **options: Any) -> pd.DataFrame:
+        """Return a row for each provider in each period. Every option applies period by period."""
+        return self._stacked(lambda each: each.table(measure, **options))
+
+    def sensitivity(self, **options: Any) -> pd.DataFrame:
+        return self._stacked(lambda each: each.sensitivity(**options))
+
+    def benchmarks(self, covariates: Any = None, **options: Any) -> pd.DataFrame:
+        return self._stacked(lambda each: each.benchmarks(covariates, **options))
+
+    def recording(self, *, suppress: int | None = None) -> pd.DataFrame:
+        return self._stacked(lambda each: each.recording(suppress=suppress))
+
+    def breakdown(self, column: Any, measure: Any = "ratio", **options: Any) -> pd.DataFrame:
+        return self._stacked(lambda each: each.breakdown(column, measure, **options))
+
+    def patients(self) -> pd.DataFrame:
+        periods = self.data[self.settings["period"]]
+        baseline = self.settings.get("baseline", [])
+        parts = []
+        for label, each in self.periods.items():
+            rows = np.flatnonzero(periods.isin([label, *as_list(baseline)]))
+            parts.append(each.patients().set_axis(rows)[periods.isin([label]).to_numpy()[rows]])
+        table: pd.DataFrame = (
+            pd.concat(parts).reindex(range(len(self.data))).set_axis(self.data.index)
+        )
+        table.insert(1, "period", periods.array)
+        return table.assign(provider=self.data[self.settings["provider"]].array)
+
+    def exceeds(self, value: float, **options: Any) -> pd.Series:
+        return self._stacked(lambda each: each.exceeds(value, **options).to_frame())["probability"]
+
+    def reliability(self, **options: Any) -> Any:
+        return pd.Series(
+            {label: each.reliability(**options) for label, each in self.periods.items()}
+        )
+
+    @property
+    def counts(self) -> pd.DataFrame:
+        return self._stacked(lambda each: each.counts)
+
+    def predictions(self) -> pd.DataFrame:
+        raise ValueError("Each period has its own models. Choose one first, from `periods`.")
+
+    def risk_model(self) -> RiskModel:
+        return list(self.periods.values())[-1].risk_model()
+
+    def by_glm(self) -> Self:
+        raise ValueError("Each period has its own models. Choose one first, from `periods`.")
+
+    def changes(
+        self,
+        measure: Literal["ratio", "difference"] = "ratio",
+        *,
+        level: float = 0.95,
+        min_volume: int = 1,
+        suppress: int | None = None,
+    ) -> pd.DataFrame:
+        check_level(level)
+        name = self.settings["period"]
+        if len(self.periods) < 2:
+            raise ValueError(
+                f"A change needs two periods beyond any baseline. Add one to {name!r}."
+            )
+        if not self.has_ordered_periods:
+            raise ValueError(
+                f"The periods {list(self.periods)[:5]} cannot be put in order. Write them as "
+                "numbers or dates, such as 2024-01, or make them an ordered Categorical."
+            )
+        require_verdicts(measure)
+        periods = []
+        for each in self.periods.values():
+            table = each.table(measure, min_volume=min_volume)
+            periods.append(Tested(each._test(measure=measure), table))
+        found = changes(periods, measure == "ratio", level)
+        if suppress is not None:  # with the periods that are shown, a hidden one would follow
+            table = self.table(measure, suppress=suppress)
+            is_hidden = found.index.isin(
+                table.index[table["status"] == Status.SUPPRESSED].get_level_values(0)
+            )
+            found = found.mask(pd.Series(is_hidden, found.index), axis=0)
+            found.loc[is_hidden, "status"] = Status.SUPPRESSED
+        return found
+
+    @property
+    def _labels(self) -> pd.Index:
+        return self.counts.index.unique(0)
+
+    def _rows_in_time(self, order: str) -> pd.DataFrame:
+        first, *later = (each._rows_in_time(order) for each in self.periods.values())
+        return pd.concat(
+            [first, *(rows[~rows["is_baseline"]] for rows in later)], ignore_index=True
+        )
+
+    def _stacked(self, table: Callable[[IndirectProfile], pd.DataFrame]) -> pd.DataFrame:
+        provider = self.settings["provider"]
+        period = self.settings["period"]
+        tables = {label: table(each) for label, each in self.periods.items()}
+        stacked = pd.concat(tables, names=[period]).swaplevel(0, 1)
+        labels = pd.Index(self.data[provider].factorize(sort=True)[1].tolist(), dtype=object)
+        places = labels.get_indexer(stacked.index.get_level_values(0).astype(object))
+        return stacked.iloc[np.argsort(places, kind="stable")]

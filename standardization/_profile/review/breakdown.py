@@ -1,0 +1,96 @@
+"""Observed and expected for each kind of case.
+
+Each provider's patients of one kind are set against their predictions, as against a published
+model. That ignores the provider's own part in those predictions, which errs on the wide side.
+"""
+
+import warnings
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from standardization._profile.verdicts.suppression import emptied, hidden_in_detail
+from standardization._types import Floats, Integers
+
+CELL = "provider and kind of case"
+EXPECTED = "expected of this kind"
+KEPT = (
+    "time",
+    "horizon",
+    "censored",
+    "entry",
+    "exposure",
+    "event",
+    "outcome_type",
+    "weights",
+    "cluster",
+    "strata",
+    "n_jobs",
+    "random_state",
+)
+COLUMNS = ["n", "observed", "expected", "estimate", "ci_low", "ci_high", "p_value", "flag"]
+KINDS_DIFFER = 0.001  # the p-value below which a column is taken to be a missed risk factor
+
+
+def options_for_cells(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Only censoring and missing outcomes are modelled again, and by regression alone."""
+    options = {name: settings[name] for name in KEPT if name in settings}
+    return options | {"expected": EXPECTED, "learners": "glm"}
+
+
+def allowing_for(
+    name: Hashable, rows: pd.DataFrame, kinds: Integers, possible: tuple[float, float]
+) -> Floats:
+    """Return the predictions, moved kind by kind if all providers depart from them alike.
+
+    Otherwise every provider would be "higher" in the risky kinds of a column that was no covariate.
+    `rows` are as `predictions` gives them, with no weight outside the reference.
+    """
+    predictions = rows["prediction"].to_numpy(float)
+    weights = rows["weight"].to_numpy(float)
+    residuals = weights * (rows["outcome"].to_numpy(float) - predictions)
+    totals = np.bincount(kinds, residuals)
+    sizes = np.bincount(kinds, weights) + 1e-300
+    # One provider's excess must not pass for everyone's, so providers are the units of error.
+    centred = pd.Series(residuals - weights * (totals / sizes)[kinds])
+    by_provider = centred.groupby([kinds, rows["provider"].to_numpy()]).sum() ** 2
+    between = by_provider.groupby(level=0).sum().reindex(range(len(totals)), fill_value=0)
+    variances = np.maximum(
+        between, np.bincount(kinds, weights**2) * np.mean(centred**2) / np.mean(weights**2)
+    )
+    if stats.chi2.sf(np.sum(totals**2 / (variances + 1e-300)), len(totals)) > KINDS_DIFFER:
+        return predictions
+    warnings.warn(
+        f"{name!r} was no covariate, yet it predicts the outcome at all providers. The breakdown "
+        "allows for it, so its totals differ from the table's. If it was known before care began, "
+        "add it to the covariates.",
+        stacklevel=4,
+    )
+    if possible[0] != 0:
+        return np.asarray(predictions + (totals / sizes)[kinds])
+    factors = 1 + totals / (np.bincount(kinds, weights * predictions) + 1e-300)
+    return np.asarray(np.clip(predictions * factors[kinds], *possible))
+
+
+def withheld(
+    table: pd.DataFrame,
+    cells: pd.DataFrame,
+    counts: pd.DataFrame,
+    suppress: int | None,
+    groups: Any,
+) -> pd.DataFrame:
+    """Hide all of a provider's kinds or none, since they add up to its row in the table."""
+    if suppress is None:
+        return table
+    is_hidden = hidden_in_detail(
+        counts, pd.DataFrame(cells.unstack(fill_value=0)), suppress, groups
+    )
+    # Every kind is listed, as to leave out the empty ones would place the patients.
+    index: Any = table.index
+    every = pd.MultiIndex.from_product(index.levels, names=index.names)
+    is_hidden = np.repeat(is_hidden, len(every) // len(counts))
+    is_listed = is_hidden | every.isin(table.index)
+    return emptied(table.reindex(every[is_listed]), is_hidden[is_listed])

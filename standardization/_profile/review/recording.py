@@ -1,0 +1,225 @@
+"""How completely and how deeply each provider records, and whether that could account for a flag.
+
+A *habit* is one number a row: whether a covariate is blank, or how many conditions are listed. An
+additive model of it in the provider and the other covariates gives each provider's *gap* from the
+median provider, for like patients.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import tmle
+from standardization._profile.inputs.blanks import is_blank
+from standardization._profile.inputs.cases import kinds_of_case
+from standardization._profile.verdicts.peers import Peers
+from standardization._profile.verdicts.statuses import Status, naming
+from standardization._types import Floats, Integers
+from superlearn import read_column
+
+STANDS_OUT = 2.5  # standard deviations, of chance and of the providers' spread: about 1 in 80
+FEWEST_FOR_SPREAD = 5  # providers; among fewer, the one that stands out would set the spread
+ACCOUNTS_FOR = 0.5  # of the margin of a flag, as a habit's effect is itself understated
+FEWEST_CONDITIONS = 5  # yes-or-no covariates, to be read as a list of conditions
+CONDITIONS = "the yes-or-no covariates"
+BANDS, MOST_KINDS = 10, 200  # of a covariate in the additive model; more would fit noise
+_YES = {"1", "true", "yes", "y"}
+_NO = {"0", "false", "no", "n"}
+
+
+@dataclass(frozen=True)
+class Habit:
+    name: str
+    columns: Sequence[Any]
+    values: Floats
+    is_depth: bool
+
+
+class Recording:
+    """`covariates` are as they were given, and `outcomes` is NaN where it is unknown."""
+
+    def __init__(self, covariates: pd.DataFrame, outcomes: Floats, peers: Peers) -> None:
+        self._covariates = covariates
+        self._peers = peers
+        self._outcomes = np.nan_to_num(outcomes)
+        self._weights = peers.weights * ~np.isnan(outcomes)
+        self._kinds: dict[Any, Integers] = {}
+        self._fitted: dict[tuple[str, bool], tuple[Floats, Floats]] = {}
+
+    def table(self) -> pd.DataFrame:
+        peers = self._peers
+        columns = dict[str, Any]()
+        sizes = peers.total(peers.weights)
+        for name, habit in self._totals.items():
+            own = peers.mean(habit.values)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                others = (sizes @ own - sizes * own) / (sizes.sum() - sizes)
+            expected = np.clip(own - self._fit(habit)[0], 0, None if habit.is_depth else 1)
+            columns |= {name: own, f"{name}_others": others, f"{name}_expected": expected}
+        names = [
+            f"{name}{end}" for name in ("blanks", "depth") for end in ("", "_others", "_expected")
+        ]
+        return pd.DataFrame(columns).reindex(columns=names).assign(unusual=self.unusual())
+
+    def unusual(self) -> pd.Series:
+        """Name the covariates in which each provider stands out."""
+        names: list[dict[str, None]] = [{} for _ in self._rows]
+        for habit in self._habits:
+            for place in np.flatnonzero(self._stands_out(habit)):
+                names[place][habit.name] = None
+        return pd.Series([", ".join(each) or None for each in names])
+
+    def with_cautions(self, table: pd.DataFrame, scales: Floats | float = 1.0) -> pd.DataFrame:
+        """Caution the flags that a habit could account for. `scales` turn estimates into means."""
+        sides = table["flag"].map({"higher": 1.0, "lower": -1.0}).fillna(0).to_numpy(float)
+        ends = np.where(sides > 0, table["ci_low"], table["ci_high"])
+        margins = ACCOUNTS_FOR * np.abs(ends - table.get("reference", np.nan)) * scales
+        statuses = table["status"]
+        is_open = (sides != 0) & (statuses.map(Status.reason_of) != Status.IMPUTED).to_numpy()
+        for habit in self._habits if is_open.any() else []:
+            if np.any(is_open & self._differs(habit)):  # which spares most habits their model
+                marked = is_open & self._stands_out(habit) & (self._bias(habit, sides) > margins)
+                statuses = statuses.mask(marked, naming(Status.RECORDING, habit.name))
+                is_open = is_open & ~marked
+        return table.assign(status=statuses)
+
+    def counted(self) -> list[Floats]:
+        """Return, by row, each count that the table gives, alone or less one covariate's blanks."""
+        blanks = self._totals["blanks"].values
+        others = [blanks - habit.values for habit in self._habits if not habit.is_depth]
+        return [1 - blanks, *others, *(habit.values for habit in self._totals.values())]
+
+    @cached_property
+    def _totals(self) -> dict[str, Habit]:
+        """Whether a row has any blank, and its conditions in all."""
+        blanks, depths = ([h for h in self._habits if h.is_depth == d] for d in (False, True))
+        any_blank = 1.0 * (sum((h.values for h in blanks), np.zeros(len(self._weights))) > 0)
+        totals = {"blanks": Habit("", [], any_blank, False)}
+        if depths:
+            columns = [name for habit in depths for name in habit.columns]
+            totals["depth"] = Habit("", columns, np.sum([h.values for h in depths], axis=0), True)
+        return totals
+
+    @cached_property
+    def _habits(self) -> list[Habit]:
+        habits = []
+        conditions = {}
+        for name in sorted(self._covariates, key=str):
+            column = self._covariates[name]
+            if (reading := read_column(column)).kind == "codes":
+                habits.append(Habit(str(name), [name], np.nan_to_num(reading.numbers()), True))
+                continue
+            if (blanks := self._blanks[name]).any():
+                habits.append(Habit(str(name), [name], blanks, False))
+            if (has := _condition(column, blanks)) is not None:
+                conditions[name] = has
+        if len(conditions) >= FEWEST_CONDITIONS:
+            depths = np.add.reduce([*conditions.values()], dtype=np.uint16).astype(float)
+            habits.append(Habit(CONDITIONS, list(conditions), depths, True))
+        return habits
+
+    @cached_property
+    def _blanks(self) -> dict[Any, Any]:
+        return {name: is_blank(column) for name, column in self._covariates.items()}
+
+    def _kinds_of(self, name: Any) -> Integers:
+        if name not in self._kinds:
+            kinds = kinds_of_case(self._covariates[name], bands=BANDS, most=MOST_KINDS)
+            self._kinds[name] = kinds.codes
+        return self._kinds[name]
+
+    def _fit(self, habit: Habit) -> tuple[Floats, Floats]:
+        """Return the gaps and the residuals.
+
+        No other habit may explain this one: neither a blank, nor a number of conditions.
+        """
+        if (key := (habit.name, habit.is_depth)) not in self._fitted:
+            peers = self._peers
+            listed = self._totals.get("depth", habit).columns
+            names = [
+                n for n in sorted(self._covariates, key=str) if n not in [*listed, *habit.columns]
+            ]
+            categories = [np.where(self._blanks[n], -1, self._kinds_of(n)) for n in names]
+            effects, residuals = tmle.additive_effects(
+                habit.values, peers.providers, categories, weights=peers.weights
+            )
+            self._fitted[key] = effects - self._median(effects), residuals
+        return self._fitted[key]
+
+    def _median(self, values: Floats) -> float:
+        """That of the patients' providers, as tiny ones would make it 0 for any rare blank."""
+        order = np.argsort(values)
+        sizes = np.cumsum(self._rows[order])
+        return float(values[order][np.searchsorted(sizes, sizes[-1] / 2)])
+
+    @cached_property
+    def _rows(self) -> Floats:
+        """Each provider's effective number of rows."""
+        weights = self._peers.weights
+        return self._peers.total(weights) ** 2 / self._peers.total(weights**2)
+
+    def _differs(self, habit: Habit) -> Any:
+        """Mark the providers that differ from the median by more than chance, before any model."""
+        means = self._peers.mean(1.0 * habit.values)
+        weights = self._peers.weights
+        usual = self._median(means)
+        if habit.is_depth:
+            within = np.average((habit.values - means[self._peers.providers]) ** 2, weights=weights)
+            return np.abs(means - usual) > STANDS_OUT * np.sqrt(within / self._rows)
+        rows = self._rows.round()
+        chance = stats.binom.sf((means * rows).round() - 1, rows, max(usual, 1 / rows.sum()))
+        return chance < stats.norm.sf(STANDS_OUT)
+
+    def _stands_out(self, habit: Habit) -> Any:
+        """Providers' patients differ in unrecorded ways too, so the usual spread is allowed."""
+        if not (differs := self._differs(habit)).any():
+            return differs
+        gaps, residuals = self._fit(habit)
+        spread = (
+            self._median(np.abs(gaps)) / stats.norm.ppf(0.75) * (len(gaps) >= FEWEST_FOR_SPREAD)
+        )
+        errors = np.sqrt(np.average(residuals**2, weights=self._peers.weights) / self._rows)
+        sizes = np.abs(gaps) if habit.is_depth else gaps
+        return differs & (sizes > STANDS_OUT * np.maximum(errors, spread))
+
+    def _bias(self, habit: Habit, sides: Floats) -> Floats:
+        """How far the gap could move a provider's mean towards the side of its flag.
+
+        A condition left out is worth the slope of the outcome on the conditions listed. A blank
+        could hide a patient who is one standard deviation of that covariate's effect from the rest.
+        """
+        gaps, residuals = self._fit(habit)
+        weights = self._weights
+        outcomes = self._outcomes
+        if habit.is_depth:
+            slope = (weights * residuals) @ outcomes / (weights @ residuals**2 + 1e-300)
+            return np.asarray(-sides * slope * gaps)
+        kinds = self._kinds_of(habit.columns[0])
+        weights = weights * ~habit.values.astype(bool)
+        if not weights.any():
+            return np.zeros(len(gaps))
+        means = _means(kinds, outcomes, weights)[kinds]
+        between = np.average((means - np.average(means, weights=weights)) ** 2, weights=weights)
+        within = np.average((outcomes - means) ** 2, weights=weights)
+        by_chance = kinds.max() * within / np.count_nonzero(weights)
+        return np.asarray(gaps * np.sqrt(max(between - by_chance, 0)))
+
+
+def _means(kinds: Integers, values: Floats, weights: Floats) -> Floats:
+    return np.asarray(np.bincount(kinds, weights * values) / (np.bincount(kinds, weights) + 1e-300))
+
+
+def _condition(column: pd.Series, blanks: Any) -> Any:
+    """Mark the rows that say yes, if the column says yes or no, and mostly no."""
+    if column.dtype.kind in "biuf":
+        has, lacks = ((column == value).to_numpy(bool, na_value=False) for value in (1, 0))
+    else:
+        codes, values = column.factorize()
+        words = [str(value).casefold().removesuffix(".0") for value in values]
+        has, lacks = (np.isin([*words, ""], list(each))[codes] for each in (_YES, _NO))
+    return has if np.all(has | lacks | blanks) and 0 < has.mean() < 0.5 else None

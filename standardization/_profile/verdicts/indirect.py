@@ -1,0 +1,105 @@
+"""The measures of indirect standardization: each one's test, and the reasons for care."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import tmle
+from standardization._parameters import ProviderParameter
+from standardization._profile.verdicts import case_mix
+from standardization._profile.verdicts.peers import Peers
+from standardization._profile.verdicts.statuses import Status, Statuses
+from standardization._profile.verdicts.table import wald
+from standardization._types import Floats
+
+REFERENCES = {"ratio": 1.0, "difference": 0.0, "observed": None, "expected": None}
+OWN_ERRORS, OVERALL_ERRORS = 2, 3  # by which a ratio's denominator must clear zero
+
+
+def require_verdicts(measure: str) -> None:
+    if measure not in ("ratio", "difference"):
+        raise ValueError(f"measure={measure!r} has no verdict. Use 'ratio' or 'difference'.")
+
+
+@dataclass(frozen=True)
+class IndirectMeasures:
+    """`fit` is of the expected means ψ₂, and `observed` of ψ₁. `lowest` bounds the outcome."""
+
+    parameter: ProviderParameter
+    fit: tmle.Fit
+    observed: tmle.Estimate
+    peers: Peers
+    lowest: float
+
+    def test(self, measure: str, is_calibrated: bool) -> tuple[tmle.SaddlepointTest, Statuses]:
+        statuses: Statuses = {}
+        if not is_calibrated:
+            test, statuses = wald(self._estimate(measure))
+        elif measure == "expected":
+            test = self._calibration.parameters
+        else:
+            test = getattr(self._calibration, measure)(self.means["observed"])
+        if (reference := REFERENCES[measure]) is None:
+            return test, statuses
+        return test.against(reference), self._statuses | statuses
+
+    @property
+    def means(self) -> dict[str, Floats]:
+        return {"observed": np.asarray(self.observed.value), "expected": self._calibration.expected}
+
+    @property
+    def rows(self) -> dict[str, Floats]:
+        """Each patient's `outcome`, whether it is `recorded`, and the `balanced` prediction."""
+        return self._calibration.gathered
+
+    @property
+    def own_shares(self) -> Floats:
+        """The mean π of each provider's patients: its own part in what they could expect."""
+        return self.peers.mean(self._calibration.gathered["propensity"])
+
+    @cached_property
+    def lacks_ratio(self) -> Statuses:
+        """Where the expected mean may be zero or negative, so that a ratio means nothing."""
+        expected = self._calibration.expected
+        rows = self._calibration.gathered
+        counts = self.fit.weights * rows["recorded"] > 0
+        outcomes = rows["outcome"][counts].astype(float)
+        strata = self.peers.strata
+        if self.lowest == 0 or not self.fit.has_interval:
+            in_stratum = np.bincount(strata, self.peers.total(counts & (rows["outcome"] > 0)))
+            # With no event anywhere nothing can be learned, but a published model still stands.
+            has_no_events = (in_stratum == 0)[strata] & self.peers.references.any()
+            return {Status.NO_RATIO: (expected <= 1e-9 * expected.max(initial=0)) | has_no_events}
+        is_centred = outcomes.mean() <= OVERALL_ERRORS * outcomes.std() / np.sqrt(len(outcomes))
+        errors = self._calibration.parameters.std_errors()
+        return {Status.NO_RATIO: (expected <= OWN_ERRORS * errors) | is_centred}
+
+    @cached_property
+    def _calibration(self) -> tmle.Calibration:
+        return self.fit.calibration(partial(case_mix.block_terms, self.parameter), case_mix.RULES)
+
+    def _estimate(self, measure: str) -> tmle.Estimate:
+        """The engine's arithmetic carries the influence functions."""
+        values = self.fit.value
+        expected: tmle.Estimate = self.fit + (
+            pd.Series(self._calibration.expected, values.index) - values
+        )
+        if measure in ("observed", "expected"):
+            return self.observed if measure == "observed" else expected
+        return self.observed / expected if measure == "ratio" else self.observed - expected
+
+    @cached_property
+    def _statuses(self) -> dict[str, Any]:
+        if not self.fit.has_interval:
+            return {}
+        calibration = self._calibration
+        terms = self._calibration.gathered
+        test = calibration.difference(self.means["observed"])
+        return (
+            self.peers.lacking(terms["propensity"])
+            | case_mix.cautions(self.peers, terms, test, test.estimates, terms["balanced"])
+            | {Status.FEW_EVENTS: calibration.expected != np.asarray(self.fit.value)}
+        )

@@ -1,0 +1,89 @@
+"""What a row's `status` can say."""
+
+from typing import Any
+
+Statuses = dict[str, Any]  # each marks the providers that it holds for
+NEAR_THE_START = 0.1  # of the horizon: so little of the risk falls before it that none is missed
+
+
+class Status:
+    """The texts in a table's `status` column, by name.
+
+    A row keeps its verdict if its status is `OK` or a caution, and otherwise has none. A status may
+    end by naming a covariate, as in "(see age)". One for `min_volume` gives the number.
+
+    Examples
+    --------
+    >>> status = Status.FEW_PEERS + " (see ward)"
+    >>> Status.is_caution(status), Status.reason_of(status) == Status.FEW_PEERS
+    (True, True)
+    """
+
+    OK = "ok"
+    NO_INTERVAL = "no interval from this estimator"
+    ZERO_ERROR = "standard error is zero"
+    NO_OUTCOMES = "no recorded outcome"
+    NO_RATIO = "expected may be zero or negative: use the difference"
+    NO_PEERS = "no other provider sees such patients"
+    NO_POSITIVITY = "positivity fails: use indirect"
+    ALONE_IN_GROUP = "no other provider in its group"
+    NO_BASELINE = "no baseline in its group"
+    NO_HISTORY = "no earlier period has a verdict"
+    UNLIKE_BASELINE = "caution: the baseline had no such patients"
+    UNLIKE_MODEL = "caution: the risk model had no such patients"
+    HEAVY_REVISION = "the corrected records would carry too much weight: fit afresh"
+    FEW_PEERS = "caution: rests on patients that nobody else has"
+    MISFIT = "caution: case mix may not be accounted for"
+    IMPUTED = "caution: recording is incomplete, so its blanks were imputed"
+    RECORDING = "caution: recording could account for this flag"
+    FEW_EVENTS = "caution: expected is at its bound, as like patients had too few events"
+    NOT_FOLLOWED = "caution: nobody was followed to the horizon"
+    NOT_FROM_START = "caution: nobody was followed from near the start"
+    # One reason for all, since to say which count was small, or that none was, is to say too much.
+    SUPPRESSED = "suppressed to protect small counts"
+
+    @staticmethod
+    def is_caution(status: str) -> bool:
+        """Say whether a status leaves the verdict standing, but asks for care.
+
+        Parameters
+        ----------
+        status : str
+            From a table.
+
+        Returns
+        -------
+        bool
+            True for a caution.
+        """
+        return status.startswith("caution")
+
+    @staticmethod
+    def reason_of(status: str) -> str:
+        """Take off any covariate that a status names.
+
+        Parameters
+        ----------
+        status : str
+            From a table.
+
+        Returns
+        -------
+        str
+            The text to compare with this class's attributes.
+        """
+        return status.partition(" (see ")[0]
+
+
+WITHOUT_INTERVAL = {
+    Status.NO_INTERVAL,
+    Status.ZERO_ERROR,
+    Status.NO_OUTCOMES,
+    Status.NO_RATIO,
+    Status.NO_PEERS,
+    Status.NO_BASELINE,
+}
+
+
+def naming(status: str, covariate: object) -> str:
+    return f"{status} (see {covariate})"

@@ -1,1 +1,0 @@
-"""What each true value probably is, given how much providers vary."""

@@ -1,1 +1,0 @@
-"""One test of a weighted sum of residuals, which holds however few the rows or events."""

@@ -1,0 +1,241 @@
+"""The tests of a level's observed mean O against its expected mean E.
+
+Let s = w / Σ w be the shares of the level's own rows, and π a row's part in the level's reference.
+The error of the difference D = O − E is
+
+    Σ_own c (Y − Q) − Σ_others (w π / Σ_own w) (Y − Q),        where c = s (1 − π)
+
+The first sum keeps its own distribution. The second is taken as normal, unless the reference rows
+have few events. The ratio O / E has the same test, since D = (ratio − 1) E.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from tmle._corrections.calibrated.events import of_events, plain_counts
+from tmle._corrections.calibrated.exact import Counts, TwoCounts
+from tmle._corrections.calibrated.few_references import FewReferences
+from tmle._corrections.calibrated.gathering import Gathered
+from tmle._corrections.calibrated.measurements import of_measurements
+from tmle._corrections.calibrated.rows import Rows
+from tmle._corrections.calibrated.saddlepoint import Distribution
+from tmle._corrections.calibrated.scales import Fieller, Linear, Scale, SharedTotal
+from tmle._corrections.calibrated.test import SaddlepointTest
+from tmle._corrections.calibrated.top_ups import noise_of_correction, top_up
+from tmle._targeting.solution import Solution
+from tmle._types import Floats
+
+# Times, by which balancing and targeting may lower a tiny level's expected total. A bound that is
+# so loose leaves ordinary levels alone.
+MOST_FALL = 3
+_LEAST_OTHERS = 1e-3  # of 1 − π: a row that only its own level could have still needs some weight
+
+
+@dataclass(frozen=True)
+class AgainstExpected:
+    """`values` are the targeted expected means."""
+
+    solution: Solution
+    values: Floats
+    terms: Gathered
+
+    @cached_property
+    def expected(self) -> Floats:
+        """E, with a learned total of R events kept above R / (MOST_FALL + R).
+
+        Where no like row had the event, the score is solved only by a risk of zero. The bound is
+        under one event, so it can prevent a rejection but not make one. Non-events are bound alike.
+        """
+        rows = self._everyone
+        if rows.family == "continuous":
+            return self.values
+        learned = rows.mean(self.terms.learned)
+        sizes = rows.total(rows.exposures * (rows.weights > 0))
+        least = learned / (MOST_FALL + sizes * np.abs(learned))
+        least_spared = (1 - learned) / (MOST_FALL + sizes * np.abs(1 - learned))
+        return np.asarray(np.clip(self.values, least, np.inf if rows.is_rate else 1 - least_spared))
+
+    def of_difference(self, means: Floats) -> SaddlepointTest:
+        """Test D = 0, given the observed means."""
+        rows = self._rows
+        differences = means - self.expected
+        if rows.family == "continuous":
+            errors = self._errors_of_difference(differences)
+            distribution = of_measurements(
+                rows, self._coefficients, errors, differences, self._others
+            )
+        elif self._few is not None:
+            distribution = self._few.distribution(
+                rows, self.terms.rows, self._coefficients, differences, self._others
+            )
+        else:
+            distribution = self._against_many
+
+        low, high = self.solution.study.possible
+        possible: tuple[Any, Any] = low - self.expected, high - self.expected
+        counts = Counts.of(rows, self._others)
+        if self._apart.any():  # the true E may then be far from its estimate
+            possible = (low - high, high - low)
+            counts = None
+        test = self._test(differences, distribution, Linear(), counts=counts)
+        return replace(test, possible=possible).against(0.0)
+
+    def of_ratio(self, means: Floats) -> SaddlepointTest:
+        """Test O / E = 1, by carrying the test of D over to the ratio's scale."""
+        difference = self.of_difference(means)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratios = means / self.expected
+        is_positive = self.expected > 1e-9 * np.abs(self.expected).max()
+        expected = np.where(is_positive, self.expected, 1)
+        low, high = self.solution.study.possible
+        test = replace(
+            difference,
+            estimates=ratios,
+            scale=Linear(1.0, expected),
+            possible=(low, high / expected),
+        )
+
+        if (counts := Counts.of(self._rows)) is None:  # a measurement, whose E has error too
+            return replace(test, fieller=self._fieller(difference, expected)).against(1.0)
+        if not self._apart.any():  # a count's own noise dwarfs that of E
+            return replace(test, counts=counts).against(1.0)
+        # Two separate counts are compared given their total.
+        ratio = self._apart + 1e-9
+        both = TwoCounts(counts.sizes * means, counts.sizes * expected / ratio, ratio)
+        total = SharedTotal(expected + self._apart * means, self._apart)
+        return replace(test, scale=total, possible=(0, np.inf), counts=both).against(1.0)
+
+    def of_observed(self, means: Floats) -> SaddlepointTest:
+        """The error of O is Σ s (Y − O)."""
+        rows = self._rows
+        if rows.family == "continuous":
+            errors = rows.shares * (rows.outcomes - means[rows.levels])
+            return self._of_mean_measurement(rows, means, errors)
+        scale = Linear(rows.mean(rows.risks))
+        return self._test(means, of_events(rows, rows.shares), scale, counts=Counts.of(rows))
+
+    def of_expected(self) -> SaddlepointTest:
+        """E is a mean of predictions, which are measurements whatever the outcome is."""
+        predictions = self._rows.predictions
+        rows = replace(self._everyone, outcomes=predictions, family="continuous", inflations=None)
+        errors = self._errors_of_expected
+        test = self._of_mean_measurement(rows, self.expected, errors, self._others)
+        if rows.sample.clusters is None:
+            return test
+        # A cluster with rows both here and elsewhere ties the two sums together.
+        empirical = self.solution.influence_moments[1] ** 2
+        added = top_up(empirical, test.distribution.std_dev**2)
+        return replace(test, distribution=test.distribution.widened(added))
+
+    @cached_property
+    def _against_many(self) -> Distribution:
+        """K(t) = K_own(t) + σ² t² / 2, with σ² from the others' rows and from the correction."""
+        corrections = self.terms.rows.predictions - self.terms.learned
+        normal = self._others + noise_of_correction(self._rows, self._coefficients, corrections)
+        distribution = of_events(self._rows, self._coefficients, normal)
+        if normal.any():
+            return distribution
+        return replace(distribution, plain=plain_counts(self._rows))
+
+    @property
+    def _reference(self) -> Floats:
+        """π"""
+        if self.terms.reference is None:
+            raise ValueError(
+                "These tests compare with expected means. Give the estimand's residual_sum a "
+                "`reference`, or use `parameters`."
+            )
+        return self.terms.reference
+
+    @cached_property
+    def _coefficients(self) -> Floats:
+        """c = s (1 − π)"""
+        return self.terms.rows.shares * np.maximum(1 - self._reference, _LEAST_OTHERS)
+
+    @property
+    def _others(self) -> Floats:
+        """The empirical variance of the sum over the other levels' rows."""
+        rows = self.terms.rows
+        to_own_mean = rows.sample.size / np.maximum(rows.total(rows.weights), 1e-9)
+        return np.asarray(self.terms.remainder_variances * to_own_mean**2)
+
+    @cached_property
+    def _few(self) -> FewReferences | None:
+        rows = self.terms.rows
+        working = self.terms.working
+        if working is None or rows.family == "continuous":
+            return None
+        return FewReferences.of(rows, self._coefficients, self._reference, working)
+
+    @property
+    def _apart(self) -> Floats:
+        return np.zeros(len(self.values)) if self._few is None else self._few.apart
+
+    @cached_property
+    def _everyone(self) -> Rows:
+        """The rows with their survey weights alone, whether or not the outcome is recorded."""
+        rows = self.terms.rows
+        return replace(rows, weights=rows.sample.weights * self.terms.has_level)
+
+    @cached_property
+    def _rows(self) -> Rows:
+        """The rows with their targeted predictions.
+
+        Where E is at its bound, the learned predictions take their place, scaled to have that mean.
+        """
+        learned = self.terms.learned
+        levels = self.terms.rows.levels
+        side = np.sign(self.expected - self.values)
+        edge = 1.0 * (side < 0)
+        factor = (self.expected - edge) / (self._everyone.mean(learned) - edge + 1e-300)
+        bounded = edge[levels] + factor[levels] * (learned - edge[levels])
+        predictions = np.where(side[levels], bounded, self.terms.targeted)
+        return replace(self.terms.rows, predictions=predictions)
+
+    def _errors_of_difference(self, differences: Floats) -> Floats:
+        """A level's own terms in the error of D: c (Y − Q) − s D."""
+        rows = self._rows
+        return self._coefficients * rows.residuals - rows.shares * differences[rows.levels]
+
+    @property
+    def _errors_of_expected(self) -> Floats:
+        """A level's own terms in the error of E: s π (Y − Q) + s (Q − E)."""
+        rows = self._rows
+        from_outcomes = rows.shares * self._reference * rows.residuals
+        from_covariates = self._everyone.shares * (rows.predictions - self.expected[rows.levels])
+        return from_outcomes + from_covariates
+
+    def _of_mean_measurement(
+        self, rows: Rows, means: Floats, errors: Floats, normal: Floats | float = 0.0
+    ) -> SaddlepointTest:
+        """The test of each level's mean of a measurement, whose error is Σ `errors` + a normal."""
+        overall = float(np.average(rows.outcomes, weights=rows.weights))
+        rows = replace(rows, predictions=np.full(len(rows.outcomes), overall))
+        distribution = of_measurements(rows, rows.shares, errors, means - overall, normal)
+        return self._test(means, distribution, Linear(overall))
+
+    def _fieller(self, difference: SaddlepointTest, expected: Floats) -> Fieller:
+        """cov(D, E) = Σ_own (their terms' products) − the others' variance.
+
+        The other levels' rows enter D and E with opposite signs.
+        """
+        rows = self._rows
+        values = difference.estimates
+        of_difference = difference.std_errors() ** 2
+        of_expected = self.of_expected().std_errors() ** 2
+        products = rows.total(self._errors_of_difference(values) * self._errors_of_expected)
+        covariance = products * rows.inflation(self._coefficients) - self._others
+        most = np.sqrt(of_difference * of_expected)
+        covariance = np.clip(covariance, -most, most)
+        return Fieller(values, expected, of_difference, of_expected, covariance)
+
+    def _test(
+        self, estimates: Floats, distribution: Distribution, scale: Scale, **more: Any
+    ) -> SaddlepointTest:
+        study = self.solution.study
+        return SaddlepointTest(
+            estimates, distribution, scale, study.possible, study.sample.degrees_of_freedom, **more
+        )

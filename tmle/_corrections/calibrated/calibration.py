@@ -1,0 +1,87 @@
+"""The calibrated tests of a fit whose estimand has a `residual_sum`."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+from tmle._corrections.calibrated.against_expected import AgainstExpected
+from tmle._corrections.calibrated.gathering import Also, gather
+from tmle._corrections.calibrated.means import of_means
+from tmle._corrections.calibrated.test import SaddlepointTest
+from tmle._targeting.solution import Solution
+from tmle._types import Floats
+
+
+class Calibration:
+    """What `Fit.calibration` returns. `gathered` has what its `also` asked for."""
+
+    def __init__(
+        self,
+        solution: Solution,
+        values: Floats,
+        also: Also | None = None,
+        how: Mapping[str, str] | None = None,
+    ) -> None:
+        self._solution = solution
+        self._values = values
+        self._terms, self.gathered = gather(solution, also, how or {})
+
+    @cached_property
+    def parameters(self) -> SaddlepointTest:
+        """The test of the estimand's own parameters."""
+        if self._terms.reference is None:
+            return of_means(self._solution, self._values, self._terms)
+        return self._against_expected.of_expected()
+
+    @property
+    def expected(self) -> Floats:
+        """The expected means, with a learned total of R events kept above R / (3 + R)."""
+        return self._against_expected.expected
+
+    def observed(self, means: Floats) -> SaddlepointTest:
+        """Test the levels' own means, for an estimand with a `reference`.
+
+        Parameters
+        ----------
+        means : ndarray
+            Each level's observed mean.
+
+        Returns
+        -------
+        SaddlepointTest
+            With no null.
+        """
+        return self._against_expected.of_observed(means)
+
+    def difference(self, means: Floats) -> SaddlepointTest:
+        """Test that the observed means, less the expected ones, are 0.
+
+        Parameters
+        ----------
+        means : ndarray
+            Each level's observed mean.
+
+        Returns
+        -------
+        SaddlepointTest
+            Of the differences.
+        """
+        return self._against_expected.of_difference(means)
+
+    def ratio(self, means: Floats) -> SaddlepointTest:
+        """Make the same test, on the scale difference = (ratio − 1) × expected.
+
+        Parameters
+        ----------
+        means : ndarray
+            Each level's observed mean.
+
+        Returns
+        -------
+        SaddlepointTest
+            Of the ratios, against 1.
+        """
+        return self._against_expected.of_ratio(means)
+
+    @cached_property
+    def _against_expected(self) -> AgainstExpected:
+        return AgainstExpected(self._solution, self._values, self._terms)
