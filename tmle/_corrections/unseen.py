@@ -10,8 +10,9 @@ seen, adds to the variance
 The 1 keeps an empty band finite: its mean is taken to be known as well as one row's outcome is. In
 the other bands it offsets the noise of choosing them from the data.
 
-The mean of the empty band is an extrapolation. That is less to be trusted the more the regression
-bends, so this band's σ² also has the variance of Q about a linear function of the covariates.
+A band is *unreached* if it is empty, or if one row stands for a great many. Its mean is an
+extrapolation, which is less to be trusted the more the regression bends. So its σ² also has the
+variance of Q about a linear function of the covariates.
 
 The *unseen variance* is what the sum over the bands has in excess of the empirical variance, less
 one standard error of the latter. So it is zero in most fits with good overlap.
@@ -141,7 +142,9 @@ def _of_term(term: Term, noise: Noise, bending: Callable[[Term], float]) -> Vari
     bands = term.bands
     expected = noise.expected(term)
     variances = population * expected(wanted.rows, wanted.predictions)
-    of_bending = bands.population[-1] ** 2 * bending(term) if bands.population[-1] else 0
+    rows_seen = 1 * (bands.seen > 0)  # an unreached band has one or none
+    extrapolated = np.sum(bands.is_unreached * bands.population**2 / (rows_seen + 1))
+    of_bending = extrapolated * bending(term) if extrapolated else 0
     survey = sample.weights[seen.rows]
     owners = np.unique(sample.units[seen.rows], return_inverse=True)[1]
     if not (if_alike := seen.weights**2 @ (survey * noise.squares(term))):
