@@ -11,6 +11,7 @@ import numpy as np
 from scipy.optimize import LinearConstraint, minimize
 
 from superlearn._builtin.base import target_matrix
+from superlearn._guards import ALMOST_NEVER, TINY
 from superlearn._types import Floats, Integers, TargetType
 
 Metalearner = Callable[[Floats, Floats, Floats], Floats]
@@ -30,7 +31,7 @@ def nnls(predictions: Floats, target: Floats, weights: Floats) -> Floats:
 def nnls_rescaled(predictions: Floats, target: Floats, weights: Floats) -> Floats:
     """Non-negative least squares, divided by its sum afterwards: the default in R."""
     root = _root(np.dstack([predictions, target]), weights)
-    sizes = np.maximum(np.linalg.norm(root, axis=0), 1e-300)
+    sizes = np.maximum(np.linalg.norm(root, axis=0), TINY)
     solution = _least_squares(root[:, :-1] / sizes[:-1], root[:, -1] / sizes[-1], total=None)
     if solution.max() < 1e-6:  # no learner helps, and there is no sum to divide by
         return discrete(predictions, target, weights)
@@ -43,7 +44,7 @@ def log_loss(predictions: Floats, target: Floats, weights: Floats) -> Floats:
         predictions = np.hstack([1 - predictions, predictions])
         target = np.hstack([1 - target, target])
     seen = target > 0
-    likelihoods = np.maximum(predictions[seen], 1e-12)
+    likelihoods = np.maximum(predictions[seen], ALMOST_NEVER)
     mass = (target * weights[:, None])[seen] / weights.sum()
     count = likelihoods.shape[1]
 
@@ -54,14 +55,14 @@ def log_loss(predictions: Floats, target: Floats, weights: Floats) -> Floats:
 
     start = np.full(count, 1 / count)
     options = {"ftol": 1e-15, "gtol": 1e-9}
-    bounds = [(1e-12, 1)] * count
+    bounds = [(ALMOST_NEVER, 1)] * count
     return np.asarray(minimize(loss, start, jac=True, bounds=bounds, options=options).x)
 
 
 def _poisson_loss(predictions: Floats, target: Floats, weights: Floats) -> Floats:
     """`log_loss` for a rate: the mixture of highest Poisson likelihood."""
     unit = np.average(target[:, 0], weights=weights) or 1.0
-    rates = np.maximum(predictions[:, 0] / unit, 1e-12)
+    rates = np.maximum(predictions[:, 0] / unit, ALMOST_NEVER)
     mass = weights / weights.sum()
     observed = target[:, 0] / unit
     count = rates.shape[1]
@@ -71,7 +72,7 @@ def _poisson_loss(predictions: Floats, target: Floats, weights: Floats) -> Float
         return mass @ (mixed - observed * np.log(mixed)), mass * (1 - observed / mixed) @ rates
 
     simplex = {
-        "bounds": [(1e-12, 1)] * count,
+        "bounds": [(ALMOST_NEVER, 1)] * count,
         "constraints": LinearConstraint(np.ones(count), 1, 1),
     }
     start = np.full(count, 1 / count)

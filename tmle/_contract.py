@@ -14,6 +14,7 @@ from tmle._engine import estimate
 from tmle._inference.fit import Fit
 from tmle._interface.estimand import Estimand
 from tmle._interface.nuisances import Derived, Regression
+from tmle._numerics.guards import ROUNDING
 from tmle._targeting.estimators import TMLE
 from tmle._types import Floats
 
@@ -79,7 +80,7 @@ def check_estimand(
     exact = fit("plug_in")
     influence = exact.influence().to_numpy()
     true_value = parameter(mass)
-    scale = np.sqrt(mass @ influence**2) + 1e-9
+    scale = np.sqrt(mass @ influence**2) + ROUNDING
 
     def require(found: Any, wanted: Any, tolerance: float, claim: str, hint: str = "") -> None:
         if not np.all(np.abs(np.ravel(found) - wanted) <= tolerance * scale):

@@ -5,6 +5,7 @@ from scipy.stats import chi2
 
 from superlearn._builtin.base import Training, sums_by
 from superlearn._builtin.design import Design
+from superlearn._guards import TINY_SINGLE
 from superlearn._types import Floats, Integers
 
 MOST_HINGES = 150  # over all columns; the cost of a fit is the square of its columns
@@ -65,7 +66,7 @@ def promising_pairs(matrix: Floats, residuals: Floats, variances: Floats) -> Int
     for residual, variance in zip(residuals.T, variances.T, strict=True):
         scores = matrix.T * residual @ matrix
         information = np.maximum(squares.T * variance @ squares, squares.T * residual**2 @ squares)
-        statistics += (scores**2 / (information + 1e-30))[left, right]
+        statistics += (scores**2 / (information + TINY_SINGLE))[left, right]
     best = np.argsort(-statistics, kind="stable")[:MOST_PRODUCTS]
     least = chi2.isf(_CHANCE_PRODUCTS / len(pairs), residuals.shape[1])
     return np.asarray(pairs[np.sort(best[statistics[best] > least])])

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from superlearn._builtin.base import Training, chunks
+from superlearn._guards import TINY
 from superlearn._types import Floats
 
 Basis = Callable[[Floats], Floats]
@@ -97,7 +98,7 @@ def _moments(training: Training) -> tuple[Floats, Floats, Floats]:
             present += weights.sum()
         sums += weights @ deviations
         squares += weights @ deviations**2
-    shift, square = np.array([sums, squares]) / np.maximum(present, 1e-300)
+    shift, square = np.array([sums, squares]) / np.maximum(present, TINY)
     variance = square - shift**2
     variance[variance < 1_000 * np.finfo(first.dtype).eps * square] = 0  # no more than rounding
     return typical + shift, variance, absent / (present + absent)

@@ -6,6 +6,7 @@ from scipy import sparse
 from superlearn._builtin.base import Training, class_totals, precision
 from superlearn._builtin.design import Design, gram, model_matrix
 from superlearn._builtin.softmax import NEVER, Softmax
+from superlearn._guards import ROUNDING, TINY
 from superlearn._types import Floats
 
 # An indicator is rare below either limit. Taken as normal, it would lie over seven standard
@@ -38,7 +39,7 @@ def fit_discriminant(training: Training) -> Softmax:
     bernoulli, coefficients[1 + rare] = _bernoulli(
         means[:, rare], design.centre[rare], design.scale[rare], mass
     )
-    priors = np.log(np.maximum(mass, 1e-300) / rows)
+    priors = np.log(np.maximum(mass, TINY) / rows)
     coefficients[0] = np.where(mass > 0, priors + normal + bernoulli, NEVER)
     return Softmax(design, coefficients.astype(precision(len(mass))))
 
@@ -63,7 +64,7 @@ def _bernoulli(means: Floats, share: Floats, scale: Floats, mass: Floats) -> tup
     The prior's strength comes from the excess of χ² over its degrees of freedom, and is at least
     one row with the indicator.
     """
-    excess = np.maximum(mass @ means**2 - (np.count_nonzero(mass) - 1), 1e-9)
+    excess = np.maximum(mass @ means**2 - (np.count_nonzero(mass) - 1), ROUNDING)
     strength = np.maximum(mass.sum() / excess, 1 / share)
     shares = share + scale * means * mass[:, None] / (mass[:, None] + strength)
     zero = np.log1p(-shares)

@@ -26,6 +26,7 @@ from superlearn._builtin.class_effects import class_axes, class_counts, tuning_r
 from superlearn._builtin.families import LEAST_VARIANCE, family_of
 from superlearn._builtin.linear import Factor, solve_curves, solve_main_terms
 from superlearn._builtin.ridge import RidgeFit
+from superlearn._guards import TINY_SINGLE
 from superlearn._types import Floats
 
 _MOST_ROWS = 1_000_000  # that the learner gets; the effects come from all
@@ -183,7 +184,7 @@ def _encode(
     chosen = training.sample(_MOST_ROWS)
     columns = list(effects)
     # Trees take values within 1e-7 for equal, and heavily shrunken effects are smaller than that.
-    units = {j: np.abs(final).max(axis=0) + 1e-30 for j, (final, _) in effects.items()}
+    units = {j: np.abs(final).max(axis=0) + TINY_SINGLE for j, (final, _) in effects.items()}
     by_row = np.hstack([effects[j][1][chosen] / units[j] for j in columns])
     kept = np.delete(training.codes(chosen), columns, axis=1)
     added = by_row.shape[1]

@@ -14,6 +14,7 @@ from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 from superlearn._builtin.base import FEW_ROWS, Model, Training, fit_mean, in_chunks, sums_by
 from superlearn._builtin.design import Design
+from superlearn._guards import TINY
 from superlearn._types import Floats
 
 _TREES = 40
@@ -95,7 +96,7 @@ def _class_shares(tree: Any, matrix: Floats, training: Training) -> Floats:
     """Fill the leaves from every row: in a tree's own sample, a leaf holds few of any one class."""
     cells = tree.apply(matrix) * training.outputs + training.target.astype(int)
     totals = sums_by(cells, training.weights, tree.node_count * training.outputs)
-    totals = totals.reshape(-1, training.outputs) + 1e-300
+    totals = totals.reshape(-1, training.outputs) + TINY
     return np.asarray(totals / totals.sum(axis=1, keepdims=True))
 
 

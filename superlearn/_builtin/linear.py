@@ -19,6 +19,7 @@ from superlearn._builtin.curves import (
 from superlearn._builtin.design import Basis, Design, model_matrix, narrow_design
 from superlearn._builtin.families import Family, family_of
 from superlearn._builtin.ridge import RidgeFit, solve_ridge
+from superlearn._guards import TINY_SINGLE
 from superlearn._types import Floats, Integers
 
 _MOST_CELLS = 12_000_000  # of an expanded matrix; curves are fitted on a sample that stays below
@@ -168,7 +169,7 @@ def _screen(training: Training, design: Design, linear: Floats) -> tuple[Integer
     family = family_of(training.target_type)
     mean = family.mean(linear)
     residuals = training.weights * (training.target - mean)
-    variances = training.weights**2 * family.variance(mean) + 1e-30
+    variances = training.weights**2 * family.variance(mean) + TINY_SINGLE
     variances *= residuals @ residuals / variances.sum()  # the dispersion
     matrix = design(training.codes())
     levels = {j: training.levels(j) for j in training.wide if j != training.varying}

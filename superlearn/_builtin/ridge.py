@@ -17,6 +17,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, cg
 from superlearn._builtin.base import Training, chunks, sums_by
 from superlearn._builtin.design import gram
 from superlearn._builtin.families import LEAST_VARIANCE, family_of
+from superlearn._guards import TINY, TINY_SINGLE
 from superlearn._types import Floats, Integers
 
 _MOST_STEPS = 25
@@ -130,7 +131,7 @@ def _next_penalties(
 ) -> Floats:
     """MacKay's update: λ = noise variance × a term's degrees of freedom / ‖its coefficients‖²."""
     hurdles = np.where(np.bincount(terms) == 1, _LONE_HURDLE, 1)
-    penalties = hurdles * explained / (sums_by(terms, coefficients**2) + 1e-30)
+    penalties = hurdles * explained / (sums_by(terms, coefficients**2) + TINY_SINGLE)
     return np.clip(penalties, 1e-3 if training.is_continuous else 0.1, 1e8)[1:]
 
 
@@ -195,7 +196,7 @@ class _System:
         reliability = self.mass / diagonal
         columns = terms[width:] - len(freedom)
         total = sums_by(columns, reliability)
-        freedom = np.append(freedom, total - sums_by(columns, reliability**2) / (total + 1e-300))
+        freedom = np.append(freedom, total - sums_by(columns, reliability**2) / (total + TINY))
         return np.append(slopes, effects), freedom
 
     def _inverse_root(self, penalty: Floats) -> Floats:

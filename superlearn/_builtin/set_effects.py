@@ -18,6 +18,7 @@ from superlearn._builtin.design import model_matrix, narrow_design
 from superlearn._builtin.families import LEAST_VARIANCE, family_of
 from superlearn._builtin.linear import Factor, factor_columns
 from superlearn._builtin.ridge import solve_ridge
+from superlearn._guards import TINY_SINGLE
 from superlearn._types import Floats, Integers
 
 # The codes that matter most also get columns of their own, so that learners can see them interact.
@@ -66,7 +67,7 @@ def encode_sets(training: Training) -> tuple[SetEncoding, Training]:
         for inside in (folds == fold for fold in range(folds.max() + 1) if is_rest.any()):
             without = _ridge(rest, target, weights * ~inside, penalty, effects[is_rest, k])
             sums[inside, k] += rest[inside] @ without
-    unit = np.abs(sums).max(axis=0) + 1e-30  # trees take values within 1e-7 for equal
+    unit = np.abs(sums).max(axis=0) + TINY_SINGLE  # trees take values within 1e-7 for equal
     return _encoded(training, SetEncoding(effects / unit, np.sort(shown)), sums / unit)
 
 

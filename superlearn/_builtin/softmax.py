@@ -90,7 +90,7 @@ def _maximize(training: Training, basis: Basis, penalties: Floats) -> Softmax:
         for part in chunks(len(matrix), _CACHED_CELLS // len(shares) + 1):
             expected = _softmax(matrix[part], rounded, weights[part])
             own = expected[np.arange(len(expected)), classes[part]].astype(float)
-            loss -= weights[part] @ np.log(own / weights[part] + 1e-300)
+            loss -= weights[part] @ np.log(own / weights[part] + np.finfo(float).tiny)
             gradient += matrix[part].T @ expected
         return loss, coordinates.gradient(gradient)
 

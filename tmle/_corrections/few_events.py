@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from tmle._numerics.guards import ROUNDING, TINY
 from tmle._targeting.replay import Replay
 from tmle._targeting.solution import Solution
 from tmle._types import Floats
@@ -46,8 +47,8 @@ def find_limits(solution: Solution, low: float, high: float) -> list[AtLimit | N
     at_limit = np.full(len(values), low == high)
     sizes = np.full(len(values), float(sample.size))
     for mass, squares, events in solution.support.values():
-        flat = np.minimum(events, mass - events) < 1e-9 * mass  # every target is at one limit
-        effective = np.where(flat, mass**2 / np.maximum(squares, 1e-300), np.inf)
+        flat = np.minimum(events, mass - events) < ROUNDING * mass  # every target is at one limit
+        effective = np.where(flat, mass**2 / np.maximum(squares, TINY), np.inf)
         if len(solution.support) == 1 and len(flat) == len(values):  # a column for each parameter
             at_limit = at_limit | flat
             sizes = np.minimum(sizes, effective)
@@ -73,7 +74,7 @@ def _effective_exposures(solution: Solution) -> Floats:
     study = solution.study
     name = list(solution.support)[-1]
     times = study.sample.exposures(study.data[study.outcome.name].to_numpy(float))
-    sums = solution.gather(partial(_squares, name, study.sample.weights / (times + 1e-300)))
+    sums = solution.gather(partial(_squares, name, study.sample.weights / (times + TINY)))
     exposures = solution.support[name][0] ** 2 / sums["squares"]
     fits = len(exposures) == len(solution.values)
     return np.asarray(exposures if fits else np.full(len(solution.values), exposures.min()))

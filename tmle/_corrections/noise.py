@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from tmle._numerics.guards import ROUNDING
 from tmle._types import Floats, Integers
 from tmle._weights.term import Term
 
@@ -66,7 +67,7 @@ class Noise:
         units = len(np.unique(self._sample.units[rows]))
         count = np.clip(units // _UNITS_A_STEP, 1, _MOST_STEPS)
         # A little under each share, so that rounding cannot decide between two neighbours.
-        shares = np.arange(1, count) / count - 1e-9
+        shares = np.arange(1, count) / count - ROUNDING
         edges = np.quantile(predictions, shares, weights=survey, method="inverted_cdf")
         steps = np.unique(np.searchsorted(edges, predictions), return_inverse=True)[1]
 

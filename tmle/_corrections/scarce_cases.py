@@ -9,6 +9,7 @@ from superlearn import CrossFit
 from tmle._data.study import Study
 from tmle._learning.safeguards import Safeguards
 from tmle._learning.split import is_built_in
+from tmle._numerics.guards import TINY
 from tmle._types import Booleans, Floats
 
 # With fewer cases than this, a model can separate them from the rest and give a like row that is
@@ -65,4 +66,4 @@ class ForScarceCases(Safeguards):
         usual = pooled[rows // (len(weights) // len(pooled))]
         claimed = model.predict(rows=rows)[:, 0] - usual
         slope = weights[rows] * claimed @ (target[rows] - usual)
-        return float(np.clip(slope / (weights[rows] @ claimed**2 + 1e-300), 0, 1))
+        return float(np.clip(slope / (weights[rows] @ claimed**2 + TINY), 0, 1))

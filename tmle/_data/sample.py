@@ -10,6 +10,7 @@ import pandas as pd
 from pandas.api import types
 
 from tmle._data.inputs import require_columns, require_complete, require_finite
+from tmle._numerics.guards import TINY
 from tmle._types import Floats, Integers
 
 MOST_SUBGROUPS = 200  # more is likely a measurement, and each takes a fit of its own
@@ -201,7 +202,7 @@ class Sample:
         counted = 1.0 * (std_devs > 0)
         total = pairs(counted).sum() * np.average(residuals**2, weights=counted)
         correlation = np.clip(pairs(residuals * counted).sum() / total, 0, 1) if total else 0
-        variances = np.maximum(np.bincount(strata, std_devs**2), 1e-300)
+        variances = np.maximum(np.bincount(strata, std_devs**2), TINY)
         return np.asarray(1 + correlation * np.maximum(pairs(std_devs), 0) / variances)
 
 

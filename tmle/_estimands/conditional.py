@@ -10,6 +10,7 @@ from scipy import stats
 import tmle._public as tmle
 from superlearn import SuperLearnerRegressor, as_frame
 from tmle._estimands.contrasts import ATE
+from tmle._numerics.guards import ROUNDING
 from tmle._types import Floats
 
 
@@ -111,7 +112,7 @@ def conditional_effects(
     for fold in range(1, fit.folds.max() + 1):
         own = fit.folds == fold
         guesses = learned(fit.folds < fold).predict(table[own])
-        if np.ptp(guesses) > 1e-9 * pseudo.std() and weights[own].any():
+        if np.ptp(guesses) > ROUNDING * pseudo.std() and weights[own].any():
             guesses, seen = (
                 x - np.average(x, weights=weights[own]) for x in (guesses, pseudo[own])
             )

@@ -25,6 +25,7 @@ import pandas as pd
 import tmle._public as tmle
 from tmle._estimands import follow_up_data as columns
 from tmle._estimands.late_entry import ENTERED, GRID_ENTRY, checked_starts, with_entries
+from tmle._numerics.guards import ALMOST_NEVER, TINY
 from tmle._types import Floats
 
 EVENT = "outcome:event"
@@ -232,7 +233,7 @@ class FollowUp:
         if varying is not None:
             event = block.own(event, varying)
             competing = block.own(competing, varying)
-        surviving = np.maximum(np.cumprod((1 - event) * (1 - competing), axis=-1), 1e-200)
+        surviving = np.maximum(np.cumprod((1 - event) * (1 - competing), axis=-1), TINY)
         return Course(
             event,
             (1 - event) * competing,
@@ -377,7 +378,7 @@ class FollowUp:
         left = np.clip(later / course.surviving, 0, 1)
         goes_on = 1 - course.event - course.competing
         mean = course.event + goes_on * left
-        variances = np.maximum(surviving * (course.event + goes_on * left**2 - mean**2), 1e-100)
+        variances = np.maximum(surviving * (course.event + goes_on * left**2 - mean**2), TINY)
         variances /= variances.sum(axis=1, keepdims=True)
 
         # An event hides the time of censoring, so from then on U(t) is its mean, G(t−) / G(X−).
@@ -404,7 +405,7 @@ class FollowUp:
         for place in range(1, len(times)):
             in_view[:, place] += in_view[:, place - 1] * stays[:, place - 1]
         entered = places[block.codes(GRID_ENTRY)][:, None] <= np.arange(len(times))
-        return block.column(ENTERED) * entered, np.maximum(in_view, 1e-12)
+        return block.column(ENTERED) * entered, np.maximum(in_view, ALMOST_NEVER)
 
     def _scores(self, block: tmle.Block) -> Floats:
         """Return y(t): the grid × `times`."""

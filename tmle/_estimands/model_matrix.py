@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from superlearn import read_column
+from tmle._numerics.guards import TINY
 
 INTERCEPT = "intercept"
 MOST_CATEGORIES = 50  # more is likely an identifier
@@ -42,7 +43,7 @@ def with_intercept(matrix: pd.DataFrame) -> pd.DataFrame:
 def rank(matrix: pd.DataFrame | np.ndarray) -> int:
     """Each column is scaled first, so that its unit does not count."""
     values = np.asarray(matrix, dtype=float)
-    return int(np.linalg.matrix_rank(values / (np.linalg.norm(values, axis=0) + 1e-300), 1e-7))
+    return int(np.linalg.matrix_rank(values / (np.linalg.norm(values, axis=0) + TINY), 1e-7))
 
 
 def require_full_rank(matrix: pd.DataFrame) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Hashable, Iterator, Sequence
 import numpy as np
 
 from tmle._interface.nuisances import Probability, Propensity, Regression
+from tmle._numerics.guards import ROUNDING
 from tmle._targeting.cautions import MOST_CHECKED_CELLS
 from tmle._targeting.solution import Solution
 from tmle._weights.arms import Arm, every_arm
@@ -73,7 +74,7 @@ def _limits(solution: Solution) -> Iterator[str]:
     spared = {r.source[0] for r in regressions.values() if r.source}
     spared |= {name for name, regression in regressions.items() if regression.structural_zeros}
     for name, (mass, squares, events) in solution.support.items():
-        if name not in spared and np.any(np.minimum(events, mass - events) < 1e-9 * mass):
+        if name not in spared and np.any(np.minimum(events, mass - events) < ROUNDING * mass):
             yield f"in {name!r}, a level has all its outcomes at one limit (no events, say)"
         elif np.any(mass**2 < _FEWEST_ROWS * squares) or not mass.any():
             yield f"in {name!r}, a level rests on fewer than {_FEWEST_ROWS} rows, in effect"

@@ -12,6 +12,7 @@ from scipy import stats
 from tmle._inference import printing
 from tmle._inference.estimate import Estimate
 from tmle._inference.intervals import for_all_rows
+from tmle._numerics.guards import ROUNDING, TINY
 
 _DRAWS = 20_000
 
@@ -47,11 +48,11 @@ class Pooled:
         total = np.mean((errors * self._slopes) ** 2, axis=0) + between
         self._centres = self._scaled.mean(axis=0)
         self._errors = np.sqrt(total)
-        self._missing = between / (total + 1e-300)
+        self._missing = between / (total + TINY)
         samples = [each.study.sample for fit in fits for each in fit._gradients]
         complete = min(min(sample.degrees_of_freedom, sample.count - 1) for sample in samples)
         observed = (complete + 1) / (complete + 3) * complete * (1 - self._missing)
-        self._freedom = 1 / (self._missing**2 / (m - 1) + 1 / np.maximum(observed, 1e-9))
+        self._freedom = 1 / (self._missing**2 / (m - 1) + 1 / np.maximum(observed, ROUNDING))
 
     @property
     def value(self) -> Any:
@@ -126,7 +127,7 @@ class Pooled:
         pairs = zip(self.fits, self._slopes, strict=True)
         within = np.mean([fit.covariance() * np.outer(s, s) for fit, s in pairs], axis=0)
         total = within + (1 + 1 / len(self.fits)) * np.cov(self._scaled.T)
-        sizes = np.sqrt(np.diag(total)) + 1e-150
+        sizes = np.sqrt(np.diag(total)) + TINY
         return np.random.default_rng(0).multivariate_normal(
             0 * sizes, total / np.outer(sizes, sizes), _DRAWS, check_valid="ignore", method="eigh"
         )

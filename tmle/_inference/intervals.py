@@ -11,7 +11,10 @@ from scipy import stats
 
 from tmle._inference.corrections import few_events
 from tmle._inference.quantity import Inference, Quantity, leaves
+from tmle._numerics.fieller import fieller_limit
 from tmle._types import Floats
+
+_NEXT_TO_ZERO = np.finfo(float).tiny
 
 
 class Intervals:
@@ -123,11 +126,12 @@ class Transformed:
 
     def image(self, low: Floats, high: Floats) -> Floats:
         """Powers and the log are monotone on either side of 0, so that is a third candidate."""
-        points = np.array([low, high, np.clip(-1e-300, low, high), np.clip(1e-300, low, high)])
+        beside_zero = np.clip([[-_NEXT_TO_ZERO], [_NEXT_TO_ZERO]], low, high)
+        points = np.array([low, high, *beside_zero])
         operands = [points, *([] if self.constant is None else [self.constant])]
         with np.errstate(all="ignore"):
             images = self.operation(*operands[:: -1 if self.is_reflected else 1])
-        images = np.where(np.abs(images) > 1e299, np.copysign(np.inf, images), images)
+        images = np.where(np.abs(images) > 0.1 / _NEXT_TO_ZERO, np.copysign(np.inf, images), images)
         return np.array([np.fmin.reduce(images), np.fmax.reduce(images)])
 
     def p_values(self, nulls: Floats, inference: Inference) -> Floats:
@@ -167,18 +171,13 @@ class Quotient:
         return inference != "calibrated"
 
     def limits(self, alpha: float, inference: Inference) -> Floats:
-        """Solve a θ² − 2 b θ + c = 0."""
         n = self.numerator._values
         d = self.denominator._values
         var_n, cov, var_d = self._moments(inference)
         k2 = self.numerator._student.isf(alpha / 2) ** 2
-        a = d**2 - k2 * var_d
-        b = n * d - k2 * cov
-        c = n**2 - k2 * var_n
-        sides = np.array([[-1], [1]])
-        with np.errstate(divide="ignore", invalid="ignore"):
-            roots = (b + sides * np.sqrt(np.maximum(b**2 - a * c, 0))) / a
-        return np.asarray(np.where(a <= 0, sides * np.inf, roots))
+        sides = np.array([[-1.0], [1.0]])
+        limits = fieller_limit(n, d, k2 * var_n, k2 * cov, k2 * var_d, sides)
+        return np.asarray(np.where(d**2 <= k2 * var_d, sides * np.inf, limits))
 
     def p_values(self, nulls: Floats, inference: Inference) -> Floats:
         n = self.numerator._values

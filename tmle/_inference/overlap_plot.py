@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from tmle._inference.positivity import Positivity
+from tmle._numerics.guards import ROUNDING
 from tmle._targeting.solution import Solution
 from tmle._types import Floats
 from tmle._weights.arms import Arm, arms_of, index_of
@@ -67,7 +68,7 @@ def _draw_ranges(ax: "Axes", model: Positivity) -> None:
     table = model.table()
     levels = model.treatment.levels
     places = np.arange(len(table))
-    low = table["propensity_min"].clip(lower=1e-9)
+    low = table["propensity_min"].clip(lower=ROUNDING)
     ax.vlines(places, low, table["propensity_max"], color="#0072B2", label="range")
     ax.plot(places, model.treatment.shares, ".", color="#D55E00", label="share of rows")
     named = places[:: len(places) // 25 + 1]

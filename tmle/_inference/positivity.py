@@ -9,6 +9,7 @@ import pandas as pd
 
 from tmle._inference.balance import Comparison, Weighted, balance_table
 from tmle._interface.block import Block
+from tmle._numerics.guards import ALMOST_NEVER, TINY
 from tmle._targeting.solution import Solution
 from tmle._types import Floats
 from tmle._weights.arms import Arm
@@ -45,7 +46,7 @@ class Positivity:
             "propensity_min": sums["low"],
             "propensity_max": sums["high"],
             "share_bounded": sums["bounded"] / len(self.codes),
-            "effective_n": totals**2 / np.maximum(squares, 1e-300),
+            "effective_n": totals**2 / np.maximum(squares, TINY),
         }
         return pd.DataFrame(columns, self.index)
 
@@ -91,7 +92,7 @@ class Positivity:
 
     def _own(self, block: Block) -> Floats:
         own = block.own(block.initial(self.name), self.nuisance.target)[:, 0]
-        return np.maximum(own, 1e-12, dtype=float)
+        return np.maximum(own, ALMOST_NEVER, dtype=float)
 
     def _by_level(self, values: Floats) -> Floats:
         return np.bincount(self.codes, values, len(self.index)).astype(float)

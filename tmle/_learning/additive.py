@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from tmle._numerics.guards import TINY
 from tmle._types import Floats, Integers
 
 SWEEPS = 4  # each removes most of what is left, unless the categories are nearly collinear
@@ -51,7 +52,7 @@ def additive_effects(
             is_known = codes >= 0
             known = weights * is_known
             codes = np.maximum(codes, 0)
-            centre = known @ residuals / (known.sum() + 1e-300)
+            centre = known @ residuals / (known.sum() + TINY)
             residuals -= is_known * (_means(codes, residuals, known) - centre)[codes]
         step = _means(levels, residuals, weights)
         effects = effects + step
@@ -60,4 +61,4 @@ def additive_effects(
 
 
 def _means(codes: Integers, values: Floats, weights: Floats) -> Floats:
-    return np.asarray(np.bincount(codes, weights * values) / (np.bincount(codes, weights) + 1e-300))
+    return np.asarray(np.bincount(codes, weights * values) / (np.bincount(codes, weights) + TINY))

@@ -15,11 +15,12 @@ from tmle._interface.nuisances import Hazard
 from tmle._learning.predictions import Predictions
 from tmle._learning.split import Split
 from tmle._learning.targets import TargetScale
+from tmle._numerics.guards import ALMOST_NEVER, TINY
 from tmle._types import Floats, Integers
 
 PERIODS = 5  # of about equal events: an effect may change over time in this many steps
 _PERIOD = "period of follow-up"
-_NEARLY_ONE = 1 - 1e-12
+_NEARLY_ONE = 1 - ALMOST_NEVER
 
 
 class Periods:
@@ -51,7 +52,7 @@ class Periods:
         self.count = max(int(place[-1]), 1)
         mass = -np.log1p(-self.pooled)
         totals = np.bincount(self.period, mass)
-        self.share = mass / np.maximum(totals, 1e-300)[self.period]
+        self.share = mass / np.maximum(totals, TINY)[self.period]
         self.of_period = -np.expm1(-totals)
 
     def among(self, rows: Any) -> tuple[Floats, Floats]:
@@ -62,7 +63,7 @@ class Periods:
         events = np.bincount(reach, weights * self._ended[rows, 0], size)[1:].astype(float)
         leaving = np.bincount(reach, weights, size) - np.bincount(self._start[rows], weights, size)
         at_risk = np.cumsum(leaving[::-1])[::-1][1:]
-        return events, np.minimum(events / np.maximum(at_risk, 1e-300), _NEARLY_ONE)
+        return events, np.minimum(events / np.maximum(at_risk, TINY), _NEARLY_ONE)
 
     def stacked(self, table: pd.DataFrame) -> pd.DataFrame:
         """Return a copy of the table for each period, one below the other."""
@@ -101,7 +102,7 @@ class Hazards(Predictions):
         self.shrinkage = shrinkage
         super().__init__(periods.study, split, name, model, TargetScale(), bound)
         if periods.hazard.bounded:
-            self.floor = max(bound, 1e-12) * np.cumprod(1 - periods.pooled)
+            self.floor = max(bound, ALMOST_NEVER) * np.cumprod(1 - periods.pooled)
 
     def raw(self, rows: Integers, view: str | None) -> Floats:
         values = super().raw(rows, view)

@@ -11,6 +11,7 @@ from tmle._interface.nuisances import DensityRatio, Probability, Propensity
 from tmle._learning.links import family_of, moved
 from tmle._learning.split import Split
 from tmle._learning.targets import TargetScale
+from tmle._numerics.guards import ALMOST_NEVER
 from tmle._types import Floats, Integers
 
 
@@ -47,7 +48,7 @@ class Predictions:
         self.nuisance = study.nuisances[name]
         self.scale = scale
         nuisance = self.nuisance
-        bound = max(bound, 1e-12)
+        bound = max(bound, ALMOST_NEVER)
         by = nuisance.target if isinstance(nuisance, Propensity) else nuisance.varying
         self.width = 1 if by is None else len(study.treatment(by).levels)
         # A fixed bound such as 0.01 would exceed the average propensity among a hundred levels.
@@ -63,7 +64,7 @@ class Predictions:
                 self._needed = pd.Index(treatment.levels, dtype=object).get_indexer(wanted)
         elif isinstance(nuisance, Probability):
             events = study.column(nuisance.target, nuisance.where)[study.rows(nuisance.where)]
-            self.floor = max(bound * float(events.mean()), 1e-12)
+            self.floor = max(bound * float(events.mean()), ALMOST_NEVER)
         self._kept: dict[str | None, Floats] = {}
         if isinstance(model, CrossFit) and study.keeps(self.width):
             for view in (None, *nuisance.views):
@@ -87,7 +88,7 @@ class Predictions:
         places = self.split.places
         stacked = np.append(places, places + len(places))
         probabilities = cast(CrossFit, self.model).predict(rows=stacked)[:, 0].astype(float)
-        observed, changed = np.split(probabilities / np.maximum(1 - probabilities, 1e-12), 2)
+        observed, changed = np.split(probabilities / np.maximum(1 - probabilities, ALMOST_NEVER), 2)
         return observed, changed
 
     @property
@@ -112,7 +113,7 @@ class Predictions:
         else:
             values = self.model.predict(self._altered(view), rows=self.split.places[rows])
             if isinstance(nuisance, DensityRatio):
-                values = values / np.maximum(1 - values, 1e-12)
+                values = values / np.maximum(1 - values, ALMOST_NEVER)
         if isinstance(nuisance, Propensity) and (values.shape[1], self.width) == (1, 2):
             return np.hstack([1 - values, values])
         return np.broadcast_to(values, (len(rows), self.width))

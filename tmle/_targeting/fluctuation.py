@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import logit
 
+from tmle._numerics.guards import ALMOST_NEVER, TINY
 from tmle._targeting.score import Score
 from tmle._targeting.update import Update
 from tmle._types import Floats
 
 _MOST_STEPS = 60
-_INSIDE = 1e-12
 _LONGEST_STEP = 2  # on the log scale, where Newton's steps overshoot
 
 
@@ -26,7 +26,7 @@ def fluctuate(score: Score, tolerance: float) -> tuple[Update, Floats]:
     goal = observed
     if update.link == "logit" or (update.link == "log" and update.is_uniform):
         # A mean at or beyond a limit is approached as far as the link allows.
-        goal = np.clip(observed, _INSIDE, 1 - _INSIDE if update.link == "logit" else None)
+        goal = np.clip(observed, ALMOST_NEVER, 1 - ALMOST_NEVER if update.link == "logit" else None)
     update = replace(update, epsilon=np.zeros(len(mass)))
     below, above = np.full(len(mass), -np.inf), np.full(len(mass), np.inf)
     for _ in range(_MOST_STEPS):
@@ -35,11 +35,11 @@ def fluctuate(score: Score, tolerance: float) -> tuple[Update, Floats]:
         unsolved = np.abs(gap) > tolerance
         if not unsolved.any():
             break
-        rate = np.maximum(slope / mass, 1e-300)
+        rate = np.maximum(slope / mass, TINY)
         step = gap / rate
         if update.link == "logit":
             # The weighted mean prediction is nearly linear in ε on the logit scale.
-            mean = np.clip(goal - gap, _INSIDE, 1 - _INSIDE)
+            mean = np.clip(goal - gap, ALMOST_NEVER, 1 - ALMOST_NEVER)
             step = np.clip((logit(goal) - logit(mean)) * mean * (1 - mean) / rate, -30, 30)
         elif update.link != "identity":
             step = np.clip(step, -_LONGEST_STEP / score.reach, _LONGEST_STEP / score.reach)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from tmle._interface.sparse import is_sparse
+from tmle._numerics.guards import TINY
 from tmle._targeting import summaries
 from tmle._targeting.replay import Replay
 from tmle._targeting.solution import OfBlock, Solution
@@ -47,7 +48,7 @@ class Score:
         self.left = self._targets - predictions
         self.observed = self._targets + (mass - total) / 2
         self.support = np.array([mass, squares, events])
-        self.reach = 1 if update.is_weighted else np.maximum(squares, 1e-300) / (mass + 1e-300)
+        self.reach = 1 if update.is_weighted else np.maximum(squares, TINY) / (mass + TINY)
 
     def is_at_limit(self, tolerance: float) -> Booleans:
         """Mark the columns whose targets average beyond a limit that predictions have reached."""

@@ -11,6 +11,7 @@ from tmle._data.blocks import Blocks, Rule
 from tmle._data.study import Study
 from tmle._interface.nuisances import Derived, Hazard, Regression
 from tmle._learning.split import Split
+from tmle._numerics.guards import TINY
 from tmle._targeting.estimators import Estimator
 from tmle._targeting.replay import Nuisances, Replay
 from tmle._targeting.shifted import change_with_targets
@@ -141,7 +142,7 @@ class Solution(Nuisances):
         mean, error = self.influence_moments
         ranges = [high - low for low, high in map(self.limits, self.scores)]
         rounding = 100 * self.tolerance * np.maximum(np.abs(self.values), max(ranges, default=0))
-        return np.asarray(mean / np.maximum(error, np.maximum(rounding, 1e-300)))
+        return np.asarray(mean / np.maximum(error, np.maximum(rounding, TINY)))
 
     @cached_property
     def _kept_influence(self) -> Floats:

@@ -16,6 +16,7 @@ from tmle._learning.learn import learn, regress
 from tmle._learning.predictions import Corrected, Predictions
 from tmle._learning.split import Split
 from tmle._learning.targets import TargetScale, scale_of
+from tmle._numerics.guards import TINY
 from tmle._targeting.cautions import warn_if_unsolved
 from tmle._targeting.estimators import TMLE, Estimator
 from tmle._targeting.fluctuation import fluctuate
@@ -154,7 +155,7 @@ def _target(
     if is_regression:
         solution.support[name] = score.support
     is_first = name not in solution.scores
-    left = score.left / (score.mass + 1e-300)
+    left = score.left / (score.mass + TINY)
     solved[name] = score.read
     if solution.estimator.targeting and (is_regression or solution.estimator.regresses):
         left = np.where(score.is_at_limit(solution.tolerance), 0, left)

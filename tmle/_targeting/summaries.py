@@ -11,6 +11,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from tmle._interface.sparse import OnePerRow
+from tmle._numerics.guards import TINY
 from tmle._targeting.update import EDGE, Update
 from tmle._types import Floats
 
@@ -67,7 +68,7 @@ def _interpolation(update: Update, start: Floats) -> Floats:
     if update.link != "identity":
         start = np.clip(start, *((EDGE, 1 - EDGE) if update.link == "logit" else (EDGE**2, None)))
     gaps = start - nodes[:, None]
-    gaps[gaps == 0] = 1e-300
+    gaps[gaps == 0] = TINY
     # The barycentric formula, with the weights that belong to Chebyshev's points.
     signs = (-1.0) ** np.arange(len(nodes)) * np.sqrt(nodes * (1 - nodes))
     terms = signs[:, None] / gaps

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from superlearn import CrossFit
+from tmle._numerics.guards import TINY
 from tmle._targeting.solution import Solution
 
 
@@ -24,6 +25,6 @@ def overlap_of_ratios(solution: Solution) -> pd.DataFrame:
                 "ratio_mean": used.sum() / weights.sum(),
                 "ratio_max": observed[weights > 0].max(),
                 "share_unsupported": np.average(changed > predictions.ceiling, weights=weights),
-                "effective_n": used.sum() ** 2 / (used @ used + 1e-300),
+                "effective_n": used.sum() ** 2 / (used @ used + TINY),
             }
     return pd.DataFrame.from_dict(found, orient="index").rename_axis("nuisance")

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from standardization import DirectProfile, IndirectProfile, Status
+from standardization._app.guards import ROUNDING
 from standardization._app.report.units import Units
 from standardization._app.report.words import Noun, capital, listed, plain, provider_noun, time_noun
 
@@ -208,7 +209,7 @@ class Findings:
         if self.measure is not None:
             expected = self.means(table)["expected"]
             ends = [end / expected if self.measure == "ratio" else end - expected for end in ends]
-        rounding = 1e-9 * table["null_error"]
+        rounding = ROUNDING * table["null_error"]
         low, high = table["limit_low"] - rounding, table["limit_high"] + rounding
         return pd.DataFrame({"lower": low <= ends[0], "higher": high >= ends[1]})
 

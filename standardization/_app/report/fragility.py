@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 import tmle
+from standardization._app.guards import ROUNDING
 from standardization._app.report.findings import AnyProfile, Findings
 from standardization._app.report.words import plain
 from superlearn import Reading, read_column
@@ -78,7 +79,7 @@ def sentence(row: pd.Series) -> str:
     name = f"“{plain(row['covariate'])}”"
     strength = row["strength"]
     if strength <= max(_MULTIPLES):
-        nearest = min(_MULTIPLES, key=lambda value: abs(np.log(value / max(strength, 1e-9))))
+        nearest = min(_MULTIPLES, key=lambda value: abs(np.log(value / max(strength, ROUNDING))))
         about = "under" if strength < 0.7 * min(_MULTIPLES) else "about"
         return f"A hidden factor {about} {_MULTIPLES[nearest]} strong as {name} could explain this."
     # A large multiple of a covariate that hardly matters would give false comfort.

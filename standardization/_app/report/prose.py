@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import stats
 
 from standardization import Status
+from standardization._app.guards import ROUNDING
 from standardization._app.report.columns import Figures
 from standardization._app.report.findings import (
     AS_EXPECTED,
@@ -48,7 +49,7 @@ class Prose:
             # The sum of the providers' variances, as though their totals were independent.
             judged = findings.judged
             error = np.linalg.norm(judged["null_error"] * judged["expected"]) / max(
-                judged["expected"].sum(), 1e-9
+                judged["expected"].sum(), ROUNDING
             )
             sentences.append(
                 f"Against {findings.peers}, the ratio over all {self.provider.many} is "

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from standardization._profile.guards import ROUNDING
 from standardization._types import Floats, Integers
 
 FALSE_SIGNALS = 0.05  # the probability that a provider in control ever signals
@@ -63,7 +64,7 @@ class Cusum:
             sums = path[:, -1:]
             highest = np.maximum(highest, path.max(axis=1))
             start = some[-1]
-        return float(np.quantile(highest, 1 - FALSE_SIGNALS, method="higher")) + 1e-9
+        return float(np.quantile(highest, 1 - FALSE_SIGNALS, method="higher")) + ROUNDING
 
     def _walk(
         self, risks: Floats, ends: Integers, shifts: Floats, generator: np.random.Generator

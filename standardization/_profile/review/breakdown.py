@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from standardization._profile.guards import TINY
 from standardization._profile.verdicts.suppression import emptied, hidden_in_detail
 from standardization._types import Floats, Integers
 
@@ -53,7 +54,7 @@ def allowing_for(
     weights = rows["weight"].to_numpy(float)
     residuals = weights * (rows["outcome"].to_numpy(float) - predictions)
     totals = np.bincount(kinds, residuals)
-    sizes = np.bincount(kinds, weights) + 1e-300
+    sizes = np.bincount(kinds, weights) + TINY
     # One provider's excess must not pass for everyone's, so providers are the units of error.
     centred = pd.Series(residuals - weights * (totals / sizes)[kinds])
     by_provider = centred.groupby([kinds, rows["provider"].to_numpy()]).sum() ** 2
@@ -61,7 +62,7 @@ def allowing_for(
     variances = np.maximum(
         between, np.bincount(kinds, weights**2) * np.mean(centred**2) / np.mean(weights**2)
     )
-    if stats.chi2.sf(np.sum(totals**2 / (variances + 1e-300)), len(totals)) > KINDS_DIFFER:
+    if stats.chi2.sf(np.sum(totals**2 / (variances + TINY)), len(totals)) > KINDS_DIFFER:
         return predictions
     warnings.warn(
         f"{name!r} was no covariate, yet it predicts the outcome at all providers. The breakdown "
@@ -71,7 +72,7 @@ def allowing_for(
     )
     if possible[0] != 0:
         return np.asarray(predictions + (totals / sizes)[kinds])
-    factors = 1 + totals / (np.bincount(kinds, weights * predictions) + 1e-300)
+    factors = 1 + totals / (np.bincount(kinds, weights * predictions) + TINY)
     return np.asarray(np.clip(predictions * factors[kinds], *possible))
 
 

@@ -15,6 +15,7 @@ import pandas as pd
 from scipy import stats
 
 import tmle
+from standardization._profile.guards import TINY
 from standardization._profile.inputs.blanks import is_blank
 from standardization._profile.inputs.cases import kinds_of_case
 from standardization._profile.verdicts.peers import Peers
@@ -197,7 +198,7 @@ class Recording:
         weights = self._weights
         outcomes = self._outcomes
         if habit.is_depth:
-            slope = (weights * residuals) @ outcomes / (weights @ residuals**2 + 1e-300)
+            slope = (weights * residuals) @ outcomes / (weights @ residuals**2 + TINY)
             return np.asarray(-sides * slope * gaps)
         kinds = self._kinds_of(habit.columns[0])
         weights = weights * ~habit.values.astype(bool)
@@ -211,7 +212,7 @@ class Recording:
 
 
 def _means(kinds: Integers, values: Floats, weights: Floats) -> Floats:
-    return np.asarray(np.bincount(kinds, weights * values) / (np.bincount(kinds, weights) + 1e-300))
+    return np.asarray(np.bincount(kinds, weights * values) / (np.bincount(kinds, weights) + TINY))
 
 
 def _condition(column: pd.Series, blanks: Any) -> Any:

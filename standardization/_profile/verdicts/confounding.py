@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import tmle
+from standardization._profile.guards import ROUNDING
 from standardization._types import Floats
 
 
@@ -45,9 +46,9 @@ def against(
     for covariate, part in benchmarks.groupby(level=0, sort=False):
         outcome, provider = part[["outcome_share", "treatment_share"]].to_numpy()[: len(sizes)].T
         # One provider's rows say little of how much a covariate explains, so all are pooled.
-        outcome = np.full(len(sizes), np.average(outcome, weights=sizes.fillna(0) + 1e-9))
+        outcome = np.full(len(sizes), np.average(outcome, weights=sizes.fillna(0) + ROUNDING))
         if pooled:
-            weights = sizes.fillna(0) * np.isfinite(provider) + 1e-9
+            weights = sizes.fillna(0) * np.isfinite(provider) + ROUNDING
             provider = np.full(len(sizes), np.average(np.nan_to_num(provider), weights=weights))
         columns = {"outcome_share": outcome, "provider_share": provider}
         table = pd.DataFrame(columns | bound.against(outcome, provider), sizes.index)

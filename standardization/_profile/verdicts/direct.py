@@ -11,6 +11,7 @@ from scipy import stats
 
 import tmle
 from standardization._parameters import Direct
+from standardization._profile.guards import TINY
 from standardization._profile.verdicts import case_mix, positivity
 from standardization._profile.verdicts.peers import Peers
 from standardization._profile.verdicts.statuses import Status, Statuses
@@ -55,7 +56,7 @@ class DirectMeasures:
         weights = self.fit.weights * rows["H"]
         total = self.peers.total
         return {
-            "crude": mean(rows["recorded"] * rows["outcome"]) / (mean(rows["recorded"]) + 1e-300),
+            "crude": mean(rows["recorded"] * rows["outcome"]) / (mean(rows["recorded"]) + TINY),
             "propensity_min": sums["least"],
             "propensity_max": sums["most"],
             "share_bounded": sums["bounded"] / len(used),

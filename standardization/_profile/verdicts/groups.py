@@ -10,6 +10,7 @@ from scipy.cluster import hierarchy
 from scipy.sparse.linalg import svds
 
 import tmle
+from standardization._profile.guards import TINY_SINGLE
 from standardization._profile.verdicts.positivity import MOST_UNREACHED, reach, share_unreached
 from standardization._types import Floats, Integers
 from superlearn import Reading, read_column
@@ -38,7 +39,9 @@ class Referrals:
             return 0
         within = self.propensities[np.ix_(rows, members)]
         shares = self.shares[members]
-        ratios = within / (within.sum(axis=1, keepdims=True) + 1e-30) / (shares / shares.sum())
+        ratios = (
+            within / (within.sum(axis=1, keepdims=True) + TINY_SINGLE) / (shares / shares.sum())
+        )
         own = np.searchsorted(members, self.providers[rows])
         least = reach(own, ratios[np.arange(len(rows)), own], len(members))
         beyond = np.average(ratios < least, axis=0, weights=self.weights[rows])

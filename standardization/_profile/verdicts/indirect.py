@@ -9,6 +9,7 @@ import pandas as pd
 
 import tmle
 from standardization._parameters import ProviderParameter
+from standardization._profile.guards import ROUNDING
 from standardization._profile.verdicts import case_mix
 from standardization._profile.verdicts.peers import Peers
 from standardization._profile.verdicts.statuses import Status, Statuses
@@ -72,7 +73,9 @@ class IndirectMeasures:
             in_stratum = np.bincount(strata, self.peers.total(counts & (rows["outcome"] > 0)))
             # With no event anywhere nothing can be learned, but a published model still stands.
             has_no_events = (in_stratum == 0)[strata] & self.peers.references.any()
-            return {Status.NO_RATIO: (expected <= 1e-9 * expected.max(initial=0)) | has_no_events}
+            return {
+                Status.NO_RATIO: (expected <= ROUNDING * expected.max(initial=0)) | has_no_events
+            }
         is_centred = outcomes.mean() <= OVERALL_ERRORS * outcomes.std() / np.sqrt(len(outcomes))
         errors = self._calibration.parameters.std_errors()
         return {Status.NO_RATIO: (expected <= OWN_ERRORS * errors) | is_centred}

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from standardization._profile.guards import ROUNDING
 from standardization._profile.verdicts.statuses import Status, Statuses, naming
 from standardization._types import Floats, Integers
 from superlearn import Reading, read_column
@@ -81,7 +82,7 @@ class Peers:
         own = self.mean(np.maximum(propensities, self._by_codes))
         sizes = self.total(self.weights)
         shares = sizes / np.bincount(self.strata, sizes)[self.strata]
-        return np.asarray(self.references * (own - shares) / np.maximum(1 - shares, 1e-9))
+        return np.asarray(self.references * (own - shares) / np.maximum(1 - shares, ROUNDING))
 
     def by_cause(self, status: str, marked: Any) -> Statuses:
         """Split the `marked` providers by the covariate that most sets their patients apart."""

@@ -10,6 +10,7 @@ import numpy as np
 
 import tmle
 from standardization._parameters import Direct
+from standardization._profile.guards import TINY_SINGLE
 from standardization._types import Floats, Integers
 
 MOST_UNREACHED = 0.10
@@ -39,7 +40,10 @@ def share_unreached(seen_beyond: Floats, sizes: Any) -> Floats:
 
 def typical(parameter: Direct, block: tmle.Block) -> Floats:
     """The π at which r is 1: p, times the population's density over everyone's."""
-    return parameter.tilted(block, block.share(parameter.provider), block.raw("provider")) + 1e-30
+    return (
+        parameter.tilted(block, block.share(parameter.provider), block.raw("provider"))
+        + TINY_SINGLE
+    )
 
 
 def sums(parameter: Direct, reach: Floats, block: tmle.Block) -> dict[str, Floats]:

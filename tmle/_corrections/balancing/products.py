@@ -20,6 +20,7 @@ from tmle._corrections.balancing.predictors import Predictors, rounded, standard
 from tmle._corrections.balancing.residuals import Residuals
 from tmle._corrections.balancing.term_search import RIDGE, Term, evaluate, search_terms
 from tmle._corrections.balancing.threads import CHUNK, in_threads
+from tmle._numerics.guards import TINY
 from tmle._types import Floats, Integers
 
 TAIL = 0.005  # of a column's rows at each end, beyond which a hinge is held level
@@ -102,7 +103,7 @@ def fit_products(
         terms = search_terms(columns[:, rows], target[rows], weights[rows])
         basis = products._basis(terms, columns[:, rows], residuals.fitted[rows])
         gram = basis * weights[rows] @ basis.T
-        gram += np.diag(RIDGE * np.diag(gram) + 1e-300)
+        gram += np.diag(RIDGE * np.diag(gram) + TINY)
         return terms, np.linalg.solve(gram, basis @ (weights * residuals.errors)[rows])
 
     terms, slopes = zip(*in_threads(search, range(FINE_FOLDS), n_jobs), strict=True)

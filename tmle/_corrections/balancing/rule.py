@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tmle._corrections.balancing.residuals import Residuals
+from tmle._numerics.guards import TINY
 from tmle._types import Floats, Integers
 
 PRICE = 0.2  # of variance against squared bias: intervals allow for the one and not the other
@@ -44,7 +45,7 @@ def sizes_of(coefficients: Coefficients) -> Floats:
         c = by_arm.sum(axis=0)
         mass = mass + np.abs(c).sum(axis=0)
         squares = squares + (c**2).sum(axis=0)
-    return np.asarray(mass**2 / np.maximum(squares, 1e-300))
+    return np.asarray(mass**2 / np.maximum(squares, TINY))
 
 
 def worthwhile_share(
@@ -70,8 +71,8 @@ def worthwhile_share(
         mass = mass + np.abs(c).sum(axis=0)
         squares = squares + (c**2).sum(axis=0)
 
-    sizes = np.where(variances[0] > 1e-12 * variances[0].max(), mass**2 / (squares + 1e-300), 0)
-    unit = sizes / (sizes.sum() or 1) / np.maximum(variances[0], 1e-300)
+    sizes = np.where(variances[0] > 1e-12 * variances[0].max(), mass**2 / (squares + TINY), 0)
+    unit = sizes / (sizes.sum() or 1) / np.maximum(variances[0], TINY)
     moved = total**2 @ unit
     by_chance = noise @ unit
     bias = moved - by_chance if moved > DOUBT * by_chance else 0

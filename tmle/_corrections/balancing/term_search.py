@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg.blas import dger
 
+from tmle._numerics.guards import ROUNDING
 from tmle._types import Floats, Integers
 
 # Below the z² of 20 or so that would predict best: a term too many adds noise, which intervals
@@ -105,10 +106,10 @@ class _Grid:
         """
         squares = self._by_bin(values**2)
         scores = self._by_bin(values * residuals)
-        mass = squares.sum(axis=1, keepdims=True) + 1e-9
+        mass = squares.sum(axis=1, keepdims=True) + ROUNDING
         mean = self.factors @ squares / mass
         spread = (1 + RIDGE) * (self.factors**2 @ squares) - mass * mean**2
-        gains = (self.factors @ scores - mean * (values @ residuals)) ** 2 / (spread + 1e-9)
+        gains = (self.factors @ scores - mean * (values @ residuals)) ** 2 / (spread + ROUNDING)
         gains = gains.reshape(len(gains), len(SHAPES), 2 * KNOTS, len(parents))
         best = gains.max(axis=2)
         chosen = np.argsort(-best, axis=None, kind="stable")[:CANDIDATES]
@@ -144,7 +145,7 @@ def _stepwise(values: Floats, target: Floats, start: int) -> tuple[Integers, Flo
         is_in[k] = not is_in[k]
 
     def z_squared() -> Floats:
-        variance = max(matrix[-1, -1], 1e-9) / max(len(target) - is_in.sum(), 1)
+        variance = max(matrix[-1, -1], ROUNDING) / max(len(target) - is_in.sum(), 1)
         explained = matrix[-1, :-1] ** 2 / np.abs(np.diag(matrix)[:-1])
         return np.append(np.inf, (explained / variance)[1:])  # the constant stays
 

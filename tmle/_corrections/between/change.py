@@ -14,6 +14,7 @@ import pandas as pd
 from scipy import stats
 
 from tmle._corrections.between.likelihoods import Likelihoods
+from tmle._numerics.fieller import fieller_limit
 from tmle._types import Booleans, Floats, Integers
 
 COLUMNS = ["earlier", "last", "estimate", "ci_low", "ci_high", "p_value", "flag"]
@@ -96,7 +97,5 @@ def _adjusted_p_values(now: Likelihoods, predicted: Floats, has_risen: Booleans)
 
 def _least_ratio(top: Floats, its_low: Floats, bottom: Floats, its_high: Floats) -> Floats:
     """Solve (top − R bottom)² = (top − its low)² + R² (its high − bottom)² for the lower R."""
-    product = top * bottom
-    c = its_low * (2 * top - its_low)
-    root = np.sqrt(np.maximum(product**2 - c * its_high * (2 * bottom - its_high), 0))
-    return np.nan_to_num(c / (product + root))
+    margins = (top - its_low) ** 2, 0.0, (its_high - bottom) ** 2
+    return np.nan_to_num(fieller_limit(top, bottom, *margins, side=-1))

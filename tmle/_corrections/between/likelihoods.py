@@ -83,7 +83,7 @@ class Likelihoods:
                 for each in np.meshgrid(means, taus + (taus[1] - taus[0]) / 2, indexing="ij")
             )
             priors = np.diff(stats.norm.cdf(edges, mean, tau), axis=1)
-            marginals = likelihoods @ priors.T + 1e-300
+            marginals = likelihoods @ priors.T + np.finfo(float).tiny
             logs = np.log(marginals).sum(axis=0)
             weights = np.exp(logs - logs.max())
             if zoom < ZOOMS:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tmle._numerics.guards import TINY
 from tmle._types import Booleans, Floats, Integers
 
 WINSORISED_MEAN_SQUARE = 0.679  # of a standard normal, winsorised at its 10% and 90% points
@@ -40,7 +41,7 @@ def shrink(deviations: Floats, variances: Floats, doubt: float = 0) -> Shrunk:
 
     The dispersion counts only in so far as it exceeds `doubt` of its own standard errors.
     """
-    known = variances > 1e-150
+    known = variances > TINY**0.5  # a level with no rows has only a guard
     if not known.any():
         return Shrunk(deviations, np.ones(len(deviations)))
     squares = deviations[known] ** 2 / variances[known]

@@ -25,6 +25,7 @@ from tmle._corrections.calibrated.saddlepoint import Distribution
 from tmle._corrections.calibrated.scales import Fieller, Linear, Scale, SharedTotal
 from tmle._corrections.calibrated.test import SaddlepointTest
 from tmle._corrections.calibrated.top_ups import noise_of_correction, top_up
+from tmle._numerics.guards import ROUNDING, TINY
 from tmle._targeting.solution import Solution
 from tmle._types import Floats
 
@@ -88,7 +89,7 @@ class AgainstExpected:
         difference = self.of_difference(means)
         with np.errstate(divide="ignore", invalid="ignore"):
             ratios = means / self.expected
-        is_positive = self.expected > 1e-9 * np.abs(self.expected).max()
+        is_positive = self.expected > ROUNDING * np.abs(self.expected).max()
         expected = np.where(is_positive, self.expected, 1)
         low, high = self.solution.study.possible
         test = replace(
@@ -103,7 +104,7 @@ class AgainstExpected:
         if not self._apart.any():  # a count's own noise dwarfs that of E
             return replace(test, counts=counts).against(1.0)
         # Two separate counts are compared given their total.
-        ratio = self._apart + 1e-9
+        ratio = self._apart + ROUNDING
         both = TwoCounts(counts.sizes * means, counts.sizes * expected / ratio, ratio)
         total = SharedTotal(expected + self._apart * means, self._apart)
         return replace(test, scale=total, possible=(0, np.inf), counts=both).against(1.0)
@@ -159,7 +160,7 @@ class AgainstExpected:
     def _others(self) -> Floats:
         """The empirical variance of the sum over the other levels' rows."""
         rows = self.terms.rows
-        to_own_mean = rows.sample.size / np.maximum(rows.total(rows.weights), 1e-9)
+        to_own_mean = rows.sample.size / np.maximum(rows.total(rows.weights), ROUNDING)
         return np.asarray(self.terms.remainder_variances * to_own_mean**2)
 
     @cached_property
@@ -190,7 +191,7 @@ class AgainstExpected:
         levels = self.terms.rows.levels
         side = np.sign(self.expected - self.values)
         edge = 1.0 * (side < 0)
-        factor = (self.expected - edge) / (self._everyone.mean(learned) - edge + 1e-300)
+        factor = (self.expected - edge) / (self._everyone.mean(learned) - edge + TINY)
         bounded = edge[levels] + factor[levels] * (learned - edge[levels])
         predictions = np.where(side[levels], bounded, self.terms.targeted)
         return replace(self.terms.rows, predictions=predictions)

@@ -11,6 +11,7 @@ from scipy.special import expit, logit
 from tmle._corrections.calibrated.pooling import Pools
 from tmle._corrections.calibrated.rows import Rows
 from tmle._corrections.calibrated.saddlepoint import Cumulants, Distribution
+from tmle._numerics.guards import TINY
 from tmle._types import Floats, Integers
 
 MID_P_BLUR = 1 / 6  # of a squared step: with this variance added, r* gives the mid-p of a count
@@ -86,7 +87,7 @@ def plain_counts(rows: Rows) -> tuple[Floats, Floats] | None:
     steps = rows.shares * rows.per_exposure
     step = rows.mean(steps)
     is_even = np.allclose(steps[steps > 0], step[rows.levels[steps > 0]], 1e-6, 0)
-    means = rows.mean(rows.predictions) / np.maximum(step, 1e-300)
+    means = rows.mean(rows.predictions) / np.maximum(step, TINY)
     is_plain = rows.is_rate and is_even and rows.dispersions.max() == 1 and means.min() > 0
     return (means, step) if is_plain else None
 
@@ -95,16 +96,16 @@ def of_events(rows: Rows, coefficients: Floats, normal: Floats | float = 0.0) ->
     """The distribution of Σ c (Y − risk), plus a normal term of this variance."""
     # Correlated rows count as fewer, larger steps.
     inflation = rows.inflation(coefficients)[rows.levels]
-    steps = np.maximum(coefficients * rows.per_exposure * inflation, 1e-100)
+    steps = np.maximum(coefficients * rows.per_exposure * inflation, TINY)
     own = (_poissons if rows.is_rate else _binomials)(rows, coefficients, steps)
     blur = MID_P_BLUR * rows.total(steps**2) / np.maximum(rows.counts, 1)
-    return Distribution(np.maximum(normal, blur + 1e-100), own, counts_events=True)
+    return Distribution(np.maximum(normal, blur + TINY), own, counts_events=True)
 
 
 def _binomials(rows: Rows, coefficients: Floats, steps: Floats) -> Binomials:
     """Each pool of like rows is one binomial, with the range, mean and variance of its sum."""
     risks = rows.risks
-    coefficients = np.maximum(coefficients, 1e-100)
+    coefficients = np.maximum(coefficients, TINY)
     pools = Pools.of(rows.levels, logit(risks) / LOGIT_WIDTH, _bands(rows, steps))
     span = pools.total(coefficients)
     risk = pools.total(coefficients * risks) / span
@@ -118,7 +119,7 @@ def _poissons(rows: Rows, coefficients: Floats, steps: Floats) -> Poissons:
     Its events come in bursts of 1 + (d − 1) X, with X exponential. That is close to a negative
     binomial count, whose own K has a pole. Gauss–Laguerre quadrature gives X a few values.
     """
-    means = np.maximum(coefficients, 1e-100) * rows.risks
+    means = np.maximum(coefficients, TINY) * rows.risks
     dispersions = rows.dispersions
     pools = Pools.of(rows.levels, _bands(rows, steps), np.log(dispersions) / LOG_WIDTH)
     mean = pools.total(means)
@@ -132,5 +133,5 @@ def _poissons(rows: Rows, coefficients: Floats, steps: Floats) -> Poissons:
 
 def _bands(rows: Rows, steps: Floats) -> Floats:
     """Each step against its level's mean step, so that pools do not depend on the unit."""
-    typical = np.maximum(rows.mean(steps), 1e-100)
+    typical = np.maximum(rows.mean(steps), TINY)
     return np.asarray(np.log(steps / typical[rows.levels]) / LOG_WIDTH)

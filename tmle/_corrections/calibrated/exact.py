@@ -9,6 +9,7 @@ from scipy.optimize.elementwise import find_root
 from scipy.special import betainc, gammainc, gammaincc, ndtri
 
 from tmle._corrections.calibrated.rows import Rows
+from tmle._numerics.guards import ALMOST_NEVER, ROUNDING, TINY
 from tmle._types import Floats
 
 
@@ -30,10 +31,10 @@ class Counts:
         events = rows.outcomes * rows.exposures
         had_event, had_other = (rows.mean(1.0 * had) > 0 for had in (events > 0.5, events < 0.5))
         mean = rows.mean(rows.outcomes)
-        unit_variance = np.maximum(mean if rows.is_rate else mean * (1 - mean), 1e-100)
+        unit_variance = np.maximum(mean if rows.is_rate else mean * (1 - mean), TINY)
         squares = rows.total(shares**2 * rows.per_exposure * rows.dispersions)
         inverse = squares * rows.inflation(shares) + added / unit_variance
-        return cls(had_event, had_other, 1 / np.maximum(inverse, 1e-100), rows.is_rate)
+        return cls(had_event, had_other, 1 / np.maximum(inverse, TINY), rows.is_rate)
 
     def limits(
         self,
@@ -53,7 +54,7 @@ class Counts:
         lowest, highest = (np.broadcast_to(end, at.shape) for end in possible)
         above = np.nan_to_num(estimates) - lowest
         at = at - lowest
-        variances = variances + 1e-100
+        variances = variances + TINY
         if self.is_rate:
             exposures = np.minimum(self.sizes / slopes, at / variances)
             return lowest + self.had_event * lowest_rate(above, exposures, tail), highest
@@ -78,7 +79,7 @@ class TwoCounts:
 
     def limits(self, *known: Any, tail: float) -> tuple[Floats, Floats]:
         """Return the mid-p limits of the ratio given their total, which no limit may pass."""
-        total = self.own + self.others + 1e-9
+        total = self.own + self.others + ROUNDING
         low, high = (
             lowest_risk(n / total, total, tail) * (n > 0.1) for n in (self.own, self.others)
         )
@@ -102,13 +103,13 @@ class PoissonTails:
         return self._solve(lambda count, mean: _mid_z(count, mean) - z, self.null)
 
     def _solve(self, gap: Callable[..., Floats], fixed: Floats) -> Floats:
-        found = find_root(gap, (0 * fixed + 1e-12, 2 * fixed + 200), args=(fixed,))
+        found = find_root(gap, (0 * fixed + ALMOST_NEVER, 2 * fixed + 200), args=(fixed,))
         return np.asarray(self.steps * (np.where(found.success, found.x, 0) - self.means))
 
 
 def _mid_z(counts: Floats, means: Floats) -> Floats:
     above, below = (
-        (tail(counts, means) + tail(counts + 1, means)) / 2 + 1e-300
+        (tail(counts, means) + tail(counts + 1, means)) / 2 + np.finfo(float).tiny
         for tail in (gammainc, gammaincc)
     )
     return np.asarray(np.where(above < below, -ndtri(above), ndtri(below)))
@@ -119,7 +120,7 @@ def lowest_risk(risks: Floats, sizes: Floats, tail: float) -> Floats:
 
     The size is raised where need be, so that x is at least one event.
     """
-    risks = np.clip(risks, 1e-12, 1)
+    risks = np.clip(risks, ALMOST_NEVER, 1)
     sizes = np.maximum(sizes, 1 / risks)
     events = risks * sizes
     others = (1 - risks) * sizes
@@ -127,7 +128,7 @@ def lowest_risk(risks: Floats, sizes: Floats, tail: float) -> Floats:
     def mid_p(p: Floats, events: Floats, others: Floats) -> Floats:
         return np.asarray((betainc(events, others + 1, p) + betainc(events + 1, others, p)) / 2)
 
-    return _solve(mid_p, tail, risks, events, np.maximum(others, 1e-100))
+    return _solve(mid_p, tail, risks, events, np.maximum(others, TINY))
 
 
 def lowest_rate(rates: Floats, exposures: Floats, tail: float) -> Floats:

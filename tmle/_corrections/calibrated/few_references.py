@@ -18,6 +18,7 @@ from tmle._corrections.calibrated.gathering import WorkingVariances
 from tmle._corrections.calibrated.rows import Rows
 from tmle._corrections.calibrated.saddlepoint import Distribution
 from tmle._corrections.calibrated.top_ups import top_up
+from tmle._numerics.guards import TINY
 from tmle._types import Floats
 
 # Of ρ. Beyond these, one of the two sums is negligible and the search for a tilt loses precision.
@@ -40,7 +41,7 @@ class FewReferences:
     ) -> Self:
         totals = rows.total(rows.weights)[rows.levels]
         own = rows.total((coefficients * totals) ** 2 * working.of_rows)
-        ratios = np.clip(working.of_others / (own + 1e-300), LEAST_RATIO, MOST_RATIO)
+        ratios = np.clip(working.of_others / (own + TINY), LEAST_RATIO, MOST_RATIO)
         return cls(ratios, ratios * (rows.total(reference) == 0))
 
     def distribution(
@@ -66,7 +67,7 @@ class FewReferences:
         The mean risk moves by D ρ / (1 + ρ), and each row in proportion to risk (1 − risk).
         """
         slopes = rows.risks * (1 if rows.is_rate else 1 - rows.risks)
-        moves = differences * self.apart / (1 + self.apart) / (rows.mean(slopes) + 1e-300)
+        moves = differences * self.apart / (1 + self.apart) / (rows.mean(slopes) + TINY)
         return replace(rows, predictions=rows.predictions + moves[rows.levels] * slopes)
 
     def _own_top_up(

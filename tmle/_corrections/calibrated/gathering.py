@@ -11,6 +11,7 @@ import pandas as pd
 from tmle._corrections.calibrated.rows import Rows
 from tmle._interface.block import Block
 from tmle._interface.residual_sum import ResidualSum
+from tmle._numerics.guards import ALMOST_NEVER, ROUNDING, TINY
 from tmle._targeting.replay import Replay
 from tmle._targeting.solution import Solution
 from tmle._types import Booleans, Floats
@@ -178,9 +179,9 @@ def _as_given(terms: ResidualSum, block: Block) -> dict[str, Any]:
 def _working_variances(means: Floats, block: Block, kind: str) -> Floats:
     """An event's, a count's whose time is its weight, or else a constant."""
     if kind == "binary":
-        return np.maximum(means * (1.0 - means), 1e-9, dtype=float)
+        return np.maximum(means * (1.0 - means), ROUNDING, dtype=float)
     return (
-        np.maximum(means, 1e-12) / (block.weights + 1e-100)
+        np.maximum(means, ALMOST_NEVER) / (block.weights + TINY)
         if kind == "rate"
         else np.ones(len(means))
     )

@@ -23,6 +23,7 @@ from tmle._corrections.calibrated.scales import Linear, Scale, shift_scale
 from tmle._corrections.calibrated.test import SaddlepointTest
 from tmle._corrections.calibrated.top_ups import noise_of_correction, top_up
 from tmle._corrections.unseen import unseen_ratios
+from tmle._numerics.guards import TINY
 from tmle._targeting.solution import Solution
 from tmle._types import Floats
 
@@ -61,7 +62,7 @@ def _of_events(
 
     # The unseen variance is scaled from the average level's risks to these.
     unseen = _unseen_variances(solution, average) * average.inflation(shares)
-    unseen = unseen * rows.variance(shares) / (average.variance(shares) + 1e-300)
+    unseen = unseen * rows.variance(shares) / (average.variance(shares) + TINY)
     noise = noise_of_correction(rows, shares, terms.rows.predictions - terms.learned)
     distribution = of_events(rows, shares, unseen + noise)
 
@@ -98,5 +99,5 @@ def _excess_of_residuals(rows: Rows, targeted: Floats, modelled: Floats) -> Floa
     empirical = rows.total(squares)
     centred = (squares - (empirical / np.maximum(rows.counts, 2))[rows.levels]) * (shares > 0)
     doubt = DOUBT**2 * rows.total(centred**2)
-    excess = np.maximum(top_up(empirical, modelled), 1e-150)
-    return np.asarray(np.maximum(excess - doubt / excess, 0))
+    reliabilities = np.maximum(1 - doubt / ((empirical - modelled) ** 2 + TINY), 0)
+    return top_up(empirical, modelled, reliabilities)

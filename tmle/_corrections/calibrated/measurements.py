@@ -15,6 +15,7 @@ from tmle._corrections.calibrated.pooling import Pools
 from tmle._corrections.calibrated.rows import Rows
 from tmle._corrections.calibrated.saddlepoint import Cumulants, Distribution
 from tmle._corrections.calibrated.top_ups import top_up
+from tmle._numerics.guards import TINY
 from tmle._types import Floats, Integers
 
 # Everyone's residuals weigh at most as much as this many of a level's own. Without them, 12% of
@@ -79,7 +80,7 @@ def of_measurements(
     counts = np.maximum(rows.counts, 1)
     inflation = rows.inflation(coefficients)
     independent = rows.counts / inflation
-    modelled = rows.total((coefficients * rows.std_devs) ** 2) + 1e-200
+    modelled = rows.total((coefficients * rows.std_devs) ** 2) + TINY
     scales = np.sqrt(modelled / counts)  # of one term
 
     # Its own points: the terms, centred on what was observed.
@@ -151,7 +152,7 @@ def _summarised(values: Floats) -> Points:
 def _pooled(mixture: Points, places: Floats) -> Points:
     """Replace a level's points that have nearly the same place by their mean."""
     pools = Pools.of(mixture.levels, places / POINT_WIDTH)
-    totals = np.maximum(pools.total(mixture.probabilities), 1e-300)
+    totals = np.maximum(pools.total(mixture.probabilities), TINY)
     return Points(
         pools.levels, pools.total(mixture.probabilities * mixture.points) / totals, totals
     )

@@ -8,6 +8,7 @@ import numpy as np
 
 from tmle._corrections.calibrated.variance import dispersions, fitted_std_devs
 from tmle._data.sample import Sample
+from tmle._numerics.guards import TINY
 from tmle._types import Floats, Integers
 
 # Of the overall rate. Where risks of 0.2% are predicted as nearly 0, it halves a tail of 3.6%.
@@ -35,7 +36,7 @@ class Rows:
     @cached_property
     def shares(self) -> Floats:
         """Each row's part in its level's mean."""
-        return self.weights / np.maximum(self.total(self.weights), 1e-300)[self.levels]
+        return self.weights / np.maximum(self.total(self.weights), TINY)[self.levels]
 
     @cached_property
     def counts(self) -> Floats:
@@ -110,5 +111,5 @@ class Rows:
         if self.inflations is None:
             return self.design_effects(coefficients)
         inflated = [self.variance(coefficients * np.sqrt(each)) for each in self.inflations.T]
-        ratio = np.max(inflated, axis=0) / np.maximum(self.variance(coefficients), 1e-200)
+        ratio = np.max(inflated, axis=0) / np.maximum(self.variance(coefficients), TINY)
         return np.asarray(self.design_effects(coefficients) * np.maximum(ratio, 1))

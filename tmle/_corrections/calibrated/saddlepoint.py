@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize.elementwise import find_root
 
+from tmle._numerics.guards import ROUNDING, TINY
 from tmle._types import Floats
 
 
@@ -120,10 +121,12 @@ class Frail:
         a = self.offsets
         v = self.variances
         x = v * (value + tilt * a)
-        beyond = np.maximum(x - (1 - 1e-9), 0)  # K goes on straight past its pole, for the search
-        factor = 1 / (1 - np.minimum(x, 1 - 1e-9))
+        beyond = np.maximum(
+            x - (1 - ROUNDING), 0
+        )  # K goes on straight past its pole, for the search
+        factor = 1 / (1 - np.minimum(x, 1 - ROUNDING))
         total = mean + a
-        value = (beyond * factor - np.log1p(-np.minimum(x, 1 - 1e-9))) / v - tilt * a
+        value = (beyond * factor - np.log1p(-np.minimum(x, 1 - ROUNDING))) / v - tilt * a
         return Cumulants(value, factor * total - a, factor * variance + v * (factor * total) ** 2)
 
 
@@ -191,8 +194,8 @@ def _r_star(tilt: Floats, observed: Cumulants, null_tilt: Floats, null_value: Fl
     """r* = r + log(u/r)/r, where r² = 2 [(t − t₀) K′(t) − K(t) + K(t₀)], u = (t − t₀) √K″(t)."""
     value, mean, variance = observed
     distance = np.abs(tilt - null_tilt)
-    root = np.sqrt(2 * np.maximum((tilt - null_tilt) * mean - value + null_value, 1e-300))
-    correction = np.log(np.maximum(distance * np.sqrt(variance), 1e-300) / root) / root
+    root = np.sqrt(2 * np.maximum((tilt - null_tilt) * mean - value + null_value, TINY))
+    correction = np.log(np.maximum(distance * np.sqrt(variance), TINY) / root) / root
     # At the centre the correction is 0/0, and nothing hangs on it.
     size = np.where(root > 1e-2, np.maximum(root + correction, 0), root)
     return np.asarray(np.sign(tilt - null_tilt) * size)

@@ -6,6 +6,8 @@ from typing import Protocol
 import numpy as np
 
 from tmle._corrections.calibrated.rows import Rows
+from tmle._numerics.fieller import fieller_limit
+from tmle._numerics.guards import TINY
 from tmle._types import Floats
 
 MOST_RELATIVE_VARIANCE = 0.75  # of E at a limit: at 1, Fieller's interval would be unbounded
@@ -62,7 +64,7 @@ class SharedTotal:
 
     def value(self, statistics: Floats) -> Floats:
         left = self.total - self.variance_ratio * statistics
-        return np.where(left > 0, (self.total + statistics) / np.maximum(left, 1e-300), np.inf)
+        return np.where(left > 0, (self.total + statistics) / np.maximum(left, TINY), np.inf)
 
 
 def shift_scale(rows: Rows, centres: Floats, untilted: Floats) -> Scale:
@@ -105,10 +107,8 @@ class Fieller:
         margin = np.abs(of_difference - self.difference)
         k2 = np.minimum(z**2, MOST_RELATIVE_VARIANCE * self.expected**2 / self.expected_variance)
         shared = margin * np.sqrt(k2 / self.difference_variance) * self.covariance
-        a = self.expected**2 - k2 * self.expected_variance
-        b = self.difference * self.expected - shared
-        c = self.difference**2 - margin**2
-        return np.asarray(1 + (b - np.sign(z) * np.sqrt(np.maximum(b**2 - a * c, 0))) / a)
+        moments = margin**2, shared, k2 * self.expected_variance
+        return 1 + fieller_limit(self.difference, self.expected, *moments, side=-np.sign(z))
 
     @property
     def std_errors(self) -> Floats:

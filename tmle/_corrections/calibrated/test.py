@@ -14,6 +14,7 @@ from tmle._corrections.between.likelihoods import Curves, Likelihoods
 from tmle._corrections.calibrated.exact import Counts, PoissonTails, TwoCounts
 from tmle._corrections.calibrated.saddlepoint import Distribution, Frail, Tilts
 from tmle._corrections.calibrated.scales import Fieller, Linear, Scale
+from tmle._numerics.guards import ROUNDING
 from tmle._types import Booleans, Floats
 
 
@@ -119,7 +120,7 @@ class SaddlepointTest:
         # As much of τ² is a factor as gives a risk p the skewness of a beta distribution.
         low, high = self.possible
         p = np.minimum(self._null - low, high - self._null) / (high - low)
-        part = np.sqrt(np.maximum(1 - 2 * p, 1e-9) / (1 - p))
+        part = np.sqrt(np.maximum(1 - 2 * p, ROUNDING) / (1 - p))
         # Winsorising takes too much off skewed scores, so it is done again on normal ones.
         dispersion *= moments.dispersion(self._varying(tau2, part).z[among])
         return self._varying(moments.between_variance(dispersion, variances), part)

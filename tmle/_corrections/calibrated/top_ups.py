@@ -3,6 +3,7 @@
 import numpy as np
 
 from tmle._corrections.calibrated.rows import Rows
+from tmle._numerics.guards import TINY
 from tmle._types import Floats
 
 
@@ -21,5 +22,5 @@ def noise_of_correction(rows: Rows, coefficients: Floats, corrections: Floats) -
     """
     weights = rows.weights**2
     excess = weights @ (rows.residuals**2 - rows.std_devs**2)
-    kappa = np.clip(excess / (weights @ corrections**2 + 1e-200), 0, 2)
+    kappa = np.clip(excess / (weights @ corrections**2 + TINY), 0, 2)
     return np.asarray(kappa * rows.total((coefficients * corrections) ** 2))

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from tmle._corrections.between.moments import shrink
+from tmle._numerics.guards import ROUNDING, TINY
 from tmle._types import Floats, Integers
 
 BAND_ROWS, MOST_BANDS = 100, 10  # enough rows a band to know its sd to a tenth
@@ -27,11 +28,11 @@ def fitted_std_devs(predictions: Floats, residuals: Floats, used: Any) -> Floats
     bands = np.searchsorted(np.quantile(known, np.arange(1, count) / count), known)
     rows = np.bincount(bands)
     centres, typical = (np.bincount(bands, v)[rows > 0] / rows[rows > 0] for v in (known, sizes))
-    if np.ptp(centres) <= 1e-9 * sizes.mean():
+    if np.ptp(centres) <= ROUNDING * sizes.mean():
         typical[:] = sizes.mean()
     typical = np.maximum(typical, LEAST_STD_DEV * sizes.mean())
-    shape = np.interp(predictions, centres, typical) + 1e-100
-    return np.asarray(shape * np.sqrt(np.mean((sizes / shape[used]) ** 2)) + 1e-100)
+    shape = np.interp(predictions, centres, typical) + TINY
+    return np.asarray(shape * np.sqrt(np.mean((sizes / shape[used]) ** 2)) + TINY)
 
 
 def dispersions(levels: Integers, events: Floats, means: Floats) -> Floats:
@@ -43,16 +44,16 @@ def dispersions(levels: Integers, events: Floats, means: Floats) -> Floats:
     """
     if events.max() < 1.5:  # nothing recurs
         return np.ones(len(events))
-    expected = np.maximum(np.bincount(levels, means), 1e-100)
+    expected = np.maximum(np.bincount(levels, means), TINY)
     effects = shrink(np.bincount(levels, events) / expected - 1, 1 / expected)
     fitted = means * (1 + effects.deviations)[levels]
     part = means / expected[levels]
     leverage = part * (1 - (1 - effects.reliabilities) ** 2)[levels]
-    excess = (events - fitted) ** 2 / np.maximum(1 - leverage, 1e-9) - events
+    excess = (events - fitted) ** 2 / np.maximum(1 - leverage, ROUNDING) - events
 
     # Weighted least squares: the excess has a variance of about m (1 + m) d². A level's only
     # row cannot tell noise from its effect, and so has no weight.
-    roots = np.sqrt(np.maximum(1 - part, 0) / np.maximum(means * (1 + means), 1e-100))
+    roots = np.sqrt(np.maximum(1 - part, 0) / np.maximum(means * (1 + means), TINY))
     design = np.column_stack([means, means**2])
     d = np.ones(len(means))
     for _ in range(REWEIGHTINGS):

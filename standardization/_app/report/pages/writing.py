@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from standardization import Status
+from standardization._app.guards import ROUNDING
 from standardization._app.report.findings import FLAGS, AnyProfile, Comparison, Findings
 from standardization._app.report.fragility import Fragility, leading_covariates
 from standardization._app.report.over_time import OverTime
@@ -179,7 +180,7 @@ class Pages:
         figures = self._prose.figures
         values = table[["ci_low", "estimate", "ci_high"]].to_numpy(float, na_value=np.nan)
         if findings.measure == "ratio":
-            scaled = np.log(np.maximum(values, 1e-9)) / np.log(_FARTHEST)
+            scaled = np.log(np.maximum(values, ROUNDING)) / np.log(_FARTHEST)
         else:
             scaled = values / (np.abs(values[np.isfinite(values)]).max(initial=0) or 1)
         lines = []

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from standardization import DirectProfile, Status
+from standardization._app.guards import ALMOST_NEVER
 from standardization._app.report.findings import Findings
 from standardization._app.report.plots.canvas import (
     GREY,
@@ -101,7 +102,7 @@ def _draw_propensities(findings: Findings, ax: "Axes") -> "Axes":
     providers = pd.factorize(profile.data[profile.settings["provider"]], sort=True)[0]
     shares = np.bincount(providers, profile.fit.weights) / len(providers)
     ranges = profile.fit.positivity()[["propensity_min", "propensity_max"]]
-    ranges = ranges.div(np.maximum(shares, 1e-12), axis=0)[: len(findings.table)]
+    ranges = ranges.div(np.maximum(shares, ALMOST_NEVER), axis=0)[: len(findings.table)]
     ranges = ranges.set_axis(findings.table.index)
     ranges = ranges[findings.is_shown].sort_values("propensity_min", kind="stable")
     low, high = np.maximum(ranges.to_numpy().T, _RAREST)

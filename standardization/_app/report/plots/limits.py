@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from standardization._app.arrays import Floats
+from standardization._app.guards import TINY
 
 SIDES = {"low": ("lower", -1), "high": ("higher", 1)}
 _CLEARANCE = 0.03  # in log precision: enough to see which side of a line a point is on
@@ -30,7 +31,7 @@ class Curve:
 
     def crossing(self, distances: Floats) -> Floats:
         """Return the log precision beyond which a point at each distance is outside."""
-        logs = np.log(np.maximum(distances, 1e-300))
+        logs = np.log(np.maximum(distances, TINY))
         return np.asarray(np.interp(-logs, -self.widths, self.precisions, -np.inf, np.inf))
 
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from standardization._app.guards import ROUNDING
 from standardization._app.report.findings import FLAGS, Findings
 from standardization._app.report.over_time import Monitoring, OverTime
 from standardization._app.report.plots.canvas import (
@@ -51,7 +52,7 @@ def draw_periods(findings: Findings, ax: "Axes", over_time: OverTime) -> "Axes":
     # Tiny providers' results swing widely, and would flatten all the others.
     precise = judged["estimate"][judged["null_error"] <= 2 * judged["null_error"].median()]
     ends = [findings.reference, *precise, *(y for *_, y in named if np.isfinite(y))]
-    ax.set_ylim(min(ends) - 0.05 * np.ptp(ends) - 1e-9, max(ends) + 0.1 * np.ptp(ends))
+    ax.set_ylim(min(ends) - 0.05 * np.ptp(ends) - ROUNDING, max(ends) + 0.1 * np.ptp(ends))
     in_units(ax.yaxis, findings.estimate_units)
     is_cut = (judged["estimate"] > ax.get_ylim()[1]).any()
     notes = [f"Some small {findings.provider.many} run off the scale."] * bool(is_cut)
