@@ -21,11 +21,14 @@ from tmle._inference.fit import Fit
 from tmle._inference.subgroups import Subgroups, fit_subgroups
 from tmle._interface.estimand import Estimand
 from tmle._learning.known import supplied_columns
+from tmle._learning.safeguards import Safeguards
 from tmle._learning.split import Split, choose_learners, draw_folds
 from tmle._targeting.estimators import TMLE, Population, choose_estimator
 from tmle._targeting.shifted import Shifted
 from tmle._targeting.solution import Solution
 from tmle._targeting.solve import solve
+
+_BOUND = 0.02  # no row then has over 50 times the usual weight of its arm
 
 
 def estimate(
@@ -43,7 +46,8 @@ def estimate(
     repeats: int = 1,
     short_stacking: bool = False,
     balancing: bool = True,
-    bound: float = 0.02,
+    bound: float | None = None,
+    textbook: bool = False,
     outcome_type: OutcomeType | None = None,
     event: Any = None,
     reuse: Fit | None = None,
@@ -80,11 +84,13 @@ def estimate(
     short_stacking : bool
         Fit each learner once a fold, and solve the ensemble weights once on all the rows.
     balancing : bool
-        Undersmooth each regression, to remove the bias that learners tuned for prediction leave:
-        refit its residuals on every category and on balancing scores, and boost what is left.
-    bound : float
+        Undersmooth each regression. Learners are tuned to predict, and so leave some bias in an
+        effect, which this step reduces.
+    bound : float, optional
         A probability is kept above this fraction of its overall share, and a density ratio below
-        its inverse.
+        its inverse. The default is 0.02, or 0 with `textbook`.
+    textbook : bool
+        Give the published estimator and Wald's limits, with none of this library's corrections.
     outcome_type, event : optional
         Override the type (binary if 0/1 or True/False, otherwise continuous), and name the event. A
         "fractional" outcome takes logistic loss, and a "rate" (or count) Poisson loss.
@@ -111,13 +117,18 @@ def estimate(
     """
     if not isinstance(estimand, Estimand):
         raise TypeError(f"The first argument must be an estimand, not {type(estimand).__name__}.")
-    if not 0 <= bound < 1:
+    if bound is not None and not 0 <= bound < 1:
         raise ValueError(f"bound={bound} must be at least 0 and below 1.")
     if repeats < 1 or (repeats > 1 and (np.ndim(folds) > 0 or folds == 1)):
         raise ValueError("`repeats` must be at least 1, and more needs a count of folds above 1.")
     if population not in ("population", "sample"):
         raise ValueError(f"population={population!r}: use 'population' or 'sample'.")
-    method = replace(choose_estimator(estimator), balancing=balancing, population=population)
+    method = replace(
+        choose_estimator(estimator),
+        balancing=balancing and not textbook,
+        population=population,
+        is_textbook=textbook,
+    )
     options: dict[str, Any] = {  # what a subgroup's fit, or a later refit, is to share with this
         "estimator": estimator,
         "weights": weights,
@@ -126,6 +137,7 @@ def estimate(
         "population": population,
         "balancing": balancing,
         "bound": bound,
+        "textbook": textbook,
         "outcome_type": outcome_type,
         "event": event,
         "n_jobs": n_jobs,
@@ -146,7 +158,7 @@ def estimate(
         study = Study(estimand, sample, outcome_type, event)
 
         # 2. Split the rows into folds, once for each repeat.
-        safeguards = ForScarceCases()
+        safeguards = Safeguards() if textbook else ForScarceCases()
         inherited = {} if reuse is None else reuse._solution.split.learners
         chosen = choose_learners(learners, study.nuisances, inherited)
         if reuse is not None:
@@ -163,6 +175,8 @@ def estimate(
                 splits.append(Split(chosen, order, drawn, seed, n_jobs, short_stacking, safeguards))
 
         # 3. On each split, learn the nuisances and target them.
+        if bound is None:
+            bound = 0 if textbook else _BOUND
         solutions = [solve(study, split, method, bound, correct) for split in splits]
 
         # 4. Average over the splits.

@@ -32,8 +32,9 @@ def test_matches_targeted_risk(reference, outcome):
             covariates=["w1", "w2"],
             learners={"provider": known("pi_"), "outcome": regression},
             estimator=targeted if estimator == "tmle" else estimator,
+            textbook=True,
         )
-        table = profile.table(*[measure] * (measure != "direct"), inference="wald")
+        table = profile.table() if measure == "direct" else profile.table(measure)
         columns = ["estimate", "std_error"]
         np.testing.assert_allclose(table[columns], rows[columns], rtol=0, atol=1e-6)
 

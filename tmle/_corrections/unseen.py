@@ -75,7 +75,9 @@ class UnseenErrors:
 
 
 def unseen_errors(solution: Solution) -> UnseenErrors | None:
-    """Return None if nothing is unseen, or if nothing was cross-fitted, as in the textbook."""
+    """Return None if nothing is unseen. A fit with no cross-fitting keeps Wald's variance."""
+    if solution.estimator.is_textbook:
+        return None
     is_learned = any(isinstance(each.model, CrossFit) for each in solution.predictions.values())
     if not (is_learned and solution.split.folds.any() and solution.has_interval):
         return None

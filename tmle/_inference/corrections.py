@@ -29,6 +29,8 @@ def with_no_events(
 
     What was left of the distance came only from the bounds on the predictions.
     """
+    if solution.estimator.is_textbook:
+        return values, quantities
     values = values.astype(float)
     quantities = list(quantities)
     for row, found in enumerate(few_events.find_limits(solution, *limits)):

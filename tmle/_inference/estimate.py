@@ -22,7 +22,7 @@ from tmle._inference.quantity import (
     quantity_after,
 )
 from tmle._inference.sensitivity import e_values, sensitivity_of
-from tmle._types import Floats
+from tmle._types import Booleans, Floats
 
 
 class Estimate(Linearization):
@@ -117,7 +117,8 @@ class Estimate(Linearization):
             the default for risks, unless they are those of just two arms. "effective_size", the
             default for all else, is Clopper–Pearson for a risk, Poisson for a rate, and otherwise
             Wald within the possible range. "wald" is the textbook's: its standard error is that of
-            the influence function alone, and its limits can be impossible values.
+            the influence function alone, and its limits can be impossible values. It is the
+            default with `textbook=True`.
 
         Returns
         -------
@@ -280,7 +281,21 @@ class Estimate(Linearization):
     def _intervals(self, inference: Inference) -> Intervals:
         draws = {} if inference == "wald" else self._simulated
         known = self._values, self._errors(inference), self._quantities
-        return Intervals(*known, draws, self._student, inference)
+        is_wald = np.full(len(self._values), inference == "wald")
+        if inference is None:
+            is_wald = self._is_textbook
+        return Intervals(*known, draws, self._student, inference, is_wald)
+
+    @property
+    def _is_textbook(self) -> Booleans:
+        """Mark the estimates that rest on fits with `textbook=True`, and on no others."""
+        if not any(solution.estimator.is_textbook for solution in self._gradients):
+            return np.full(len(self._values), False)
+        is_corrected = np.array([each.at_limit for each in self._quantities])
+        for solution, gradient in self._gradients.items():
+            if not solution.estimator.is_textbook:
+                is_corrected |= (gradient != 0).sum(axis=1) > 0
+        return ~is_corrected
 
     def _take(self, rows: list[int]) -> "Estimate":
         gradients = {solution: matrix[rows] for solution, matrix in self._gradients.items()}

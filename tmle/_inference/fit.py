@@ -4,14 +4,14 @@ import html
 import logging
 import textwrap
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from superlearn import CrossFit
+from superlearn import CrossFit, collect_warnings
 from tmle._inference import benchmarks, printing
 from tmle._inference.balance import balance_of_arms
 from tmle._inference.corrections import (
@@ -35,6 +35,9 @@ from tmle._weights.reading import has_inverse_weights
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_MOST_CELLS_TO_PRINT = 200_000  # rows × levels, which are targeted again in about a second
+_MOST_VALUES_TO_PRINT = 4  # in a sentence
+
 
 class Fit(Estimate):
     """An `Estimate` of what the estimand reports. Indexing also finds the parameters behind it.
@@ -51,8 +54,8 @@ class Fit(Estimate):
         Each row's fold, and its weight, scaled to mean 1.
     scores
         For each regression, the largest `Σ H (Y − Q) / Σ |H|` left, in units of the target's range.
-    bounded
-        For each nuisance, the share of its predictions that were bounded.
+    bound, bounded
+        The `bound` that was used, and for each nuisance the share of predictions that met it.
     missing_covariates
         The number of missing values in each covariate that had any.
 
@@ -87,6 +90,7 @@ class Fit(Estimate):
         self.estimator = solutions[0].estimator.label
         self.population = solutions[0].estimator.population
         self._warnings: list[str] = []
+        self.bound = solutions[0].bound
         self.folds = solutions[0].split.folds
         self.weights = study.sample.weights
         self.scores = pd.DataFrame([s.scores for s in solutions], dtype=float).max()
@@ -117,6 +121,18 @@ class Fit(Estimate):
         Targeting should make it zero. What is left is about the estimate's bias.
         """
         return pd.Series(self._solution.mean_influence, self._parameters._index)
+
+    def textbook(self) -> "Fit":
+        """Return the published estimator on the same folds, to set beside this fit.
+
+        It is what `textbook=True` gives. Models that the two fits share are not learned again.
+
+        Returns
+        -------
+        Fit
+            `tmle.joint({"default": fit, "textbook": fit.textbook()})` shows both.
+        """
+        return self._refit(self.estimand, reuse=self, textbook=True)
 
     def learners(self) -> pd.DataFrame:
         """Return how each learner did.
@@ -395,11 +411,27 @@ class Fit(Estimate):
         if self._solution.estimator.targeting and self.has_interval and len(self.scores):
             left = self.mean_influence.abs().max()
             notes.append(f"Mean influence function: {left:.2f} standard errors from zero")
+        if sentence := printing.undersmoothed(self._solution):
+            notes.append(f"{sentence} {self._without_undersmoothing}")
         said = self._solution.study.notes
         notes += printing.merged([note for note in said if note not in self._warnings])
         if len(self.missing_covariates):
             notes.append(f"Missing covariate values: {self.missing_covariates.to_dict()}")
         return [*notes, *(f"Warning: {text}" for text in self._warnings)]
+
+    @cached_property
+    def _without_undersmoothing(self) -> str:
+        """Printing must stay quick, so it gives the figure only if nothing must be learned."""
+        study = self._solution.study
+        is_learned = bool(self._solution.split.fitted) and not any(
+            regression.sequential for regression in study.regressions.values()
+        )
+        is_small = study.sample.size * study.width <= _MOST_CELLS_TO_PRINT
+        if not (is_learned and is_small and len(self._values) <= _MOST_VALUES_TO_PRINT):
+            return "To see what that step changes, fit again with balancing=False."
+        with collect_warnings():  # each was given for this fit
+            plain = self._refit(self.estimand, reuse=self, balancing=False)
+        return printing.without_that_step(plain._values)
 
     def _strengths(self) -> list[Floats]:
         """Return θ, and σ² and ν² up to factors that a refit shares."""

@@ -12,7 +12,7 @@ from scipy import stats
 from tmle._inference.corrections import few_events
 from tmle._inference.quantity import Inference, Quantity, leaves
 from tmle._numerics.fieller import fieller_limit
-from tmle._types import Floats
+from tmle._types import Booleans, Floats
 
 _NEXT_TO_ZERO = np.finfo(float).tiny
 
@@ -20,8 +20,8 @@ _NEXT_TO_ZERO = np.finfo(float).tiny
 class Intervals:
     """Wald's, on the log scale for a ratio; exact for a risk; simulated where a row has `draws`.
 
-    A row that has a source takes its interval from there. `student` is a Wald statistic's
-    distribution.
+    A row that has a source takes its interval from there, and a row that `is_wald` gets Wald's
+    whatever it is. `student` is a Wald statistic's distribution.
     """
 
     def __init__(
@@ -32,13 +32,15 @@ class Intervals:
         draws: Mapping[int, Floats],
         student: Any,
         inference: Inference,
+        is_wald: Booleans,
     ) -> None:
         self.student = student
         self.draws = draws
         self.inference = inference
         self.logged = np.array([each.logged for each in quantities]) & (values > 0)
         self.quantities = quantities = [
-            Quantity() if inference == "wald" else q for q in quantities
+            Quantity() if is_plain else quantity
+            for quantity, is_plain in zip(quantities, is_wald, strict=True)
         ]
         with np.errstate(divide="ignore", invalid="ignore"):
             self.centres = np.where(self.logged, np.log(values), values)

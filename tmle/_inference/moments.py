@@ -39,6 +39,7 @@ class Moments:
         self.study = solution.study
         self.blocks = solution.blocks
         self.has_interval = solution.has_interval
+        self.estimator = solution.estimator
         study = solution.study
         sums = solution.gather(self._sums, {"overlap": "max"})
         variance, functional, squares = (sums[key] / study.sample.size for key in ("σ²", "M", "α²"))

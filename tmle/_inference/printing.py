@@ -10,6 +10,7 @@ import pandas as pd
 from superlearn import CrossFit
 from tmle._inference.quantity import Quantity
 from tmle._targeting.solution import Solution
+from tmle._types import Floats
 
 MOST_ROWS = 30
 
@@ -32,6 +33,7 @@ def heading(solution: Solution, repeats: int) -> list[str]:
         *([] if sample.strata is None else [f"{len(sample.stratum_sizes):,} strata"]),
         f"{folds} folds" if folds > 1 else "no cross-fitting",
         *([f"{repeats} repeats"] if repeats > 1 else []),
+        *(["textbook estimator and Wald limits"] if solution.estimator.is_textbook else []),
         *(["intervals for these very rows"] if solution.estimator.population == "sample" else []),
     ]
     name = type(study.estimand).__name__
@@ -61,7 +63,23 @@ def merged(notes: Sequence[str]) -> Iterator[str]:
     for note in notes:
         alike.setdefault(re.sub(r"'(\w+):[^']*'", r"\1", note), []).append(note)
     for first, *others in alike.values():
-        yield f"{first} So too {len(others)} more." if others else first
+        if len(others) == 1:
+            yield f"{first} The same holds for one other model."
+        else:
+            yield f"{first} The same holds for {len(others)} other models." if others else first
+
+
+def undersmoothed(solution: Solution) -> str | None:
+    """Say which regressions were corrected for bias, if any were."""
+    names = [name for name, each in solution.predictions.items() if each.correction is not None]
+    if len(names) > 1:
+        return f"{len(names)} regressions were undersmoothed to reduce bias."
+    return f"The {names[0]} model was undersmoothed to reduce bias." if names else None
+
+
+def without_that_step(values: Floats) -> str:
+    subject = "the estimate is" if len(values) == 1 else "the estimates are"
+    return f"Without that step {subject} {'; '.join(map(_number, values))}."
 
 
 def _learners(models: Sequence[object]) -> str:

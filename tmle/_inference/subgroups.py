@@ -33,6 +33,7 @@ class Subgroups(Fit):
         self.outcome = first.outcome
         self.estimator = first.estimator
         self.population = first.population
+        self.bound = first.bound
         self.weights = first._sample.whole.weights
         self.folds = np.zeros(first._sample.whole.size, int)
         for fit in fits.values():
@@ -55,6 +56,9 @@ class Subgroups(Fit):
     def mean_influence(self) -> pd.Series:
         parts = {label: fit.mean_influence for label, fit in self._fits.items()}
         return pd.Series(pd.concat(parts))
+
+    def textbook(self) -> "Subgroups":
+        return Subgroups({label: fit.textbook() for label, fit in self._fits.items()}, self._by)
 
     def learners(self) -> pd.DataFrame:
         return self._stacked(Fit.learners)

@@ -44,6 +44,7 @@ class Estimator:
     regresses: bool = True
     balancing: bool = True
     population: Population = "population"
+    is_textbook: bool = False
 
     def balances(self, is_supplied: bool) -> bool:
         """Only an estimator that targets ever moves predictions that the user supplied."""

@@ -274,7 +274,8 @@ def _add_analysis(group: Any) -> None:
     add("--groups", metavar="COLUMN", help="with --direct: compare within these groups, or auto")
     add("--learners", nargs="+", action="extend", default=[], metavar="NAME",
         help="a preset, default or fast, or names such as glm splines forest xgboost")
-    add("--balancing", **_SWITCH | {"default": True}, help="the step that balances case mix")
+    add("--balancing", **_SWITCH | {"default": True}, help="undersmooth the model, against bias")
+    add("--textbook", **_SWITCH, help="the published estimator and Wald's limits, uncorrected")
     add("--level", type=float, default=0.95, help="of intervals and flags (default: 0.95)")
     add("--min-volume", type=int, default=1, metavar="N", help="no verdict below N patients")
     add("--overdispersion", **_SWITCH, help="allow for providers' ordinary variation")

@@ -185,6 +185,8 @@ def _profile(extract: Extract, flags: argparse.Namespace, model: RiskModel | Non
         options["baseline"] = names
     if not flags.balancing:
         options["balancing"] = False
+    if flags.textbook:
+        options["textbook"] = True
     return (direct if flags.direct else indirect)(
         data,
         outcome=flags.outcome,

@@ -79,6 +79,8 @@ class Findings:
         names = ("outcome_share", "provider_share")
         self.shares = {name: v for name in names if (v := options.pop(name, None)) is not None}
         options = {"level": 0.95} | options
+        if options.get("inference") is None:
+            options["inference"] = "wald" if profile.settings.get("textbook") else "calibrated"
         self.level: float = options["level"]
 
         whole = profile.table(**options)

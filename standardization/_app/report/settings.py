@@ -26,6 +26,7 @@ def settings(findings: Findings) -> dict[str, str]:
         | _defaults(tmle.estimate)
         | {"learners": "default"}
         | profile.settings
+        | {"bound": profile.fit.bound}
         | _defaults(profile.table)
     )
     given |= (

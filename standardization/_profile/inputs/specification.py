@@ -96,7 +96,10 @@ def specify(
         rows, fields = references.with_references(rows, provider, options)
 
     # 4. Impute the blanks that would name a provider.
-    completed, imputed = impute_habitual_blanks(kind.with_rows(rows), provider, covariates)
+    completed = rows
+    imputed: Mapping[str, Any] = {}
+    if not options.get("textbook"):
+        completed, imputed = impute_habitual_blanks(kind.with_rows(rows), provider, covariates)
 
     has_missing = missing == "model" and outcome in rows and rows[outcome].hasnans
     roles = {"outcome": outcome, "provider": provider, "covariates": covariates}

@@ -280,7 +280,8 @@ class Profile(Revisable, ABC):
     def __repr__(self) -> str:
         shown = ["n", "estimate", "ci_low", "ci_high", "p_value", "flag", "status"]
         table = self.table()[shown].to_string(float_format="{:.3g}".format, max_rows=60, na_rep="")
-        return f"{type(self).__name__} of {self.fit.outcome}\n{table}"
+        method = ", by the textbook estimator and Wald limits" if self._is_textbook else ""
+        return f"{type(self).__name__} of {self.fit.outcome}{method}\n{table}"
 
     def _estimate(self, parameter: ProviderParameter, **changes: Any) -> tmle.Fit:
         data, options = self._kind.for_engine()
@@ -332,7 +333,13 @@ class Profile(Revisable, ABC):
         if "expected" in self.settings:
             raise ValueError(f"With expected= there is no {wanted}. For that, give covariates=.")
 
-    def _is_calibrated(self, inference: Inference) -> bool:
+    @property
+    def _is_textbook(self) -> bool:
+        return bool(self.settings.get("textbook"))
+
+    def _is_calibrated(self, inference: Inference | None) -> bool:
+        if inference is None:
+            inference = "wald" if self._is_textbook else "calibrated"
         if inference not in ("calibrated", "wald"):
             raise ValueError(f"inference={inference!r}: use 'calibrated' or 'wald'.")
         return inference == "calibrated" and self.fit.has_interval

@@ -59,7 +59,7 @@ class DirectProfile(Profile):
         *,
         reference: Literal["median"] | float = "median",
         level: float = 0.95,
-        inference: Inference = "calibrated",
+        inference: Inference | None = None,
         min_volume: int = 1,
         fdr: bool = False,
         overdispersion: bool = False,
@@ -179,7 +179,7 @@ class DirectProfile(Profile):
         return pd.Series(self._measures.columns["effective_n"], self._sizes.index) / self._sizes
 
     def _test(self, **options: Any) -> tmle.SaddlepointTest:
-        is_calibrated = self._is_calibrated(options.get("inference", "calibrated"))
+        is_calibrated = self._is_calibrated(options.get("inference"))
         return self._measures.test(options.get("reference", "median"), is_calibrated)[0]
 
     def _sensitivity(self, table: pd.DataFrame, options: dict[str, Any]) -> tmle.Sensitivity:
@@ -219,7 +219,9 @@ class DirectProfile(Profile):
     @cached_property
     def _measures(self) -> DirectMeasures:
         parameter = cast(Direct, self._parameter)
-        return DirectMeasures(parameter, self.fit, self._peers, self._coded[0], self._patients)
+        return DirectMeasures(
+            parameter, self.fit, self._peers, self._coded[0], self._patients, self._is_textbook
+        )
 
     @property
     def _patients(self) -> Floats:

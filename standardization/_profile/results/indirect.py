@@ -65,7 +65,7 @@ class IndirectProfile(Profile):
         measure: MeasureName = "ratio",
         *,
         level: float = 0.95,
-        inference: Inference = "calibrated",
+        inference: Inference | None = None,
         min_volume: int = 1,
         fdr: bool = False,
         overdispersion: bool = False,
@@ -82,8 +82,9 @@ class IndirectProfile(Profile):
             either mean alone.
         level : float
             The confidence level.
-        inference : {"calibrated", "wald"}
-            "calibrated" holds down to the smallest provider. "wald" is the paper's method.
+        inference : {"calibrated", "wald"}, optional
+            "calibrated" holds down to the smallest provider, and is the default. "wald" is the
+            paper's method, and is the default with `textbook=True`.
         min_volume : int
             Providers with fewer patients get no verdict. Their patients stay in the reference.
         fdr : bool
@@ -366,7 +367,7 @@ class IndirectProfile(Profile):
         return pd.DataFrame(found)
 
     def _test(self, **options: Any) -> tmle.SaddlepointTest:
-        is_calibrated = self._is_calibrated(options.get("inference", "calibrated"))
+        is_calibrated = self._is_calibrated(options.get("inference"))
         return self._measures.test(options.get("measure") or "ratio", is_calibrated)[0]
 
     def _sensitivity(self, table: pd.DataFrame, options: dict[str, Any]) -> tmle.Sensitivity:
@@ -381,7 +382,7 @@ class IndirectProfile(Profile):
     def _measures(self) -> IndirectMeasures:
         parameter = Observed(*(getattr(self._parameter, each.name) for each in fields(Observed)))
         observed: tmle.Estimate = self._estimate(parameter, reuse=self.fit)
-        if parameter.follow_up:
+        if parameter.follow_up and not self._is_textbook:
             # The mean of a few Ỹ can leave the range that the censored patients' fates allow.
             rows = self._kind.columns()
             weights = self.fit.weights
@@ -391,7 +392,9 @@ class IndirectProfile(Profile):
             )
             observed += np.clip(observed.value, least, most) - observed.value
         lowest = self.outcome.possible[0]
-        return IndirectMeasures(self._parameter, self.fit, observed, self._peers, lowest)
+        return IndirectMeasures(
+            self._parameter, self.fit, observed, self._peers, lowest, self._is_textbook
+        )
 
 
 def _predictions(block: tmle.Block) -> dict[str, Floats]:

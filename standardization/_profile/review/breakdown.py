@@ -31,6 +31,7 @@ KEPT = (
     "strata",
     "n_jobs",
     "random_state",
+    "textbook",
 )
 COLUMNS = ["n", "observed", "expected", "estimate", "ci_low", "ci_high", "p_value", "flag"]
 KINDS_DIFFER = 0.001  # the p-value below which a column is taken to be a missed risk factor

@@ -30,6 +30,7 @@ class DirectMeasures:
     peers: Peers
     groups: Integers
     patients: Floats
+    is_textbook: bool
 
     def test(self, reference: Any, is_calibrated: bool) -> tuple[tmle.SaddlepointTest, Statuses]:
         test, statuses = (self._calibration.parameters, {}) if is_calibrated else wald(self.fit)
@@ -81,7 +82,9 @@ class DirectMeasures:
         table["ci_high"] = table["estimate"] + margins
         table["p_value"] = 2 * stats.norm.sf(np.abs(table["estimate"] / errors))
         low, high = self._calibration.parameters.possible
-        table[["ci_low", "ci_high"]] = table[["ci_low", "ci_high"]].clip(low - high, high - low)
+        if not self.is_textbook:
+            limits = ["ci_low", "ci_high"]
+            table[limits] = table[limits].clip(low - high, high - low)
         peers = np.flatnonzero(self.groups == self.groups[place])
         return pd.DataFrame(table.iloc[peers[peers != place]])
 
@@ -130,7 +133,7 @@ class DirectMeasures:
         test = self._calibration.parameters
         recorded = self._calibration.gathered["recorded"]
         calibrated = np.maximum(test.std_errors(test.null), test.std_errors())
-        added = calibrated**2 - self._wald_variances
+        added = 0.0 if self.is_textbook else calibrated**2 - self._wald_variances
         has_verdict = ~self.lacks_positivity & (self.peers.mean(recorded) > 0)
         return np.where(has_verdict, np.maximum(added, 0), np.nan)
 

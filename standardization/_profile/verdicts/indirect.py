@@ -34,6 +34,7 @@ class IndirectMeasures:
     observed: tmle.Estimate
     peers: Peers
     lowest: float
+    is_textbook: bool
 
     def test(self, measure: str, is_calibrated: bool) -> tuple[tmle.SaddlepointTest, Statuses]:
         statuses: Statuses = {}
@@ -49,7 +50,7 @@ class IndirectMeasures:
 
     @property
     def means(self) -> dict[str, Floats]:
-        return {"observed": np.asarray(self.observed.value), "expected": self._calibration.expected}
+        return {"observed": np.asarray(self.observed.value), "expected": self._expected}
 
     @property
     def rows(self) -> dict[str, Floats]:
@@ -64,7 +65,7 @@ class IndirectMeasures:
     @cached_property
     def lacks_ratio(self) -> Statuses:
         """Where the expected mean may be zero or negative, so that a ratio means nothing."""
-        expected = self._calibration.expected
+        expected = self._expected
         rows = self._calibration.gathered
         counts = self.fit.weights * rows["recorded"] > 0
         outcomes = rows["outcome"][counts].astype(float)
@@ -80,6 +81,11 @@ class IndirectMeasures:
         errors = self._calibration.parameters.std_errors()
         return {Status.NO_RATIO: (expected <= OWN_ERRORS * errors) | is_centred}
 
+    @property
+    def _expected(self) -> Floats:
+        """ψ₂. The calibrated test keeps it off zero where like patients had no events."""
+        return np.asarray(self.fit.value) if self.is_textbook else self._calibration.expected
+
     @cached_property
     def _calibration(self) -> tmle.Calibration:
         return self.fit.calibration(partial(case_mix.block_terms, self.parameter), case_mix.RULES)
@@ -87,9 +93,7 @@ class IndirectMeasures:
     def _estimate(self, measure: str) -> tmle.Estimate:
         """The engine's arithmetic carries the influence functions."""
         values = self.fit.value
-        expected: tmle.Estimate = self.fit + (
-            pd.Series(self._calibration.expected, values.index) - values
-        )
+        expected: tmle.Estimate = self.fit + (pd.Series(self._expected, values.index) - values)
         if measure in ("observed", "expected"):
             return self.observed if measure == "observed" else expected
         return self.observed / expected if measure == "ratio" else self.observed - expected
@@ -104,5 +108,5 @@ class IndirectMeasures:
         return (
             self.peers.lacking(terms["propensity"])
             | case_mix.cautions(self.peers, terms, test, test.estimates, terms["balanced"])
-            | {Status.FEW_EVENTS: calibration.expected != np.asarray(self.fit.value)}
+            | {Status.FEW_EVENTS: self._expected != np.asarray(self.fit.value)}
         )

@@ -123,7 +123,7 @@ class Balancer:
             parts += both
         else:  # what the trees have found, the curves must not take out a second time
             parts += self._regression(basis, held, parts) if trees else curves
-        self._note(parts)
+        self._note_rare_levels()
         if not parts:
             return None
         model = Correction(self.coder, [(part.share, part.proposal) for part in parts])
@@ -245,23 +245,14 @@ class Balancer:
         assert self.propensity is not None
         return self._codes(self.study.propensities[self.propensity.name].target)
 
-    def _note(self, parts: list[Taken]) -> None:
-        words = {
-            "Products": "bends and their products",
-            "BasisRegression": "categories and balancing scores",
-            "BoostedTrees": "boosting past the best fit",
-        }
-        if used := [f"{words[type(p.proposal).__name__]} (share {p.share:.1f})" for p in parts]:
-            self.study.note(
-                f"The model {self.name!r} was undersmoothed against bias, by {' and '.join(used)}."
-            )
+    def _note_rare_levels(self) -> None:
         names = np.array(self.coder.encoder.columns, object)[self.coder.encoder.sizes > 0]
         for column, ranks in zip(names, self.predictors.ranks.T, strict=True):
             share = np.average(ranks == RARE, weights=self.start.weights)
             if share and not self.is_supplied:
                 self.study.note(
-                    f"{column!r} has levels too rare to be balanced, in {max(share, 0.001):.1%} of "
-                    "the rows. They are adjusted for by the learners alone."
+                    f"{column!r} has levels too rare for undersmoothing, in "
+                    f"{max(share, 0.001):.1%} of the rows. Only the learners adjust for them."
                 )
 
 
