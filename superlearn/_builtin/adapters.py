@@ -14,10 +14,30 @@ from superlearn._builtin.linear import LinearModel
 from superlearn._builtin.softmax import NEVER, Softmax
 from superlearn._types import Floats
 
-# Candidates, from the smoothest fit to the roughest.
+# These are the candidate penalties and numbers of neighbours, from the smoothest fit to the
+# roughest. Each grid is a judgement: it is coarse and roughly geometric, to cover a wide range in
+# few fits.
 _PENALTIES = [0.3, 0.1, 0.03, 0.01, 0.003, 0.001, 0.0001]
 _NEIGHBOURS = [100, 40, 15, 5]
-_MOST_NET_ROWS, _MOST_KNN_ROWS = 100_000, 20_000  # each candidate is a fit of its own
+# The two learners train on at most this many rows. The limits bound the time, since every candidate
+# needs a separate fit.
+_MOST_NET_ROWS = 100_000
+_MOST_KNN_ROWS = 20_000
+# Candidates are compared on this many tuning splits, to average out the noise of a small sample.
+_TUNING_SPLITS = 3
+# With more rows than this, one tuning split is judged to be enough.
+_ONE_SPLIT_ABOVE = 2_000
+# This is the lasso's share of the multinomial penalty. One half is also the default of
+# scikit-learn's ElasticNet, which fits the other targets.
+_LASSO_SHARE = 0.5
+# The elastic net takes at most this many Newton steps, the conventional limit for a GLM.
+_MOST_STEPS = 25
+# It stops sooner once the mean squared change in the linear predictor is below this. A change of
+# 0.001 is too small to matter to a prediction.
+_CONVERGED_BELOW = 1e-6
+# One step changes a row's linear predictor by at most this, because a full Newton step can diverge.
+# The value is a judgement.
+_LARGEST_CHANGE = 2
 
 
 def fit_elastic_net(training: Training) -> Model:
@@ -34,16 +54,16 @@ def _net(training: Training, penalty: float) -> Model:
     target = training.target
     linear = np.full(len(target), family.link(np.average(target, weights=training.weights)))
     net = ElasticNet(warm_start=True, precompute=True)
-    for _ in range(25):
+    for _ in range(_MOST_STEPS):
         mean = family.mean(linear)
         variance = np.maximum(family.variance(mean), LEAST_VARIANCE)
         weights = training.weights * variance
-        net.set_params(alpha=penalty / weights.mean())  # it scales the weights to a mean of 1
+        net.set_params(alpha=penalty / weights.mean())  # ElasticNet rescales weights to mean 1
         net.fit(matrix, linear + (target - mean) / variance, sample_weight=weights)
         change = net.predict(matrix) - linear
-        if training.is_continuous or weights @ change**2 < 1e-6 * weights.sum():
+        if training.is_continuous or weights @ change**2 < _CONVERGED_BELOW * weights.sum():
             break
-        linear = linear + np.clip(change, -2, 2)  # a full step can diverge
+        linear = linear + np.clip(change, -_LARGEST_CHANGE, _LARGEST_CHANGE)
     return LinearModel(design, np.append(net.intercept_, net.coef_), {}, family)
 
 
@@ -51,7 +71,7 @@ def _multinomial_net(training: Training, penalty: float) -> Model:
     design = training.shared(Design)
     strength = 1 / (penalty * len(training.rows))
     net = LogisticRegression(
-        C=strength, l1_ratio=0.5, solver="saga", tol=1e-3, random_state=training.seed
+        C=strength, l1_ratio=_LASSO_SHARE, solver="saga", tol=1e-3, random_state=training.seed
     )
     if net.get_params().get("penalty") == "l2":  # before scikit-learn 1.8, l1_ratio is not enough
         net.set_params(penalty="elasticnet")
@@ -107,7 +127,9 @@ def _tuned(
         return fit(part, candidate) if varies else fit_mean(part)
 
     risks = np.zeros(len(candidates))
-    for train, test in training.tuning_splits()[: 1 if len(training.rows) > 2_000 else 3]:
+    for train, test in training.tuning_splits()[
+        : 1 if len(training.rows) > _ONE_SPLIT_ABOVE else _TUNING_SPLITS
+    ]:
         part = training.take(train)
         truth = target_matrix(training.target[test], training.outputs)
         for position, candidate in enumerate(candidates):

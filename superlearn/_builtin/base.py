@@ -11,9 +11,18 @@ from scipy import sparse
 from superlearn._folds import TrainTest, make_folds, splits_of
 from superlearn._types import Floats, Integers, TargetType
 
-WIDE_ABOVE = 20  # categories; a column with more gets shrunken effects in place of indicators
-FEW_ROWS, FEW_CELLS = 5_000, 100_000  # below both, fits are cheap and their variance matters most
-_CHUNK = 8_192  # rows whose expanded matrix fits in the processor's cache
+# A column with more categories than this is called wide. It gets shrunken (random) effects in place
+# of indicators, which would be noisy and costly for so many. The cut-off is a judgement.
+WIDE_ABOVE = 20
+# A fit is small if it has fewer rows than FEW_ROWS and fewer rows × columns than FEW_CELLS. Small
+# fits are cheap and their variance matters most, so they take no shortcuts. Both are judgements.
+FEW_ROWS = 5_000
+FEW_CELLS = 100_000
+# A learner tunes itself on up to this many folds. Five is the convention in cross-validation.
+_TUNING_FOLDS = 5
+# Predictions with more columns than this are single precision. The cut-off is a judgement.
+_MOST_DOUBLE_COLUMNS = 200
+_CHUNK = 8_192  # the model matrix for this many rows fits in the processor's cache
 Derived = TypeVar("Derived")
 
 
@@ -21,10 +30,15 @@ Derived = TypeVar("Derived")
 class Training:
     """The rows of one fit. All fits share `table`, and each reads its own `rows` of it.
 
-    `sizes` counts each column's categories (0 for numbers), `flags` marks numbers that are 0 or 1,
-    and `varying` is the column to be predicted at each level. Weights are positive with mean 1.
-    A fit that `is_minor` only chooses an ensemble's weights, or will have little of them. `sets`
-    has the indicators of any sets of codes, in blocks of `set_widths`: codes, then prefixes.
+    `sizes` counts each column's categories, and is 0 for a numeric column. `flags` marks the
+    numeric columns that hold only 0 and 1. `varying` is the column that will be set to each of its
+    levels for prediction. The weights are positive, with mean 1.
+
+    `is_minor` marks a fit that serves only to choose the ensemble weights, or whose own ensemble
+    weight is small. Such a fit may take shortcuts.
+
+    `sets` holds the indicators for any columns that are sets of codes. Each such column has a block
+    for its codes and then one for their prefixes. `set_widths` gives the blocks' widths.
     """
 
     table: Floats
@@ -57,7 +71,10 @@ class Training:
 
     @property
     def may_economize(self) -> bool:
-        """With thousands of rows, half the work gives nearly the same held-out risk."""
+        """Whether this fit may take shortcuts.
+
+        With thousands of rows, half the work gives nearly the same held-out squared error.
+        """
         return self.is_minor and self.is_large
 
     @property
@@ -103,12 +120,12 @@ class Training:
     def tuning_folds(self) -> Integers:
         """Return each row's fold among up to five that keep groups whole."""
         if self.groups is None:
-            return np.random.default_rng(self.seed).permutation(len(self.rows)) % 5
-        count = min(5, int(np.count_nonzero(np.bincount(self.groups))))
+            return np.random.default_rng(self.seed).permutation(len(self.rows)) % _TUNING_FOLDS
+        count = min(_TUNING_FOLDS, int(np.count_nonzero(np.bincount(self.groups))))
         return make_folds(len(self.rows), count, groups=self.groups, random_state=self.seed)
 
     def tuning_splits(self) -> list[TrainTest]:
-        """Return the splits of those folds; none if there is one group."""
+        """Return the splits of the tuning folds. There are none if all rows are in one group."""
         folds = self.shared(Training.tuning_folds)
         return splits_of(folds) if folds.any() else []
 
@@ -164,7 +181,7 @@ def sums_by(labels: Integers, values: Floats, count: int = 0) -> Floats:
 
 
 def levels_of(codes: Floats, size: Any) -> Integers:
-    """Number a column's categories, with a missing value as one more."""
+    """Return a column's category numbers as integers, with missing values as an extra category."""
     return np.where(np.isnan(codes), size, codes).astype(np.int32)
 
 
@@ -181,7 +198,7 @@ def in_chunks(predict: Callable[[Floats], Floats], codes: Floats) -> Floats:
 
 def precision(columns: int) -> type[np.floating]:
     """Very wide predictions are single precision, which halves their time and memory."""
-    return np.float32 if columns > 200 else np.float64
+    return np.float32 if columns > _MOST_DOUBLE_COLUMNS else np.float64
 
 
 def target_matrix(target: Floats, outputs: int) -> Floats:

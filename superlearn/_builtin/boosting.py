@@ -11,23 +11,85 @@ from superlearn._builtin.leaves import Leaves
 from superlearn._types import Floats
 
 _OBJECTIVES = {"continuous": "reg:squarederror", "rate": "count:poisson"}
-_MANY_ROWS = 50_000  # from here on, a refit with the tuning rows is not worth twice the time
-_MOST_ROWS = 500_000  # bounds the time of a fit at about five seconds for 30 columns
-_FEWEST_LEVELS, _FEWEST_ROWS = 8, 2_000  # to be worth reading the trees for `predict_each`
-# Among many categories some split always fits the noise, unless leaves have this many rows at even
-# odds and the column is not always on offer. That takes 2% off the error on film ratings.
+# The values below are judgements that trade accuracy against time, unless a comment gives a figure.
+# The "trial" is the first fit, which chooses the number of rounds by early stopping.
+
+# From this many rows the trial is kept as the final model, because a refit that adds the held-out
+# rows is not worth twice the time. The quick learner also samples down to this many rows.
+_MANY_ROWS = 50_000
+# This limit on the rows bounds the time of a fit at about five seconds for 30 columns.
+_MOST_ROWS = 500_000
+# `predict_each` reads the trees itself (see `Leaves`) only with at least this many levels and
+# training rows. With fewer, that is not worth the time that it takes to read them.
+_FEWEST_LEVELS = 8
+_FEWEST_ROWS = 2_000
+# The trial stops after this many rounds with no fall in the held-out loss. The learning rates are
+# high, so a short wait is enough.
+_PATIENCE = 6
+# This many rounds are used if all rows are in one group, so that none can be held out. The number
+# is small because nothing then guards against overfitting.
+_UNTUNED_ROUNDS = 10
+
+# These are the trial's learning rate and its limit on rounds for `fit_brisk_xgboost`. The rate is a
+# little below xgboost's default of 0.3.
+_BRISK_RATE = 0.2
+_MOST_BRISK_ROUNDS = 250
+# The quick learner, and the trial on small data, use xgboost's default learning rate. They also use
+# a quarter of its default number of bins for a numeric column, which is faster.
+_FAST_RATE = 0.3
+_FAST_BINS = 64
+# These limit the rounds of the quick learner and of the trial on small data, to bound their time.
+_MOST_QUICK_ROUNDS = 50
+_MOST_SMALL_ROUNDS = 200
+# On small data a tree has at most this many leaves, at any depth, to keep its variance low.
+_MOST_SMALL_LEAVES = 8
+# On small data a split sets one category against the rest, in any column with fewer categories than
+# this. Regrouping all the categories would overfit few rows more easily.
+_SMALL_ONE_HOT_BELOW = 100
+# Other trees are limited by depth, which grows with the data: the first limit applies below
+# _SHALLOW_BELOW rows, the second below _MANY_ROWS, and the third (xgboost's default) from there.
+_SHALLOW_BELOW = 2_000
+_SHALLOW_DEPTH = 3
+_MIDDLE_DEPTH = 5
+_FULL_DEPTH = 6
+# A leaf for a continuous target needs this many rows, so that it cannot fit one outlier alone.
+_CONTINUOUS_LEAF_ROWS = 3
+# A binary target's starting probability is kept this far from 0 and 1, so that its logit is finite.
+_LEAST_MEAN = 1e-6
+
+# With a wide column, some split of its many categories always fits the noise. Two settings prevent
+# that, and together they take 2% off the error on film ratings. First, a leaf needs this many rows
+# or, for a probability, as much information as this many rows have at p = 1/2.
 _LEAST_LEAF_ROWS = 40
-_PATIENCE = 6  # rounds
-# On public tables the gentler refit is as good as a slow trial. Among 58 columns of which few
-# matter, it has a quarter less error, in half the time.
-_STRETCH = 5  # its rounds for each of the trial's
-_COLUMN_SHARE, _FEWEST_COLUMNS = 0.25, 2  # on offer at a node
-_EVEN_SHARE = 0.1  # of the gain, spread over all columns, so that none is ruled out
+# Second, each node chooses among only this share of the columns, so the wide column is not always a
+# candidate.
+_WIDE_COLUMN_SHARE = 0.6
+# With a wide column, one-against-the-rest splits apply only below xgboost's default number of
+# categories, so that larger columns are split into groups.
+_WIDE_ONE_HOT_BELOW = 4
+
+# On small data the trial is followed by a gentler refit, with a third of the learning rate. On
+# public data sets that is as accurate as a trial with a low learning rate. With 58 columns of which
+# few matter, it has a quarter less error and takes half the time.
+_GENTLE_RATE = 0.1
+# The gentler refit takes this many rounds for each round of the trial, to make up for its smaller
+# steps and its fewer candidate columns.
+_STRETCH = 5
+# Each node of the gentler refit chooses among this share of the columns, but at least
+# _FEWEST_COLUMNS, so that it still has a choice.
+_COLUMN_SHARE = 0.25
+_FEWEST_COLUMNS = 2
+# Those columns are drawn in proportion to their shares of the trial's gain. This much is added to
+# the shares, spread evenly, so that no column is ruled out.
+_EVEN_SHARE = 0.1
 
 
 @dataclass(frozen=True)
 class Boosted:
-    """xgboost takes missing values and categories as they are. `leaves` serves `predict_each`."""
+    """A fitted xgboost model, which takes missing values and categories as they are.
+
+    `leaves`, if present, gives `predict_each` a faster way to predict at every level of a column.
+    """
 
     booster: Any
     family: Family
@@ -44,24 +106,35 @@ class Boosted:
 
 
 def fit_xgboost(training: Training) -> Boosted:
-    """With few rows, a gentler refit on the columns that the trial found useful lowers variance."""
+    """Fit boosted trees, with extra care to reduce variance if the rows are few.
+
+    With few rows, the trial is followed by a refit that has a lower learning rate and favours the
+    columns that the trial found useful.
+    """
     if len(training.rows) >= FEW_ROWS:
         return fit_brisk_xgboost(training)
-    shape = {"grow_policy": "lossguide", "max_depth": 0, "max_leaves": 8, "max_bin": 64}
-    steps = shape | {"learning_rate": 0.3, "max_cat_to_onehot": 100}
+    shape = {
+        "grow_policy": "lossguide",
+        "max_depth": 0,
+        "max_leaves": _MOST_SMALL_LEAVES,
+        "max_bin": _FAST_BINS,
+    }
+    steps = shape | {"learning_rate": _FAST_RATE, "max_cat_to_onehot": _SMALL_ONE_HOT_BELOW}
     columns = max(_COLUMN_SHARE, min(_FEWEST_COLUMNS / len(training.sizes), 1))
-    gentler = {"learning_rate": 0.1, "colsample_bynode": columns}
-    return _boost(training, steps, most_rounds=200, gentler=gentler)
+    gentler = {"learning_rate": _GENTLE_RATE, "colsample_bynode": columns}
+    return _boost(training, steps, most_rounds=_MOST_SMALL_ROUNDS, gentler=gentler)
 
 
 def fit_brisk_xgboost(training: Training) -> Boosted:
-    return _boost(training.at_most(_MOST_ROWS), {"learning_rate": 0.2}, most_rounds=250)
+    return _boost(
+        training.at_most(_MOST_ROWS), {"learning_rate": _BRISK_RATE}, most_rounds=_MOST_BRISK_ROUNDS
+    )
 
 
 def fit_quick_xgboost(training: Training) -> Boosted:
-    """Few, large steps on a sample of the rows."""
-    steps = {"learning_rate": 0.3, "max_bin": 64}
-    return _boost(training.at_most(_MANY_ROWS), steps, most_rounds=50)
+    """Fit a few rounds at a high learning rate, on a sample of the rows."""
+    steps = {"learning_rate": _FAST_RATE, "max_bin": _FAST_BINS}
+    return _boost(training.at_most(_MANY_ROWS), steps, most_rounds=_MOST_QUICK_ROUNDS)
 
 
 def _boost(
@@ -70,29 +143,40 @@ def _boost(
     most_rounds: int,
     gentler: dict[str, Any] | None = None,
 ) -> Boosted:
-    """A trial finds the best number of rounds on a fifth of the rows. Then all rows are fitted.
+    """Choose the number of rounds in a trial fit that holds out one tuning fold, and then refit.
 
-    A `gentler` refit takes more rounds, and offers each column as often as it gained in the trial.
+    The refit uses all the rows. It is skipped, and the trial is kept, if the rows are very many or
+    the fit may take shortcuts. If `gentler` settings are given, the refit uses them, takes more
+    rounds, and samples each column in proportion to its gain in the trial.
     """
     import xgboost  # only when used: it needs an OpenMP library that a Mac may lack
 
     rows = len(training.rows)
     family = family_of(training.target_type)
-    # xgboost's own estimate of the mean is refused when a tuning fold has no event.
+    # We supply the starting mean, since xgboost rejects its own if the trial's rows have no event.
     mean = float(np.average(training.target, weights=training.weights))
-    mean = float(np.clip(mean, 1e-6, 1 - 1e-6)) if family.name == "binomial" else mean
+    mean = float(np.clip(mean, _LEAST_MEAN, 1 - _LEAST_MEAN)) if family.name == "binomial" else mean
     settings: dict[str, Any] = {
         "objective": _OBJECTIVES.get(training.target_type, "binary:logistic"),
-        "max_depth": 3 if rows < 2_000 else 5 if rows < _MANY_ROWS else 6,
-        "min_child_weight": 3 if training.is_continuous else 1,
+        "max_depth": _SHALLOW_DEPTH
+        if rows < _SHALLOW_BELOW
+        else _MIDDLE_DEPTH
+        if rows < _MANY_ROWS
+        else _FULL_DEPTH,
+        "min_child_weight": _CONTINUOUS_LEAF_ROWS if training.is_continuous else 1,
         "nthread": 1,
         "seed": training.seed,
     } | steps
     patience = _PATIENCE
     if training.wide:
         least = _LEAST_LEAF_ROWS * (1 if training.is_continuous else 1 / 4)
-        settings |= {"min_child_weight": least, "colsample_bynode": 0.6, "max_cat_to_onehot": 4}
-        patience *= 2  # a round that was not offered the right column gains nothing
+        settings |= {
+            "min_child_weight": least,
+            "colsample_bynode": _WIDE_COLUMN_SHARE,
+            "max_cat_to_onehot": _WIDE_ONE_HOT_BELOW,
+        }
+        # Wait twice as long, since a round that did not sample the useful column gains nothing.
+        patience *= 2
     if training.is_multiclass:
         settings |= {"objective": "multi:softprob", "num_class": training.outputs}
     else:
@@ -109,7 +193,7 @@ def _boost(
             nthread=1,
         )
 
-    rounds = 10
+    rounds = _UNTUNED_ROUNDS
     booster = None
     offered = None
     for train, test in training.tuning_splits()[:1]:
@@ -137,7 +221,7 @@ def _boost(
 
 
 def _gains(booster: Any, columns: int) -> Floats:
-    """Return each column's share of the fall in the loss. None is quite zero."""
+    """Return each column's share of the fall in the loss, plus a little so that none is zero."""
     found = booster.get_score(importance_type="total_gain")
     gains = np.array([np.sum(found.get(f"f{column}", 0.0)) for column in range(columns)])
     return np.asarray(gains / (gains.sum() or 1) + _EVEN_SHARE / columns)

@@ -1,7 +1,9 @@
-"""What a column of many categories says about many classes, from their sparse table of counts.
+"""Predicting a multiclass target from a wide column, by their sparse table of counts.
 
-Two things are read from the table. Its leading axes pool what categories have in common (severe
-diagnoses go to the same few places). Its cells hold the rest (a postcode stays local).
+The table of categories × classes is used in two ways. The leading axes of its correspondence
+analysis pool what categories have in common: for example, severe diagnoses go to the same few
+hospitals. Its individual cells hold the rest: for example, patients from one postcode go to a local
+hospital.
 """
 
 from dataclasses import dataclass
@@ -15,18 +17,35 @@ from sklearn.utils.extmath import randomized_svd
 from superlearn._builtin.base import Model, Training, class_totals, levels_of, precision
 from superlearn._types import Floats, Integers
 
-_MOST_AXES = 6  # each is one more column for the learner; the cells hold what is left
-_PADDING = 2.0  # rows added to each margin, or a lone row of a lone class would make an axis
-# Enough to choose a few numbers, in less time than the fit takes.
-_TUNING_ROWS, _TUNING_CELLS, _FEWEST_TUNING_ROWS = 2_000, 500_000, 300
+# At most this many axes are kept, since each is one more column for the learner. The value is a
+# judgement. What the axes miss is left to the cell counts (see `WithCounts`).
+_MOST_AXES = 6
+# This many rows are added to each margin of the table. Otherwise a single row that is alone in its
+# category and its class would make an axis. The amount is a judgement.
+_PADDING = 2.0
+# An axis's estimated τ² is capped at this, so that its penalty (1 − τ²) / τ² stays positive. The
+# exact cap is a judgement.
+_LARGEST_SIGNAL = 0.9
+# The parameters of `WithCounts` are tuned on a sample of this many rows × classes. The size is
+# judged enough to choose a few numbers, in less time than the fit itself takes.
+_TUNING_CELLS = 500_000
+# The number of rows in that sample is held between these two limits.
+_FEWEST_TUNING_ROWS = 300
+_MOST_TUNING_ROWS = 2_000
+# The weight ε on the overall class shares is at most this, so the model keeps at least half.
+_LARGEST_FALLBACK = 0.5
+# The search for log α runs from 0 to this, which is from one row to about a million. The upper end
+# amounts to ignoring a category's own counts.
+_LARGEST_LOG_PRIOR_ROWS = 14
 
 
 def class_axes(training: Training, counts: sparse.csr_array) -> tuple[Floats, Floats]:
     """Return classes × axes of scores, by correspondence analysis, and a penalty for each axis.
 
-    For L categories, K classes and n rows, noise alone gives squared singular values up to
-    (√L + √K)² / n, and adds (L + K) / n to a real one, τ². A category's mean score over m rows then
-    has reliability m / (m + λ), where λ = (1 − τ²) / τ².
+    For L categories, K classes and n rows, noise alone gives squared singular values up to (√L +
+    √K)² / n, so only axes above that are kept. Noise also adds (L + K) / n to the squared singular
+    value τ² of a real axis. A category's mean score over m rows then has reliability m / (m + λ),
+    where λ = (1 − τ²) / τ² is the penalty.
     """
     levels = counts.sum(axis=1)
     classes = counts.sum(axis=0)
@@ -41,22 +60,25 @@ def class_axes(training: Training, counts: sparse.csr_array) -> tuple[Floats, Fl
     axes = axes @ turn[:, 1:] / np.sqrt(np.maximum(sizes[1:], 1e-12))
     _, values, turn = np.linalg.svd(left[:, None] * (counts @ axes), full_matrices=False)
     axes = axes @ turn.T
-    axes *= np.sign(np.sum(classes[:, None] * axes**3, axis=0))  # whatever the classes' order
+    # Fix each axis's sign by its skewness, so that the order of the classes does not matter.
+    axes *= np.sign(np.sum(classes[:, None] * axes**3, axis=0))
 
     noise = np.mean(training.weights**2) / max(counts.sum(), 1)
     margins = np.array([levels @ left**2, classes @ right**2])
     is_real = values**2 > noise * np.sqrt(margins).sum() ** 2
-    signal = np.minimum(values[is_real] ** 2 - noise * margins.sum(), 0.9)  # so that λ > 0
+    signal = np.minimum(values[is_real] ** 2 - noise * margins.sum(), _LARGEST_SIGNAL)
     return axes[:, is_real], (1 - signal) / signal
 
 
 @dataclass(frozen=True)
 class WithCounts:
-    """(1 − ε) πₐ + ε pₐ, where πₐ ∝ qₐ Πⱼ (1 + nⱼₐ / (αⱼ pₐ))^γⱼ.
+    """A model's class probabilities, adjusted by the counts in each row's own categories.
+
+    The probability of class a is (1 − ε) πₐ + ε pₐ, where πₐ ∝ qₐ Πⱼ (1 + nⱼₐ / (αⱼ pₐ))^γⱼ.
 
     q is the model's prediction, p the classes' shares, and nⱼₐ counts the rows of class a with
     this row's category of column j. With γ = 1 and q = p this is the posterior mean under a
-    Dirichlet prior of α rows. `factors` holds each column's factor less one, which is sparse.
+    Dirichlet prior of α rows. `factors` holds each column's factor minus 1, which is sparse.
     """
 
     model: Model
@@ -76,7 +98,7 @@ class WithCounts:
 
 
 def with_counts(model: Model, training: Training, rows: Integers, fitted: Floats) -> WithCounts:
-    """Choose α, γ and ε by the likelihood of some `rows`, at which the model predicts `fitted`."""
+    """Choose α, γ and ε by maximum likelihood on `rows`, where the model predicts `fitted`."""
     shares = class_totals(training) / len(training.rows)
     inverse = np.divide(1, shares, out=np.zeros_like(shares), where=shares > 0)
     classes = training.target[rows].astype(int)
@@ -104,8 +126,9 @@ def with_counts(model: Model, training: Training, rows: Integers, fitted: Floats
         gradient = np.array([weights @ ((own_share - probabilities[own]) / mixed), *slopes])
         return -weights @ np.log(mixed) / len(rows), -gradient / len(rows)
 
-    # A sample of m rows cannot show that a surprise is rarer than one in m.
-    bounds = [(1 / (len(rows) + 2), 0.5), *[(0, 1)] * len(logs)]
+    # ε is at least about 1 / m, because a sample of m rows cannot show that classes which the model
+    # rules out occur less often than that.
+    bounds = [(1 / (len(rows) + 2), _LARGEST_FALLBACK), *[(0, 1)] * len(logs)]
     start = np.array([0.01, *[0.0] * len(logs)])
     options = {"ftol": 1e-5, "maxfun": 20}
     best = minimize(loss_and_gradient, start, jac=True, bounds=bounds, options=options).x
@@ -119,7 +142,7 @@ def with_counts(model: Model, training: Training, rows: Integers, fitted: Floats
 
 
 def tuning_rows(classes: int) -> int:
-    return int(np.clip(_TUNING_CELLS // classes, _FEWEST_TUNING_ROWS, _TUNING_ROWS))
+    return int(np.clip(_TUNING_CELLS // classes, _FEWEST_TUNING_ROWS, _MOST_TUNING_ROWS))
 
 
 def class_counts(training: Training, column: int) -> sparse.csr_array:
@@ -151,4 +174,8 @@ def _prior_rows(alike: Floats, total: Floats, share: Floats, weights: Floats) ->
         prior = np.exp(log_rows)
         return float(-weights @ np.log((alike + prior * share) / (total + prior)))
 
-    return float(np.exp(minimize_scalar(loss, bounds=(0, 14), options={"xatol": 0.01}).x))
+    return float(
+        np.exp(
+            minimize_scalar(loss, bounds=(0, _LARGEST_LOG_PRIOR_ROWS), options={"xatol": 0.01}).x
+        )
+    )

@@ -1,4 +1,4 @@
-"""Curves and products, added to a design."""
+"""Linear splines and products of columns, added to a design matrix."""
 
 import numpy as np
 from scipy.stats import chi2
@@ -8,30 +8,59 @@ from superlearn._builtin.design import Design
 from superlearn._guards import TINY_SINGLE
 from superlearn._types import Floats, Integers
 
-MOST_HINGES = 150  # over all columns; the cost of a fit is the square of its columns
-MOST_PRODUCTS = 66  # every pair of 12 columns
-_CHANCE_PRODUCTS = 5  # the number of idle products that screening lets through, on average
-_ROWS_A_KNOT = 25  # fewer rows could not place a bend
-_MOST_SLOPES, _LEAST_SLOPE_Z = 8, 3  # each random slope is one more entry in every row
+# The numeric columns share a budget of about this many hinges, because the cost of a fit grows as
+# the square of its number of columns. The value is a judgement.
+MOST_HINGES = 150
+# A model has at most this many products, for the same reason. It allows every pair of 12 columns.
+MOST_PRODUCTS = 66
+# When pairs are screened, the test's level is set so that on average this many products with no
+# true effect pass. The value is a judgement. It can be lenient because products are penalized.
+_CHANCE_PRODUCTS = 5
+# A column gets at most one knot for this many rows, since fewer rows are judged too few to locate a
+# bend.
+_ROWS_A_KNOT = 25
+# Whatever those limits give, a column's knots are placed at no fewer than the first and no more
+# than the second of these numbers of quantiles. Both are judgements: the penalty sets the
+# smoothness, so the exact number matters little.
+_FEWEST_KNOTS = 2
+_MOST_KNOTS = 12
+# A column gets a spline only if it has at least this many distinct values. One with fewer has
+# little room to bend, and enters linearly. The cut-off is a judgement.
+_FEWEST_CURVED_VALUES = 4
+# The knots and each column's range come from at most this many rows, which is ample for a dozen
+# quantiles.
+_MOST_KNOT_ROWS = 20_000
+# A model has at most this many random slopes, because each adds an entry to every row of the sparse
+# matrix. The value is a judgement.
+_MOST_SLOPES = 8
+# A random slope is included only if its score test has a z above this. Three is a conventional
+# strict threshold, used because many pairs are tested.
+_LEAST_SLOPE_Z = 3
 NO_PAIRS = np.empty((0, 2), dtype=int)
 
 
 class Expansion:
-    """A design, then hinges |x − knot| for each numeric column, then the products of `pairs`.
+    """A basis: the design's columns, hinges |x − knot| for numeric ones, and products of `pairs`.
 
-    `terms` numbers the columns that share a penalty; 0 marks the unpenalized ones.
+    `terms` gives each column the number of its penalty. The hinges of one column share a penalty,
+    each product has its own, and 0 marks the unpenalized main terms.
     """
 
     def __init__(self, design: Design, training: Training, pairs: Integers) -> None:
         self.design = design
         self.pairs = pairs
-        matrix = design(training.codes(training.sample(20_000)))
+        matrix = design(training.codes(training.sample(_MOST_KNOT_ROWS)))
         self.low = np.where(design.is_indicator, -np.inf, matrix.min(axis=0)).astype(matrix.dtype)
         self.high = np.where(design.is_indicator, np.inf, matrix.max(axis=0)).astype(matrix.dtype)
         ordered = {j: np.sort(matrix[:, j]) for j in np.flatnonzero(~design.is_indicator)}
-        curved = [j for j, values in ordered.items() if np.count_nonzero(np.diff(values)) >= 3]
+        curved = [
+            j
+            for j, values in ordered.items()
+            if np.count_nonzero(np.diff(values)) + 1 >= _FEWEST_CURVED_VALUES
+        ]
         count = min(len(matrix) // _ROWS_A_KNOT, MOST_HINGES // max(len(curved), 1))
-        places = np.linspace(0, len(matrix) - 1, int(np.clip(count, 2, 12)) + 2)[1:-1]
+        count = int(np.clip(count, _FEWEST_KNOTS, _MOST_KNOTS))
+        places = np.linspace(0, len(matrix) - 1, count + 2)[1:-1]
         knots = [np.unique(ordered[j][places.round().astype(int)]) for j in curved]
         self.hinged = np.repeat(curved, list(map(len, knots))).astype(int)
         self.knots = np.concatenate([matrix[0, :0], *knots])
@@ -46,16 +75,17 @@ class Expansion:
         return np.vstack([columns, np.abs(hinges, out=hinges), products]).T
 
     def main_terms(self, codes: Floats) -> Floats:
-        """Curves are held level beyond the range that they were fitted on."""
+        """Return the design, clipped to the fitted range so that curves are flat beyond it."""
         return np.clip(self.design(codes), self.low, self.high)
 
 
 def promising_pairs(matrix: Floats, residuals: Floats, variances: Floats) -> Integers:
     """Return every pair of columns or, if they are many, those with the largest score statistics.
 
-    For the product of columns j and k that is (Σ r xⱼ xₖ)² / Σ v xⱼ² xₖ², where r is the residual
-    of the main terms and v its variance. Where r² in place of v gives less, that is used, so
-    that no product rests on one outlying row. The statistic is summed over the outputs.
+    For the product of columns j and k, the statistic is (Σ r xⱼ xₖ)² / Σ v xⱼ² xₖ², where r is the
+    residual from the main terms and v is its variance. If putting r² in place of v gives a smaller
+    statistic, the smaller is used, so that no product is chosen because of one outlying row. The
+    statistic is summed over the outputs.
     """
     left, right = np.triu_indices(matrix.shape[1], 1)
     pairs = np.column_stack([left, right])
@@ -78,7 +108,7 @@ def varying_slopes(
     """Return the pairs (wide column, column of `matrix`) whose slope differs by category.
 
     The score test of a variance component is Σ_categories [(Σ r x)² − Σ r² x²] over its standard
-    error √(2 Σ [(Σ v x²)² − Σ v² x⁴]). Only pairs of different rows count, so no one row decides.
+    error √(2 Σ [(Σ v x²)² − Σ v² x⁴]). Only pairs of different rows count, so no one row dominates.
     """
     scores = {}
     for wide, codes in levels.items():

@@ -9,15 +9,22 @@ from superlearn._guards import TINY
 from superlearn._types import Floats
 
 Basis = Callable[[Floats], Floats]
-_MOST_DOUBLE_CELLS = 1_000_000  # a larger matrix is single precision, for twice the speed
+# A model matrix with more cells than this is single precision, for twice the speed. Smaller ones
+# are quick anyway. The cut-off is a judgement.
+_MOST_DOUBLE_CELLS = 1_000_000
+# A column counts as constant if its variance, relative to its mean squared deviation, is below this
+# many times the machine precision. The margin allows for rounding that builds up in sums.
+_ROUNDING_MARGIN = 1_000
 
 
 class Design:
-    """Turns codes into a complete, standardized matrix, leaving out the columns `without`.
+    """Turns the coded table into a standardized matrix, with missing numbers set to their mean.
 
-    Its columns are the numbers that vary, an indicator for each of those with missing values, and
-    one for every category but the commonest. `is_indicator` marks those that were 0 or 1, for which
-    `centre` is the share of ones.
+    The matrix has three kinds of column, in this order: each numeric column that varies, a
+    missingness indicator for each numeric column that is partly missing, and an indicator for every
+    category except a column's commonest. The categorical columns in `without` are left out.
+    `is_indicator` marks the columns that were 0 or 1 before scaling. For those, `centre` is the
+    share of ones.
     """
 
     def __init__(self, training: Training, without: Sequence[int] = ()) -> None:
@@ -59,7 +66,11 @@ def narrow_design(training: Training) -> Design:
 
 
 def model_matrix(training: Training, basis: Basis, cells_a_row: int = 0) -> Floats:
-    """Return a column of ones and the basis. The work on a row sets the precision."""
+    """Return the model matrix: a column of ones, followed by the basis.
+
+    It is single precision if the fit is large. The size is rows × columns, or rows × `cells_a_row`
+    if the caller will work on more numbers than that for each row.
+    """
     rows = len(training.rows)
     width = 1 + basis(training.codes(slice(1))).shape[1]
     is_large = rows * max(width, cells_a_row) > _MOST_DOUBLE_CELLS
@@ -82,7 +93,7 @@ def gram(matrix: Floats, weights: Floats) -> Floats:
 
 def _moments(training: Training) -> tuple[Floats, Floats, Floats]:
     """Return each column's mean and variance where it is present, and the share that is missing."""
-    # Deviations from a typical value keep the digits that a large mean would take.
+    # Sum deviations from a typical value, so that a large mean does not cause a loss of precision.
     first = np.sort(training.codes(slice(101)), axis=0)
     middle = np.count_nonzero(~np.isnan(first), axis=0) // 2
     typical = np.nan_to_num(first[middle, np.arange(first.shape[1])])
@@ -100,5 +111,5 @@ def _moments(training: Training) -> tuple[Floats, Floats, Floats]:
         squares += weights @ deviations**2
     shift, square = np.array([sums, squares]) / np.maximum(present, TINY)
     variance = square - shift**2
-    variance[variance < 1_000 * np.finfo(first.dtype).eps * square] = 0  # no more than rounding
+    variance[variance < _ROUNDING_MARGIN * np.finfo(first.dtype).eps * square] = 0
     return typical + shift, variance, absent / (present + absent)

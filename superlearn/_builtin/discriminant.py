@@ -9,10 +9,15 @@ from superlearn._builtin.softmax import NEVER, Softmax
 from superlearn._guards import ROUNDING, TINY
 from superlearn._types import Floats
 
-# An indicator is rare below either limit. Taken as normal, it would lie over seven standard
-# deviations out, and a few rows that share it would rule out every other class.
-_RARE_SHARE, _RARE_ROWS = 0.02, 20
-_RIDGE = 1e-3  # keeps collinear columns, and those that fix the class, finite
+# An indicator is rare, and is modelled as Bernoulli, if its share of ones is below this. A one then
+# lies over seven standard deviations from the mean. Under a normal model, a few rows that share the
+# indicator would rule out every other class.
+_RARE_SHARE = 0.02
+# An indicator is also rare if fewer rows than this have it. The value is a judgement.
+_RARE_ROWS = 20
+# This is added to the within-class variances, to keep the slopes finite when columns are collinear
+# or determine the class. It is small beside the standardized columns' total variance of 1.
+_RIDGE = 1e-3
 
 
 def fit_discriminant(training: Training) -> Softmax:
@@ -52,7 +57,7 @@ def _normal(means: Floats, total: Floats, mass: Floats) -> tuple[Floats, Floats]
     variances, axes = np.linalg.eigh((total - between) / max(rows - classes, 1))
     whiten = axes / np.sqrt(np.maximum(variances, 0) + _RIDGE)
     variances, axes = np.linalg.eigh(whiten.T @ between @ whiten)
-    signal = np.maximum(variances - (classes - 1), 0) / rows  # less what noise alone would give
+    signal = np.maximum(variances - (classes - 1), 0) / rows  # subtract what noise would give
     reliability = np.outer(mass, signal) / (np.outer(mass, signal) + 1)
     centres = means @ whiten @ axes * reliability
     return -np.sum(centres**2, axis=1) / 2, whiten @ axes @ centres.T
@@ -61,8 +66,8 @@ def _normal(means: Floats, total: Floats, mass: Floats) -> tuple[Floats, Floats]
 def _bernoulli(means: Floats, share: Floats, scale: Floats, mass: Floats) -> tuple[Floats, Floats]:
     """Return intercepts and slopes, each class's share of ones shrunk toward the overall share.
 
-    The prior's strength comes from the excess of χ² over its degrees of freedom, and is at least
-    one row with the indicator.
+    The prior's strength, in rows, is estimated from the excess of χ² over its degrees of freedom.
+    It is at least 1 / share, so that the prior includes at least one row that has the indicator.
     """
     excess = np.maximum(mass @ means**2 - (np.count_nonzero(mass) - 1), ROUNDING)
     strength = np.maximum(mass.sum() / excess, 1 / share)

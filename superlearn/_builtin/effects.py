@@ -1,11 +1,13 @@
-"""Any learner on columns of many categories: each category is replaced by its fitted effects.
+"""Fitting any learner to wide columns, by replacing each category with its estimated effects.
 
-Trees that split on the categories themselves regroup them at every node, on ever fewer rows, and
-indicators for thousands of them do not fit in memory. Effects are estimated once, from every row.
-Boosting gets the categories too, since their effects do not show how they interact.
+A wide column is one with many categories. Trees that split on the categories themselves regroup
+them at every node, on ever fewer rows, and indicators for thousands of categories do not fit in
+memory. Effects are instead estimated once, from every row. Boosting gets the categories as well,
+because their effects do not show how they interact with other columns.
 
-A training row is given the effects that the other tuning folds estimate, or else the learner would
-see the row's own target in them, and trust a rare category far too much.
+The effects are cross-fitted: a training row gets those estimated from the other tuning folds.
+Otherwise they would contain the row's own target, and the learner would trust a rare category far
+too much.
 """
 
 from collections.abc import Callable
@@ -29,15 +31,20 @@ from superlearn._builtin.ridge import RidgeFit
 from superlearn._guards import TINY_SINGLE
 from superlearn._types import Floats
 
-_MOST_ROWS = 1_000_000  # that the learner gets; the effects come from all
-_ROWS_A_CATEGORY = 10  # with fewer, a column shows no interaction, and only slows the trees
+# The learner is fitted to at most this many rows, to bound its time and memory. The effects are
+# still estimated from all the rows.
+_MOST_ROWS = 1_000_000
+# Boosting gets a column's categories only if they average at least this many rows. With fewer, they
+# reveal no interaction and only slow the trees. The cut-off is a judgement.
+_ROWS_A_CATEGORY = 10
 
 
 @dataclass(frozen=True)
 class Encoding:
-    """Replaces columns by their categories' effects, which follow the other columns.
+    """Replaces categorical columns by their categories' effects.
 
-    Last come the `kept` ones once more, as they were.
+    The result has the other columns first, then the effects, and last the original category numbers
+    of the `kept` columns.
     """
 
     effects: dict[int, Floats]  # by column: categories × effects, the last row for a missing one
@@ -58,7 +65,7 @@ class Encoding:
 
 @dataclass(frozen=True)
 class OnEffects:
-    """A model behind an encoding."""
+    """A model that was fitted to encoded columns, together with their encoding."""
 
     model: Model
     encoding: Encoding
@@ -78,7 +85,7 @@ class OnEffects:
 def fit_on_effects(
     fit: Callable[[Training], Model], training: Training, keep: bool = False
 ) -> Model:
-    """Encode every wide column, `keep` its categories for a learner that takes them, and fit."""
+    """Replace each wide column by its effects, and fit. `keep` passes on the categories too."""
     if not training.wide:
         return fit(training)
     encoding, encoded = training.shared(encode_wide)
@@ -96,16 +103,18 @@ def fit_on_effects(
 def fit_on_ordered_levels(
     fit: Callable[[Training], Model], training: Training, keep: bool = False
 ) -> Model:
-    """Also encode the varying column (or the widest), by its effects in a model with curves.
+    """Like `fit_on_effects`, but also encode the varying column, or else the widest column.
 
-    Like levels then share what is known about regions where one of them has no rows.
+    The effects come from an additive spline model. Trees then group similar levels together, so a
+    level borrows from similar ones in regions of the covariates where it has no rows.
     """
     column = int(training.sizes.argmax()) if training.varying is None else training.varying
     if training.is_multiclass or training.sizes[column] < 3:
         return fit_on_effects(fit, training, keep)
     _, solution = solve_curves(training, sorted({*training.wide, column}), products=False)
     effects = {j: _regression_effects(training, solution, j) for j, _ in solution.effects}
-    if column == training.varying:  # these effects are the point of the fit, so trees must see them
+    if column == training.varying:
+        # These effects are what the fit is for, so the trees see them without cross-fitting.
         effects[column] = effects[column][0], effects[column][0][training.levels(column)]
     encoding, encoded = _encode(training, effects)
     if keep:
@@ -116,8 +125,12 @@ def fit_on_ordered_levels(
 def _with_categories(
     training: Training, encoding: Encoding, encoded: Training
 ) -> tuple[Encoding, Training]:
-    """The varying column is not kept, so that setting it to a level changes one column only."""
-    # Among few rows the splits on categories fit noise: on `mlc_churn` they add 4% to the error.
+    """Append the original categories of the wide columns that have enough rows for each category.
+
+    The varying column is left out, so that setting it to a level changes only one column.
+    """
+    # With few rows, splits on categories fit noise: they add 4% to the error on the `mlc_churn`
+    # data.
     most = len(encoded.rows) / _ROWS_A_CATEGORY if len(encoded.rows) >= FEW_ROWS else 0
     kept = [j for j in training.wide if j != training.varying and training.sizes[j] <= most]
     categories = training.codes(training.sample(_MOST_ROWS))[:, kept]
@@ -130,7 +143,7 @@ def _with_categories(
 
 
 def encode_wide(training: Training) -> tuple[Encoding, Training]:
-    """Return the encoding of the wide columns, and the training rows under it."""
+    """Return the encoding of the wide columns, and the encoded training data."""
     if not training.is_multiclass:
         solution = training.shared(solve_main_terms)
         effects = {j: _regression_effects(training, solution, j) for j in training.wide}
@@ -146,7 +159,11 @@ def encode_wide(training: Training) -> tuple[Encoding, Training]:
 def _regression_effects(
     training: Training, solution: RidgeFit, column: int
 ) -> tuple[Floats, Floats]:
-    """A ridge effect is the shrunken mean of its rows' working residuals, plus itself."""
+    """Return a column's effects in a ridge fit: for each category, and cross-fitted for each row.
+
+    A category's ridge effect equals the shrunken mean of its rows' partial residuals. A partial
+    residual is the working residual plus the effect itself.
+    """
     family = family_of(training.target_type)
     mean = family.mean(solution.linear)
     variance = np.maximum(family.variance(mean), LEAST_VARIANCE)
@@ -183,7 +200,8 @@ def _encode(
 ) -> tuple[Encoding, Training]:
     chosen = training.sample(_MOST_ROWS)
     columns = list(effects)
-    # Trees take values within 1e-7 for equal, and heavily shrunken effects are smaller than that.
+    # Scale each effect to a largest size of 1. Trees treat values within 1e-7 as equal, and heavily
+    # shrunken effects can be smaller than that.
     units = {j: np.abs(final).max(axis=0) + TINY_SINGLE for j, (final, _) in effects.items()}
     by_row = np.hstack([effects[j][1][chosen] / units[j] for j in columns])
     kept = np.delete(training.codes(chosen), columns, axis=1)

@@ -9,8 +9,12 @@ from scipy.special import expit, logit
 
 from superlearn._types import Floats, TargetType
 
-LEAST_VARIANCE = 1e-6  # keeps a Newton step finite where the data are separated
-_LARGEST_LOG = 40.0  # e⁴⁰ squared is finite in single precision
+# This floor on the variance function keeps a Newton step finite where the data are separated. It is
+# small enough to apply only where a fitted probability is within about 1e-6 of 0 or 1, or a fitted
+# rate is that close to 0.
+LEAST_VARIANCE = 1e-6
+# Exponents are clipped to ± this, because the square of e⁴⁰ is still finite in single precision.
+_LARGEST_LOG = 40.0
 
 
 @dataclass(frozen=True)
@@ -24,10 +28,10 @@ class Family:
     link: Callable[[Any], Any]
     cumulant: Callable[[Floats], Floats]
     mean: Callable[[Floats], Floats]
-    variance: Callable[[Floats], Floats]  # of the mean
+    variance: Callable[[Floats], Floats]  # the variance as a function of the mean
 
     def outer_mean(self, rows: Floats, columns: Floats) -> Floats:
-        """Return mean(row + column) for every pair, with no exponential taken for each cell."""
+        """Return mean(row + column) for every pair, without taking an exponential in each cell."""
         if self.name == "gaussian":
             return np.add.outer(rows, columns)
         if self.name == "poisson":
@@ -45,8 +49,8 @@ def family_of(target_type: TargetType) -> Family:
     return Family("binomial", _logit, _softplus, _expit, _bernoulli_variance)
 
 
-# SciPy's own would be pickled by the name of the first module that has them, which may be a user's
-# that the workers lack.
+# SciPy's logit and expit are wrapped for the sake of pickling. They would be pickled under the name
+# of the first module found to hold them, which may be a user's module that workers lack.
 def _logit(mean: Any) -> Any:
     return logit(mean)
 

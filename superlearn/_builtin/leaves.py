@@ -1,8 +1,10 @@
-"""Boosted trees at every level of one column, in one walk.
+"""Predicting with boosted trees at every level of one column, in one pass through the trees.
 
-A leaf is a box: conditions on the varying column, and conditions on the others. So the sum of the
-trees is (rows × leaves: does the row meet the others?) @ (leaves × levels: the leaf's value where
-the level meets its own). Asking xgboost once for each level takes several times as long.
+A leaf is defined by conditions on the varying column and conditions on the other columns. The sum
+of the trees is therefore a matrix product A @ B. A is rows × leaves, and is 1 where the row meets
+the leaf's conditions on the other columns. B is leaves × levels, and holds the leaf's value where
+the level meets its conditions on the varying column. Calling xgboost once for each level takes
+several times as long.
 """
 
 import json
@@ -16,12 +18,12 @@ from numpy.typing import NDArray
 from superlearn._types import Floats, Integers
 
 Booleans = NDArray[np.bool]
-_MOST_CELLS = 2_000_000  # nodes × rows, walked at once
+_MOST_CELLS = 2_000_000  # at most this many nodes × rows are handled at once, to bound memory
 
 
 @dataclass(frozen=True)
 class _Nodes:
-    """The nodes of all trees, numbered through. A leaf's value is held as its threshold."""
+    """The nodes of all trees, numbered consecutively. A leaf's value is held as its threshold."""
 
     roots: Integers
     left: Integers  # −1 at a leaf
@@ -30,7 +32,9 @@ class _Nodes:
     threshold: Floats
     missing_goes_left: Booleans
     category_split: Integers  # the node's row of `goes_right`, or −1 if it splits on a number
-    goes_right: Booleans  # such splits × categories; the last stands for any that none names
+    # This is categorical splits × categories. The last column is for categories that no split
+    # names.
+    goes_right: Booleans
 
     def goes_left(self, nodes: Integers, values: Floats) -> Booleans:
         """`values` is nodes × cases: the value of each node's feature."""
@@ -43,7 +47,7 @@ class _Nodes:
         return left
 
     def reached(self, columns: Floats, obeyed: Booleans) -> Booleans:
-        """Return leaves × cases: where each case can end, heeding only the features `obeyed`."""
+        """Mark the leaves × cases that are reachable if only splits on `obeyed` features apply."""
         reach = np.ones((len(self.left), columns.shape[1]), dtype=bool)
         nodes = self.roots
         while len(nodes := nodes[self.left[nodes] >= 0]):

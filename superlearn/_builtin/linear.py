@@ -22,16 +22,20 @@ from superlearn._builtin.ridge import RidgeFit, solve_ridge
 from superlearn._guards import TINY_SINGLE
 from superlearn._types import Floats, Integers
 
-_MOST_CELLS = 12_000_000  # of an expanded matrix; curves are fitted on a sample that stays below
-# Of the target's range, by which curves may pass it. On columns with long tails, five rows in 5,000
-# can otherwise make nine tenths of an ensemble's error.
+# Splines and products are fitted to a sample of rows whose model matrix has at most about this many
+# cells. The limit is a judgement, which bounds memory and time.
+_MOST_CELLS = 12_000_000
+# A spline model's prediction of a continuous target may go beyond the target's range by at most
+# this share of that range. Without a limit, on columns with long tails, five rows in 5,000 can
+# account for nine tenths of an ensemble's error. The exact share is a judgement.
 _MARGIN = 0.1
 
 
 class Factor(NamedTuple):
-    """An effect for each category of `column`, and a last for a missing one.
+    """A random effect for each category of `column`, and one more for missing values.
 
-    It is multiplied by the model matrix's column `times`: the ones, or else it is a random slope.
+    The effect is multiplied by column number `times` of the model matrix. Column 0 holds ones, and
+    gives a random intercept. Any other column gives a random slope.
     """
 
     column: int
@@ -40,7 +44,7 @@ class Factor(NamedTuple):
 
 @dataclass(frozen=True)
 class LinearModel:
-    """mean(intercept + basis(x) · slopes + Σ each factor's effect), held within any `limits`."""
+    """Predicts mean(intercept + basis(x) · slopes + Σ factors' effects), clipped to `limits`."""
 
     basis: Basis
     slopes: Floats
@@ -104,7 +108,10 @@ def solve_main_terms(training: Training) -> RidgeFit:
 def solve_curves(
     training: Training, absorbed: Sequence[int], products: bool
 ) -> tuple[Expansion, RidgeFit]:
-    """Fit curves on as many rows as memory allows, and the rest of the model on every row."""
+    """Fit the splines and products on as many rows as memory allows, and the rest on every row.
+
+    The `absorbed` columns get random effects in place of indicators.
+    """
     factors = list(map(Factor, absorbed))
     if absorbed == training.wide:
         design = training.shared(narrow_design)
@@ -165,12 +172,12 @@ def factor_columns(
 
 
 def _screen(training: Training, design: Design, linear: Floats) -> tuple[Integers, list[Factor]]:
-    """Return the products and the random slopes that score tests speak for."""
+    """Return the products and the random slopes that are selected by score tests."""
     family = family_of(training.target_type)
     mean = family.mean(linear)
     residuals = training.weights * (training.target - mean)
     variances = training.weights**2 * family.variance(mean) + TINY_SINGLE
-    variances *= residuals @ residuals / variances.sum()  # the dispersion
+    variances *= residuals @ residuals / variances.sum()  # scale by the estimated dispersion
     matrix = design(training.codes())
     levels = {j: training.levels(j) for j in training.wide if j != training.varying}
     sloped = [Factor(j, 1 + k) for j, k in varying_slopes(matrix, levels, residuals, variances)]

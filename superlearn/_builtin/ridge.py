@@ -1,8 +1,9 @@
 """Penalized likelihood with dense columns, sparse categories, and penalties learned from the data.
 
 scikit-learn has no model that takes a fractional target, estimates several penalties at once, and
-absorbs columns of thousands of categories without expanding them. One Newton loop does all three.
-Penalties follow MacKay's fixed point for the marginal likelihood, so no split is needed.
+handles columns of thousands of categories without expanding them. One Newton loop does all three.
+The penalties are estimated by MacKay's fixed-point iteration for the marginal likelihood, so no
+rows need to be held out.
 """
 
 from collections.abc import Mapping
@@ -20,18 +21,48 @@ from superlearn._builtin.families import LEAST_VARIANCE, family_of
 from superlearn._guards import TINY, TINY_SINGLE
 from superlearn._types import Floats, Integers
 
+# A fit takes at most this many Newton steps, the conventional limit for a GLM.
 _MOST_STEPS = 25
-_FIRST_PENALTY = 10.0  # only a start for the fixed point
-# The fixed point keeps a lone coefficient if z² > 1, as a third of idle products would.
+# Each estimated penalty starts at this value. It is only a starting point for the iteration.
+_FIRST_PENALTY = 10.0
+# The penalties are updated this many times in each Newton step. A continuous target gets more
+# updates because it may take only one step. Both counts are judgements.
+_CONTINUOUS_UPDATES = 15
+_OTHER_UPDATES = 3
+# A coefficient that has a penalty to itself, such as a product's, is shrunk to zero unless its z²
+# exceeds this. MacKay's update alone keeps it if z² > 1, as a third of the products with no true
+# effect would be. A threshold of 3 keeps about 8% of them.
 _LONE_HURDLE = 3
-# After a step in the linear predictor smaller than this, the old curvature serves for the next.
+# An estimated penalty is at least this, for a continuous target and for any other. The second floor
+# is higher because separation can drive coefficients to infinity. It corresponds to a prior
+# standard deviation of about 3 on the link scale. Both are judgements.
+_LEAST_CONTINUOUS_PENALTY = 1e-3
+_LEAST_OTHER_PENALTY = 0.1
+# An estimated penalty is at most this, which is large enough in effect to remove its term.
+_LARGEST_PENALTY = 1e8
+# Even the "unpenalized" columns get a ridge: the first value for a continuous target or the second
+# for any other, and at least the third for each row. These are too small to matter, except that
+# they keep the coefficients finite when the data are separated or collinear.
+_CONTINUOUS_RIDGE = 1e-8
+_OTHER_RIDGE = 1e-5
+_RIDGE_PER_ROW = 1e-12
+# A fit stops once a step's root mean square change in the linear predictor is below a tolerance.
+# Newton's next step would be far smaller still. The tolerance is loosest when penalties are being
+# estimated, and otherwise depends on the matrix's precision. All three are judgements.
+_PENALIZED_TOLERANCE = 1e-2
+_DOUBLE_TOLERANCE = 1e-5
+_SINGLE_TOLERANCE = 1e-3
+# In single precision, the curvature is reused after a step that changes the linear predictor by
+# less than this. Such a step changes the working weights by only about 10% or less.
 _STALE_AFTER = 0.1
-_FEW_ENTRIES = 5  # in a row of Z; with more, ZᵀWZ is dearer to form than to apply as a product
+# ZᵀWZ is formed only if the rows of Z average at most this many entries. With more, it is cheaper
+# to multiply by its factors in turn.
+_FEW_ENTRIES = 5
 
 
 @dataclass(frozen=True)
 class RidgeFit:
-    """Slopes, each sparse block's effects and their penalty, and the rows' linear predictor."""
+    """A fit: the slopes, each sparse block's effects and penalty, and the linear predictor."""
 
     slopes: Floats
     effects: dict[Any, Floats]
@@ -49,9 +80,12 @@ def solve_ridge(
 ) -> RidgeFit:
     """Minimize Σ w loss(offset + Xβ + Zu) + ½ Σₜ λₜ ‖θₜ‖² over θ = (β, u).
 
-    X is `matrix`, whose first column is ones, and Z is the `absorbed` blocks side by side,
-    such as an indicator for every category of a column. `terms` says which penalty each column of
-    X has, and 0 is none. Each block has its own. `start` is a fit of the leading columns of each.
+    X is `matrix`, whose first column is ones. Z is the sparse `absorbed` blocks side by side. A
+    typical block has an indicator for every category of a column.
+
+    `terms` gives the number of the penalty for each column of X, where 0 means unpenalized. Each
+    block of Z has a penalty of its own. `start` is an earlier fit, which gives starting values for
+    the leading columns of X and of Z.
     """
     family = family_of(training.target_type)
     target = training.target
@@ -70,8 +104,8 @@ def solve_ridge(
         effects = np.concatenate([[], *start.effects.values()])
         coefficients[width:][: len(effects)] = effects
         penalties[dense_terms:][: len(start.penalties)] = list(start.penalties.values())
-    # Too small to matter, except to keep separated or collinear data finite.
-    penalties[0] = max(1e-8 if training.is_continuous else 1e-5, 1e-12 * len(target))
+    ridge = _CONTINUOUS_RIDGE if training.is_continuous else _OTHER_RIDGE
+    penalties[0] = max(ridge, _RIDGE_PER_ROW * len(target))
 
     def predictor(coefficients: Floats) -> Floats:
         rounded = coefficients.astype(matrix.dtype)
@@ -83,7 +117,9 @@ def solve_ridge(
 
     learns = terms.any()
     is_exact = matrix.dtype == np.float64
-    tolerance = 1e-2 if learns else 1e-5 if is_exact else 1e-3  # the next step would be far smaller
+    tolerance = (
+        _PENALIZED_TOLERANCE if learns else _DOUBLE_TOLERANCE if is_exact else _SINGLE_TOLERANCE
+    )
     linear = offset + predictor(coefficients)
     moved = np.inf
     for number in range(_MOST_STEPS):
@@ -96,7 +132,8 @@ def solve_ridge(
         score = np.append(rounded @ matrix, members.T @ rounded).astype(float)
 
         step: Floats = np.zeros(len(terms))
-        for _ in range((15 if training.is_continuous else 3) if learns else 0):
+        updates = _CONTINUOUS_UPDATES if training.is_continuous else _OTHER_UPDATES
+        for _ in range(updates if learns else 0):
             step, freedom = system.solve(score, coefficients, penalties, terms, step)
             if training.is_continuous:
                 squares = residuals @ (target - mean) - step @ (2 * score - system.times(step))
@@ -132,7 +169,8 @@ def _next_penalties(
     """MacKay's update: λ = noise variance × a term's degrees of freedom / ‖its coefficients‖²."""
     hurdles = np.where(np.bincount(terms) == 1, _LONE_HURDLE, 1)
     penalties = hurdles * explained / (sums_by(terms, coefficients**2) + TINY_SINGLE)
-    return np.clip(penalties, 1e-3 if training.is_continuous else 0.1, 1e8)[1:]
+    least = _LEAST_CONTINUOUS_PENALTY if training.is_continuous else _LEAST_OTHER_PENALTY
+    return np.clip(penalties, least, _LARGEST_PENALTY)[1:]
 
 
 class _System:
@@ -154,7 +192,8 @@ class _System:
             if members.nnz <= _FEW_ENTRIES * len(matrix):
                 self.sparse = (members.T @ weighted.astype(float)).tocsr()
             else:
-                self.tolerance = 1e-2  # iterations are dear, and Newton's next step mends this one
+                # Iterations are costly here, and the next Newton step corrects a rough solution.
+                self.tolerance = 1e-2
                 self.sparse = aslinearoperator(members.T.astype(float)) @ aslinearoperator(
                     weighted.astype(float)
                 )
@@ -192,7 +231,8 @@ class _System:
             M=LinearOperator(shape, lambda residual: residual / diagonal, dtype=float),
         )
         slopes = (upper - effects @ self.cross) @ root.T @ root
-        # A column's degrees of freedom are those that it would have beside the intercept alone.
+        # A block's degrees of freedom are approximated by those that it would have in a model with
+        # only an intercept besides.
         reliability = self.mass / diagonal
         columns = terms[width:] - len(freedom)
         total = sums_by(columns, reliability)
@@ -209,4 +249,4 @@ class _System:
             factor, failed = dpotrf(damped, lower=True)
             if not failed:
                 return np.asarray(dtrtri(factor, lower=True)[0])
-        raise ValueError("the features are too large for their squares to be finite")
+        raise ValueError("the features are so large that their squares overflow")

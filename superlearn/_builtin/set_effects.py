@@ -1,8 +1,9 @@
-"""Any learner on sets of codes: each set is replaced by the sum of its codes' fitted effects.
+"""Fitting any learner to sets of codes, by replacing each set with its codes' total effect.
 
-With Z the rows × codes indicators and P those of the codes' prefixes, the effects are those of the
-mixed model link(mean) = Xβ + Zu + Pv. A rare code has u ≈ 0, and so takes its prefix's effect. As
-with a wide column, a training row is given the effects that the other tuning folds estimate.
+Let Z be the rows × codes matrix of indicators, and P the same for the codes' prefixes. The effects
+come from the mixed model link(mean) = Xβ + Zu + Pv. A rare code has u ≈ 0, and so takes its
+prefix's effect. As for a wide column, the effects are cross-fitted: a training row gets those
+estimated from the other tuning folds.
 """
 
 from dataclasses import dataclass, replace
@@ -21,15 +22,28 @@ from superlearn._builtin.ridge import solve_ridge
 from superlearn._guards import TINY_SINGLE
 from superlearn._types import Floats, Integers
 
-# The codes that matter most also get columns of their own, so that learners can see them interact.
-_SHOWN_CODES, _FEWEST_SHOWN_ROWS = 20, 50
-_MOST_AXES = 3  # codes that occur together make further axes out of noise
-_MOST_STEPS = 25  # 40,000 stays ask for 8 to 35; later steps only part a code from its prefix
+# Up to this many of the codes that explain most are "shown": they also get indicator columns, so
+# that learners can find their interactions. The value is a judgement, which keeps the table narrow.
+_SHOWN_CODES = 20
+# A code is shown only if at least this many rows have it. Fewer are judged too few to reveal an
+# interaction.
+_FEWEST_SHOWN_ROWS = 50
+# A multiclass target gets at most this many axes, because codes that occur together create further
+# axes out of noise. The value is a judgement.
+_MOST_AXES = 3
+# Conjugate gradients take at most this many steps. On 40,000 hospital stays they need 8 to 35 to
+# converge, but the late steps only separate a code's effect from its prefix's.
+_MOST_STEPS = 25
+# They stop once the residual has fallen to this fraction of its starting size. The value is a
+# judgement: the effects are only inputs to a learner, so they need not be exact.
+_COLD_TOLERANCE = 1e-3
+# This looser fraction applies when they start from an earlier solution, which is already close.
+_WARM_TOLERANCE = 0.02
 
 
 @dataclass(frozen=True)
 class SetEncoding:
-    """Appends the sums of `effects` (codes × sums), and the indicators of the `shown` codes."""
+    """Appends each row's sums of `effects` (codes × axes), and indicators of the `shown` codes."""
 
     effects: Floats
     shown: Integers
@@ -40,7 +54,7 @@ class SetEncoding:
 
 
 def encode_sets(training: Training) -> tuple[SetEncoding, Training]:
-    """Return the encoding, and the training rows under it."""
+    """Return the encoding, and the encoded training data."""
     sets = training.set_rows()
     if training.is_multiclass:
         weights = training.weights
@@ -57,8 +71,8 @@ def encode_sets(training: Training) -> tuple[SetEncoding, Training]:
     explained[sets.sum(axis=0) < _FEWEST_SHOWN_ROWS] = 0
     shown = np.argsort(-explained, kind="stable")[: min(_SHOWN_CODES, np.count_nonzero(explained))]
 
-    # Shown codes keep their effects in every fold. Beside their own columns, a difference between
-    # folds would give away the fold's targets.
+    # The effects of the shown codes are not cross-fitted. A learner also sees those codes'
+    # indicators, so it could use a difference in effect between folds to infer a fold's targets.
     is_rest = ~np.isin(np.arange(len(effects)), shown)
     folds = training.shared(Training.tuning_folds)
     rest = sets[:, is_rest]
@@ -67,12 +81,13 @@ def encode_sets(training: Training) -> tuple[SetEncoding, Training]:
         for inside in (folds == fold for fold in range(folds.max() + 1) if is_rest.any()):
             without = _ridge(rest, target, weights * ~inside, penalty, effects[is_rest, k])
             sums[inside, k] += rest[inside] @ without
-    unit = np.abs(sums).max(axis=0) + TINY_SINGLE  # trees take values within 1e-7 for equal
+    # Scale the sums to a largest size of 1, since trees treat values within 1e-7 as equal.
+    unit = np.abs(sums).max(axis=0) + TINY_SINGLE
     return _encoded(training, SetEncoding(effects / unit, np.sort(shown)), sums / unit)
 
 
 def encode_every_code(training: Training) -> tuple[SetEncoding, Training]:
-    """The same, with an indicator for each code and prefix, and no effects."""
+    """Like `encode_sets`, but with an indicator for every code and prefix, and no effects."""
     count = sum(training.set_widths)
     return _encoded(training, SetEncoding(np.empty((count, 0)), np.arange(count)))
 
@@ -80,7 +95,8 @@ def encode_every_code(training: Training) -> tuple[SetEncoding, Training]:
 def _working_values(training: Training, sets: sparse.csr_array) -> tuple[Floats, Floats, Floats]:
     """Fit the mixed model. Return the values, weights and penalties of its last Newton step.
 
-    Prefixes are fitted first, and codes to what they leave. Together, the codes would take it all.
+    The values are partial residuals. The prefixes are fitted first, and the codes are then fitted
+    to what remains. In a joint fit the codes would absorb the prefixes' effects.
     """
     matrix = model_matrix(training, training.shared(narrow_design))
     wide = factor_columns(training, matrix, [Factor(column) for column in training.wide])
@@ -112,7 +128,7 @@ def _ridge(
     system = LinearOperator((len(penalties),) * 2, times, dtype=float)
     scaling = sparse.diags_array(1 / (transposed @ weights + penalties))
     left = transposed @ (weights * target) - times(start)
-    tolerance = 0.02 if start.any() else 1e-3
+    tolerance = _WARM_TOLERANCE if start.any() else _COLD_TOLERANCE
     return np.asarray(start + cg(system, left, rtol=tolerance, maxiter=_MOST_STEPS, M=scaling)[0])
 
 

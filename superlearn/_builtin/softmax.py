@@ -11,10 +11,23 @@ from superlearn._builtin.curves import NO_PAIRS, Expansion, promising_pairs
 from superlearn._builtin.design import Basis, Design, gram, model_matrix
 from superlearn._types import Floats
 
-NEVER = -1e30  # the score of a class that had no training row
-_CURVE_PENALTY = 25.0  # a prior sd of 0.2 in the logit for each hinge and product
-_CACHED_CELLS = 2**17  # rows × classes that stay in the processor's cache
-_MOST_CURVED_ROWS = 50_000  # a step costs rows × classes × some 250 columns
+NEVER = -1e30  # the score of a class that had no training row, which makes its probability 0
+# This is the ridge penalty on each hinge and product. It equals a prior standard deviation of 0.2
+# on the logit scale, a judgement that departures from linearity are small.
+_CURVE_PENALTY = 25.0
+# The intercepts are identified only up to a constant. This penalty fixes that constant, and is too
+# weak to affect the probabilities.
+_INTERCEPT_PENALTY = 1e-3
+_CACHED_CELLS = 2**17  # this many rows × classes fit in the processor's cache
+# The model with hinges is fitted to at most this many rows, to bound its time. Each step costs rows
+# × classes × about 250 columns.
+_MOST_CURVED_ROWS = 50_000
+# The optimizer stops once every coordinate is within about this many standard errors of the
+# optimum. The three values are judgements. They apply to a double-precision (small) fit, to a
+# single-precision (large) one, and to a fit that may take shortcuts.
+_DOUBLE_DISTANCE = 1e-3
+_SINGLE_DISTANCE = 0.5
+_SHORTCUT_DISTANCE = 2
 
 
 @dataclass(frozen=True)
@@ -38,7 +51,7 @@ def fit_multinomial(training: Training) -> Softmax:
 
 
 def fit_multinomial_splines(training: Training, products: bool = False) -> Softmax:
-    """The same, with penalized hinges and, if asked, products."""
+    """Multinomial regression with penalized linear splines and, if asked, products of columns."""
     training = training.at_most(_MOST_CURVED_ROWS)
     design = training.shared(Design)
     pairs = NO_PAIRS
@@ -56,10 +69,12 @@ def fit_multinomial_splines(training: Training, products: bool = False) -> Softm
 
 
 def _main_penalties(design: Design, training: Training) -> Floats:
-    """A prior sd of 1 in the logit for a standard deviation of a column, and less if it is rare.
+    """Return the ridge penalty of each main term.
 
-    An indicator of three rows would be almost free to predict their classes. So a whole indicator
-    gets a prior variance of 1 + (its rows for each class), where that is the tighter.
+    The usual penalty is 1: the change in the logit per standard deviation of a column has a prior
+    standard deviation of 1. That would leave an indicator of only three rows almost free to predict
+    their classes. So the effect of changing an indicator from 0 to 1 gets a prior variance of 1 +
+    (rows with the indicator / classes), if that prior is the tighter of the two.
     """
     rows_a_class = np.abs(design.centre) * len(training.rows) / training.outputs
     for_indicators = np.maximum(1 / (design.scale**2 * (1 + rows_a_class)), 1)
@@ -74,7 +89,7 @@ def _maximize(training: Training, basis: Basis, penalties: Floats) -> Softmax:
     shares = totals[seen] / totals.sum()
     matrix = model_matrix(training, basis, cells_a_row=len(shares))
     weights = training.weights.astype(matrix.dtype)
-    penalties = np.append(1e-3, penalties)[:, None]
+    penalties = np.append(_INTERCEPT_PENALTY, penalties)[:, None]
     offsets = np.outer(np.eye(1, len(penalties)), np.log(shares))
 
     members = sparse.csr_array((weights.astype(float), classes, np.arange(len(classes) + 1)))
@@ -95,7 +110,13 @@ def _maximize(training: Training, basis: Basis, penalties: Floats) -> Softmax:
         return loss, coordinates.gradient(gradient)
 
     # A gradient in these coordinates is the distance from the optimum in standard errors.
-    distance = 2 if training.may_economize else 1e-3 if matrix.dtype == np.float64 else 0.5
+    distance = (
+        _SHORTCUT_DISTANCE
+        if training.may_economize
+        else _DOUBLE_DISTANCE
+        if matrix.dtype == np.float64
+        else _SINGLE_DISTANCE
+    )
     options = {"gtol": distance, "ftol": 0, "maxiter": 200}
     origin = np.zeros(observed.size)
     best = minimize(loss_and_gradient, origin, jac=True, method="L-BFGS-B", options=options)
@@ -106,11 +127,13 @@ def _maximize(training: Training, basis: Basis, penalties: Floats) -> Softmax:
 
 
 class _Coordinates:
-    """Coordinates for B in which about six steps do what takes scikit-learn's solver a hundred.
+    """A change of coordinates for B that preconditions the optimizer.
 
-    With x measured from class a's own mean, the curvature for that class is about (its share) ×
-    XᵀWX + Λ, and here each of those is the identity. The origin is Newton's first step from B = 0,
-    with the intercepts that would go with those slopes if x were normal.
+    In these coordinates, about six steps do what takes scikit-learn's solver a hundred. With x
+    measured from the mean of class a, the curvature for that class is about (its share of the rows)
+    × XᵀWX + Λ. The coordinates turn each of those matrices into the identity. Their origin is
+    Newton's first step from B = 0, with the intercepts that would go with those slopes if x were
+    normal.
     """
 
     def __init__(self, products: Floats, observed: Floats, penalties: Floats) -> None:
@@ -122,7 +145,7 @@ class _Coordinates:
         self.scales = 1 / np.sqrt(np.outer(np.maximum(sizes, 0), shares) + 1)
         score = observed - np.outer(observed.sum(axis=1), shares)
         self.origin = self.axes @ (self.scales**2 * (self.axes.T @ score))
-        self.class_means = products @ self.origin / total  # shrunken, and less the overall mean
+        self.class_means = products @ self.origin / total  # shrunken, minus the overall mean
         normalizers = np.sum(self.class_means * self.origin, axis=0) / 2
         self.origin[0] -= normalizers - normalizers.mean()
 
