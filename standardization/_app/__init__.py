@@ -1,1 +1,1 @@
-"""The command, its file readers, the report and the pages. They use public names alone."""
+"""The command, its file readers, the report and the pages. They use only the public API."""

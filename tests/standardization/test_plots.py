@@ -126,7 +126,7 @@ def test_a_title_the_users_words_and_one_highlighted_provider(direct, ax):
     assert ax.get_ylabel() == "Deaths: standardized rate"
     assert ax.get_xlabel().endswith("typical children")
     assert ax.yaxis.get_major_formatter()(0.25) == "25%"
-    with pytest.raises(ValueError, match=r"highlight='P9' is no provider\. Use one of P1, P2"):
+    with pytest.raises(ValueError, match=r"highlight='P9' is not a provider\. Use one of P1, P2"):
         plot_funnel(direct, ax=ax, highlight="P9")
 
 

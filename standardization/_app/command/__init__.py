@@ -9,7 +9,8 @@ from standardization._app.command.flags import PROGRAM, parse
 from standardization._app.command.terminal import Terminal
 
 __all__ = ["main"]
-_SLOW_BYTES = 20_000_000  # a smaller file is read before a log would need the news
+# A log announces the reading of a file only above this size. Smaller files are read quickly.
+_SLOW_BYTES = 20_000_000
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

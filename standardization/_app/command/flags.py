@@ -115,7 +115,8 @@ def _with_settings(
     settings = read_settings(path, defaults)
     typed = {argument.partition("=")[0] for argument in takewhile("--".__ne__, arguments)}
     try:
-        with warnings.catch_warnings(action="ignore"):  # each was given the first time
+        # The first parse has already given these warnings.
+        with warnings.catch_warnings(action="ignore"):
             flags = parser.parse_args(
                 [*as_arguments(settings, defaults, typed), *arguments], argparse.Namespace(given={})
             )
@@ -215,7 +216,7 @@ def _add_columns(group: Any) -> None:
     add("--provider", help="the provider's name or code")
     add_many("--covariates", help="what was known of patients before care began")
     group.add_argument("--all-covariates", **_SWITCH,
-        help="every other column, but for identifiers and the provider's attributes")
+        help="every other column, except identifiers and the provider's attributes")
     add_many("--exclude", help="columns that --all-covariates leaves out")
     add_many("--categorical", help="covariates whose numbers are codes")
     add_many("--codes", help="a set of codes: slots such as 'dx*', or a column of delimited codes")
@@ -252,7 +253,7 @@ def _add_comparison(group: Any) -> None:
     add("--revises", metavar="ORIGINAL",
         help="FILE corrects this earlier file, and is scored by that run's own models")
     add("--monitor", help="add each provider's CUSUM, in the order of these dates")
-    add("--limit", type=float, metavar="H", help="of the CUSUM (default: each provider's own)")
+    add("--limit", type=float, metavar="H", help="the CUSUM's limit (default: simulated)")
 
 
 def _add_reading(group: Any) -> None:
@@ -261,9 +262,9 @@ def _add_reading(group: Any) -> None:
     add("--settings", metavar="FILE", help="flags kept in TOML, which those typed here override")
     add_many("--where", metavar="COLUMN=VALUE", help="keep these rows; also != < <= > >=")
     add_many("--na-values", metavar="VALUE", help="values that mean missing, or COLUMN=VALUE")
-    add("--encoding", metavar="NAME", help="of a text file, if it is told wrongly: cp1252, say")
-    add("--decimal", metavar="MARK", help="the decimal mark, . or , if it cannot be told")
-    add("--date-order", choices=["day-first", "month-first"], help="if it cannot be told")
+    add("--encoding", metavar="NAME", help="a text file's encoding, such as cp1252, if misdetected")
+    add("--decimal", metavar="MARK", help="the decimal mark, . or , if it is ambiguous")
+    add("--date-order", choices=["day-first", "month-first"], help="for ambiguous dates")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
 
 
@@ -274,9 +275,9 @@ def _add_analysis(group: Any) -> None:
     add("--groups", metavar="COLUMN", help="with --direct: compare within these groups, or auto")
     add("--learners", nargs="+", action="extend", default=[], metavar="NAME",
         help="a preset, default or fast, or names such as glm splines forest xgboost")
-    add("--balancing", **_SWITCH | {"default": True}, help="undersmooth the model, against bias")
+    add("--balancing", **_SWITCH | {"default": True}, help="undersmooth, to reduce bias")
     add("--textbook", **_SWITCH, help="the published estimator and Wald's limits, uncorrected")
-    add("--level", type=float, default=0.95, help="of intervals and flags (default: 0.95)")
+    add("--level", type=float, default=0.95, help="the confidence level (default: 0.95)")
     add("--min-volume", type=int, default=1, metavar="N", help="no verdict below N patients")
     add("--overdispersion", **_SWITCH, help="allow for providers' ordinary variation")
     add("--fdr", **_SWITCH, help="hold the false discovery rate at 1 - level")
@@ -302,10 +303,10 @@ def _add_output(group: Any) -> None:
     add("--suppress", type=int, metavar="N", help="give away no count from 1 to N, such as 10")
     add("--keep-verdicts", **_SWITCH, help="leave a large suppressed provider its verdict")
     add("--per", type=float, metavar="N", help="show rates per N units of time, or per N patients")
-    add("--title", metavar="TEXT", help="of the table and the report")
+    add("--title", metavar="TEXT", help="the title of the table and the report")
     add("--highlight", metavar="PROVIDER", help="one provider to point out")
     add("--outcome-name", metavar="WORDS", help="such as deaths, or 'length of stay'")
     add("--provider-name", metavar="WORD", help="such as hospital")
     add("--patient-name", metavar="WORD", help="such as resident")
-    add("--time-unit", metavar="WORD", help="of --time or --exposure, such as day")
+    add("--time-unit", metavar="WORD", help="the unit of --time or --exposure, such as day")
 # fmt: on

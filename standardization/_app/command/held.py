@@ -24,7 +24,7 @@ def read_as_the_model_does(flags: argparse.Namespace, model: RiskModel) -> None:
 
 
 def with_the_models_codes(extract: Extract, model: RiskModel) -> pd.DataFrame:
-    """A lone set of codes serves the model's, whatever --codes calls it in this file."""
+    """Return the data, giving a lone set of codes the name that the model knows it by."""
     absent = [name for name in model.covariates if name not in extract.data]
     spare = [name for name in extract.covariates if name not in model.covariates]
     if len(absent) == len(spare) == 1:

@@ -48,7 +48,7 @@ def run(flags: argparse.Namespace, command: str, terminal: Terminal) -> None:
     _check_learners(flags.learners)
     if flags.save_model is not None and "knn" in flags.learners:
         raise ValueError(
-            "--save-model cannot store 'knn', which is made of the rows. Leave it out."
+            "--save-model cannot store 'knn', which holds patients' rows. Leave it out."
         )
     settings = as_toml(flags)
     model = None if flags.model is None else load_model(flags.model)
@@ -137,7 +137,7 @@ def _cohort(extract: Extract) -> str | None:
 
 
 def _check_learners(learners: list[str]) -> None:
-    """With nothing to learn this returns at once, having checked the names."""
+    """Check the learners' names, by a fit to constant data that returns at once."""
     nothing = np.zeros(4)
     cross_fit(nothing[:, None], nothing, target_type="binary", learners=learners, folds=2)
 

@@ -89,7 +89,7 @@ def as_toml(flags: argparse.Namespace) -> str:
         for name, value in ({"format": FORMAT} | given).items()
         if value is not None and value != []
     ]
-    # Escaped, a letter that cannot be seen survives being copied from a page.
+    # Invisible characters are escaped, so that they survive being copied from a page.
     return "\n".join(
         "".join(c if c.isprintable() else f"\\U{ord(c):08x}" for c in line) for line in lines
     )

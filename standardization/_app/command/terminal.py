@@ -14,7 +14,8 @@ from typing import Any, TextIO
 
 from standardization._app.command.flags import PROGRAM
 
-LONGEST_SILENCE = 30.0  # seconds; after this, a log shows that the command is still at work
+# After this many seconds of silence, the command says that it is still working.
+LONGEST_SILENCE = 30.0
 _KEPT = "\n\u200c\u200d"  # the joiners are part of the spelling in Persian or Sinhala
 
 # The library's keywords that are flags too, with a value if one follows.
@@ -37,7 +38,7 @@ class Terminal:
         self._countless: type[Warning] | tuple[()] = ()
 
     def hand_over(self, *, hide_numbers: bool, countless: type[Warning]) -> None:
-        """From here on, messages are the library's, and any but a `countless` may hold a count."""
+        """Treat later messages as the library's. Any may hold a count, except `countless` ones."""
         self._is_library = True
         self._hides_numbers = hide_numbers
         self._countless = countless
@@ -64,12 +65,14 @@ class Terminal:
             yield
 
     def show(self, text: str) -> None:
-        self._spoke = math.inf  # a pager that holds up the table is no silence
+        # Waiting for a pager must not trigger "Still working".
+        self._spoke = math.inf
         _write(text, sys.stdout)
 
     def tell(self, text: str) -> None:
         self._spoke = time.monotonic()
-        with contextlib.suppress(BrokenPipeError):  # nobody reads this, but the files matter
+        # If stderr is closed, the run goes on to write its files.
+        with contextlib.suppress(BrokenPipeError):
             _write(text, sys.stderr)
 
     def report(self, error: Exception) -> None:

@@ -40,7 +40,7 @@ class Figures:
         return self.findings.units.text(value, self._mean_decimals)
 
     def amounts(self, table: pd.DataFrame) -> list[TableColumn]:
-        """Return the sizes and the outcomes before any comparison, which a total has too."""
+        """Return the columns of sizes and outcomes, which the rows of totals have too."""
         findings = self.findings
         noun = self.findings.units.noun + self.findings.units.per
         columns = [_column(capital(findings.row.many), table["n"], _whole)]
@@ -98,7 +98,7 @@ def verdict_texts(findings: Findings) -> pd.Series:
 
 
 def flagged_first(findings: Findings) -> pd.DataFrame:
-    """Return the table by verdict. Within one the labels keep their order, which ranks nobody."""
+    """Return the table sorted by verdict and then by label, so that it implies no ranking."""
     labels = findings.table.index
     kept = findings.kept["flag"].to_dict()
     places = [VERDICTS.index(kept.get(label, each)) for label, each in findings.verdicts.items()]

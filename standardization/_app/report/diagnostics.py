@@ -8,13 +8,14 @@ import pandas as pd
 import tmle
 from standardization._app.report.findings import Findings
 
+# Calibration is shown by decile of prediction, by convention.
 BANDS = 10
 
 
 def predictions(findings: Findings) -> pd.DataFrame:
     """Return the outcomes and out-of-fold predictions, in the order of the predictions.
 
-    Suppressed providers' patients are left out, so that nothing made from these tells of them.
+    Suppressed providers' patients are left out, so that no diagnostic discloses their outcomes.
     """
     rows = findings.profile.predictions().assign(patients=1)
     is_shown = np.append(findings.is_shown, not findings.suppress)  # the last is any baseline
@@ -39,7 +40,7 @@ def discrimination(rows: pd.DataFrame, kind: str) -> str:
 def concordance(rows: pd.DataFrame, is_rate: bool) -> float:
     """Return the C statistic: the chance that an event had a higher prediction than a non-event.
 
-    For a rate, the event is set against a random moment of follow-up. A tie counts a half.
+    For a rate, the event is compared with a random moment of follow-up. A tie counts as a half.
     """
     events = rows["weight"] * rows["outcome"]
     sums = pd.DataFrame({"events": events, "others": rows["weight"] - (0 if is_rate else events)})
@@ -68,11 +69,15 @@ def calibration(rows: pd.DataFrame, findings: Findings) -> pd.DataFrame:
 
 
 def _bands(rows: pd.DataFrame, findings: Findings) -> pd.Series:
-    """Under suppression a band's point would give its counts, so a small one joins a neighbour."""
+    """Return each row's band of prediction.
+
+    A band's plotted point discloses its counts, so under suppression a small band joins a
+    neighbour.
+    """
     before = rows["weight"].cumsum() - rows["weight"]
     before = before.groupby(rows["prediction"]).transform("first")  # ties stay together
     bands: pd.Series = (BANDS * before / rows["weight"].sum()).astype(int)
-    # All the bands together are the providers that are shown, and so pass.
+    # Merging can stop at one band, which holds all the providers that are shown, and so is safe.
     while len(sums := rows[["patients", "events"]].groupby(bands).sum()) > 1:
         if not len(small := np.flatnonzero(_has_small_count(sums, findings))):
             break

@@ -1,4 +1,4 @@
-"""What may be told of a profile, gathered once for the plots, the report and the command."""
+"""A profile's publishable results, gathered once for the plots, the report and the command."""
 
 import copy
 import warnings
@@ -16,6 +16,10 @@ from standardization._app.report.words import Noun, capital, listed, plain, prov
 
 AnyProfile = IndirectProfile | DirectProfile
 Comparison = Literal["ratio", "difference"]
+# If more than this share of providers have no ratio, differences are shown by default. The value is
+# a judgement.
+MOST_WITHOUT_RATIO = 0.1
+
 FLAGS = ("higher", "lower")
 AS_EXPECTED = "as expected"
 TOO_FEW = "too few"
@@ -25,13 +29,14 @@ VERDICTS = (*FLAGS, AS_EXPECTED, TOO_FEW, NO_VERDICT, HIDDEN)  # in the order th
 
 
 class Findings:
-    """`options` are the wording of `write_report` and the options of the profile's `table`.
+    """The results that the report, the pages and the plots may show.
 
+    `options` holds the wording options of `write_report` and the options of the profile's `table`.
     `measure` is chosen if it is None. Suppressed providers' figures are dropped here, so that
     nothing drawn or written from `table` can show them. `totals` has the sums for "everyone" and
     the "pool" of suppressed providers, and is None if even those would give a small count away.
     `kept` has the verdicts and size bands that `keep_verdicts` leaves to suppressed providers.
-    With periods, `whole` is the profile of all, and `profile` that of one: by default, the last.
+    With periods, `whole` covers all of them, and `profile` is one period: by default, the last.
     """
 
     def __init__(
@@ -84,8 +89,8 @@ class Findings:
         self.level: float = options["level"]
 
         whole = profile.table(**options)
-        # A few providers without a ratio are better listed than made to change everyone's scale.
-        self.lacks_ratio = (whole["status"] == Status.NO_RATIO).mean() > 0.1
+        # A few providers without a ratio are only listed, so as not to change everyone's scale.
+        self.lacks_ratio = (whole["status"] == Status.NO_RATIO).mean() > MOST_WITHOUT_RATIO
         self.measure = self._chosen(measure)
         self.choice: dict[str, Any] = {"measure": self.measure} if self.measure else {}
         self.options: dict[str, Any] = self.choice | options
@@ -206,7 +211,7 @@ class Findings:
         return f"too few {self.patient.many} to tell" if verdict == TOO_FEW else verdict
 
     def beyond_reach(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Return, for each flag, the providers that no possible result could have earned it."""
+        """Mark, for each flag, the providers that could not get it with any possible result."""
         ends: list[Any] = list(self.profile.outcome.possible)
         if self.measure is not None:
             expected = self.means(table)["expected"]
@@ -296,7 +301,7 @@ class Findings:
         for matches in (lambda label: label == wanted, lambda label: str(label) == str(wanted)):
             if found := list(filter(matches, labels)):
                 return found[0]
-        raise ValueError(f"highlight={wanted!r} is no provider. Use one of {listed(labels, 8)}.")
+        raise ValueError(f"highlight={wanted!r} is not a provider. Use one of {listed(labels, 8)}.")
 
     def _withheld(self, table: pd.DataFrame) -> pd.DataFrame:
         return self.suppression.withhold(table)

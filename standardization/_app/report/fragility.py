@@ -12,10 +12,15 @@ from standardization._app.report.findings import AnyProfile, Findings
 from standardization._app.report.words import plain
 from superlearn import Reading, read_column
 
-# Rows × providers, up to which there are any refits, and up to which there are three benchmarks.
-MOST_REFITTED, MOST_FOR_THREE = 20_000_000, 300_000
-_MOST_SCREENED = 200_000  # rows, to choose the covariates from
-_PRIOR_ROWS = 20  # so that no rare code passes for the riskiest
+# By default, models are refitted only if rows × providers is at most this, to limit the time.
+MOST_REFITTED = 20_000_000
+# Up to this many rows × providers, three covariates serve as benchmarks. Above it, one does.
+MOST_FOR_THREE = 300_000
+# The benchmark covariates are chosen from at most about this many rows, to limit the time.
+_MOST_SCREENED = 200_000
+# A code's mean prediction is shrunk toward zero by this many extra rows, so that a rare code is not
+# taken for the riskiest by chance. The value is a judgement.
+_PRIOR_ROWS = 20
 _MULTIPLES = {
     1 / 10: "a tenth as",
     1 / 5: "a fifth as",
@@ -32,10 +37,11 @@ _MULTIPLES = {
 
 
 class Fragility:
-    """`table` has a row for each flagged provider, and each of `covariates` costs a refit.
+    """The sensitivity of each flag to a hidden confounder. Each of `covariates` costs a refit.
 
-    Its columns are the robustness values, and for the strongest covariate: its name, its equal
-    shares at the average provider, and the multiple of its `strength` at which the flag is lost.
+    `table` has a row for each flagged provider, with its robustness values. `covariate` names the
+    strongest benchmark, and `benchmark` is its `equal_shares` at the average provider. `strength`
+    is how many times as strong as that covariate a confounder must be to remove the flag.
     """
 
     def __init__(self, findings: Findings, covariates: Sequence[str]) -> None:
@@ -58,7 +64,7 @@ class Fragility:
     def of(
         cls, findings: Findings, refit: bool | None, covariates: Sequence[str] | None = None
     ) -> "Fragility | None":
-        """None if no flag can be bounded. The size of the data decides what is not given."""
+        """Return None if there is no flag to bound. The defaults depend on the data's size."""
         if findings.flagged.empty or findings.is_given:
             return None
         if covariates is None and may_refit(findings, refit):

@@ -1,4 +1,4 @@
-"""What may be told of a profile's periods, and of its monitoring."""
+"""A profile's results over periods, and its CUSUMs, as they may be published."""
 
 from functools import cached_property
 from typing import Any

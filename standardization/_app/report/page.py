@@ -73,7 +73,7 @@ def write_report(
     measure : {"ratio", "difference"}, optional
         "ratio" or "difference". An indirect profile shows the ratio if it has a meaning.
     title : str, optional
-        In place of the usual one.
+        A title to replace the default.
     highlight : object, optional
         The label of a provider, which gets a paragraph and is marked in the table and plots.
     outcome_name : str, optional
@@ -83,11 +83,11 @@ def write_report(
     suppress : int, optional
         Show no count from 1 to this, nor anything from which one follows.
     refit : bool, optional
-        Whether to make the further fits that its comparisons need. By default only smaller data get
-        them.
+        Whether to make the extra fits for the benchmarks and the comparison with a GLM. By default
+        they are made only for smaller data.
     benchmarks : list of str, optional
-        The covariates to set a hidden factor against. By default those that most set providers
-        apart.
+        The covariates to compare a hidden confounder with. By default they are those by which the
+        providers' expected outcomes differ most.
     monitor : str, optional
         The column of dates, to add the CUSUM chart.
     command : str, optional

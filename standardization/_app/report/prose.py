@@ -19,10 +19,20 @@ from standardization._app.report.findings import (
 )
 from standardization._app.report.words import are, capital, fixed, percent, plain
 
-# "Far more than chance" is half as many again, and an excess that chance gives once in a thousand.
-FAR_MORE, RARELY = 1.5, 0.001
-MOST_IMBALANCE = 0.1  # sound fits are within a few percent
-LARGE_OWN_SHARE = 0.25  # a true ratio of 2 then shows as 1.6
+# The report says that far more providers are flagged than chance explains on two conditions, both
+# of them judgements. First, the flags are at least this multiple of the number expected by chance.
+FAR_MORE = 1.5
+# Second, the binomial probability of so many flags is at most this.
+RARELY = 0.001
+# The report remarks on an overall ratio that is further than this from 1. The value is a judgement:
+# sound fits are within a few percent.
+MOST_IMBALANCE = 0.1
+# A provider is named if its share of its own reference exceeds this. The value is a judgement: at
+# this share, a true ratio of 2 shows as 2 / (0.75 + 0.25 × 2) = 1.6.
+LARGE_OWN_SHARE = 0.25
+# Against a baseline or a published model, the overall ratio must also be this many standard errors
+# from 1, which is about the usual 5% level.
+OVERALL_ERRORS = 2
 _STALE = " That is far from 1, so many may be flagged for what they all share."
 
 
@@ -55,7 +65,7 @@ class Prose:
                 f"Against {findings.peers}, the ratio over all {self.provider.many} is "
                 f"{overall:.2f}."
                 + _STALE
-                * (abs(overall - 1) > max(MOST_IMBALANCE, 2 * float(error)))
+                * (abs(overall - 1) > max(MOST_IMBALANCE, OVERALL_ERRORS * float(error)))
             )
         if findings.kind == "continuous":
             sentences.append(f"The outcome is {findings.quoted_subject}.")
@@ -257,7 +267,7 @@ class Prose:
         return float(observed / expected) if expected > 0 else None
 
     def _imbalance(self) -> list[str]:
-        """Against each other, expected equals observed up to noise. Say so if it is far off."""
+        """Warn if the overall ratio is far from 1 when providers are compared with each other."""
         ratio = self._overall_ratio()
         is_external = self.findings.is_given or self.findings.has_baseline
         if ratio is None or is_external or abs(ratio - 1) <= MOST_IMBALANCE:

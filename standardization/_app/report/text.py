@@ -12,7 +12,8 @@ from standardization._app.report.prose import Prose
 from standardization._app.report.words import capital, plain
 
 _WIDTH = 96
-_MOST_ROWS = 60  # with more, the flagged ones would scroll away
+# A longer table lists only the flagged providers, which would otherwise scroll away.
+_MOST_ROWS = 60
 
 
 def as_text(

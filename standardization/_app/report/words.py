@@ -81,7 +81,7 @@ def plain(label: Hashable, width: int | None = None) -> str:
     text = "".join(letter if letter.isprintable() or letter in JOINERS else " " for letter in text)
     if width is None or len(text) <= width:
         return text
-    return f"{text[: width - 9]}…{text[-8:]}"  # like names tend to differ at the end
+    return f"{text[: width - 9]}…{text[-8:]}"  # similar names tend to differ at the end
 
 
 def listed(labels: Sequence[Hashable], most: int) -> str:

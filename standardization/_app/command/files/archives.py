@@ -21,7 +21,9 @@ _STREAMS: dict[bytes, Callable[[Path], Any]] = {
     b"\x28\xb5\x2f\xfd": lambda path: optional("pyarrow").input_stream(str(path), "zstd"),
 }
 # Tables shrink some 3 to 30 times. Far beyond that, a file is refused before it fills the disk.
-MOST_RATIO, ALWAYS_UNPACKED = 100, 200_000_000
+MOST_RATIO = 100
+# Up to this many bytes are unpacked whatever the ratio.
+ALWAYS_UNPACKED = 200_000_000
 _DOCUMENTS = {".md", ".pdf", ".doc", ".docx", ".rtf", ".html", ".json", ".xml", ".log"}
 
 

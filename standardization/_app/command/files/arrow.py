@@ -13,7 +13,7 @@ from standardization._app.command.files.libraries import explained, optional
 from standardization._app.command.files.request import Request, loosely
 
 MARKS = (b"PAR1", b"ARROW1", b"FEA1", b"\xff\xff\xff\xff")
-# With these, a log says which files count, or the writer has not finished.
+# These names mean that a transaction log says which files count, or that writing is unfinished.
 _LOGS = ("_delta_log", ".hoodie", "_spark_metadata", "_temporary", "*.metadata.json")
 _BOOKKEEPING = ("_SUCCESS", "_metadata", "_common_metadata", "_started_", "_committed_")
 
@@ -36,7 +36,8 @@ class _Part:
                 self._rows = optional("pyarrow.dataset").dataset(path, format="feather")
             else:
                 is_stream = not start.startswith(b"FEA1")
-                with warnings.catch_warnings(action="ignore"):  # of Feather's first version
+                # The reader warns about Feather's first version.
+                with warnings.catch_warnings(action="ignore"):
                     read = (
                         arrow.ipc.open_stream
                         if is_stream
@@ -151,7 +152,7 @@ def _as_series(column: Any, name: str) -> Any:
     inner = getattr(kind, "value_type", kind)
     if types.is_struct(inner) and [each.name for each in inner] == ["left", "right"]:
         bands = [band and "{left} to {right}".format(**band) for band in column.to_pylist()]
-        return pd.Series(bands, dtype="category")  # of pd.cut
+        return pd.Series(bands, dtype="category")  # These are intervals from pd.cut.
     if inner.num_fields:
         raise ValueError(f"Column {name!r} holds {kind}, not single values.")
     if types.is_decimal(kind) and (kind.scale or kind.precision <= 18):

@@ -25,7 +25,7 @@ def read_code_set(columns: Sequence[Column]) -> Any:
 
 
 def _cells(column: Column, is_alone: bool) -> Any:
-    """Spaces part codes only in a column that stands alone and has no other delimiter."""
+    """Return each cell's codes. Spaces separate them only in a lone column with no delimiter."""
     if column.holds_lists:
         sets = read_column(column.stored).values.cat
         distinct = [*map(_spelt, sets.categories), ()]

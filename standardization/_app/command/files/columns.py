@@ -107,7 +107,8 @@ class Column:
             for i in np.flatnonzero(np.isnan(self.parsed)):
                 found = fold(self.values[i]).removesuffix(" 00:00:00")
                 hits[i] = found == word or (not word and is_blank(found))
-        else:  # 12.0 is 12, but as a code 012 is not, nor is 1.10 1.1
+        # 12.0 matches 12. But among codes, 012 does not match 12, and 1.10 does not match 1.1.
+        else:
             hits = self.parsed == number
             texts = {i: fold(self.values[i]) for i in np.flatnonzero(hits)}
             if word in texts.values():
@@ -163,7 +164,7 @@ class Column:
         ]
         texts = [None if text in ("inf", "-inf") else text for text in texts]  # refused later
         day_first = _DAY_FIRST[self.request.date_order]
-        # Whether a word recurs tells a label from a slip.
+        # Repeats are passed on, since a word that recurs is a label and not a typing slip.
         again = [texts[i] for i in np.flatnonzero(np.bincount(self.codes) > 1)]
         reading = read_column(pd.Series([*texts, *again], dtype=object), day_first=day_first)
         return replace(reading, values=reading.values[: len(texts)])

@@ -12,7 +12,11 @@ from standardization._app.command.files.columns import Column
 from standardization._app.command.files.labels import read_labels
 from superlearn import read_column
 
-_FEW = 20  # distinct values
+# A column with at most this many distinct values may be a set of categories. It is a judgement.
+_FEW = 20
+# One column is taken to determine another only with this many rows for each of its values, on
+# average. With fewer, that could happen by chance. The value is a judgement.
+_ROWS_PER_KEY = 10
 _IDENTIFIER_NAME = re.compile(
     r"(?i:(^|[\W_])(id|mrn|ssn|uuid)$|^id[\W_]|^(unnamed: \d+|rownames|__index_level_\d+__)$)"
     r"|[a-z]I[Dd]$"
@@ -46,7 +50,7 @@ def _determines(keys: Any, values: Any) -> bool:
     """Whether each key has one value, over enough rows for that to be no accident."""
     last = np.empty(int(keys.max()) + 1, dtype=values.dtype)
     last[keys] = values
-    return len(keys) >= 10 * len(last) and np.array_equal(last[keys], values)
+    return len(keys) >= _ROWS_PER_KEY * len(last) and np.array_equal(last[keys], values)
 
 
 def _names_rows(column: Column) -> bool:
@@ -65,7 +69,7 @@ def _names_rows(column: Column) -> bool:
 
 
 def _inferred(column: Column) -> Any:
-    """The type is `read_column`'s. Where it has a doubt, Python warns and the command refuses."""
+    """Infer the type with `read_column`. In doubt, the command refuses where the library warns."""
     remedy = f"if they are categories, add --categorical {column.name!r}"
     if isinstance(column.stored.dtype, pd.CategoricalDtype) or column.is_labelled:
         return read_labels(column)
@@ -86,7 +90,8 @@ def _inferred(column: Column) -> Any:
     if not column.words.any():
         column.note("read as codes, since numbers are not written with such zeros")
     elif column.reading.doubt and is_number.any():
-        column.numbers(f"; {remedy}")  # names the first word
+        # This raises an error that names the first value that is not a number.
+        column.numbers(f"; {remedy}")
     elif column.reading.doubt:
         fault = "mixed units, or dates in an unknown form,"
         column.refuse(column.words, fault, f"Write plain numbers or 2024-01-31 or, {remedy}.")

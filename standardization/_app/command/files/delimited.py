@@ -49,7 +49,7 @@ def _require_few_lines(path: Path) -> None:
 
 
 def _rows(lines: Iterator[str], separator: str, request: Request) -> Iterator[list[str]]:
-    # pandas pads short rows without a word, so the standard library's reader does the splitting.
+    # pandas pads short rows silently, so the standard library's reader does the splitting.
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
     count = 0
     try:

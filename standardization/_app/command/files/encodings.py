@@ -22,8 +22,8 @@ _BYTE_ORDER_MARKS = {  # UTF-32's begins with UTF-16's, so it comes first
 _CODE_PAGES = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 874)]
 _CODE_PAGES += ["cp932", "gb18030", "cp949", "big5hkscs", "mac-roman", "cp850"]
 _SAMPLE_BYTES = 20_000
-# What another code page looks like as cp1252: an odd letter, three accents in a row, or a sign
-# before a letter. Without that, a few names are no evidence against the commonest one.
+# Text in another code page, if read as cp1252, shows an odd letter, three accents in a row, or a
+# sign before a letter. Without one of these, the commonest code page, cp1252, is assumed.
 _NOT_WESTERN = re.compile(
     r"[^\0-\x7fÀ-ÏÑ-ÖØ-Üß-ïñ-öø-üœŒ’‘“”–—…€£°µ§·²³½±®©ºª«»\xa0]|[^\0-\x7f]{3}"
     r"|[€£§²³½±®©…][^\W\d]|[^\W\d][€£§½±“‘]|[a-z][À-Þ]|[òùøì][áíé]"

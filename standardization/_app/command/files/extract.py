@@ -21,7 +21,8 @@ from standardization._app.command.files.request import Request, attempt_all, spl
 from standardization._app.command.files.selection import MissingValues, select_rows
 from superlearn import read_column
 
-_AMOUNTS = {  # what each role that is a number refuses
+# For each numeric role, this names the fault for which a cell is refused.
+_AMOUNTS = {
     "weights": "a missing or negative weight",
     **dict.fromkeys(["trials", "frequency"], "a missing or negative count"),
     **dict.fromkeys(["exposure", "time", "entry"], "a missing or negative time"),
@@ -43,8 +44,8 @@ _COMPATIBLE = [
 class Extract:
     """The columns of an analysis, named as they were asked for.
 
-    `event` and `censored` are labels of the outcome. It holds labels if it is a status, and
-    otherwise numbers, with 1 for the event.
+    `event` and `censored` are labels of the outcome. The outcome's column holds labels if it is a
+    status, and otherwise numbers, with 1 for the event.
     `notes` tell of every row that was skipped and every spelling that was interpreted.
     """
 
@@ -53,7 +54,7 @@ class Extract:
     covariates: tuple[str, ...]
     event: str | None
     censored: str | None
-    rows: Any  # each one's number in the file
+    rows: Any  # each row's number in the file
     breakdown: tuple[str, ...]
 
     @property

@@ -22,7 +22,8 @@ _UNREAD = {
     (b"<!DOCTYPE", b"<!doctype", b"<html", b"<HTML", b"<table", b"<?xml"): "a web page or XML",
     (b"[{", b"[\n", b"[\r", b'{"', b"{\n", b"{\r"): "JSON",
 }
-_MOST_LAYERS = 3  # of packing, as in a .tar.gz that holds a .csv.gz
+# At most this many layers are unpacked, as in a .tar.gz that holds a .csv.gz.
+_MOST_LAYERS = 3
 
 
 @contextmanager
@@ -37,7 +38,8 @@ def open_cells(path: Path, request: Request) -> Iterator[Cells]:
 def _read(path: Path, request: Request, stack: ExitStack, layers: int) -> Cells:
     if path.is_dir():
         return arrow.read_arrow(path, request)
-    if path.is_fifo():  # can be read only once, and the readers go back to the start
+    # A pipe is copied, since it can be read only once and the readers go back to the start.
+    if path.is_fifo():
         with path.open("rb") as pipe:
             path = archives.copy(pipe, _scratch(stack), path.name)
     if not path.is_file():
@@ -67,7 +69,10 @@ def _read(path: Path, request: Request, stack: ExitStack, layers: int) -> Cells:
 
 
 def _scratch(stack: ExitStack) -> Path:
-    """By default these signals end a process at once, which would leave patients' data behind."""
+    """Return a temporary folder that is removed even on SIGTERM or SIGHUP.
+
+    By default these signals end a process at once, which would leave patients' data behind.
+    """
     for name in (
         ("SIGTERM", "SIGHUP") if threading.current_thread() is threading.main_thread() else ()
     ):

@@ -24,7 +24,8 @@ def read_labels(column: Column, *, identifiers: bool = False) -> pd.Categorical:
     present = [text for text, gap in zip(texts, absent, strict=True) if not gap]
     if all(map(_WHOLE.fullmatch, present)):
         texts = [re.sub(r"[.,]00?$", "", text) for text in texts]  # 12.0 is the code 12
-    elif identifiers and "NA" in texts:  # among names, though not among numbers, it is one
+    # Among names, "NA" may be a name. Among numbers it means missing.
+    elif identifiers and "NA" in texts:
         absent = [gap and text != "NA" for text, gap in zip(texts, absent, strict=True)]
         column.note("'NA' is read as a name, not as missing")
     if identifiers:
@@ -32,7 +33,8 @@ def read_labels(column: Column, *, identifiers: bool = False) -> pd.Categorical:
     column.note_missing(absent)
 
     spellings = defaultdict(list)
-    for i in np.argsort(-np.bincount(column.codes), kind="stable"):  # the commonest is the name
+    # The commonest spelling comes first, and becomes the label.
+    for i in np.argsort(-np.bincount(column.codes), kind="stable"):
         if not absent[i]:
             spellings[_FINAL_POINT.sub("", fold(texts[i]))].append(i)
     if merged := [group for group in spellings.values() if len(group) > 1]:

@@ -18,14 +18,16 @@ from standardization._app.command.files.request import Request, attempt_all, loo
 from standardization._app.command.files.spelling import fold, is_undecoded, tidy
 
 MOST_ROWS = 20_000_000  # twice a national year of hospital stays
-MOST_CELLS = 1_000_000_000  # of the columns in use: three times a national year's
+# This limits the cells in the columns that are used. It is three times a national year's.
+MOST_CELLS = 1_000_000_000
 MOST_BYTES = 10_000_000_000
 MOST_COLUMN_BYTES = 1_000_000_000
 MOST_LINE_BYTES = 50_000_000
 SMALLER = "Save only the rows and columns you need, as CSV or Parquet."
-HEADER_WITHIN = 100  # rows from the top
+# The header is looked for in this many rows from the top.
+HEADER_WITHIN = 100
 
-Row = Sequence[Any]  # text, but for a workbook's fractional numbers
+Row = Sequence[Any]  # text, except for a workbook's fractional numbers
 
 _TOTAL = re.compile(r"(grand |sub-?)?(totals?|totaa?le?|sum|summe|gesamt|mean|average)[\W\d]*")
 
@@ -185,7 +187,8 @@ def _patients(
     width = 0
     doubtful = 0
     for number, row in rows:
-        if grid and not row:  # there may be a million above a stray cell
+        # A workbook may have a million empty rows above one stray cell.
+        if grid and not row:
             skipped["with no values"].append(number)
             continue
         if grid:

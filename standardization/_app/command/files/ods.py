@@ -15,7 +15,11 @@ _MOST_COLUMNS = 16_384
 
 @dataclass
 class Sheet:
-    """`rows` are by number, less the empty. `merged` is a cell's last row, by (row, column)."""
+    """One sheet of a workbook.
+
+    `rows` holds the rows that are not empty, by their numbers. `merged` gives the last row of each
+    merged cell, by its (first row, column).
+    """
 
     rows: dict[range, list[tuple[Any, str | None]]] = field(default_factory=dict)
     merged: dict[tuple[int, int], int] = field(default_factory=dict)

@@ -129,7 +129,7 @@ def _labels(column: Column) -> pd.Categorical:
 
 
 def _blank_as_no_event(column: Column, labels: pd.Categorical) -> pd.Categorical:
-    """A column that is ticked or left empty can be compared in no other way, but must be meant."""
+    """Read empty cells as no event in a column that is ticked or empty, if --event confirms it."""
     [tick] = labels.categories
     is_empty = np.array([not fold(value) for value in column.values])[column.codes]
     is_empty &= ~column.declared_missing

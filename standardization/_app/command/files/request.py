@@ -118,7 +118,7 @@ class Request:
     def code_sets(self, header: Iterable[str]) -> dict[str, list[str]]:
         """Return the columns of each set of codes, by the set's name.
 
-        A pattern makes a set, and so do names joined by commas, or alike but for their numbers.
+        A pattern makes a set, and so do names joined by commas, or differing only in digits.
         """
         header = list(header)
         sets = dict[str, list[str]]()
@@ -136,7 +136,7 @@ class Request:
         return sets
 
     def counted(self, text: str, otherwise: str = "") -> str:
-        """Return text that holds a count or a patient's value, unless small counts are hidden."""
+        """Return `text`, which holds a count or a patient's value, unless counts are hidden."""
         return otherwise if self.suppress else text
 
 
@@ -150,5 +150,5 @@ def split(text: str) -> list[str]:
 
 
 def loosely(name: object) -> str:
-    """Return a column's name such that "Admit Date" is "admit_date"."""
+    """Return a column's name in a form in which "Admit Date" matches "admit_date"."""
     return re.sub(r"(?<=[^\W\d_])[ _-]+(?=\w)|(?<=\d)[ _-]+(?=[^\W\d_])", "", fold(name))

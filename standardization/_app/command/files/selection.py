@@ -84,7 +84,11 @@ def _ordered(column: Column, condition: Condition) -> Any:
 
 
 class MissingValues:
-    """The --na-values. One with no column is for all, but a number spares codes and weights."""
+    """The --na-values.
+
+    A value that names no column applies to every column. But if it is a number, it applies only to
+    the outcome and the covariates, and not to identifiers, codes or weights.
+    """
 
     def __init__(self, cells: Cells, request: Request) -> None:
         self._cells = cells

@@ -19,7 +19,8 @@ MARKS = {  # by first bytes, or else by extension
     "sas7bdat": (bytes(12) + b"\xc2\xea\x81\x60",),
     "por": (),
 }
-_DAY, _CARD = 86_400_000, 80  # milliseconds; the bytes of a transport file's record
+_DAY = 86_400_000  # in milliseconds
+_CARD = 80  # the bytes in one record of a SAS transport file
 # By display format: the milliseconds in a unit, and the origin, which a duration lacks.
 _STATA = {r"%-?t[cC]": (1, "1960-01-01"), r"%-?t?d": (_DAY, "1960-01-01")}
 _SPSS = {r"[DM]?TIME": (1000, None), r"[AEJS]?DATE|YMDHMS|MOYR|QYR|WKYR": (1000, "1582-10-14")}

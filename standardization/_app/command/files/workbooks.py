@@ -73,7 +73,7 @@ def _read_xlsx(path: Path, request: Request) -> Cells:
 
 
 def _transitional(path: Path) -> io.BytesIO:
-    """Return a copy in the usual names. Here, Strict Open XML differs in those alone."""
+    """Return a copy with the usual XML namespaces, in place of those of Strict Open XML."""
     copy = io.BytesIO()
     with zipfile.ZipFile(path) as archive, zipfile.ZipFile(copy, "w") as usual:
         for name in dict.fromkeys(archive.namelist()):

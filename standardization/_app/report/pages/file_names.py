@@ -11,7 +11,7 @@ _DEVICE = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.IGNORECASE)  # which Win
 
 
 def file_names(labels: Sequence[Hashable]) -> list[str]:
-    """Names that would clash get a digest of their label, so that no order decides."""
+    """Return a file name for each label. Clashing names get a hash, so order does not matter."""
     stems = [_stem(str(label)) for label in labels]
     uses = Counter(stem.casefold() for stem in stems)
     return [

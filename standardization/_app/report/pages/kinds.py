@@ -10,7 +10,8 @@ from standardization import IndirectProfile, Status, kinds_of_case
 from standardization._app.report.findings import Findings
 from standardization._app.report.words import plain
 
-MOST_KINDS = 8  # the rest are shown as one
+# A page shows this many of the commonest kinds, and merges the rest.
+MOST_KINDS = 8
 
 
 class Kinds:
@@ -26,7 +27,8 @@ class Kinds:
                 f"Choose from {list(profile.data)[:20]}."
             )
         kinds = kinds_of_case(profile.data[name])
-        # A referring hospital is a covariate too, and no page may name one.
+        # A covariate may hold providers' names, such as the referring hospital. Those kinds are
+        # merged, since a page must name no other provider.
         names = {text for text in map(str, labels) if not text.isdecimal()}
         is_rare = findings.suppression.is_small(np.bincount(kinds.codes))
         merged = kinds.categories[is_rare | kinds.categories.map(str).isin(names)]

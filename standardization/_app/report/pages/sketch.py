@@ -7,7 +7,8 @@ import numpy as np
 from standardization._app.report.findings import Findings
 from standardization._app.report.plots.funnel import lay_out
 
-LEFT, RIGHT, TOP, BOTTOM = 52, 410, 10, 215  # of the frame, in the template's units
+# These are the edges of the frame, in the template's units.
+LEFT, RIGHT, TOP, BOTTOM = 52, 410, 10, 215
 
 
 class Sketch:
@@ -29,7 +30,7 @@ class Sketch:
             (round(float(self._up(tick)), 1), findings.estimate_units.tick(tick))
             for tick in ticks[(bottom <= ticks) & (ticks <= top)]
         ]
-        # By place and not by label, so that their order names nobody.
+        # The points are sorted by position and not by label, so that their order identifies nobody.
         seen = y.between(bottom, top)
         places = np.unique(np.c_[self._across(x[seen]), self._up(y[seen])].round(), axis=0)
         self.points = "".join(f"M{across:.0f} {up:.0f}h.1" for across, up in places)

@@ -22,8 +22,10 @@ from standardization._app.report.saving import write_whole
 from standardization._app.report.templating import template
 from standardization._app.report.words import fixed, plain
 
-BROKEN_DOWN = 3  # covariates, unless the user names the columns
-_FARTHEST = 5  # times: a ratio's bar runs from a fifth to five
+# Results are broken down by this many covariates, unless the user names the columns.
+BROKEN_DOWN = 3
+# A ratio's bar runs from 1/5 to 5.
+_FARTHEST = 5
 
 
 def write_pages(
@@ -104,7 +106,7 @@ class Pages:
     def write(
         self, folder: str | os.PathLike[str], spared: Sequence[str] = ()
     ) -> dict[Hashable, Path]:
-        """`spared` are the run's other files."""
+        """Write the pages, refusing to overwrite any of the run's other files, `spared`."""
         labels = self._findings.whole.counts.index.unique(0).tolist()
         folder = Path(folder)
         folder.mkdir(parents=True, exist_ok=True)
@@ -156,7 +158,7 @@ class Pages:
         return page
 
     def _expected(self, label: Hashable) -> list[str] | None:
-        """What its patients could expect, and what everyone's could."""
+        """Return the expected outcome of this provider's patients, and that of all patients."""
         findings = self._findings
         if findings.is_direct or findings.is_totals or findings.totals is None:
             return None

@@ -43,7 +43,7 @@ def plot_funnel(
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default, in a new figure.
     title : str, optional
-        In place of the usual one.
+        A title to replace the default.
     group : object, optional
         The one group to draw. By default each gets a panel.
     **options : dict
@@ -83,7 +83,7 @@ def plot_league(
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default, in a new figure.
     title : str, optional
-        In place of the usual one.
+        A title to replace the default.
     group, **options : optional
         As for `plot_funnel`.
 
@@ -130,7 +130,7 @@ def plot_against_glm(
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default, in a new figure.
     title : str, optional
-        In place of the usual one.
+        A title to replace the default.
     **options : dict
         As for `plot_funnel`.
 
@@ -165,7 +165,7 @@ def plot_overlap(
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default, in a new figure.
     title : str, optional
-        In place of the usual one.
+        A title to replace the default.
     **options : dict
         As for `plot_funnel`.
 
@@ -209,7 +209,7 @@ def plot_sensitivity(
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default, in a new figure.
     title : str, optional
-        In place of the usual one.
+        A title to replace the default.
     **options : dict
         As for `plot_funnel`.
 
@@ -243,13 +243,13 @@ def plot_periods(
     Parameters
     ----------
     profile : IndirectProfile
-        One with `period=`.
+        A profile that was made with `period=`.
     measure : {"ratio", "difference"}, optional
         For an indirect profile. By default the ratio, unless ratios have no meaning.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default, in a new figure.
     title : str, optional
-        In place of the usual one.
+        A title to replace the default.
     **options : dict
         As for `plot_funnel`.
 
@@ -282,7 +282,7 @@ def plot_cusum(
     title: str | None = None,
     **options: Any,
 ) -> "Axes":
-    """Plot each provider's CUSUM as a share of its limit.
+    """Plot each provider's CUSUM as a fraction of its limit.
 
     Parameters
     ----------
@@ -293,7 +293,7 @@ def plot_cusum(
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default, in a new figure.
     title : str, optional
-        In place of the usual one.
+        A title to replace the default.
     **options : dict
         As for `plot_funnel`.
 

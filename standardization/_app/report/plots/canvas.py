@@ -17,8 +17,9 @@ if TYPE_CHECKING:
     from matplotlib.axis import Axis
 
 WIDTH, HEIGHT = 8.0, 4.9  # inches
-MOST_ROWS = 70  # with more, names would be too small to read
-# Okabe and Ito's colours, which the colour-blind can tell apart. Shape says the same again.
+# A plot names at most this many rows. With more, the names would be too small to read.
+MOST_ROWS = 70
+# Okabe and Ito's colours, which the colour-blind can tell apart. Marker shapes differ too.
 ORANGE, BLUE, GREY, INK = "#D55E00", "#0072B2", "#8A9199", "#30363D"
 PALE, GOLD = "#EEF1F4", "#FFE680"
 STYLES = {
@@ -28,7 +29,8 @@ STYLES = {
     TOO_FEW: (GREY, "o"),  # hollow
     NO_VERDICT: (INK, "x"),
 }
-_NEAR, _FAR = 10, 22  # points, from a marker to its name
+# A name is placed at one of these distances from its marker, in points.
+_NEAR, _FAR = 10, 22
 _DIRECTIONS = [(1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, 1), (1, -1), (-1, -1)]
 
 

@@ -31,7 +31,8 @@ from standardization._app.report.words import capital, percent
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_RAREST = 0.001  # propensities reach zero, which a logarithmic axis cannot
+# Propensity ratios are cut off here, since a logarithmic axis cannot show zero.
+_RAREST = 0.001
 
 
 def draw_league(findings: Findings, ax: "Axes") -> "Axes":

@@ -29,9 +29,12 @@ if TYPE_CHECKING:
 LEVELS = (0.95, 0.99, 0.999)
 MOST_NAMED = 20
 _MARGIN = 1.12  # how far the curves run past the first and last provider
-_FAR_LEFT = 20  # a provider so many times less precise than the lower quartile is only listed
-_NOISY = 4  # one so many times less precise than the median does not set the vertical scale,
-_TINY = 10  # unless it is flagged on more patients than this
+# A provider this many times less precise than the lower quartile is listed, and not drawn.
+_FAR_LEFT = 20
+# A provider this many times less precise than the median does not set the vertical scale.
+_NOISY = 4
+# A flagged provider with more patients than this sets the scale however imprecise it is.
+_TINY = 10
 
 
 class Layout(NamedTuple):
@@ -112,7 +115,7 @@ def _draw_limits(
 
 
 def _scale(findings: Findings, table: pd.DataFrame, limits: list[float]) -> tuple[float, float]:
-    """Return a range that holds the limits, as far as they are possible, and the telling points."""
+    """Return a range that holds the limits, as far as they are possible, and the main points."""
     floor, ceiling = findings.profile.outcome.possible
     if findings.measure == "difference":
         floor, ceiling = floor - ceiling, ceiling - floor
@@ -121,7 +124,7 @@ def _scale(findings: Findings, table: pd.DataFrame, limits: list[float]) -> tupl
     is_precise = table["precision"] >= table["precision"].median() / _NOISY
     is_telling = is_precise | (table["flag"].isin(FLAGS) & (table["n"] > _TINY))
     values = [*np.clip(limits, floor, ceiling), *table["estimate"][is_telling]]
-    # The rest are taken in if that costs little.
+    # The other points are included if they extend the range by no more than a third at either end.
     room = np.ptp(values) / 3
     values += list(
         table["estimate"][table["estimate"].between(min(values) - room, max(values) + room)]

@@ -14,9 +14,12 @@ from standardization._app.arrays import Floats
 from standardization._app.guards import TINY
 
 SIDES = {"low": ("lower", -1), "high": ("higher", 1)}
-_CLEARANCE = 0.03  # in log precision: enough to see which side of a line a point is on
-_LEAST_SLOPE = 0.1  # of log width on log precision, where a normal distribution has 0.5
-_REACH = np.linspace(-12, 12, 2401)  # log precision about its mean
+# A point is kept this far from a line, in log precision, so that its side can be seen.
+_CLEARANCE = 0.03
+# A limit's log width falls at least this fast with log precision. For a normal limit it is 0.5.
+_LEAST_SLOPE = 0.1
+# The curves are computed on this grid of log precisions, centred on their mean.
+_REACH = np.linspace(-12, 12, 2401)
 
 
 @dataclass(frozen=True)

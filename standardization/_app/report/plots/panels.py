@@ -28,9 +28,8 @@ from superlearn import collect_warnings
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_STYLE_LOCK = (
-    threading.Lock()
-)  # matplotlib's settings are global, and each use restores what it found
+# Matplotlib's settings are global, so only one thread at a time may change and restore them.
+_STYLE_LOCK = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -59,7 +58,7 @@ class Plot:
         return panels[0]
 
     def as_address(self, findings: Findings) -> str:
-        """Return the plot as the address of an image, where a label can be nothing but text."""
+        """Return the plot as an image's data URL, in which a label cannot act as markup."""
         from matplotlib import style
         from matplotlib.figure import Figure
 
