@@ -62,7 +62,8 @@ _MODULES = [
     "_app.report.pages.writing",
 ]
 
-if not TYPE_CHECKING:  # or a misspelt name would pass the type checker
+# The type checker must not see __getattr__, or it would accept a misspelt name.
+if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
         """Import a name when it is first used, so that the command's --help need not wait."""

@@ -15,7 +15,7 @@ from standardization._profile.verdicts.groups import find_groups
 from standardization._profile.verdicts.positivity import MOST_UNREACHED
 from superlearn import as_frame
 
-_TRY_GROUPS = 'groups="auto" compares like with like. '
+_TRY_GROUPS = 'groups="auto" compares providers that see similar patients. '
 
 
 def direct(
@@ -38,22 +38,25 @@ def direct(
 ) -> DirectProfile:
     """Estimate each provider's mean outcome had it treated everyone in the data.
 
-    Every kind of patient must be able to go to the provider. Where that fails, the row has no
-    verdict and a warning says so.
+    This assumes positivity: every kind of patient must have some chance of going to the provider. A
+    provider for which positivity fails gets no verdict, and a warning says so.
 
     Parameters
     ----------
     data, outcome, provider, covariates, missing : object
         As for `indirect`.
     groups : str, optional
-        Compare within groups, each on its members' pooled patients. Give a column, such as the type
-        of hospital, or "auto" to find groups from who goes where.
+        Compare providers within groups, and standardize each group to its own pooled patients. Give
+        a column, such as the type of hospital, or "auto" to form groups of providers with a similar
+        case mix.
     time, horizon, censored, entry, exposure, trials, frequency : optional
         The kind of outcome, as for `indirect`.
     record : str, optional
         As for `indirect`.
     **options : dict
-        Those of `tmle.estimate` but for `by`.
+        Any option of `tmle.estimate` except `by`, such as `learners`, `event`, `cluster`, `n_jobs`
+        and `textbook`. With `textbook=True` a profile gives the published estimator and Wald's
+        limits.
 
     Returns
     -------
@@ -88,7 +91,8 @@ def direct(
         profile._standardize_within(
             pd.Series([stated[label] for label in index], index, name=groups)
         )
-    elif published is not None and groups is not None:  # they too stay as they were found
+    # A revision keeps the groups that were found in the published run.
+    elif published is not None and groups is not None:
         profile._standardize_within(published._groups.reindex(index))
     elif groups is not None:
         found = find_groups(profile.fit, profile._providers, profile._patients)

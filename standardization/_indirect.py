@@ -42,7 +42,7 @@ def indirect(
     Parameters
     ----------
     data : DataFrame
-        A pandas, polars or pyarrow table, with a row for each patient or for some totals.
+        A pandas, polars or pyarrow table. Each row is a patient, or holds totals for several.
     outcome : str
         The outcome's column.
     provider : str
@@ -54,31 +54,35 @@ def indirect(
     within : str, optional
         Compare each provider with its own group, which this column names.
     period : str, optional
-        Profile each value of this column by itself, against that period's care.
+        Profile each period in this column separately, against the care given in that period.
     baseline : list, optional
-        Compare the later periods with the care in these.
+        The periods whose care is the reference for all later periods.
     expected : str or RiskModel, optional
         Compare with a published model: a `RiskModel`, or the column of each row's risk or expected
         count. Nothing is learned, and no covariates are needed.
     time : str, optional
-        Compare risks by the `horizon`. The outcome is then the status at this column's time.
+        The column of follow-up times, to compare the probabilities of the event by the `horizon`.
+        The outcome is then each patient's status at the end of follow-up.
     horizon : float or Timedelta, optional
-        In the unit of `time`.
+        The time by which the risk is wanted, in the unit of `time`.
     censored : object
-        The status that means censored, or a list. Any other but the `event` competes with it.
+        The status that means censored, or a list of them. Any status that is neither censored nor
+        the `event` is a competing event.
     entry : str, optional
         The column of times from which patients were followed, if some enter late.
     exposure : str, optional
-        Compare rates. The outcome counts the events in this column's person-time.
+        The column of person-time, to compare rates. The outcome is then a count of events.
     trials : str, optional
-        The outcome counts the events among this column's number of patients.
+        The column with each row's number of patients. The outcome counts the events among them.
     frequency : str, optional
-        The row stands for this column's number of patients, all alike.
+        The column with the number of identical patients that each row stands for.
     record : str, optional
         The column that identifies each row, which `revise` needs. No value may occur twice.
     **options : dict
-        Those of `tmle.estimate` but for `by`, such as `learners`, `event`, `cluster` and `n_jobs`.
-        The nuisances are "outcome" and "provider", and "observed" if missing outcomes are modelled.
+        Any option of `tmle.estimate` except `by`, such as `learners`, `event`, `cluster`, `n_jobs`
+        and `textbook`. With `textbook=True` a profile gives the published estimator and Wald's
+        limits. The nuisances are "outcome" and "provider", and "observed" if missing outcomes are
+        modelled.
 
     Returns
     -------
@@ -106,7 +110,8 @@ def indirect(
     if isinstance(expected, RiskModel):
         data, options = scored(data, expected, options)
         if covariates is None and (missing == "model" or time is not None):
-            covariates = list(map(str, expected.covariates))  # for the outcomes that were not seen
+            # Covariates are still needed, to model missing or censored outcomes.
+            covariates = list(map(str, expected.covariates))
     data = data if within is None else label_levels(data, provider, within)
     kind = IndirectProfile if period is None else PeriodsProfile
     covariates = [] if covariates is None else covariates

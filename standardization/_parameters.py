@@ -1,8 +1,10 @@
 """The provider parameters and their influence functions.
 
-W covariates, A provider, Y outcome; I = 1[A = a], p = P(A = a), π = P(A = a | W);
-μ̄ = E[Y | A, W] and μ̃ = E[Y | W]. With missing outcomes, ρ = P(Y observed | A, W).
-The difference and the ratio follow from `Observed` and `Expected` by the engine's arithmetic.
+W is the covariates, A the provider and Y the outcome. For provider a, I = 1[A = a], and its share
+is p = P(A = a). The propensity is π = P(A = a | W). The outcome regressions are μ̄ = E[Y | A, W]
+and μ̃ = E[Y | W]. With missing outcomes, ρ = P(Y observed | A, W). D is an influence function, and
+H a clever covariate. The difference and the ratio follow from `Observed` and `Expected` by the
+delta method.
 
 Under censoring, Y is the pseudo-outcome Ỹ of `tmle.FollowUp`. For a rate, Y is events over time at
 risk, and every mean and probability is over person-time.
@@ -18,19 +20,25 @@ import pandas as pd
 import tmle
 from standardization._types import Floats
 
+# These three are the names of columns that are added to the data.
 RECORDED = "outcome is recorded"
 REFERENCE = "is a reference row"
 GIVEN = "expected of one"
-LEAST_OVERLAP = 0.02  # of its usual value, for the probability of being in a baseline
-WITH_PROVIDER = "outcome:provider"  # μ̄, where "outcome" names μ̃
+
+# P(reference row | W) is a divisor, so it is kept above this fraction of the reference rows'
+# overall share of the stratum. No weight then exceeds 50 times its typical size. The value is a
+# judgement, and equals the engine's default `bound`.
+LEAST_OVERLAP = 0.02
+# This names the nuisance μ̄ wherever the name "outcome" is taken by μ̃.
+WITH_PROVIDER = "outcome:provider"
 
 
 @dataclass(frozen=True)
 class ProviderParameter(tmle.Estimand):
     """A parameter with a value for each provider.
 
-    For a rate, `exposure` is the column of time at risk. In a table of person-time, `cell` is that
-    of each piece's row in the table.
+    For a rate, `exposure` names the column of time at risk. Each row of a table of person-time is
+    cut into pieces, and `cell` names the column that says which row a piece came from.
     """
 
     outcome: str
@@ -40,7 +48,8 @@ class ProviderParameter(tmle.Estimand):
     follow_up: tmle.FollowUp | None = None
     exposure: str | None = None
     cell: str | None = None
-    is_alone: bool = False  # one provider, set against a published model
+    # True if the data hold a single provider, which is compared with a published model.
+    is_alone: bool = False
 
     def code_outcome(self, column: pd.Series, event: Any) -> tuple[pd.Series, Any] | None:
         return self.follow_up.code_outcome(column, event) if self.follow_up else None
@@ -58,12 +67,12 @@ class ProviderParameter(tmle.Estimand):
         return (0, 1) if values.isin([0, 1]).all() else (values.min(), values.max())
 
     def residuals(self, block: tmle.Block, coefficients: Floats, **terms: Any) -> tmle.ResidualSum:
-        """The residuals of "outcome", each patient's entering with these `coefficients`."""
+        """Return the sum of the outcome model's residuals, weighted by `coefficients`."""
         terms |= {"exposure": self.exposure, "cell": self.cell, "inflation": self.inflation(block)}
         return tmle.ResidualSum("outcome", coefficients, by=self.provider, **terms)
 
     def inflation(self, block: tmle.Block) -> Floats | None:
-        """How many times an event's variance each residual has, if that is not 1."""
+        """Return the factor by which each residual's variance is inflated, or None if it is not."""
         return self.follow_up.inflation(block) if self.follow_up else None
 
     def models(self, varying: str | None = None) -> dict[str, tmle.Nuisance]:
@@ -79,7 +88,7 @@ class ProviderParameter(tmle.Estimand):
         return models | self.follow_up.nuisances(on) if self.follow_up else models
 
     def regression(self, *given: str, varying: str | None = None) -> tmle.Regression:
-        """E[Y | `given`, W]"""
+        """Return the regression E[Y | `given`, W]."""
         on = [*given, *self.covariates]
         if self.follow_up:
             return self.follow_up.regression(on, varying)
@@ -91,7 +100,7 @@ class ProviderParameter(tmle.Estimand):
         return block.indicator(self.provider) / block.share(self.provider)
 
     def reference(self, block: tmle.Block) -> Floats:
-        """Each row's part in what each provider's patients could expect: π, if that is from all."""
+        """Return each row's weight in each provider's reference: π, if all rows are in it."""
         return block["provider"]
 
     def outcomes(self, block: tmle.Block) -> Floats:
@@ -101,7 +110,7 @@ class ProviderParameter(tmle.Estimand):
         return block.target(WITH_PROVIDER if WITH_PROVIDER in self.nuisances() else "outcome")
 
     def recorded(self, block: tmle.Block) -> Floats:
-        """1[Y is recorded] / ρ, by which a recorded outcome represents unrecorded ones."""
+        """Return 1[Y is recorded] / ρ, the inverse probability weight for missing outcomes."""
         if not self.has_missing:
             return np.ones((len(block.rows), 1))
         return self.over_recorded(block, block.column(RECORDED))
@@ -134,11 +143,14 @@ class Direct(ProviderParameter):
         return weighted + self.from_population(block, value)
 
     def from_population(self, block: tmle.Block, value: Floats) -> Floats:
-        """The error from sampling the population. A table's person-time is a fixed standard."""
+        """Return the term of D that comes from sampling the population, μ̄ − φ.
+
+        It is zero for a table of person-time, which is taken as a fixed standard population.
+        """
         return np.zeros_like(block["outcome"]) if self.cell else block["outcome"] - value
 
     def residual_sum(self, block: tmle.Block, value: Floats) -> tmle.ResidualSum:
-        """The coefficient is H."""
+        """Each residual enters D with the clever covariate H as its coefficient."""
         inverse = self.clever_covariate(block, "outcome").values
         return self.residuals(
             block,
@@ -148,7 +160,11 @@ class Direct(ProviderParameter):
         )
 
     def representer(self, block: tmle.Block) -> tmle.Representer:
-        """α = H, M(α) = 1/π over the population, and σ² from the provider's own rows."""
+        """Return the Riesz representer α = H, for the sensitivity analysis.
+
+        M(α) is 1/π over the population. The residual variance σ² comes from the provider's own
+        rows.
+        """
         clever = self.clever_covariate(block, "outcome")
         members = self.members(block)
         own = block.indicator(self.provider) * np.sign(self.recorded(block))
@@ -158,7 +174,7 @@ class Direct(ProviderParameter):
         )
 
     def members(self, block: tmle.Block) -> Floats:
-        """Each row's weight in the population, which is everyone."""
+        """Return each row's weight in the standard population, which here is all patients."""
         return np.ones((len(block.rows), 1))
 
     def average(self, block: tmle.Block, values: Floats) -> Floats:
@@ -166,15 +182,17 @@ class Direct(ProviderParameter):
         return values @ block.share(self.provider).T
 
     def tilted(self, block: tmle.Block, values: Floats, propensity: Floats) -> Floats:
-        """`values` × the population's density over everyone's."""
+        """Multiply `values` by the density ratio of W, standard population to all rows."""
         return values
 
 
 @dataclass(frozen=True)
 class DirectInGroup(Direct):
-    """φ = E[μ̄(a, W) | A ∈ g], for the group g of provider a. `groups` codes each provider's.
+    """φ = E[μ̄(a, W) | A ∈ g], where g is the group of provider a.
 
     D = I/π π_g/p_g (Y − μ̄) + I_g/p_g (μ̄ − φ), where I_g, π_g and p_g are sums over the group
+
+    `groups` holds the integer code of each provider's group.
     """
 
     groups: Sequence[int] = ()
@@ -189,7 +207,8 @@ class DirectInGroup(Direct):
     def from_population(self, block: tmle.Block, value: Floats) -> Floats:
         return self.members(block) * super().from_population(block, value)
 
-    # These follow `members`, `tilted` and the clever covariate.
+    # These methods of `Direct` hold within groups too, because they depend on the population only
+    # through methods that this class overrides.
     representer = Direct.representer
     residual_sum = Direct.residual_sum
     parameter_range = Direct.parameter_range
@@ -201,7 +220,7 @@ class DirectInGroup(Direct):
         return self.over_group(block, values * block.share(self.provider))
 
     def over_group(self, block: tmle.Block, values: Floats) -> Floats:
-        """values_g / p_g, for each provider's group."""
+        """Sum `values` over the providers in each provider's group g, and divide by p_g."""
         groups = np.array(self.groups)
         belongs = np.eye(groups.max() + 1, dtype=values.dtype)[groups]
         return np.asarray((values @ belongs / (block.share(self.provider) @ belongs))[:, groups])
@@ -211,9 +230,11 @@ class DirectInGroup(Direct):
 
 
 class Observed(ProviderParameter):
-    """ψ₁ = E[Y | A = a], the provider's own mean. Only unseen outcomes call for a model.
+    """ψ₁ = E[Y | A = a], the provider's observed mean.
 
     D₁ = I/p (Y − ψ₁)
+
+    A model is needed only if some outcomes are missing or censored.
     """
 
     def nuisances(self) -> Mapping[str, tmle.Nuisance]:
@@ -244,7 +265,8 @@ class Expected(ProviderParameter):
 
     D₂ = π/p (Y − μ̃) + I/p (μ̃ − ψ₂)
 
-    With missing outcomes μ̃ is the regression of μ̄ on W, and Y − μ̃ splits in two.
+    With missing outcomes, μ̃ is the regression of μ̄ on W. Y − μ̃ then splits into Y − μ̄, which is
+    weighted by 1[Y is recorded] / ρ, and μ̄ − μ̃.
     """
 
     parameter_range = ProviderParameter.outcome_range
@@ -260,7 +282,7 @@ class Expected(ProviderParameter):
         return tmle.Clever(tilt if name == "outcome" else self.over_recorded(block, tilt))
 
     def odds(self, block: tmle.Block) -> Floats:
-        """π / P(a reference row | W)"""
+        """Return π / P(reference row | W). Here every row is a reference row, so this is π."""
         return block["provider"]
 
     def plug_in(self, block: tmle.Block) -> Floats:
@@ -278,7 +300,7 @@ class Expected(ProviderParameter):
         return self.residuals(block, recorded, reference=self.reference(block), outcome=outcomes)
 
     def representer(self, block: tmle.Block) -> tmle.Representer:
-        """α = π/p and M(α) = I π/p²."""
+        """Return the Riesz representer α = π/p, for the sensitivity analysis. M(α) = I π/p²."""
         clever = self.clever_covariate(block, "outcome")
         own = self.own(block)
         residual = np.sqrt(self.recorded(block)) * (self.outcomes(block) - block.initial("outcome"))
@@ -287,14 +309,17 @@ class Expected(ProviderParameter):
 
 @dataclass(frozen=True)
 class ExpectedAmong(Expected):
-    """ψ = E[m(W) | A = a], what its patients could expect from some reference rows.
+    """ψ = E[m(W) | A = a], what the provider's patients could expect from some reference rows.
 
-    R marks those rows, ρ = P(R = 1 | W) and m = E[Y | W, R = 1].
+    R marks the reference rows, and m = E[Y | W, R = 1]. In this class ρ is P(R = 1 | W), and not
+    the probability that Y is observed.
 
     D = R π/(ρ p) (Y − m) + I/p (m − ψ)
 
-    `strata` codes each level's value of the column `within`, which is then part of W. A level's
-    reference rows are those of the levels in its stratum that are marked as `references`.
+    A level is a value of the provider column: a provider, or the pooled rows of a baseline.
+    `strata` codes each level's value of the column `within`, which is then part of W. `references`
+    marks the levels that serve as a reference. Each level is compared with the marked levels in its
+    stratum.
     """
 
     within: str | None = None
@@ -338,11 +363,11 @@ class ExpectedAmong(Expected):
 
 @dataclass(frozen=True)
 class Given(Observed):
-    """ψ = E[m | A = a], for the expected outcomes m of a published model. Nothing is learned.
+    """ψ = E[m | A = a], where m is a published model's expected outcome, taken as known.
 
     D = I/p (m − ψ)
 
-    Y − m has `dispersion` times the variance of an event whose risk is m.
+    The variance of Y − m is `dispersion` times the variance of an event whose risk is m.
     """
 
     dispersion: float = 1.0

@@ -26,16 +26,17 @@ def simulate_providers(
     Parameters
     ----------
     providers, patients : int
-        Their numbers. Providers differ in size and case mix.
+        How many of each to simulate. Providers differ in size and case mix.
     outcome_type : {"binary", "continuous", "trials", "frequency", "exposure", "time"}
-        The last four add a column of their own name, for the keyword of that name. "trials" and
-        "frequency" tabulate the binary data. "exposure" counts events that recur in frail patients.
-        With "time" the outcome is 0 (censored), 1 (the event) or 2 (a competing event).
+        Each of the last four adds a column of that name, to be passed as the keyword of that name.
+        "trials" and "frequency" tabulate the binary data. "exposure" gives counts of recurrent
+        events, with a gamma frailty for each patient. With "time" the outcome is 0 (censored), 1
+        (the event) or 2 (a competing event).
     horizon : float
-        With "time", the truth is the risk by then.
+        With "time", the true values are risks by this time.
     effect_sd : float
-        Of the providers' true effects, on the logit scale for a binary outcome and the log scale
-        for a rate or hazard. At 0 none differs.
+        The standard deviation of the providers' true effects. It is on the logit scale for a binary
+        outcome, and on the log scale for a rate or hazard. At 0 the providers do not differ.
     random_state : int, optional
         Seeds the draw.
 
@@ -108,7 +109,7 @@ def simulate_providers(
 
 
 def _truth(joint: Floats, means: Floats) -> pd.DataFrame:
-    """Return the measures, given each kind of patient's mass and mean outcome at each provider."""
+    """Return the true measures, from each covariate pattern's probability and mean by provider."""
     everyone = joint.sum(axis=1)
     own = joint / joint.sum(axis=0)
     observed = np.sum(own * means, axis=0)

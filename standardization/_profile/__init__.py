@@ -1,9 +1,9 @@
-"""From a table of patients to a profile. It fits nothing itself.
+"""From a table of patients to a profile. All fitting is left to the engine, `tmle`.
 
 inputs, checks   read the arguments and the data into one `Specification`
 results          the profiles that a user gets
-verdicts         turn the engine's tests into flags, with the reasons for care
+verdicts         turn the engine's tests into flags, with any cautions
 periods          compare periods, and monitor patient by patient
-review           look behind a flag
+review           investigate a flag
 holding          the risk model, and the records of an appeal
 """

@@ -1,5 +1,8 @@
 """Guards against division by zero and against rounding. None is large enough to move a result."""
 
-TINY = 1e-100  # keeps a divisor off zero, and is still not zero once it is cubed
-TINY_SINGLE = 1e-30  # the same in single precision, whose least number is about 1e-38
-ROUNDING = 1e-9  # a relative difference this small is rounding, even after a sum of many terms
+# This keeps a divisor away from zero. Even its cube does not underflow.
+TINY = 1e-100
+# This does the same in single precision, whose smallest normal number is about 1e-38.
+TINY_SINGLE = 1e-30
+# A relative difference this small is taken as rounding error, even after a sum of many terms.
+ROUNDING = 1e-9

@@ -95,7 +95,7 @@ def test_designs_that_allow_no_verdict_are_refused(profile):
     data, _ = simulate(4, 0, patients=200)
     with pytest.raises(ValueError, match="within one cluster of 'provider'"):
         profile(data, **OPTIONS, cluster="provider")
-    with pytest.raises(ValueError, match="has one value"):
+    with pytest.raises(ValueError, match="has only one value"):
         profile(data.assign(outcome=2.5), **OPTIONS)
 
 

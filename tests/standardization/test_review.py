@@ -103,7 +103,7 @@ def test_a_breakdown_says_what_it_cannot_use(data):
     profile = fit(data.assign(name=[f"n{i}x" for i in range(len(data))]))
     for column, message in [
         ("agee", "Did you mean 'age'"),
-        ("outcome", "no kind"),
+        ("outcome", "cannot define kinds"),
         ("name", "Group its"),
     ]:
         with pytest.raises(ValueError, match=message):

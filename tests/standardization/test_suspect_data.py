@@ -59,7 +59,7 @@ def test_suspect_numbers_are_named(name, values, message):
 def test_near_spellings_are_listed(pair):
     with pytest.warns(UserWarning, match="spelt almost alike") as caught:
         check("unit", [*pair, "Elsewhere", None])
-    assert f"apart: {pair[0]!r} and {pair[1]!r}. " in str(caught[0].message)
+    assert f"different providers: {pair[0]!r} and {pair[1]!r}. " in str(caught[0].message)
 
 
 @pytest.mark.parametrize(

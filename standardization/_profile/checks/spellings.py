@@ -13,7 +13,9 @@ _SHORT_FORMS = {
     "the": "", "and": "", "saint": "st", "sankt": "st", "mount": "mt", "hosp": "hospital",
     "centre": "center", "ctr": "center", "med": "medical", "gen": "general", "univ": "university",
 }  # fmt: skip
-_LONG_WORD = 6  # letters; shorter names, as Bury and Burry, often differ by one
+# Typing slips are looked for only in words of at least this many letters. Shorter names often
+# differ by one letter, as Bury and Burry do.
+_LONG_WORD = 6
 
 
 def alike(labels: Iterable[Any]) -> list[tuple[Any, Any]]:

@@ -1,4 +1,4 @@
-"""One warning for each suspect column. None gives a count, which might have to stay hidden."""
+"""One warning for each suspect column. No warning gives a count, which might be a small cell."""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -8,7 +8,8 @@ import pandas as pd
 from standardization._profile.checks.numbers import looks_like_codes, sentinels, strays, tally
 from standardization._profile.checks.spellings import alike
 
-_SHOWN = 10  # pairs of spellings
+# A warning lists at most this many pairs of spellings.
+_SHOWN = 10
 
 
 class SuspectDataWarning(UserWarning):
@@ -37,8 +38,10 @@ def _of_provider(column: pd.Series) -> Iterator[str]:
     if column.dtype.kind == "O" and (pairs := alike(column.dropna().unique())):
         shown = "; ".join(f"{one!r} and {other!r}" for one, other in pairs[:_SHOWN])
         yield (
-            f"These providers in {column.name!r} are spelt almost alike, and are judged apart: "
-            f"{shown}{'; and more' * (len(pairs) > _SHOWN)}. If they are one, spell them alike."
+            f"These providers in {column.name!r} are spelt almost alike, but are "
+            "treated as different providers: "
+            f"{shown}{'; and more' * (len(pairs) > _SHOWN)}. "
+            "If they are the same, use one spelling."
         )
 
 

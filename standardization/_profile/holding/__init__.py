@@ -1,1 +1,1 @@
-"""What a programme holds after a run: its risk model, and the means to hear an appeal."""
+"""What is kept after a run: the risk model, and the records that an appeal needs."""

@@ -14,7 +14,7 @@ _MOST_NAMED = 5
 
 
 def check_records(data: pd.DataFrame, record: Any, others: Sequence[Hashable]) -> None:
-    """`others` are the columns that have another role."""
+    """Check that `record` identifies each row, and is not among the analysed columns, `others`."""
     column = require_complete(data, record, "record")
     if record in others:
         raise ValueError(f"record={record!r} is also analysed. Name a column that only identifies.")
@@ -38,14 +38,14 @@ def sources_of(records: pd.Series, earlier: pd.Series) -> Integers:
     sources: Integers = keys[1].get_indexer(keys[0])
     if sources.max() < 0:
         raise ValueError(
-            f"No value of record={records.name!r} is in the earlier data, which have such as "
+            f"No value of record={records.name!r} is in the earlier data, whose values include "
             f"{earlier.iloc[:3].tolist()}. Keep each record's identifier when you correct it."
         )
     return sources
 
 
 def _as_text(records: pd.Series) -> pd.Series:
-    """One file may give 7, and another "7" or 7.0."""
+    """Return identifiers as text, so that 7, "7" and 7.0 match."""
     is_whole = records.dtype.kind == "f" and not np.any(records % 1)
     return (records.astype(np.int64) if is_whole else records).astype(str).reset_index(drop=True)
 
@@ -87,7 +87,7 @@ def changed_records(
 
 
 def _cells(column: pd.Series) -> Any:
-    """The age "64" is no change from 64."""
+    """Return a column's values in a form in which "64" and 64 are equal."""
     column = read_column(column).values
     cells = column.to_numpy(object, copy=True)
     cells[column.isna().to_numpy()] = None

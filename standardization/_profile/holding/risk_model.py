@@ -13,8 +13,11 @@ import tmle
 from standardization._profile.holding.unseen_values import warn_of_unseen
 from standardization._profile.inputs.kinds import OutcomeKind
 
-_HOLDS = "risk model"  # the key by which a file says so
-_ROWS_FOR_IMPORTANCE = 2_000  # these give each share to within about a twentieth of itself
+# This key marks a saved file as a risk model.
+_HOLDS = "risk model"
+# Importance is estimated from this many sampled rows, which gives each figure to within about a
+# twentieth of its value.
+_ROWS_FOR_IMPORTANCE = 2_000
 
 
 @dataclass(frozen=True, repr=False)
@@ -27,8 +30,8 @@ class RiskModel:
         The name of the outcome that it predicts, and whether that is "binary", "continuous", a
         "rate" or a "risk" by a horizon.
     event, horizon, time
-        The outcome's value that counts, the horizon, and the column of follow-up or exposure whose
-        unit they are in. Each is None where it does not apply.
+        The outcome's value that counts as the event, the horizon, and the name of the column of
+        follow-up or exposure, which sets the unit of time. Each is None where it does not apply.
 
     Examples
     --------
@@ -130,7 +133,7 @@ class RiskModel:
 
 
 def risk_model_of(fit: tmle.Fit, outcome: OutcomeKind, reference: pd.DataFrame) -> RiskModel:
-    """`reference` has the rows that the fit learned the outcome from."""
+    """Return a fit's risk model. `reference` has the rows that the outcome model was fitted to."""
     regression = tmle.FittedRegression.of(fit, "outcome")
     importance = _importance(regression, reference[list(regression.covariates)])
     is_plain = outcome.event is None or isinstance(outcome.event, str | int | float | np.generic)
@@ -144,7 +147,7 @@ def risk_model_of(fit: tmle.Fit, outcome: OutcomeKind, reference: pd.DataFrame) 
 def _importance(regression: tmle.FittedRegression, rows: pd.DataFrame) -> dict[Hashable, float]:
     if not len(rows.columns):
         return {}
-    # By content, so that the order of the rows changes nothing.
+    # Rows are sorted by a hash of their content, so that their order does not affect the sample.
     hashes = pd.util.hash_pandas_object(rows[sorted(rows, key=str)], index=False).to_numpy()
     generator = np.random.default_rng(0)
     drawn = generator.choice(np.argsort(hashes), (2, _ROWS_FOR_IMPORTANCE))

@@ -1,4 +1,4 @@
-"""Rows with values that a held model never saw: a warning, and a caution for their providers."""
+"""Rows with values that a fitted model never saw: a warning, and a caution for their providers."""
 
 import warnings
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ def unseen_in(rows: pd.DataFrame, earlier: pd.DataFrame, covariates: Sequence[st
 
 
 def warn_of_unseen(outside: pd.DataFrame, subject: str, remedy: str) -> None:
-    """`outside` marks the cells, and `subject` is such as "the risk model has"."""
+    """Warn of the cells that `outside` marks. `subject` is a phrase like "the risk model has"."""
     if count := int(outside.any(axis=1).sum()):
         counts = outside.sum().sort_values(ascending=False, kind="stable")
         named = [f"{name!r} in {n:,}" for name, n in counts[counts > 0][:_MOST_NAMED].items()]

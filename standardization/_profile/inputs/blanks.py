@@ -1,9 +1,9 @@
-"""A covariate that a few providers leave blank, so that "is blank" all but names them.
+"""A covariate that a few providers leave blank, so that a blank nearly identifies them.
 
-Adjusting for that blank would compare them with themselves, and excuse any excess. So their blanks
-are imputed from the other providers' patients, by predictive mean matching. As in any proper
-imputation the outcome is among the predictors: if a provider is like the rest, its completed rows
-are then distributed as theirs are, and its test keeps its size.
+Adjusting for such a blank would compare those providers with themselves, and hide any excess. So
+their blanks are imputed from the other providers' patients, by predictive mean matching. As in any
+proper imputation, the outcome is among the predictors. If a provider performs like the rest, its
+completed rows then have the same distribution as theirs, and its test keeps its size.
 """
 
 import re
@@ -21,11 +21,24 @@ from standardization._profile.inputs.kinds import Kind
 from standardization._types import Floats, Integers
 from superlearn import read_column
 
-MOSTLY, TIMES_THE_REST, BY_CHANCE = 0.5, 4, 1e-6  # a provider's share of blanks, to be a habit
-NAMES_IT = 0.1  # its part in its own reference, beyond its size: a ratio is pulled to 1 by as much
-NEARLY_ALWAYS = 0.9  # too few values are left to show what its blanks mean
-NEWS_Z = 2
-MOST_DONORS = 50_000  # more would cost time, and bring no closer match
+# A provider's blanks are a habit if they pass three tests. The values are judgements, set high so
+# that ordinary missingness is left alone. First, at least this share of its rows is blank.
+HABIT_SHARE = 0.5
+# Second, its share is more than this multiple of the share at the providers below HABIT_SHARE.
+HABIT_RATIO = 4
+# Third, a binomial test against those providers' share gives a p-value below this.
+HABIT_P_VALUE = 1e-6
+# Blanks are imputed only if, for some provider with the habit, they would raise its weight in its
+# own reference by more than this. Its ratio would be pulled toward 1 by about that fraction. The
+# value is a judgement.
+MOST_SELF_COMPARISON = 0.1
+# If blanks predict the outcome within providers, they are imputed only at providers with at least
+# this share blank, where too few values remain to show what a blank means. It is a judgement.
+ALWAYS_BLANK_SHARE = 0.9
+# Blanks are taken to predict the outcome if |z| exceeds this, which is about the usual 5% level.
+INFORMATIVE_Z = 2
+# At most this many rows serve as donors. More would take longer, and hardly improve the matches.
+MOST_DONORS = 50_000
 _UNKNOWN = re.compile(
     r"[\W_]*(|n/?a|nan|null|unk|missing|blank|no data|declined|refused|x+|zz+|99+|-9+|-1"
     r"|un(known|recorded|specified|stated|coded|assessed|available)\b.*"
@@ -43,7 +56,8 @@ def impute_habitual_blanks(
         for name in [kind.outcome, provider, *covariates]
     )
     if not (all(named) and data.columns.is_unique and data[provider].notna().all()):
-        return data, {}  # for the engine to refuse
+        # The engine raises the error for such data.
+        return data, {}
     gaps = {name: is_blank(data[name]) for name in sorted(covariates, key=str)}
     if not any(gap.any() for gap in gaps.values()):
         return data, {}
@@ -55,7 +69,7 @@ def impute_habitual_blanks(
     if not imputed:
         return data, {}
 
-    # By content, so that the order of the rows changes no draw.
+    # Rows are sorted by their content, so that their order does not affect the draws.
     hashes = pd.util.hash_pandas_object(data[list(gaps)], index=False)
     order = np.lexsort((providers, *outcomes.to_numpy().T, hashes))
     data = data.copy(deep=False)
@@ -64,8 +78,8 @@ def impute_habitual_blanks(
         known = pd.concat(
             [data[complete].reset_index(drop=True), outcomes], axis=1, ignore_index=True
         )
-        is_careless = np.isin(providers, providers[rows])
-        donors = order[~is_careless[order]][:MOST_DONORS]
+        has_habit = np.isin(providers, providers[rows])
+        donors = order[~has_habit[order]][:MOST_DONORS]
         takers = order[rows[order]]
         column = data[name].reset_index(drop=True).mask(gaps[name])
         sources = np.arange(len(data))
@@ -74,7 +88,7 @@ def impute_habitual_blanks(
         warnings.warn(
             f"Covariate {name!r} is mostly blank or unknown at "
             f"{tmle.levels(data[provider][rows])[:5]}, and seldom elsewhere. Adjusting for "
-            "that would compare them with themselves, so their blanks are imputed from like "
+            "that would compare them with themselves, so their blanks are imputed from similar "
             "patients elsewhere. If a blank means something there, give it a category of its own.",
             stacklevel=5,
         )
@@ -96,24 +110,24 @@ def is_blank(column: pd.Series) -> Any:
 
 
 def _habitual(gaps: Any, providers: Integers, outcome: Floats) -> Any:
-    """Mark the blanks that tell of the provider, and not of the patient."""
+    """Mark the blanks that reflect the provider's recording, and not the patient's condition."""
     sizes = np.bincount(providers)
     blanks = np.bincount(providers, gaps)
     shares = blanks / sizes
-    rest = shares < MOSTLY
+    rest = shares < HABIT_SHARE
     usual = (blanks[rest].sum() + 1) / (sizes[rest].sum() + 1)
-    is_habit = ~rest & (shares > TIMES_THE_REST * usual)
-    is_habit &= stats.binom.sf(blanks - 1, sizes, usual) < BY_CHANCE
+    is_habit = ~rest & (shares > HABIT_RATIO * usual)
+    is_habit &= stats.binom.sf(blanks - 1, sizes, usual) < HABIT_P_VALUE
     own_shares = shares * (blanks / blanks.sum() - sizes / sizes.sum())
-    if not np.any(own_shares[is_habit] > NAMES_IT):
+    if not np.any(own_shares[is_habit] > MOST_SELF_COMPARISON):
         return np.zeros(len(providers), dtype=bool)
-    if _is_news(gaps, providers, outcome):
-        is_habit &= shares >= NEARLY_ALWAYS
+    if _is_informative(gaps, providers, outcome):
+        is_habit &= shares >= ALWAYS_BLANK_SHARE
     return gaps & is_habit[providers]
 
 
-def _is_news(gaps: Any, providers: Integers, outcome: Floats) -> bool:
-    """Say whether blanks go with the outcome within providers, by a Mantel–Haenszel test."""
+def _is_informative(gaps: Any, providers: Integers, outcome: Floats) -> bool:
+    """Say whether blanks predict the outcome within providers, by a Mantel–Haenszel test."""
     rows = pd.DataFrame({"blank": 1.0 * gaps, "outcome": outcome}).dropna()
     terms = (rows - rows.groupby(providers[rows.index]).transform("mean")).prod(axis=1)
-    return bool(terms.sum() ** 2 > NEWS_Z**2 * (terms**2).sum())
+    return bool(terms.sum() ** 2 > INFORMATIVE_Z**2 * (terms**2).sum())

@@ -1,4 +1,4 @@
-"""Any column as a few kinds of case."""
+"""Turning any column into a few kinds of case."""
 
 from itertools import pairwise
 from typing import Any
@@ -10,8 +10,13 @@ from superlearn import read_column
 
 BLANK = "(blank)"
 OTHER = "(other)"
-MOST_VALUES, BANDS = 10, 4  # a number with more values than that is cut at its quartiles
-_GLANCE = 1_000  # rows that show most measurements to be such
+# A numeric column with more distinct values than this is cut into bands. It is a judgement, which
+# leaves short scores and grades as they are.
+MOST_VALUES = 10
+# By convention, the cuts are at the quartiles.
+BANDS = 4
+# This many rows are checked first, which is enough to recognize most continuous columns.
+_GLANCE = 1_000
 
 
 def kinds_of_case(
@@ -19,8 +24,9 @@ def kinds_of_case(
 ) -> "pd.Categorical[Any]":
     """Turn any column into a few kinds of case, as `breakdown` does.
 
-    A category or a few numbers stay as they are, and anything else is cut into bands. A set of
-    codes goes by their number. No label holds the smallest or the largest value.
+    A categorical column, or one with few distinct numbers, stays as it is. Any other is cut into
+    bands. Sets of codes are grouped by how many codes they hold. No band's label discloses the
+    smallest or the largest value.
 
     Parameters
     ----------

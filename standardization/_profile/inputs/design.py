@@ -10,8 +10,11 @@ import pandas as pd
 from standardization._types import Integers
 from superlearn import as_frame
 
-_GLANCE = 10_000  # rows that clear most columns, with no need to read the rest
-_ROWS_A_WARD = 10  # on average; values that are rarer still are a measurement's
+# This many rows are checked first. They rule out most columns, so the rest need not be read.
+_GLANCE = 10_000
+# A covariate is taken for something like a ward only if it averages more than this many rows for
+# each value. Rarer values suggest a measurement. The value is a judgement.
+_ROWS_A_WARD = 10
 
 
 def refuse_providers_as_clusters(data: pd.DataFrame, provider: str, cluster: str | None) -> None:
@@ -52,7 +55,11 @@ def warn_of_provider_traits(data: pd.DataFrame, provider: str, covariates: Seque
 
 
 def _is_clear_at_a_glance(column: pd.Series, providers: Integers) -> bool:
-    """Say whether some provider has two values, and the values are shared or too many for wards."""
+    """Say whether the first rows show that a column does not identify providers.
+
+    They do if the column varies within some provider, and its values are either shared between
+    providers or too many to be wards.
+    """
     codes = column.iloc[: len(providers)].factorize()[0]
     known = (codes >= 0) & (providers >= 0)
     values = codes[known]

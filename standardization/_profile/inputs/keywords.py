@@ -19,7 +19,7 @@ DEFAULTS = {
     "trials": None,
     "frequency": None,
     "record": None,
-    "dispersion": None,  # that of a risk model
+    "dispersion": None,  # A risk model supplies this.
 }
 COMPARISONS = ("within", "period", "baseline", "expected")
 DEFAULTS |= dict.fromkeys(COMPARISONS)
@@ -51,7 +51,7 @@ def check_keywords(options: dict[str, Any]) -> None:
     if "entry" in options and "time" not in options:
         raise ValueError("entry= needs time= and horizon=. For a rate, count exposure= from entry.")
     horizon = options.get("horizon", 1)
-    is_span = isinstance(horizon, timedelta | np.timedelta64)  # which the engine checks
+    is_span = isinstance(horizon, timedelta | np.timedelta64)  # The engine checks these.
     if not (is_span or (isinstance(horizon, Real) and float(horizon) > 0)):
         raise ValueError(f"horizon={horizon!r}: give one positive time, such as 365.")
     if "trials" in options and options.get("event") is not None:

@@ -32,7 +32,7 @@ class OutcomeKind(NamedTuple):
 
 
 class Kind:
-    """An outcome that is each patient's own value. The other kinds say how they differ.
+    """A plain outcome, with one value for each patient. Subclasses handle rates and follow-up.
 
     `data` and `options` have a row for each patient.
     """
@@ -47,7 +47,7 @@ class Kind:
         self.event = options.get("event")
 
     def with_rows(self, data: pd.DataFrame) -> Self:
-        """Return the same outcome, on the same rows with other columns changed."""
+        """Return a copy with `data`, which has the same rows but may differ in other columns."""
         changed = copy.copy(self)
         changed.data = data
         return changed
@@ -63,7 +63,8 @@ class Kind:
             return OutcomeKind(kind, (0.0, 1.0), fit.outcome.event)
         if values.nunique() == 1:
             raise ValueError(
-                f"Outcome {self.outcome!r} has one value, so none differs. Check the data."
+                f"Outcome {self.outcome!r} has only one value, so providers cannot differ. "
+                "Check the data."
             )
         lowest = 0.0 if values.astype(float).min() >= 0 else -np.inf
         return OutcomeKind("continuous", (lowest, 1.0 if kind == "fractional" else np.inf))
@@ -108,9 +109,9 @@ class Kind:
 
 
 class Rate(Kind):
-    """Y events in the time T, as the mean of Y/T with the weights T.
+    """A rate of Y events in the time T, estimated as the mean of Y/T with weights T.
 
-    Since E[T × Y/T | W] / E[T | W] = E[Y | W] / E[T | W], the same parameters then serve.
+    Since E[T × Y/T | W] / E[T | W] = E[Y | W] / E[T | W], the estimands for a mean apply unchanged.
     """
 
     def __init__(self, data: pd.DataFrame, outcome: str, options: dict[str, Any]) -> None:
@@ -131,7 +132,7 @@ class Rate(Kind):
         values = self.data[self.outcome]
         if not (is_event := values.isin([self.event])).any():
             raise ValueError(
-                f"event={self.event!r} is no value of {self.outcome!r}. "
+                f"event={self.event!r} is not a value of {self.outcome!r}. "
                 f"Name one of {values.dropna().unique().tolist()[:5]}."
             )
         return np.where(values.isna(), np.nan, is_event)

@@ -14,7 +14,8 @@ from standardization._profile.inputs.columns import amounts, require_column, req
 from superlearn import read_column
 
 MODELLED = "expected by the risk model"  # the column of its predictions
-OUTSIDE = "outside the risk model"  # names a covariate, in the rows that have a value it never saw
+# In each row with a value that the risk model never saw, this column names the covariate.
+OUTSIDE = "outside the risk model"
 
 
 def check_comparison(options: dict[str, Any], covariates: Any) -> None:
@@ -37,7 +38,8 @@ def with_given(
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """Add the column `GIVEN`: the expected outcome of one patient, or of one unit of time.
 
-    Totals, with one row a provider, are counts whose exposure is the expected count.
+    If each provider has a single row of totals, its outcome is a count, and its expected count
+    serves as the exposure.
     """
     name = options["expected"]
     for column, role in [(outcome, "outcome"), (provider, "provider")]:
@@ -72,7 +74,7 @@ def check_given(data: pd.DataFrame, name: str, possible: tuple[float, float]) ->
 
 
 def label_levels(data: pd.DataFrame, provider: str, within: Any) -> pd.DataFrame:
-    """A provider that works in several groups is a level in each, labelled "Lee (North)"."""
+    """Give a provider that works in several groups a label in each, such as "Lee (North)"."""
     groups = require_complete(data, within, "within")
     require_complete(data, provider, "provider")
     if within == provider:
@@ -113,7 +115,7 @@ def with_references(
         lack = "no baseline in their group" if len(found) else "no other provider in their group"
         warnings.warn(
             f"{len(alone)} providers, such as {[names[k] for k in alone[:5]]}, have {lack}, and "
-            f"so no verdict. To judge them, merge their {within!r} with a like one.",
+            f"so no verdict. To judge them, merge their {within!r} with a similar one.",
             stacklevel=5,
         )
     levels = pd.Categorical.from_codes(codes, pd.Index(names, dtype=object, tupleize_cols=False))

@@ -60,7 +60,7 @@ def specify(
     missing: str,
     asked: Mapping[str, Any],
 ) -> Specification:
-    """`default` is the parameter, unless the options that were `asked` choose another reference."""
+    """Check the inputs. The estimand is `default`, unless `asked` sets another reference."""
     if missing not in ("refuse", "model"):
         raise ValueError(f"missing={missing!r}: use 'refuse' or 'model'.")
     if not isinstance(covariates, Iterable):
@@ -95,7 +95,7 @@ def specify(
         parameter = ExpectedAmong
         rows, fields = references.with_references(rows, provider, options)
 
-    # 4. Impute the blanks that would name a provider.
+    # 4. Impute the blanks that would nearly identify a provider.
     completed = rows
     imputed: Mapping[str, Any] = {}
     if not options.get("textbook"):
@@ -108,7 +108,8 @@ def specify(
         parameter(outcome, provider, covariates, has_missing, **kind.parameter, **fields),
         kind.with_rows(completed),
         settings,
-        given[provider] if provider in given else pd.Series(),  # which the engine refuses
+        # If the provider's column is absent, the engine raises the error.
+        given[provider] if provider in given else pd.Series(),
         rows,
         imputed,
         baseline_levels=sum(fields["references"]) if "baseline" in options else 0,

@@ -14,11 +14,21 @@ from standardization._profile.inputs.columns import amounts
 from standardization._types import Floats, Integers
 from superlearn import as_frame
 
-MOST_PATIENTS = 50_000_000  # each becomes a row, of about 500 bytes by the time it is tested
+# Totals may stand for at most this many patients. Each patient becomes a row, which takes about 500
+# bytes by the time of the tests.
+MOST_PATIENTS = 50_000_000
 CELL = "row of the table"
-_LEAST_PIECES, _PIECES_IN_ALL = 10, 10_000  # so that every fold holds some of every row
-_FEW_ROWS = 10  # a provider: too few for a survey
-_SURE_REPEATS = 7  # patients would show none of these by chance once in a thousand times
+# Each cell of person-time is cut into at least this many pieces, so that cross-fitting can spread
+# every cell over the folds.
+_LEAST_PIECES = 10
+# A small table is cut more finely, into about this many pieces in all. It is a judgement.
+_PIECES_IN_ALL = 10_000
+# With at most this many rows for each provider on average, whole-number weights are more likely to
+# be frequencies than survey weights. The value is a judgement.
+_FEW_ROWS = 10
+# Rows are taken for a table if none repeats, though single patients would give more than this many
+# identical pairs on average. The chance of no such pair is then about exp(−7), or 1 in 1,000.
+_SURE_REPEATS = 7
 _DENOMINATOR = re.compile(
     r"(n|num|number|total)|(\w+_)?(patients|cases|trials|admissions|discharges|denominator)",
     re.IGNORECASE,
@@ -70,8 +80,9 @@ def divide(
 ) -> tuple[pd.DataFrame, Integers]:
     """Cut each cell of person-time into equal pieces, and return the cell that each came from.
 
-    Cross-fitting would otherwise judge a cell by models that never saw its like. Events fall into
-    the pieces at random, which makes independent Poisson counts of a Poisson count.
+    Cross-fitting would otherwise predict a cell from models that had seen no similar row. Events
+    are assigned to the pieces at random, which splits a Poisson count into independent Poisson
+    counts.
     """
     pieces = max(_LEAST_PIECES, _PIECES_IN_ALL // len(data))
     times = amounts(data, exposure, "exposure")
@@ -135,7 +146,7 @@ def warn_of_masked_cells(counts: pd.Series) -> None:
 def warn_of_totals(
     data: pd.DataFrame, outcome: str, provider: str, covariates: Sequence[str], weights: str | None
 ) -> None:
-    """Warn if each row seems to stand for many patients, though it will be taken for one."""
+    """Warn if each row seems to stand for many patients, though it will be analysed as one."""
     named = [outcome, provider, *covariates, *([] if weights is None else [weights])]
     if not data.columns.is_unique or not all(name in data for name in named):
         return
@@ -174,7 +185,7 @@ def _is_proportion(column: pd.Series) -> bool:
 
 
 def _is_tabulated(data: pd.DataFrame, provider: str, columns: Sequence[str]) -> bool:
-    """Whether no provider has two rows alike, though patients surely would be."""
+    """Whether no provider has two identical rows, though single patients would surely repeat."""
     if data[provider].is_unique:
         return True
     patterns = pd.util.hash_pandas_object(data[list(columns)], index=False) if columns else 0
@@ -184,7 +195,8 @@ def _is_tabulated(data: pd.DataFrame, provider: str, columns: Sequence[str]) -> 
     of_provider, of_pattern = (cells[name].value_counts().to_numpy(float) for name in cells)
     rows = len(cells)
     repeats = of_provider @ (of_provider - 1) * of_pattern @ (of_pattern - 1) / (2 * rows**2)
-    # A small table has too few rows for that, but fills most of its grid.
+    # A small table has too few rows for that test, but it fills most of the grid of providers by
+    # covariate patterns.
     is_grid = rows > max(len(of_provider) / 2, 1.5) * len(of_pattern)
     return bool(repeats > _SURE_REPEATS or is_grid)
 

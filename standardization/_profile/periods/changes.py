@@ -11,7 +11,7 @@ from standardization._profile.verdicts.statuses import Status
 
 
 class Tested(NamedTuple):
-    """One period's test, and its table. The test may have further levels, for a baseline."""
+    """One period's test and table. The test may have extra levels, which stand for a baseline."""
 
     test: tmle.SaddlepointTest
     table: pd.DataFrame

@@ -12,14 +12,23 @@ import pandas as pd
 from standardization._profile.guards import ROUNDING
 from standardization._types import Floats, Integers
 
-FALSE_SIGNALS = 0.05  # the probability that a provider in control ever signals
-RUNS = 4_000  # which fixes that to within 0.0035
+# The limit is set so that a provider in control signals with this probability over its whole
+# sequence of patients. It is the conventional 5%.
+FALSE_SIGNALS = 0.05
+# The limit comes from this many simulated sequences, which gives the probability of a false signal
+# a Monte Carlo standard error of about 0.0035.
+RUNS = 4_000
+# About this many outcomes are simulated at a time, to limit memory.
 _CELLS = 2_000_000
 
 
 @dataclass(frozen=True)
 class Cusum:
-    """`error` is the standard error of the log odds that all the risks share, from a baseline."""
+    """A CUSUM that watches for one odds ratio, or for one rate ratio if `is_count`.
+
+    Risks that were estimated from a baseline share a common error. `error` is its standard error,
+    on the scale of the log odds or the log rate.
+    """
 
     odds_ratio: float
     is_count: bool
@@ -42,9 +51,9 @@ class Cusum:
         return sums.drop(columns="score").assign(order=steps["order"].first())
 
     def limit(self, rows: pd.DataFrame, patients: int | None) -> float:
-        """Return the h that this sequence of risks, in control, passes 5% of the time.
+        """Return the limit h that a provider in control, with these risks, passes 5% of the time.
 
-        For a stated number of `patients` the sequence is cut short, or starts again.
+        If `patients` is given, the sequence of risks is cut short or repeated to that length.
         """
         rows = rows.sort_values(["moment", "risk"])
         risks = rows["risk"].to_numpy()
@@ -69,7 +78,10 @@ class Cusum:
     def _walk(
         self, risks: Floats, ends: Integers, shifts: Floats, generator: np.random.Generator
     ) -> Floats:
-        """Return runs × steps of the cumulative score, were the true risks so shifted."""
+        """Simulate cumulative scores (runs × steps), with `shifts` added to the true log odds.
+
+        For counts, the shifts are added to the log means.
+        """
         if self.is_count:
             outcomes = 1.0 * generator.poisson(risks * np.exp(shifts))
         else:

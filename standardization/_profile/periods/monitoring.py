@@ -9,14 +9,20 @@ import pandas as pd
 
 from standardization._profile.periods.cusum import Cusum
 
-MOST_CENSORED = 0.1  # beyond this, pseudo-outcomes vary too much more than the simulated events
+# The simulation draws plain events, and pseudo-outcomes vary more than those. So no limit is
+# simulated if more than this share of patients are censored or enter late. It is a judgement.
+MOST_CENSORED = 0.1
+# The simulation draws Poisson counts, so no limit is simulated if the counts' variance is clearly
+# more than this multiple of their mean. It is a judgement.
 MOST_DISPERSION = 1.25
+# "Clearly" means by this many standard errors, which is the usual convention.
+DISPERSION_ERRORS = 2
 
 
 def monitored(
     rows: pd.DataFrame, kind: str, settings: dict[str, Any], odds_ratio: float
 ) -> tuple[pd.DataFrame, Cusum]:
-    """Return the rows with a recorded outcome, less any baseline's, and their CUSUM."""
+    """Return the rows to monitor, without a baseline or missing outcomes, and their CUSUM."""
     if kind == "continuous" or settings.get("weights") is not None:
         raise ValueError(
             "A CUSUM counts each event once, so it takes neither measurements nor weights. Make "
@@ -24,7 +30,7 @@ def monitored(
         )
     if not (isinstance(odds_ratio, Real) and 0 < odds_ratio < np.inf and odds_ratio != 1):
         raise ValueError(
-            f"odds_ratio={odds_ratio!r}: give 2 to catch worsening, or 0.5 improvement."
+            f"odds_ratio={odds_ratio!r}: give 2 to catch worsening, or 0.5 to catch improvement."
         )
     is_count = kind == "rate"
     rows = rows[rows["is_recorded"]]
@@ -79,8 +85,13 @@ def _require_independent_events(rows: pd.DataFrame, cusum: Cusum, settings: dict
 
 
 def _dispersion(rows: pd.DataFrame) -> float:
-    """The counts' variance over their mean, each provider at its own level, less two errors."""
+    """Return a lower confidence limit for the counts' ratio of variance to mean.
+
+    Each provider's means are scaled to its observed total, so that differences between providers do
+    not count as overdispersion.
+    """
     sums = rows.groupby("provider")[["outcome", "risk"]].transform("sum")
     means = rows["risk"] * sums["outcome"] / sums["risk"]
     excess = ((rows["outcome"] - means) ** 2 - rows["outcome"]).fillna(0)
-    return float(1 + (excess.sum() - 2 * np.linalg.norm(excess)) / max(rows["outcome"].sum(), 1))
+    margin = DISPERSION_ERRORS * np.linalg.norm(excess)
+    return float(1 + (excess.sum() - margin) / max(rows["outcome"].sum(), 1))

@@ -11,7 +11,8 @@ from standardization._profile.inputs.references import as_list
 from standardization._profile.inputs.totals import expand_options
 from standardization._profile.periods.order import ordered_periods
 
-MOST_PERIODS = 120  # ten years of months; more is likely a date
+# This is ten years of months. A column with more values probably holds dates, and not periods.
+MOST_PERIODS = 120
 
 
 def baseline_among(data: pd.DataFrame, options: dict[str, Any]) -> dict[str, Any]:
@@ -33,9 +34,10 @@ def _text(label: Hashable) -> str:
 def each_period(
     data: pd.DataFrame, options: dict[str, Any]
 ) -> Iterator[tuple[Hashable, pd.DataFrame, dict[str, Any]]]:
-    """Yield each period's rows with any baseline's, and their options.
+    """Yield each period's label, its rows together with any baseline rows, and their options.
 
-    No period sees another, so a published one cannot move when the next arrives.
+    No period's fit uses a later period's rows, so published results do not change when the next
+    period arrives.
     """
     name = options["period"]
     baseline = as_list(options.get("baseline", []))
@@ -54,12 +56,14 @@ def each_period(
     if baseline and is_ordered and (start := min(map(labels.index, baseline))):
         warnings.warn(
             f"The periods {labels[:start][:5]} come before the baseline, and are left out. To use "
-            "them, add them to it.",
+            "them, add them to the baseline.",
             stacklevel=4,
         )
         later = later[start:]
     if not later:
-        raise ValueError(f"No period of {name!r} follows the baseline. Leave the last out of it.")
+        raise ValueError(
+            f"No period of {name!r} follows the baseline. Take the last period out of baseline=."
+        )
     for label in later:
         rows = np.flatnonzero(data[name].isin([label, *baseline]))
         yield label, data.iloc[rows], expand_options(options, data.index, rows)

@@ -49,7 +49,8 @@ class Profile(Revisable, ABC):
     _parameter_type: ClassVar[type[ProviderParameter]]
     periods: Mapping[Hashable, Self] = MappingProxyType({})
     has_ordered_periods = True
-    _groups: pd.Series | None = None  # each listed provider's
+    # This holds the group of each provider in the table.
+    _groups: pd.Series | None = None
 
     def __init__(
         self,
@@ -75,7 +76,8 @@ class Profile(Revisable, ABC):
         self.outcome = self._kind.as_read(self.fit)
         if "expected" in asked:
             references.check_given(self.data, asked["expected"], self.outcome.possible)
-        if self._specification.has_expected_totals:  # they stand in for a time at risk
+        # The expected totals serve as the exposure, but are not a time at risk.
+        if self._specification.has_expected_totals:
             self.outcome = self.outcome._replace(time=None)
 
         self._providers, labels = self.data[provider].factorize(sort=True)
@@ -99,16 +101,16 @@ class Profile(Revisable, ABC):
         Parameters
         ----------
         outcome_share, provider_share : float
-            Its partial R² with the outcome, and with who goes to the provider.
+            The confounder's partial R² with the outcome, and with who goes to the provider.
         **options : dict
-            Those of `table`, whose interval this is at zero shares.
+            Those of `table`. With both shares at zero, the interval is that table's.
 
         Returns
         -------
         DataFrame
             By provider: `bound_low`, `bound_high`, `ci_low` and `ci_high`. `robustness_value` is
-            the equal shares at which the estimate could be the reference, and `robustness_value_ci`
-            those at which a flag is lost.
+            the value of both shares at which the estimate could equal the reference.
+            `robustness_value_ci` is the value at which a flag is lost.
         """
         return self._sensitivity(self.table(**options), options).table(
             outcome_share, provider_share
@@ -117,14 +119,14 @@ class Profile(Revisable, ABC):
     def benchmarks(
         self, covariates: Any = None, *, pooled: bool = False, **options: Any
     ) -> pd.DataFrame:
-        """Set the measured covariates against what it takes to remove each flag.
+        """Compare the measured covariates with the confounding that would remove each flag.
 
         Parameters
         ----------
         covariates : list or dict, optional
             As for `tmle.Fit.benchmark`. Each costs a refit.
         pooled : bool
-            Give every provider the average share, since a small one's own is unsteady.
+            Give every provider the average share, since a small provider's share is noisy.
         **options : dict
             Those of `table`.
 
@@ -136,20 +138,21 @@ class Profile(Revisable, ABC):
             covariate on the scale of a robustness value.
         """
         self._require_models("benchmark")
-        with collect_warnings():  # each was given for the first fit
+        with collect_warnings():  # The first fit has already given these warnings.
             found = self.fit.benchmark(covariates)
         table = self.table(**options)
         return confounding.against(self._sensitivity(table, options), found, table["n"], pooled)
 
     def predictions(self) -> pd.DataFrame:
-        """Return a row for each of `data`, to check the outcome model by.
+        """Return the outcome model's prediction for each row of `data`, to check the model.
 
         Returns
         -------
         DataFrame
-            The `outcome`, its `prediction` (the learners' own, out of fold, with no correction or
-            scaling), the row's `weight`, the
-            `provider`'s position in the table (past its end for a baseline), and its raw `events`.
+            The columns are the `outcome`, its `prediction`, the row's `weight`, the `provider` and
+            the row's raw `events`. The prediction is out of fold, and is neither undersmoothed nor
+            scaled. `provider` is a position in the table, and is past the table's end for a
+            baseline.
         """
         how = dict.fromkeys(["outcome", "prediction", "weight"], "rows")
         rows = pd.DataFrame(self.fit.gather(partial(_predicted, self._parameter), how))
@@ -167,10 +170,11 @@ class Profile(Revisable, ABC):
         Returns
         -------
         DataFrame
-            By provider. `blanks` is the share of its patients with any covariate blank, and `depth`
+            By provider. `blanks` is the share of its patients with any covariate blank. `depth` is
             their mean number of codes, or of conditions among five or more yes-or-no covariates.
-            Beside each are the `_others`' figure, and that `_expected` of the median provider with
-            such patients. `unusual` names the covariates in which it stands out.
+            The columns that end in `_others` give these figures for all other providers. Those that
+            end in `_expected` give them for the median provider, if it had the same patients.
+            `unusual` names the covariates in which the provider stands out.
         """
         table = self._recording.table().iloc[self._listed].set_axis(self.counts.index)
         table.insert(0, "n", self._sizes.to_numpy()[self._listed])
@@ -179,7 +183,7 @@ class Profile(Revisable, ABC):
         totals = dict(enumerate(self._total(1.0 * each) for each in self._recording.counted()))
         details = pd.DataFrame(totals).iloc[self._listed].set_axis(table.index)
         is_hidden = hidden_in_detail(self.counts, details, suppress, self._groups)
-        # In full, these could be a hidden provider's own fraction.
+        # Unrounded, an expected value could be a hidden provider's exact fraction.
         return emptied(table.round({"blanks_expected": 2, "depth_expected": 1}), is_hidden)
 
     def exceeds(self, value: float, **options: Any) -> pd.Series:
@@ -245,7 +249,8 @@ class Profile(Revisable, ABC):
     @property
     def counts(self) -> pd.DataFrame:
         """Each provider's raw counts, among the rows that have weight."""
-        labels = self._sizes.index[self._listed].tolist()  # which take their own type again
+        # Without the baseline's labels, the providers' labels regain their original dtype.
+        labels = self._sizes.index[self._listed].tolist()
         index = pd.Index(labels, name=self._sizes.index.name, tupleize_cols=False)
         return self._counts.iloc[self._listed].set_axis(index)
 
@@ -302,7 +307,8 @@ class Profile(Revisable, ABC):
 
     def _fit_of(self, parameter: type[ProviderParameter]) -> tmle.Fit:
         if parameter not in self._fits:
-            self.table()  # which makes the fits that are left until they are needed
+            # Some fits are put off until they are needed, and the table needs them all.
+            self.table()
         return self._fits[parameter]
 
     def by_glm(self) -> Self:
@@ -326,7 +332,7 @@ class Profile(Revisable, ABC):
         options = {name: value for name, value in self._kind.options.items() if name not in dropped}
         options |= {"learners": learners, "folds": 1, "balancing": False}
         columns = parameter.outcome, parameter.provider, parameter.covariates
-        with collect_warnings():  # each was given for the first fit
+        with collect_warnings():  # The first fit has already given these warnings.
             return type(self)(self.data, *columns, "model", options)
 
     def _require_models(self, wanted: str) -> None:

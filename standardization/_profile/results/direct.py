@@ -20,7 +20,10 @@ from standardization._profile.verdicts.suppression import withhold
 from standardization._profile.verdicts.table import check_level
 from standardization._types import Floats, Inference, Integers
 
-_LEAST_KEPT = 0.5  # of a provider's effective size: below it, a few corrected rows decide its rate
+# After a revision, a provider gets no verdict if its effective sample size per patient falls below
+# this fraction of what it was. A few corrected rows would then decide its rate. The value is a
+# judgement.
+_LEAST_KEPT = 0.5
 
 
 class DirectProfile(Profile):
@@ -35,9 +38,9 @@ class DirectProfile(Profile):
     outcome
         How the outcome was read: its `kind`, `possible` range, `event`, `time` and `horizon`.
     periods
-        With `period=`, each period's own profile, in order.
+        Always empty, since `direct` does not take `period=`.
     has_ordered_periods
-        False if the periods' labels do not say which came first.
+        Always True, for the same reason.
     MOST_UNREACHED
         The `share_unreached` above which a provider gets no verdict.
 
@@ -102,12 +105,12 @@ class DirectProfile(Profile):
     def compare(
         self, baseline: Hashable, *, level: float = 0.95, suppress: int | None = None
     ) -> pd.DataFrame:
-        """Return each other provider's rate minus that of one. Each row is a test of its own.
+        """Return each other provider's rate minus the baseline's. Each row is a separate test.
 
         Parameters
         ----------
         baseline : object
-            That provider's label.
+            The label of the provider that the others are compared with.
         level : float
             The confidence level.
         suppress : int, optional
@@ -128,8 +131,8 @@ class DirectProfile(Profile):
     def ranks(self, *, level: float = 0.95, suppress: int | None = None) -> pd.DataFrame:
         """Rank the providers, within any groups.
 
-        The interval counts the providers that are surely below and above, by Bonferroni's bound, so
-        it holds even when rates are tied.
+        The interval counts the providers that are significantly below and above, with Bonferroni's
+        correction, so it holds even when rates are tied.
 
         Parameters
         ----------
@@ -168,7 +171,11 @@ class DirectProfile(Profile):
 
     @property
     def _heavy_revisions(self) -> Statuses:
-        """The held propensities find corrected patients unlikely there, and so weight them up."""
+        """Mark the providers whose corrected rows would dominate their rate.
+
+        The published propensity model may find a corrected patient unlikely at that provider, and
+        so give the row a large weight.
+        """
         if not isinstance(self._published, DirectProfile):
             return {}
         before = self._published._effective_shares.reindex(self._sizes.index)
@@ -189,7 +196,7 @@ class DirectProfile(Profile):
         return moved_table(table, scales, self.outcome.possible, is_median * of_median)
 
     def _standardize_within(self, groups: pd.Series) -> None:
-        """Target again, each group to its own patients. Nothing is learned again."""
+        """Target again, with each group's patients as its population. No model is refitted."""
         self._groups = groups
         self.settings["groups"] = groups.name
         self._parameter = DirectInGroup(**vars(self._parameter), groups=self._coded[0].tolist())
@@ -225,5 +232,5 @@ class DirectProfile(Profile):
 
     @property
     def _patients(self) -> Floats:
-        """A table of person-time shows where everyone was, as endless patients would."""
+        """Each provider's size for positivity. A table of person-time counts as infinite."""
         return np.asarray(self._sizes * (1e12 if self._parameter.cell else 1.0))

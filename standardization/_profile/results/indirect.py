@@ -83,8 +83,8 @@ class IndirectProfile(Profile):
         level : float
             The confidence level.
         inference : {"calibrated", "wald"}, optional
-            "calibrated" holds down to the smallest provider, and is the default. "wald" is the
-            paper's method, and is the default with `textbook=True`.
+            "calibrated", the default, keeps its level even for the smallest provider. "wald" is the
+            published method, and is the default with `textbook=True`.
         min_volume : int
             Providers with fewer patients get no verdict. Their patients stay in the reference.
         fdr : bool
@@ -94,9 +94,10 @@ class IndirectProfile(Profile):
         shrinkage : bool
             Add empirical-Bayes `shrunken` estimates, their interval, and each one's `reliability`.
         suppress : int, optional
-            Empty the rows from which a count of patients or events from 1 to this would follow.
+            Empty any row that would disclose a count of patients or events from 1 to this number.
         keep_verdicts : bool
-            Leave such a row its `flag` and a `size` band, if it has five times as many patients.
+            Let a suppressed row keep its `flag` and show a `size` band, if it has at least five
+            times `suppress` patients.
 
         Returns
         -------
@@ -129,11 +130,12 @@ class IndirectProfile(Profile):
         Returns
         -------
         DataFrame
-            With the data's index: `provider`, `observed` (missing where the outcome is),
-            `prediction` (the risk, rate or mean under the reference's care) and `expected` (its
-            part in the provider's total, which differs from that by any weight, time at risk or
-            number of patients). A baseline's rows get no figures. The prediction is the learners'
-            own, out of fold, scaled so that each provider's add up to its total in the table.
+            It has the data's index. `provider` is the row's provider, and `observed` its outcome,
+            which may be missing. `prediction` is the risk, rate or mean under the reference's care.
+            `expected` is the row's contribution to its provider's expected total, which is the
+            prediction times any weight, time at risk or number of patients. The predictions are the
+            learners' out-of-fold ones, scaled so that each provider's rows add up to its total in
+            the table. A baseline's rows get no figures.
         """
         peers = self._peers
         columns = self._kind.columns()
@@ -156,15 +158,15 @@ class IndirectProfile(Profile):
     def risk_model(self) -> RiskModel:
         """Return the model of what a patient could expect, to publish or to score others by.
 
-        It is one Super Learner, fitted to all the reference rows, with the correction for bias.
-        With `period=` it is the last period's, which with `baseline=` is that of the baseline.
+        It is one Super Learner, fitted to all the reference rows, and then undersmoothed.
+        With `period=` it is the last period's model, and with `baseline=` it is the baseline's.
 
         Returns
         -------
         RiskModel
             It holds no patient's row, and serves as `expected=`.
         """
-        self._require_models("risk model of this profile's own")
+        self._require_models("fitted risk model")
         if isinstance(self._published, IndirectProfile):
             return self._published.risk_model()
         is_reference = self._peers.references[self._providers] & (self.fit.weights > 0)
@@ -183,8 +185,8 @@ class IndirectProfile(Profile):
         Parameters
         ----------
         column : str or Series
-            A name, or a value for each row of `data`. A number with over ten values is cut at its
-            quartiles, and a set of codes goes by their number.
+            A column's name, or a value for each row of `data`. A numeric column with over ten
+            values is cut at its quartiles. Sets of codes are grouped by how many codes they hold.
         measure : {"ratio", "difference"}
             What is estimated.
         level : float
@@ -206,8 +208,8 @@ class IndirectProfile(Profile):
         )
         if column.name in (outcome, provider) or len(column) != len(self.data):
             raise ValueError(
-                f"{column.name!r} is no kind of case. Give a column that describes each patient, "
-                "other than the outcome and the provider."
+                f"{column.name!r} cannot define kinds of case. Give a column that describes each "
+                "patient, other than the outcome and the provider."
             )
         require_verdicts(measure)
         kinds = kinds_of_case(column)
@@ -230,7 +232,8 @@ class IndirectProfile(Profile):
         data = self.data.assign(**{breakdown.CELL: cells, breakdown.EXPECTED: expected})[is_used]
         options = breakdown.options_for_cells(self._kind.options)
         is_modelled = self._parameter.has_missing or self._parameter.follow_up
-        with collect_warnings():  # each was given for the first fit
+        # The first fit has already given these warnings.
+        with collect_warnings():
             parts = IndirectProfile(
                 data, outcome, breakdown.CELL, covariates if is_modelled else [], "model", options
             )
@@ -251,7 +254,7 @@ class IndirectProfile(Profile):
         min_volume: int = 1,
         suppress: int | None = None,
     ) -> pd.DataFrame:
-        """Set each provider's last period against its earlier ones. It needs `period=`.
+        """Compare each provider's last period with its earlier ones. It needs `period=`.
 
         Parameters
         ----------
@@ -282,7 +285,8 @@ class IndirectProfile(Profile):
     ) -> pd.DataFrame:
         """Run each provider's risk-adjusted CUSUM.
 
-        Its risks are those given, or else the outcome model's, corrected for bias but not targeted.
+        The patients' risks are those given as `expected=`. Otherwise they are the outcome model's
+        predictions, undersmoothed but not targeted.
 
         Parameters
         ----------
@@ -291,10 +295,11 @@ class IndirectProfile(Profile):
         odds_ratio : float
             The change to watch for: above 1 for worsening, and below for improvement.
         limit : float, optional
-            By default each provider gets the one that its own sequence of risks would pass 5% of
-            the time.
+            The value above which the CUSUM signals. By default it is simulated from each provider's
+            sequence of risks, so that a provider in control passes it 5% of the time.
         patients : int, optional
-            The length of sequence that such a limit is for. By default it grows with the data.
+            The number of patients over which that 5% applies. By default it is the provider's
+            number so far, so the limit grows with the data.
 
         Returns
         -------
@@ -345,7 +350,11 @@ class IndirectProfile(Profile):
         return self.counts.index
 
     def _rows_in_time(self, order: str) -> pd.DataFrame:
-        """The risks are those before targeting, so that no later outcome reaches a baseline's."""
+        """Return each patient's outcome, risk and place in time, for a CUSUM.
+
+        The risks are taken before targeting, so that later outcomes cannot affect a baseline's
+        risks.
+        """
         if self._parameter.cell:
             raise ValueError(
                 "A CUSUM follows single patients, and these rows are totals. Give a row for each "
@@ -383,7 +392,8 @@ class IndirectProfile(Profile):
         parameter = Observed(*(getattr(self._parameter, each.name) for each in fields(Observed)))
         observed: tmle.Estimate = self._estimate(parameter, reuse=self.fit)
         if parameter.follow_up and not self._is_textbook:
-            # The mean of a few Ỹ can leave the range that the censored patients' fates allow.
+            # The mean of a few pseudo-outcomes Ỹ can be impossibly low or high. It is kept between
+            # the risks if none, and if all, of the incompletely followed patients had the event.
             rows = self._kind.columns()
             weights = self.fit.weights
             unsure = rows["events"] | rows["censored"] | (self._kind.entries() > 0)

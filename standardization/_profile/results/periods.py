@@ -24,7 +24,7 @@ _log = logging.getLogger("standardization")
 
 
 class PeriodsProfile(IndirectProfile):
-    """Its tables are indexed by (provider, period). `fit` is the last period's."""
+    """A profile with tables indexed by (provider, period). `fit` is the last period's fit."""
 
     def __init__(
         self,
@@ -143,7 +143,8 @@ class PeriodsProfile(IndirectProfile):
             table = each.table(measure, min_volume=min_volume)
             periods.append(Tested(each._test(measure=measure), table))
         found = changes(periods, measure == "ratio", level)
-        if suppress is not None:  # with the periods that are shown, a hidden one would follow
+        # A hidden period could be worked out from the change and the periods that are shown.
+        if suppress is not None:
             table = self.table(measure, suppress=suppress)
             is_hidden = found.index.isin(
                 table.index[table["status"] == Status.SUPPRESSED].get_level_values(0)

@@ -1,4 +1,4 @@
-"""What lets any profile hear an appeal: `revise` and `revisions`."""
+"""Appeals against a published profile: `revise` and `revisions`."""
 
 import os
 from collections.abc import Callable, Hashable, Mapping
@@ -18,7 +18,7 @@ _COLUMN_OPTIONS = "weights cluster strata time entry exposure trials frequency w
 
 
 class Revisable:
-    """A profile's part in an appeal. The functions that make profiles call `_keep_for_revision`."""
+    """A profile's methods for appeals. `indirect` and `direct` call `_keep_for_revision`."""
 
     settings: dict[str, Any]
     outcome: OutcomeKind
@@ -31,10 +31,11 @@ class Revisable:
     _previous: Self | None = None  # what `revise` was called on
 
     def revise(self, corrected: Any) -> Self:
-        """Profile corrected rows by this profile's own models, so that an appeal moves no one else.
+        """Profile corrected rows with the same models, so that an appeal barely affects others.
 
-        Each record is predicted by the models that left it out in this run, and nothing is learned
-        again. The estimates are then targeted and tested afresh. It needs `record=`.
+        Each record is predicted by the models that held it out in this run's cross-fitting, and no
+        model is refitted. The estimates are then targeted and tested afresh. The profile must have
+        been made with `record=`.
 
         Parameters
         ----------
@@ -45,7 +46,7 @@ class Revisable:
         Returns
         -------
         IndirectProfile or DirectProfile
-            Of the corrected rows. Its `revisions()` says what changed.
+            The profile of the corrected rows. Its `revisions()` says what changed.
         """
         if self._remake is None:
             remedy = "Fit again with record=, the column that identifies each row."

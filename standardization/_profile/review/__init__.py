@@ -1,1 +1,1 @@
-"""Looking behind a flag: which patients, which kind of case, and whether it is the recording."""
+"""Investigating a flag: by patient, by kind of case, and by how covariates were recorded."""

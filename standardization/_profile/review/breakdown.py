@@ -1,7 +1,8 @@
 """Observed and expected for each kind of case.
 
-Each provider's patients of one kind are set against their predictions, as against a published
-model. That ignores the provider's own part in those predictions, which errs on the wide side.
+A provider's patients of one kind are compared with their predictions, as if those came from a
+published model. This ignores the provider's own contribution to the predictions, so the intervals
+err on the wide side.
 """
 
 import warnings
@@ -34,11 +35,14 @@ KEPT = (
     "textbook",
 )
 COLUMNS = ["n", "observed", "expected", "estimate", "ci_low", "ci_high", "p_value", "flag"]
-KINDS_DIFFER = 0.001  # the p-value below which a column is taken to be a missed risk factor
+# A column that was not a covariate is taken as a missed risk factor if the residuals differ between
+# its kinds at this p-value. The strict level is a judgement: the breakdown's totals then no longer
+# match the table's.
+KINDS_DIFFER = 0.001
 
 
 def options_for_cells(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Only censoring and missing outcomes are modelled again, and by regression alone."""
+    """Return the breakdown's options. Only censoring and missingness are refitted, by GLMs."""
     options = {name: settings[name] for name in KEPT if name in settings}
     return options | {"expected": EXPECTED, "learners": "glm"}
 
@@ -46,17 +50,18 @@ def options_for_cells(settings: Mapping[str, Any]) -> dict[str, Any]:
 def allowing_for(
     name: Hashable, rows: pd.DataFrame, kinds: Integers, possible: tuple[float, float]
 ) -> Floats:
-    """Return the predictions, moved kind by kind if all providers depart from them alike.
+    """Return the predictions, recalibrated by kind if the residuals differ between kinds.
 
-    Otherwise every provider would be "higher" in the risky kinds of a column that was no covariate.
-    `rows` are as `predictions` gives them, with no weight outside the reference.
+    Without this, every provider would be "higher" in the high-risk kinds of a column that was not a
+    covariate. `rows` come from `Profile.predictions`, with zero weight outside the reference.
     """
     predictions = rows["prediction"].to_numpy(float)
     weights = rows["weight"].to_numpy(float)
     residuals = weights * (rows["outcome"].to_numpy(float) - predictions)
     totals = np.bincount(kinds, residuals)
     sizes = np.bincount(kinds, weights) + TINY
-    # One provider's excess must not pass for everyone's, so providers are the units of error.
+    # The variance is clustered by provider, so that one provider's excess is not taken for a
+    # pattern at all of them.
     centred = pd.Series(residuals - weights * (totals / sizes)[kinds])
     by_provider = centred.groupby([kinds, rows["provider"].to_numpy()]).sum() ** 2
     between = by_provider.groupby(level=0).sum().reindex(range(len(totals)), fill_value=0)
@@ -90,7 +95,8 @@ def withheld(
     is_hidden = hidden_in_detail(
         counts, pd.DataFrame(cells.unstack(fill_value=0)), suppress, groups
     )
-    # Every kind is listed, as to leave out the empty ones would place the patients.
+    # A hidden provider gets a row for every kind, since leaving out the empty kinds would disclose
+    # which kinds its patients are.
     index: Any = table.index
     every = pd.MultiIndex.from_product(index.levels, names=index.names)
     is_hidden = np.repeat(is_hidden, len(every) // len(counts))

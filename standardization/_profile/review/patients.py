@@ -8,14 +8,16 @@ import pandas as pd
 from standardization._profile.verdicts.peers import Peers
 from standardization._types import Floats, Integers
 
-# Each round of scaling the odds leaves under half of the gap, unless most risks are near 0 or 1.
+# The odds are rescaled this many times. Each round leaves under half of the gap to the target mean,
+# unless most risks are near 0 or 1.
 _ROUNDS = 12
 
 
 def matched(predictions: Floats, means: Floats, peers: Peers, possible: Any) -> Floats:
-    """Move the predictions until each provider's have its mean, within their range.
+    """Adjust the predictions to average to each provider's entry in `means`, within their range.
 
-    Risks are scaled as odds, so that a small one stays small. What is left is made up exactly.
+    Probabilities are scaled on the odds scale, so that a small one stays small. A final linear step
+    removes any remaining gap exactly.
     """
     low, high = possible
     own = peers.providers

@@ -1,8 +1,9 @@
 """How completely and how deeply each provider records, and whether that could account for a flag.
 
-A *habit* is one number a row: whether a covariate is blank, or how many conditions are listed. An
-additive model of it in the provider and the other covariates gives each provider's *gap* from the
-median provider, for like patients.
+A recording *habit* is measured by one number for each row: whether a covariate is blank, or how
+many conditions are listed (the *depth*). The habit is regressed additively on the provider and the
+other covariates. A provider's *gap* is its difference from the median provider, for similar
+patients.
 """
 
 from collections.abc import Sequence
@@ -23,12 +24,24 @@ from standardization._profile.verdicts.statuses import Status, naming
 from standardization._types import Floats, Integers
 from superlearn import read_column
 
-STANDS_OUT = 2.5  # standard deviations, of chance and of the providers' spread: about 1 in 80
-FEWEST_FOR_SPREAD = 5  # providers; among fewer, the one that stands out would set the spread
-ACCOUNTS_FOR = 0.5  # of the margin of a flag, as a habit's effect is itself understated
-FEWEST_CONDITIONS = 5  # yes-or-no covariates, to be read as a list of conditions
+# A provider stands out if its gap exceeds this multiple of both its standard error and the spread
+# between providers. A normal deviate is that far from zero about 1 time in 80.
+STANDS_OUT = 2.5
+# The spread is used only with at least this many providers. Among fewer, the outlier itself would
+# determine the spread. The value is a judgement.
+FEWEST_FOR_SPREAD = 5
+# A flag gets a caution if a habit's bias could cover this fraction of the distance from the
+# confidence limit to the reference. It is below 1 because the bias is itself underestimated, and
+# its exact value is a judgement.
+ACCOUNTS_FOR = 0.5
+# With at least this many yes-or-no covariates, they are read together as a list of conditions. The
+# value is a judgement.
+FEWEST_CONDITIONS = 5
 CONDITIONS = "the yes-or-no covariates"
-BANDS, MOST_KINDS = 10, 200  # of a covariate in the additive model; more would fit noise
+# In the additive model a numeric covariate is cut into deciles, by convention.
+BANDS = 10
+# A categorical covariate keeps this many levels. It is a judgement that more would fit noise.
+MOST_KINDS = 200
 _YES = {"1", "true", "yes", "y"}
 _NO = {"0", "false", "no", "n"}
 
@@ -42,7 +55,10 @@ class Habit:
 
 
 class Recording:
-    """`covariates` are as they were given, and `outcomes` is NaN where it is unknown."""
+    """The providers' recording habits.
+
+    `covariates` are as they were given, before any imputation. `outcomes` is NaN where unknown.
+    """
 
     def __init__(self, covariates: pd.DataFrame, outcomes: Floats, peers: Peers) -> None:
         self._covariates = covariates
@@ -83,21 +99,25 @@ class Recording:
         statuses = table["status"]
         is_open = (sides != 0) & (statuses.map(Status.reason_of) != Status.IMPUTED).to_numpy()
         for habit in self._habits if is_open.any() else []:
-            if np.any(is_open & self._differs(habit)):  # which spares most habits their model
+            # This quick check avoids fitting a model for most habits.
+            if np.any(is_open & self._differs(habit)):
                 marked = is_open & self._stands_out(habit) & (self._bias(habit, sides) > margins)
                 statuses = statuses.mask(marked, naming(Status.RECORDING, habit.name))
                 is_open = is_open & ~marked
         return table.assign(status=statuses)
 
     def counted(self) -> list[Floats]:
-        """Return, by row, each count that the table gives, alone or less one covariate's blanks."""
+        """Return, by row, every count that the table could disclose.
+
+        They include the rows with any blank, less the rows with a blank in each single covariate.
+        """
         blanks = self._totals["blanks"].values
         others = [blanks - habit.values for habit in self._habits if not habit.is_depth]
         return [1 - blanks, *others, *(habit.values for habit in self._totals.values())]
 
     @cached_property
     def _totals(self) -> dict[str, Habit]:
-        """Whether a row has any blank, and its conditions in all."""
+        """Two overall habits: whether a row has any blank, and its total number of conditions."""
         blanks, depths = ([h for h in self._habits if h.is_depth == d] for d in (False, True))
         any_blank = 1.0 * (sum((h.values for h in blanks), np.zeros(len(self._weights))) > 0)
         totals = {"blanks": Habit("", [], any_blank, False)}
@@ -137,7 +157,7 @@ class Recording:
     def _fit(self, habit: Habit) -> tuple[Floats, Floats]:
         """Return the gaps and the residuals.
 
-        No other habit may explain this one: neither a blank, nor a number of conditions.
+        The model does not adjust for other habits, whether blanks or numbers of conditions.
         """
         if (key := (habit.name, habit.is_depth)) not in self._fitted:
             peers = self._peers
@@ -153,7 +173,10 @@ class Recording:
         return self._fitted[key]
 
     def _median(self, values: Floats) -> float:
-        """That of the patients' providers, as tiny ones would make it 0 for any rare blank."""
+        """Return the median over providers, weighted by their sizes.
+
+        Without the weights, tiny providers would make the median 0 for any rare blank.
+        """
         order = np.argsort(values)
         sizes = np.cumsum(self._rows[order])
         return float(values[order][np.searchsorted(sizes, sizes[-1] / 2)])
@@ -177,7 +200,10 @@ class Recording:
         return chance < stats.norm.sf(STANDS_OUT)
 
     def _stands_out(self, habit: Habit) -> Any:
-        """Providers' patients differ in unrecorded ways too, so the usual spread is allowed."""
+        """Mark the providers whose gap exceeds both chance and the usual spread between providers.
+
+        Some spread is allowed because providers' patients also differ in unrecorded ways.
+        """
         if not (differs := self._differs(habit)).any():
             return differs
         gaps, residuals = self._fit(habit)
@@ -191,8 +217,9 @@ class Recording:
     def _bias(self, habit: Habit, sides: Floats) -> Floats:
         """How far the gap could move a provider's mean towards the side of its flag.
 
-        A condition left out is worth the slope of the outcome on the conditions listed. A blank
-        could hide a patient who is one standard deviation of that covariate's effect from the rest.
+        Each unrecorded condition is taken to shift the outcome by its slope on the number of
+        conditions listed. Each blank is taken to hide a patient whose expected outcome is one
+        standard deviation of that covariate's effect away from the rest.
         """
         gaps, residuals = self._fit(habit)
         weights = self._weights
@@ -216,7 +243,7 @@ def _means(kinds: Integers, values: Floats, weights: Floats) -> Floats:
 
 
 def _condition(column: pd.Series, blanks: Any) -> Any:
-    """Mark the rows that say yes, if the column says yes or no, and mostly no."""
+    """Mark the rows that say yes. Return None unless the column is yes-or-no, and mostly no."""
     if column.dtype.kind in "biuf":
         has, lacks = ((column == value).to_numpy(bool, na_value=False) for value in (1, 0))
     else:

@@ -1,1 +1,1 @@
-"""From estimates to verdicts: the table, and the reasons for care."""
+"""From estimates to verdicts: the table, and the cautions."""

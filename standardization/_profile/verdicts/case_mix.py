@@ -13,14 +13,26 @@ from standardization._types import Floats
 
 RULES = dict.fromkeys(["outcome", "recorded", "propensity", "balanced"], "rows")
 RULES["misfit's error"] = "variance"
-MISFIT_ERRORS = 3.5  # of the misfit's own standard errors: chance alone then warns of 1 in 2,000
-MISFIT_SIZE = 0.5  # of the provider's standard error, below which a bias changes few verdicts
-LEAST_F = 5  # below it, mean risks differ largely by noise, which the estimates share
-TREND_LEVEL = 0.01  # the share of data sets in which chance alone shows a trend
+# A misfit (see `cautions`) counts only if it exceeds this many of its own standard errors. Chance
+# alone then cautions about 1 provider in 2,000.
+MISFIT_ERRORS = 3.5
+# A misfit or trend must also exceed this fraction of the provider's standard error. The value is a
+# judgement that a smaller bias changes few verdicts.
+MISFIT_SIZE = 0.5
+# A trend counts only if the F ratio of predicted outcomes, between providers to within them, is
+# above this. Otherwise the providers' mean predictions differ largely by noise, which their
+# estimates share. The value is a judgement.
+LEAST_F = 5
+# This is the significance level of the test for a trend. It is a conventional strict level, since
+# one false trend can caution many providers.
+TREND_LEVEL = 0.01
 
 
 def block_terms(parameter: ProviderParameter, block: tmle.Block) -> dict[str, Floats]:
-    """What both standardizations read of a block. μ is balanced, but not targeted."""
+    """Return the terms that both standardizations need from a block of rows.
+
+    The prediction μ, called "balanced", has been undersmoothed (`balancing=`) but not targeted.
+    """
     propensity = parameter.reference(block)
     by_row = {
         "outcome": parameter.outcomes(block),
@@ -46,10 +58,11 @@ def cautions(
 ) -> Statuses:
     """Mark the providers whose verdict should be read with care.
 
-    `deviations` are their estimates less the reference, and `risks` what each patient could expect.
-    The misfit, Σ π (Y − μ) / Σ π, is how far the outcome model is off for patients like the
-    provider's own, wherever they went. Targeting removes it only as far as π is right. What both
-    models miss shows instead as a trend of the estimates with the providers' mean risks.
+    `deviations` are the providers' estimates minus the reference, and `risks` are the patients'
+    predicted outcomes. The misfit, Σ π (Y − μ) / Σ π, is the outcome model's mean residual among
+    patients similar to the provider's, wherever they were treated. Targeting removes the misfit
+    only to the extent that π is right. Case mix that both models miss shows instead as a trend of
+    the estimates with the providers' mean predicted outcomes.
     """
     weights = peers.weights
     errors = np.maximum(test.std_errors(test.null), test.std_errors())
@@ -63,7 +76,9 @@ def cautions(
     between = sizes @ (mean_risks - np.average(risks, weights=weights)) ** 2 / len(sizes)
     within = np.mean((weights * (risks - mean_risks[peers.providers])) ** 2)
     along = trend(deviations, errors, mean_risks) * (between > LEAST_F * within)
-    if along.any():  # one that lists fewer conditions seems both healthier and worse
+    # A provider that records fewer conditions seems to have both healthier patients and worse
+    # results, which mimics a trend. So the trend is tested again without unusual recorders.
+    if along.any():
         along = trend(np.where(peers.unusual_recorders(), np.nan, deviations), errors, mean_risks)
     return peers.few(terms["propensity"]) | {
         Status.MISFIT: is_misfit | (np.abs(along) > MISFIT_SIZE)
@@ -71,10 +86,11 @@ def cautions(
 
 
 def trend(deviations: Floats, errors: Floats, mean_risks: Floats) -> Floats:
-    """Return each provider's place on the weighted line of deviations on mean risks, in errors.
+    """Regress the deviations on the mean risks, and return the fitted values in standard errors.
 
-    It is zero unless the slope is significant, both against chance and against the scatter, and
-    holds most of what chance does not explain. Where providers really differ, it seldom does.
+    The regression is weighted by precision. The result is zero unless the slope is significant
+    against both sampling error and the residual scatter, and explains most of the variation beyond
+    chance. True differences between providers seldom meet these conditions.
     """
     known = (errors > 0) & np.isfinite(deviations)
     if known.sum() < 3 or np.ptp(mean_risks[known]) <= 1e-6 * errors[known].min():

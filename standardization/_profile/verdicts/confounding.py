@@ -1,6 +1,7 @@
 """How strong a hidden confounder would have to be to explain a flag.
 
-The engine bounds the bias by c S. The table's own interval is moved by that much.
+The engine bounds the bias by c S, where c measures the confounder's strength and S is a scale that
+is estimated from the data. The interval in the profile's table is shifted by that bound.
 """
 
 from typing import Any
@@ -16,10 +17,13 @@ from standardization._types import Floats
 def moved_table(
     table: pd.DataFrame, scales: Floats, possible: Any, of_reference: Floats | float = 0.0
 ) -> tmle.Sensitivity:
-    """`scales` is each provider's S, and `of_reference` that of a median.
+    """Return the table's estimates and limits as functions of the confounder's strength c.
 
-    A ratio has None for its `possible` range, and S over the expected mean. It moves to
-    ψ₁ / (ψ₂ ∓ c S), since only the expected mean can be biased.
+    `scales` holds each provider's S, and `of_reference` is the S of the median that it is compared
+    with, if any.
+
+    For a ratio, `possible` is None and `scales` holds S divided by the expected mean. The ratio
+    moves to ψ₁ / (ψ₂ ∓ c S), since only the expected mean can be biased.
     """
     estimates, low, high = table[["estimate", "ci_low", "ci_high"]].to_numpy(float).T
 
@@ -41,7 +45,7 @@ def moved_table(
 def against(
     bound: tmle.Sensitivity, benchmarks: pd.DataFrame, sizes: pd.Series, pooled: bool
 ) -> pd.DataFrame:
-    """Add to the engine's benchmarks the multiple of each at which a flag is lost."""
+    """Add to each benchmark how many times as strong a confounder must be to remove a flag."""
     tables = {}
     for covariate, part in benchmarks.groupby(level=0, sort=False):
         outcome, provider = part[["outcome_share", "treatment_share"]].to_numpy()[: len(sizes)].T

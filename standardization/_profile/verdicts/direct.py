@@ -34,7 +34,8 @@ class DirectMeasures:
 
     def test(self, reference: Any, is_calibrated: bool) -> tuple[tmle.SaddlepointTest, Statuses]:
         test, statuses = (self._calibration.parameters, {}) if is_calibrated else wald(self.fit)
-        # A group's median is of those with positivity, or of all if none has it.
+        # A group's median is taken over its providers that have positivity, or over all of them if
+        # none has.
         lacks = pd.Series(self.lacks_positivity)
         among = (~lacks | lacks.groupby(self.groups).transform("all")).to_numpy()
         if reference != "median":
@@ -72,7 +73,7 @@ class DirectMeasures:
         return self.columns["share_unreached"] > positivity.MOST_UNREACHED
 
     def pairs(self, baseline: Hashable, level: float, index: pd.Index) -> pd.DataFrame:
-        """The rate of each other provider in its group minus the baseline's, by Wald's method."""
+        """Return each rate in the baseline's group minus the baseline's, with normal limits."""
         table = (self.fit - self.fit[baseline]).table(level, inference="wald").set_axis(index)
         place = index.tolist().index(baseline)
         added = self._added_variances
@@ -89,7 +90,7 @@ class DirectMeasures:
         return pd.DataFrame(table.iloc[peers[peers != place]])
 
     def ranks(self, level: float, index: pd.Index) -> pd.DataFrame:
-        """Count the peers that are surely below and above each provider, by Bonferroni's bound."""
+        """Count the peers significantly below and above each provider, with Bonferroni's bound."""
         ranked = np.isfinite(self._added_variances)
         rates = np.asarray(self.fit.value)
         covariance = self.fit.covariance().to_numpy()
@@ -139,7 +140,10 @@ class DirectMeasures:
 
 
 def _block_terms(parameter: Direct, block: tmle.Block) -> dict[str, Floats]:
-    """Add each patient's risk at an average provider, and H and r at the provider's own."""
+    """Add each patient's prediction at an average provider, and H and r at their own provider.
+
+    H is the clever covariate, and r is the relative propensity that `positivity` defines.
+    """
 
     def own(values: Floats) -> Floats:
         return block.own(values, parameter.provider)[:, 0]

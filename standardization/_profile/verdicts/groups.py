@@ -1,4 +1,4 @@
-"""Groups of providers that see the same kinds of patient, and their populations in words."""
+"""Finding groups of providers with a similar case mix, and describing each group's patients."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,11 +15,22 @@ from standardization._profile.verdicts.positivity import MOST_UNREACHED, reach, 
 from standardization._types import Floats, Integers
 from superlearn import Reading, read_column
 
-MOST_CELLS = 20_000_000  # patients × providers to find the groups from
-AXES = 8  # of the providers' case mix; further ones hold mostly noise
+# The groups are found from about this many propensities (patients × providers) at most. Larger data
+# are thinned, to limit memory.
+MOST_CELLS = 20_000_000
+# Providers are clustered on this many principal components of their case mix. The value is a
+# judgement that later components hold mostly noise.
+AXES = 8
+# The tree is cut at most this many levels down, which allows 64 groups. It is a judgement.
 MOST_DEPTH = 6
-LEAST_GAIN = 0.01  # a split must win a verdict for one provider, and for this share of them all
-NOTABLE, MOST_NAMED = 0.25, 3  # in standard deviations; to describe a population by
+# Each extra group must give positivity to this share of all providers, and to at least one. The
+# value is a judgement, which keeps groups from being split for a trivial gain.
+LEAST_GAIN = 0.01
+# A group's description names a covariate only if it differs from all patients' by this many
+# standard deviations (or by this Cohen's h). It is a conventional cut-off for imbalance.
+NOTABLE = 0.25
+# A description names at most this many covariates, to stay short.
+MOST_NAMED = 3
 
 
 @dataclass(frozen=True)
@@ -33,7 +44,7 @@ class Referrals:
     sizes: Floats
 
     def verdicts(self, members: Integers) -> int:
-        """Count the members that would have positivity, were their patients the population."""
+        """Count the `members` that have positivity when standardized to their pooled patients."""
         rows = np.flatnonzero(np.isin(self.providers, members) & (self.weights > 0))
         if len(members) < 2 or not len(rows):
             return 0
@@ -90,7 +101,7 @@ def _referrals(fit: tmle.Fit, providers: Integers, sizes: Floats) -> Referrals:
 
 
 def describe(covariates: pd.DataFrame, groups: Integers) -> Sequence[str]:
-    """Say how each group's patients differ most from all patients. `groups` is by row."""
+    """Say how each group's patients differ most from all patients. `groups` codes each row."""
     found: list[list[tuple[float, str]]] = [[] for _ in range(groups.max() + 1)]
     for name, column in covariates.items():
         reading = read_column(column)
@@ -111,7 +122,11 @@ def describe(covariates: pd.DataFrame, groups: Integers) -> Sequence[str]:
 
 
 def _labels(name: str, column: pd.Series, inside: Any) -> tuple[float, str]:
-    """The level whose share differs most, by Cohen's h; of two levels, the commoner here."""
+    """Return the largest Cohen's h between the group and all patients, and a description.
+
+    The description names the level that differs most. If there are only two levels, it names the
+    one that is commoner in the group.
+    """
     overall = column.value_counts(normalize=True)
     here = column[inside].value_counts(normalize=True).reindex(overall.index, fill_value=0)
     gaps = 2 * (np.arcsin(np.sqrt(here)) - np.arcsin(np.sqrt(overall))).abs()
@@ -123,7 +138,7 @@ def _labels(name: str, column: pd.Series, inside: Any) -> tuple[float, str]:
 
 
 def _amounts(name: str, column: pd.Series, inside: Any) -> tuple[float, str]:
-    """The middle 80%, which shows a population that is narrower as well as one that is shifted."""
+    """Compare the 10th and 90th percentiles, which show a narrower spread as well as a shift."""
     here = column[inside].quantile([0.1, 0.9])
     overall = column.quantile([0.1, 0.9])
     if here.isna().any():

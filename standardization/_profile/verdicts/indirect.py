@@ -1,4 +1,4 @@
-"""The measures of indirect standardization: each one's test, and the reasons for care."""
+"""The measures of indirect standardization: the test of each, and its cautions."""
 
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -17,7 +17,12 @@ from standardization._profile.verdicts.table import wald
 from standardization._types import Floats
 
 REFERENCES = {"ratio": 1.0, "difference": 0.0, "observed": None, "expected": None}
-OWN_ERRORS, OVERALL_ERRORS = 2, 3  # by which a ratio's denominator must clear zero
+# If the outcome can be negative, a ratio is given only where the provider's expected mean is this
+# many standard errors above zero, so that its 95% interval roughly excludes zero.
+OWN_ERRORS = 2
+# The mean of all outcomes must also be this many standard errors above zero. This stricter cut-off
+# is a judgement, meant to give no ratios for an outcome that has been centred.
+OVERALL_ERRORS = 3
 
 
 def require_verdicts(measure: str) -> None:
@@ -27,7 +32,11 @@ def require_verdicts(measure: str) -> None:
 
 @dataclass(frozen=True)
 class IndirectMeasures:
-    """`fit` is of the expected means ψ₂, and `observed` of ψ₁. `lowest` bounds the outcome."""
+    """The tests of a provider's observed mean against its expected mean.
+
+    `fit` estimates the expected means ψ₂, and `observed` estimates ψ₁. `lowest` is the lower bound
+    of the outcome.
+    """
 
     parameter: ProviderParameter
     fit: tmle.Fit
@@ -54,17 +63,17 @@ class IndirectMeasures:
 
     @property
     def rows(self) -> dict[str, Floats]:
-        """Each patient's `outcome`, whether it is `recorded`, and the `balanced` prediction."""
+        """Each row's `outcome`, `recorded` weight, and undersmoothed (`balanced`) prediction."""
         return self._calibration.gathered
 
     @property
     def own_shares(self) -> Floats:
-        """The mean π of each provider's patients: its own part in what they could expect."""
+        """Each provider's share of its own reference, which is the mean π of its patients."""
         return self.peers.mean(self._calibration.gathered["propensity"])
 
     @cached_property
     def lacks_ratio(self) -> Statuses:
-        """Where the expected mean may be zero or negative, so that a ratio means nothing."""
+        """Mark the providers whose expected mean may be zero or negative, and so have no ratio."""
         expected = self._expected
         rows = self._calibration.gathered
         counts = self.fit.weights * rows["recorded"] > 0
@@ -72,7 +81,8 @@ class IndirectMeasures:
         strata = self.peers.strata
         if self.lowest == 0 or not self.fit.has_interval:
             in_stratum = np.bincount(strata, self.peers.total(counts & (rows["outcome"] > 0)))
-            # With no event anywhere nothing can be learned, but a published model still stands.
+            # No expected mean can be learned in a stratum with no events. A published model has no
+            # reference rows, and is not affected.
             has_no_events = (in_stratum == 0)[strata] & self.peers.references.any()
             return {
                 Status.NO_RATIO: (expected <= ROUNDING * expected.max(initial=0)) | has_no_events
@@ -83,7 +93,7 @@ class IndirectMeasures:
 
     @property
     def _expected(self) -> Floats:
-        """ψ₂. The calibrated test keeps it off zero where like patients had no events."""
+        """ψ₂, which the calibrated test keeps above zero where similar patients had no events."""
         return np.asarray(self.fit.value) if self.is_textbook else self._calibration.expected
 
     @cached_property
@@ -91,7 +101,7 @@ class IndirectMeasures:
         return self.fit.calibration(partial(case_mix.block_terms, self.parameter), case_mix.RULES)
 
     def _estimate(self, measure: str) -> tmle.Estimate:
-        """The engine's arithmetic carries the influence functions."""
+        """Return the measure, with its influence function from the delta method."""
         values = self.fit.value
         expected: tmle.Estimate = self.fit + (pd.Series(self._expected, values.index) - values)
         if measure in ("observed", "expected"):

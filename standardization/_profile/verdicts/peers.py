@@ -1,4 +1,8 @@
-"""How far a provider is compared with itself, and which covariate is the cause."""
+"""How far a provider is compared with itself, and which covariate is the cause.
+
+A provider's *own share* is the weight of its own patients in the reference that it is compared
+with. An own share near 1 means that no other provider sees similar patients.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,15 +17,26 @@ from standardization._profile.verdicts.statuses import Status, Statuses, naming
 from standardization._types import Floats, Integers
 from superlearn import Reading, read_column
 
-FEWEST_ALIKE = 5  # patients with a value; fewer are often all at one provider by chance
-MOST_OWN, ALONE = 0.2, 0.9  # a ratio is pulled toward 1 by as much: a caution, and no verdict
-BANDS = 20  # of a number, to see whether it is the cause
+# A covariate's value is counted only if this many patients have it, because fewer are often all at
+# one provider by chance. The value is a judgement.
+FEWEST_ALIKE = 5
+# A provider gets a caution if its excess own share (see `_excess`) is above this, because its ratio
+# is pulled toward 1 by about that fraction. The same cut-off applies to the share of its patients
+# who are unlike any in a baseline or a risk model. The value is a judgement.
+MOST_OWN = 0.2
+# Above this excess a provider is compared almost wholly with itself, and gets no verdict. The value
+# is a judgement.
+ALONE = 0.9
+# A numeric covariate is cut into this many bands of equal size, to see whether it is the cause. The
+# value is a judgement, and affects only which covariate is named.
+BANDS = 20
 
 
 @dataclass(frozen=True)
 class Peers:
-    """`providers` codes each row's provider, and `weights` are the fit's.
+    """Sums by provider, and checks that each provider has others to be compared with.
 
+    `providers` codes each row's provider, and `weights` are the fit's row weights.
     `strata` and `references` are by provider, as in `ExpectedAmong`.
     """
 
@@ -30,7 +45,9 @@ class Peers:
     weights: Floats
     strata: Integers
     references: Any
-    unusual_recorders: Callable[[], Any]  # marks them, at a cost
+    # This marks the providers whose recording is unusual. It is slow, so it is called only if
+    # needed.
+    unusual_recorders: Callable[[], Any]
 
     def total(self, values: Floats) -> Floats:
         return np.asarray(np.bincount(self.providers, values), dtype=float)
@@ -39,11 +56,14 @@ class Peers:
         return self.total(self.weights * values) / self.total(self.weights)
 
     def few(self, propensities: Floats) -> Statuses:
-        """Mark the providers whose own share is far above their size."""
+        """Mark the providers whose own share is far above their share of all patients."""
         return self.by_cause(Status.FEW_PEERS, self._excess(propensities) > MOST_OWN)
 
     def lacking(self, propensities: Floats) -> Statuses:
-        """Mark those that are all but alone. If all are, a warning has named the covariate."""
+        """Mark the providers that have almost nobody to be compared with.
+
+        If that is true of every provider, no covariate is named, since a warning has named it.
+        """
         alone = self._excess(propensities) > ALONE
         statuses = (
             {Status.NO_PEERS: alone} if alone.all() else self.by_cause(Status.NO_PEERS, alone)
@@ -60,7 +80,7 @@ class Peers:
         return {Status.NO_BASELINE: has_none} | statuses | self._unlike_baseline()
 
     def _unlike_baseline(self) -> Statuses:
-        """Mark those with many patients of a category, or beyond a range, that it never had."""
+        """Mark the providers with many patients whose category or value the baseline never had."""
         statuses = {}
         seen = self.references[self.providers]
         for name, reading in self._readings.items():
@@ -74,10 +94,11 @@ class Peers:
         return statuses
 
     def _excess(self, propensities: Floats) -> Floats:
-        """How far each own share is on the way from the provider's share of all patients to 1.
+        """Return (own share − s) / (1 − s), where s is the provider's share of its stratum.
 
-        π is shrunken, but balancing compares the patients of a code with each other alone. So the
-        provider's part in a patient's code counts, if that is greater.
+        The estimated π is shrunk, but undersmoothing (`balancing=`) compares the patients who have
+        a code only with each other. So each patient contributes the larger of π and the provider's
+        share of the other patients with the same code or category.
         """
         own = self.mean(np.maximum(propensities, self._by_codes))
         sizes = self.total(self.weights)

@@ -2,15 +2,19 @@
 
 from typing import Any
 
-Statuses = dict[str, Any]  # each marks the providers that it holds for
-NEAR_THE_START = 0.1  # of the horizon: so little of the risk falls before it that none is missed
+# This maps each status to a boolean array that marks the providers to which it applies.
+Statuses = dict[str, Any]
+# With late entry, a provider gets a caution unless some patient entered within this fraction of the
+# horizon. The value is a judgement that little of the risk falls before then.
+NEAR_THE_START = 0.1
 
 
 class Status:
     """The texts in a table's `status` column, by name.
 
     A row keeps its verdict if its status is `OK` or a caution, and otherwise has none. A status may
-    end by naming a covariate, as in "(see age)". One for `min_volume` gives the number.
+    end by naming a covariate, as in "(see age)". The status of a provider below
+    `min_volume` states that minimum.
 
     Examples
     --------
@@ -39,7 +43,8 @@ class Status:
     FEW_EVENTS = "caution: expected is at its bound, as like patients had too few events"
     NOT_FOLLOWED = "caution: nobody was followed to the horizon"
     NOT_FROM_START = "caution: nobody was followed from near the start"
-    # One reason for all, since to say which count was small, or that none was, is to say too much.
+    # Every suppressed row gets the same status. To say which count was small, or that the row was
+    # hidden only to protect another, would disclose too much.
     SUPPRESSED = "suppressed to protect small counts"
 
     @staticmethod
@@ -60,7 +65,7 @@ class Status:
 
     @staticmethod
     def reason_of(status: str) -> str:
-        """Take off any covariate that a status names.
+        """Return a status without the "(see ...)" that names a covariate.
 
         Parameters
         ----------

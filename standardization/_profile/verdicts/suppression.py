@@ -9,7 +9,9 @@ import pandas as pd
 
 from standardization._profile.verdicts.statuses import Status
 
-_ROOM = 5  # times `suppress`, in patients: with fewer, a verdict could all but fix the count
+# A hidden row keeps its verdict only if it has this many times `suppress` patients. With fewer, the
+# verdict could nearly determine the hidden count. The value is a judgement.
+_ROOM = 5
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ class Suppression:
         return withhold(table, self._counts, self._suppress, self._groups, keep_verdicts)
 
     def hides(self, details: pd.DataFrame) -> Any:
-        """Say whose further counts must be hidden, if they are published beside the table.
+        """Mark the providers whose extra counts must be hidden, if published beside the table.
 
         Parameters
         ----------
@@ -95,20 +97,22 @@ def withhold(
 ) -> pd.DataFrame:
     """Empty the rows of the providers that `hidden` names. Each keeps its label and gets a status.
 
-    The whole row goes, since a ratio times an expected total is the count.
+    The whole row is emptied, since the ratio times the expected total gives the count of events.
     """
     if suppress is None:
         return table
     is_hidden = hidden(counts, suppress, groups)[counts.index.get_indexer(table.index)]
     shown = emptied(table, is_hidden)
     if "censored" in table:
-        # These tell of no provider's results, so a small one is no reason to hide the row.
+        # A count of censored patients says nothing of a provider's results, so a small one hides
+        # only its own cell.
         followed = table["n"] - table["events"] - table["censored"]
         is_telling = is_small(table["censored"], suppress) | is_small(followed, suppress)
         shown["censored"] = shown["censored"].mask(is_telling)
     if "q_value" in table:  # a q-value may be another provider's p-value, rescaled
         shown["q_value"] = shown["q_value"].mask(table["q_value"].isin(table["q_value"][is_hidden]))
-    if keep_verdicts:  # but none that would lose its caution
+    # A verdict with a caution is not kept, since it would be shown without that caution.
+    if keep_verdicts:
         fewest = counts.filter(["patients", "recorded", "clusters"]).min(axis=1)
         is_kept = is_hidden & (table["status"] == "ok") & (fewest >= _ROOM * suppress)
         shown["flag"] = shown["flag"].mask(is_kept, table["flag"])
@@ -133,7 +137,7 @@ def _band(size: int) -> str:
 def hidden_in_detail(
     counts: pd.DataFrame, details: pd.DataFrame, suppress: int, groups: Any
 ) -> Any:
-    """Return whose further counts are hidden: at least everyone's whose row in the table is."""
+    """Mark the providers whose `details` are hidden, including all those hidden in the table."""
     cells = np.column_stack([counts, details.reindex(counts.index, fill_value=0)])
     return hidden(pd.DataFrame(cells), suppress, groups, hidden(counts, suppress, groups))
 
@@ -141,10 +145,11 @@ def hidden_in_detail(
 def hidden(counts: pd.DataFrame, suppress: int, groups: Any = None, already: Any = False) -> Any:
     """Return whether each provider is hidden.
 
-    `counts` has a row for each provider. Its first column is the patients, and the others are
-    whatever else must not be small, such as events and non-events. Totals less the rows that are
-    shown give the hidden providers' pooled counts, and totals follow even from shares and expected
-    values. So more providers are hidden until the pool passes, in each of the `groups` and overall.
+    `counts` has a row for each provider. Its first column counts patients, and the others count
+    whatever else must not be small, such as events and non-events. A reader can subtract the rows
+    that are shown from the totals, to get the pooled counts of the hidden providers. The totals can
+    be worked out even from shares and expected values. So more providers are hidden until the
+    pooled counts disclose nothing, in each of the `groups` and overall.
     """
     check_suppress(suppress)
     cells = counts.to_numpy(dtype=float)
@@ -156,14 +161,16 @@ def hidden(counts: pd.DataFrame, suppress: int, groups: Any = None, already: Any
                 is_hidden |= members
                 break
             smallest = helpers[cells[helpers, 0] == cells[helpers, 0].min()]
-            # Of equals the first is taken, but at this extreme its place would show who is small.
+            # Among providers of equal size, the first is usually hidden. But if the hidden rows
+            # average exactly `suppress` patients, its position would show which are small, so all
+            # the tied providers are hidden.
             is_telling = cells[members & is_hidden, 0].mean() == suppress
             is_hidden[smallest if is_telling else smallest[0]] = True
     return is_hidden
 
 
 def totals_are_safe(counts: pd.DataFrame, suppress: int, groups: Any = None) -> bool:
-    """Say whether totals may be shown. They may not if a pool fails though it holds everyone."""
+    """Say whether totals may be shown. They may not if hiding everyone still discloses a count."""
     cells = counts.to_numpy(dtype=float)
     is_hidden = hidden(counts, suppress, groups)
     pools = (cells[members & is_hidden] for members in _totalled(len(cells), groups))
@@ -179,7 +186,8 @@ def _totalled(count: int, groups: Any) -> list[Any]:
 def _exposed(cells: Any, suppress: int) -> Any:
     """Return which counts the total of these hidden rows would give away.
 
-    Besides a small total, two extremes fix every row: one patient each, and `suppress` each.
+    A small total does so. So do two extreme totals, which determine every row: one patient in each
+    row, and a count of `suppress` in each row.
     """
     totals = cells.sum(axis=0)
     rows = len(cells)

@@ -17,10 +17,10 @@ def check_level(level: float) -> None:
 
 
 def wald(estimates: tmle.Estimate) -> tuple[tmle.SaddlepointTest, Statuses]:
-    """The paper's method, and the providers for which it has no answer."""
+    """Return Wald's test, and mark the providers whose standard error is unknown or zero."""
     values, errors = estimates.table(inference="wald")[["estimate", "std_error"]].to_numpy().T
     unknown = ~np.isfinite(errors)
-    # With no events the error is zero, up to what targeting leaves.
+    # With no events the standard error is zero, apart from numerical error left by targeting.
     zero = errors <= 1e-6 * np.median(errors[~unknown]) if not unknown.all() else ~unknown
     test = tmle.SaddlepointTest.wald(values, np.where(unknown | zero, 1.0, errors))
     return test, {Status.NO_INTERVAL: unknown, Status.ZERO_ERROR: zero}
@@ -39,8 +39,11 @@ def verdicts(
     """Return a row for each provider. One test gives its p-value, flag, interval and limits."""
     check_level(level)
     if test.null is None and (fdr or overdispersion or shrinkage):
-        raise ValueError("This measure is compared with nothing. Use 'ratio' or 'difference'.")
-    reasons = sorted(statuses, key=Status.is_caution)  # the first that holds is shown
+        raise ValueError(
+            "This measure has no reference to be tested against. Use 'ratio' or 'difference'."
+        )
+    # The first status that applies is shown, so the cautions go last.
+    reasons = sorted(statuses, key=Status.is_caution)
     status = np.select([np.asarray(statuses[reason]) for reason in reasons], reasons, Status.OK)
     judged = np.isin(status, [Status.OK, *filter(Status.is_caution, reasons)]) & (
         test.null is not None
@@ -55,7 +58,8 @@ def verdicts(
     p_values = if_judged(widened.p_values)
     alpha = 1 - level
     optional = {}
-    if fdr and judged.any():  # intervals take Benjamini and Hochberg's cut-off, to match the flags
+    # The intervals use Benjamini and Hochberg's cut-off too, so that they agree with the flags.
+    if fdr and judged.any():
         optional["q_value"] = q_values = stats.false_discovery_control(p_values[judged])
         alpha *= max(np.sum(q_values <= alpha), 1) / len(q_values)
     if shrinkage:
