@@ -1,4 +1,4 @@
-"""The honest risk of an ensemble: its weights too are chosen without the rows that score it."""
+"""The risk (mean squared error) of a whole ensemble, estimated by nested cross-validation."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +15,8 @@ from superlearn._stacking import scored_rows
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_Z_95 = 1.96  # a 95% normal interval extends this many standard errors on each side
+
 
 def ensemble_risk(
     model: BaseSuperLearner, X: Any, y: Any, *, sample_weight: Any = None, groups: Any = None
@@ -24,18 +26,19 @@ def ensemble_risk(
     Parameters
     ----------
     model : SuperLearnerRegressor or SuperLearnerClassifier
-        All are scored on the folds of its `cv`. It is not changed.
+        The ensemble and its learners are scored on the folds of its `cv`. The model is not changed.
     X, y : array or DataFrame
         As for its `fit`.
     sample_weight : array, optional
         A sampling weight for each row.
     groups : array, optional
-        A label for each row. Rows that share one never straddle a split.
+        A cluster label for each row. A cluster is never divided between folds.
 
     Returns
     -------
     DataFrame
-        The `risk` and its `std_error`, for each learner and for the "ensemble".
+        The `risk` (cross-validated mean squared error) and its `std_error`, for each learner and
+        for the "ensemble".
 
     Examples
     --------
@@ -71,7 +74,7 @@ def ensemble_risk(
 
 
 def plot_risk(risks: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
-    """Plot risks with 95% intervals, the best at the top.
+    """Plot cross-validated mean squared errors with 95% intervals, the lowest at the top.
 
     Parameters
     ----------
@@ -98,7 +101,7 @@ def plot_risk(risks: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
         ax = plt.subplots(figsize=(6.5, 1.2 + 0.4 * len(risks)), layout="constrained")[1]
     for height, (name, row) in enumerate(risks.iterrows()):
         colour = "#D55E00" if name == "ensemble" else "#0072B2"
-        ax.errorbar(row["risk"], height, xerr=1.96 * row["std_error"], fmt="o", color=colour)
+        ax.errorbar(row["risk"], height, xerr=_Z_95 * row["std_error"], fmt="o", color=colour)
     ax.set_yticks(range(len(risks)), list(risks.index), parse_math=False)
     ax.set_xlabel("Cross-validated mean squared error, with 95% interval")
     ax.margins(y=0.15)

@@ -22,9 +22,13 @@ from superlearn._stacking import Stacker, has_plenty, refitted, weighing_rows
 from superlearn._tables.columns import as_frame
 from superlearn._types import Floats, Integers, TargetType
 
+# With one or two outer folds, each training set is divided into up to this many inner folds. Five
+# is the conventional number for cross-validation.
+_MOST_INNER_FOLDS = 5
+
 
 class CrossFit:
-    """What `cross_fit` returns. `folds` holds each row's fold number.
+    """The result of `cross_fit`: an ensemble for each fold. `folds` holds each row's fold number.
 
     Examples
     --------
@@ -35,8 +39,8 @@ class CrossFit:
     ([[2.0]], 5)
     """
 
-    _trained_on: Problem | None = None  # if `_problem` has other rows
-    _classes: Any = None  # the positions of those that are predicted, if not all
+    _trained_on: Problem | None = None  # the training problem, if `_problem` holds other rows
+    _classes: Any = None  # the positions of the classes to predict, or None for all of them
 
     def __init__(
         self, problem: Problem, folds: Integers, stacks: list[Stack], learners: Any
@@ -51,7 +55,7 @@ class CrossFit:
         }
         self._summary = pd.concat(summaries, names=["fold"])
         for stack in stacks:
-            stack.held_out = {}  # large, and now summarised
+            stack.held_out = {}  # these predictions are large, and only their summary is needed
 
     def summary(self) -> pd.DataFrame:
         """Return how each learner did, in each fold.
@@ -59,13 +63,14 @@ class CrossFit:
         Returns
         -------
         DataFrame
-            By fold and learner: `risk`, its `std_error`, `weight`, `seconds` and any `failure`.
-            `ensemble_risk` and `mean_risk` are those of the weighted mix and of the plain mean.
+            A row for each fold and learner, with `risk` (the cross-validated mean squared error),
+            its `std_error`, `weight`, `seconds` and any `failure`. `ensemble_risk` is the same
+            error for the weighted ensemble, and `mean_risk` for predicting the target's mean.
         """
         return self._summary.copy()
 
     def predict(self, X: Any = None, *, rows: Any = None) -> Floats:
-        """Predict each row by the ensemble that did not see it.
+        """Predict each row with the ensemble that was not trained on it.
 
         Parameters
         ----------
@@ -77,7 +82,7 @@ class CrossFit:
         Returns
         -------
         ndarray
-            Rows × 1, or rows × classes for three or more.
+            Rows × 1, or rows × classes if there are three or more classes.
         """
         predictions = self._predict(X, rows)
         if self._classes is None:
@@ -118,22 +123,23 @@ class CrossFit:
         return self._by_fold(rows, width, lambda part, _, model: model.predict_each(problem, part))
 
     def applied_to(self, X: Any, folds: Any, *, levels: Any = None) -> "CrossFit":
-        """Return the same ensembles, to predict other rows. Nothing is fitted.
+        """Return a `CrossFit` that applies the same ensembles to other rows. Nothing is refitted.
 
         Parameters
         ----------
         X : table
-            The rows, such as the training table after some corrections.
+            The rows to predict, such as the training table after some corrections.
         folds : array
-            The fold whose ensemble is to predict each. A training row must keep its own.
+            For each row, the fold whose ensemble is to predict it. A row that was used in training
+            must keep its original fold.
         levels : list of int, optional
             The positions of the classes, or of the `varying` column's levels, that are still
-            wanted. The probabilities of classes are scaled to add up to 1.
+            wanted. The probabilities of the remaining classes are rescaled to sum to 1.
 
         Returns
         -------
         CrossFit
-            Its `predict` and `predict_each` are of these rows.
+            Its `predict` and `predict_each` give predictions for the rows of `X`.
         """
         features = self._problem.features.schema.encode(X)
         folds = np.asarray(folds)
@@ -157,16 +163,19 @@ class CrossFit:
         Parameters
         ----------
         n_jobs : int, optional
-            Workers, each of one thread.
+            The number of workers, each of which uses one thread.
 
         Returns
         -------
         SuperLearnerRegressor
-            It predicts new rows, and holds no training row. A binary target gives probabilities.
+            A model for new rows. It holds no training row, unless a learner such as "knn" stores
+            them. For a binary target it predicts probabilities.
         """
         problem = self._training
         if problem.outputs > 1:
-            raise ValueError("refit is for one output. For classes, fit a SuperLearnerClassifier.")
+            raise ValueError(
+                "refit cannot handle three or more classes. Fit a SuperLearnerClassifier instead."
+            )
         by_learner = self._summary.groupby("learner", sort=False)
         summary = by_learner[["risk", "std_error", "weight", "seconds"]].mean()
         library = make_library(self._learners, problem)
@@ -224,32 +233,33 @@ def cross_fit(
     n_jobs: int | None = None,
     random_state: Any = None,
 ) -> CrossFit:
-    """Fit a Super Learner without each fold, to predict that fold.
+    """For each fold, fit a Super Learner to the other folds, in order to predict that fold.
 
     Parameters
     ----------
     X : DataFrame or array
         Rows × columns.
     y : array
-        Numbers. Classes are coded 0, 1, 2 and so on. A rate is events / time, with the time as
-        `sample_weight`.
+        The target, as numbers. Classes are coded 0, 1, 2 and so on. A rate is events / time, with
+        the time as `sample_weight`.
     target_type : {"continuous", "fractional", "rate", "binary", "multiclass"}
         What `y` holds.
     learners, metalearner : optional
         As for `SuperLearnerRegressor`.
     folds : int or array
-        A count or a label for each row. With one fold, predictions are in-sample.
+        The number of folds, or a fold label for each row. With one fold, predictions are in-sample.
     short_stacking : bool
-        Solve one set of weights on the cross-fitted predictions: K fits a learner in place of K(K −
-        1)/2 + K. The weights, though not the learners, have then seen every row.
+        Choose one set of ensemble weights for all folds, from the cross-fitted predictions. With K
+        folds, each learner is then fitted K times instead of up to K(K − 1)/2 + K times. The
+        learners are still cross-fitted, but the weights depend on every row.
     varying : column, optional
         The column that `predict_each` sets to each of its levels.
     sample_weight : array, optional
         A weight for each row. Rows of weight zero are predicted but never trained on.
     groups : array, optional
-        A label for each row. Rows that share one never straddle a split.
+        A cluster label for each row. A cluster is never divided between folds.
     n_jobs : int, optional
-        Workers, each of one thread. Results do not depend on it.
+        The number of workers, each of which uses one thread. Results do not depend on it.
     random_state : int, optional
         Seeds the folds and the learners.
 
@@ -295,9 +305,11 @@ def cross_fit(
 def _shared_splits(
     folds: Integers, rows: Integers, economize: bool
 ) -> tuple[list[TrainTest], list[list[int]]]:
-    """The fit that leaves out folds j and k is an inner fit for both of them.
+    """Return the inner splits, and for each fold the numbers of the splits that choose its weights.
 
-    To `economize`, the folds stand in a ring, and each is weighed on its two neighbours only.
+    Each split leaves out a pair of folds, j and k, and serves as an inner split for both of them.
+    With `economize`, the folds are arranged in a ring and only neighbours are paired. Each fold's
+    weights are then chosen on the rows of its two neighbours.
     """
     count = int(folds.max()) + 1
     pairs = list(combinations(range(count), 2))
@@ -311,13 +323,16 @@ def _shared_splits(
 def _own_splits(
     problem: Problem, training: list[Integers]
 ) -> tuple[list[TrainTest], list[list[int]]]:
-    """With one or two folds, none is left to train on once a pair is out: split each anew."""
+    """Return the same as `_shared_splits`, by dividing each training set into new inner folds.
+
+    This is needed with one or two folds, where leaving out a pair would leave nothing to train on.
+    """
     splits: list[TrainTest] = []
     used = []
     for rows in training:
         groups = rows if problem.groups is None else problem.groups[rows]
         strata = None if problem.strata is None else problem.strata[rows]
-        count = int(np.clip(len(np.unique(groups)), 2, 5))
+        count = int(np.clip(len(np.unique(groups)), 2, _MOST_INNER_FOLDS))
         inner = make_folds(
             len(rows), count, strata=strata, groups=groups, random_state=problem.seed
         )

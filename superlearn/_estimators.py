@@ -21,7 +21,7 @@ from superlearn._types import Floats, TargetType
 
 
 class BaseSuperLearner(BaseEstimator):  # type: ignore[misc]
-    """Everything but the coding of the target."""
+    """The base of the regressor and the classifier, which differ in how they code the target."""
 
     def __init__(
         self,
@@ -39,7 +39,7 @@ class BaseSuperLearner(BaseEstimator):  # type: ignore[misc]
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
-        """Cross-validate the learners, weigh them, and refit those that have weight.
+        """Cross-validate the learners, choose their weights, and refit those of positive weight.
 
         Parameters
         ----------
@@ -50,7 +50,7 @@ class BaseSuperLearner(BaseEstimator):  # type: ignore[misc]
         sample_weight : array, optional
             A sampling weight for each row.
         groups : array, optional
-            A label for each row. Rows that share one never straddle a split.
+            A cluster label for each row. A cluster is never divided between folds.
 
         Returns
         -------
@@ -83,7 +83,8 @@ class BaseSuperLearner(BaseEstimator):  # type: ignore[misc]
         Returns
         -------
         DataFrame
-            By learner: `risk`, its `std_error`, `weight`, `seconds` and any `failure`.
+            A row for each learner, with `risk` (the cross-validated mean squared error), its
+            `std_error`, `weight`, `seconds` and any `failure`.
         """
         check_is_fitted(self)
         return self._summary.copy()
@@ -142,7 +143,7 @@ class BaseSuperLearner(BaseEstimator):  # type: ignore[misc]
 
 
 def _is_table(X: Any) -> bool:
-    is_lazy = type(X).__name__ == "LazyFrame"  # for `as_frame` to name the remedy
+    is_lazy = type(X).__name__ == "LazyFrame"  # `as_frame` refuses it with a helpful message
     return isinstance(X, pd.DataFrame) or is_lazy or (hasattr(X, "to_pandas") and len(X.shape) == 2)
 
 
@@ -160,10 +161,11 @@ class SuperLearnerRegressor(RegressorMixin, BaseSuperLearner):  # type: ignore[m
     cv : int, splitter or list
         A number of folds, a scikit-learn splitter, or (train, test) pairs.
     target_type : {"continuous", "fractional", "rate"}
-        "fractional" keeps predictions of a proportion within [0, 1], by logistic learners. "rate"
-        is for events / time, with the time as `sample_weight`, by Poisson learners.
+        "fractional" is for a proportion: the learners use a logistic loss, and predictions stay
+        within [0, 1]. "rate" is for events / time, with the time as `sample_weight`: the learners
+        use a Poisson loss.
     n_jobs : int, optional
-        Workers, each of one thread. Results do not depend on it.
+        The number of workers, each of which uses one thread. Results do not depend on it.
     random_state : int, optional
         Seeds the folds and every learner that has no seed of its own.
 
@@ -172,7 +174,7 @@ class SuperLearnerRegressor(RegressorMixin, BaseSuperLearner):  # type: ignore[m
     weights_, cv_risk_
         Series by learner. Risk is held-out mean squared error, and NaN for a failed learner.
     cv_predictions_
-        Held-out predictions, rows × working learners, indexed by row number.
+        Held-out predictions, indexed by row number, with a column for each learner that worked.
     failures_
         The cause for each learner that was dropped.
     missing_
@@ -207,7 +209,7 @@ class SuperLearnerRegressor(RegressorMixin, BaseSuperLearner):  # type: ignore[m
         Parameters
         ----------
         X : DataFrame or array
-            The columns that were fitted.
+            The rows to predict, with the same columns as in `fit`.
 
         Returns
         -------
@@ -227,9 +229,9 @@ class SuperLearnerRegressor(RegressorMixin, BaseSuperLearner):  # type: ignore[m
 class SuperLearnerClassifier(ClassifierMixin, BaseSuperLearner):  # type: ignore[misc]
     """A weighted mix of class probabilities, for two classes or thousands.
 
-    Its attributes are those of `SuperLearnerRegressor`, and `classes_`. Folds are stratified, and
-    risk is the Brier score. `cv_predictions_` holds the second class's probability, or with more
-    classes a column for each (learner, class).
+    It has the attributes of `SuperLearnerRegressor`, and also `classes_`. Folds are stratified, and
+    risk is the Brier score. With two classes, `cv_predictions_` holds the probability of the
+    second. With more, it has a column for each (learner, class).
 
     Parameters
     ----------
@@ -251,7 +253,7 @@ class SuperLearnerClassifier(ClassifierMixin, BaseSuperLearner):  # type: ignore
         Parameters
         ----------
         X : DataFrame or array
-            The columns that were fitted.
+            The rows to predict, with the same columns as in `fit`.
 
         Returns
         -------
@@ -270,7 +272,7 @@ class SuperLearnerClassifier(ClassifierMixin, BaseSuperLearner):  # type: ignore
         Parameters
         ----------
         X : DataFrame or array
-            The columns that were fitted.
+            The rows to predict, with the same columns as in `fit`.
 
         Returns
         -------

@@ -25,13 +25,13 @@ def make_folds(
     Parameters
     ----------
     rows : int
-        Their number.
+        The number of rows.
     folds : int or array
-        A count, or a label for each row that is then checked.
+        The number of folds, or a fold label for each row. Labels are checked against `groups`.
     strata : array, optional
         A label for each row. Each stratum is spread over the folds.
     groups : array, optional
-        A label for each row. Rows that share one never straddle a split.
+        A cluster label for each row. A cluster is never divided between folds.
     random_state : int, optional
         Seeds the draw.
 
@@ -115,13 +115,17 @@ def check_splits(splits: list[TrainTest], rows: int, groups: Integers | None) ->
         raise ValueError("`cv` gave no splits. A generator is used up by one fit: pass a list.")
     for number, (train, test) in enumerate(splits):
         if not len(train) or not len(test):
-            raise ValueError(f"Split {number} has an empty side. Use fewer or other folds.")
+            raise ValueError(
+                f"Split {number} has an empty side (no training rows or no held-out rows). "
+                "Use fewer or other folds."
+            )
         for unit, codes in [("rows", np.arange(rows)), ("groups (clusters)", groups)]:
             if codes is None:
                 continue
             both = np.isin(codes[test], codes[train], kind="table")
             if shared := len(np.unique(codes[test][both])):
                 raise ValueError(
-                    f"Split {number} has {shared} {unit} on both sides, which makes held-out "
-                    "risk too low. Keep each on one side, or give a number of folds."
+                    f"Split {number} has {shared} {unit} on both sides, which makes the "
+                    "cross-validated error too low. Keep each on one side, or give a number of "
+                    "folds."
                 )

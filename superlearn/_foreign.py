@@ -25,15 +25,21 @@ from superlearn._tables.columns import as_frame
 from superlearn._tables.features import Features
 from superlearn._types import Floats, Integers, TargetType
 
-_MOST_INDICATOR_CELLS = 50_000_000  # 400 MB
-# Wrappers that hand every row on, in order, so that row numbers hold beneath them.
+# If indicators for the wide columns and the codes would take more cells than this, the estimator
+# gets their estimated effects instead. The limit is for memory: this many cells take 400 MB.
+_MOST_INDICATOR_CELLS = 50_000_000
+# These wrappers pass every row on in order, so our row numbers are valid for what they wrap.
 _KEEP_ROWS = {"Pipeline", "ColumnTransformer", "FeatureUnion", "TransformedTargetRegressor"}
 _KEEP_ROWS |= {"VotingClassifier", "VotingRegressor", "OneVsRestClassifier", "SelectFromModel"}
 
 
 @dataclass(frozen=True)
 class FittedEstimator:
-    """The user's estimator. `steps` turn codes into a matrix, if it refused the given columns."""
+    """The user's estimator, fitted.
+
+    If it refused the columns as they were given, `steps` turn the coded table into a numeric matrix
+    for it. Otherwise `steps` is empty.
+    """
 
     estimator: Any
     steps: list[Design | Encoding]
@@ -52,7 +58,7 @@ class FittedEstimator:
             return values
         highest, possible = (np.inf, "[0, ∞)") if self.target_type == "rate" else (1, "[0, 1]")
         if values.min() < 0 or values.max() > highest:
-            warnings.warn(f"predictions outside {possible} were moved into it", stacklevel=2)
+            warnings.warn(f"predictions outside {possible} were clipped to it", stacklevel=2)
         return np.clip(values, 0, highest)
 
     def predict_each(self, problem: Problem, rows: Integers) -> Floats:
@@ -69,7 +75,7 @@ class FittedEstimator:
 
 
 class _Relabelled:
-    """A classifier that was fitted to `labels`, under the codes that they stood for."""
+    """Wraps a classifier that was fitted to `labels`, so that `classes_` holds our class codes."""
 
     def __init__(self, classifier: Any, labels: Any, codes: Integers) -> None:
         self.predict_proba = classifier.predict_proba
@@ -77,7 +83,7 @@ class _Relabelled:
 
 
 def fit_estimator(learner: Any, training: Training, given: Any, classes: Any) -> FittedEstimator:
-    """Offer the columns as given and, if they are refused, as a complete matrix of numbers."""
+    """Fit to the columns as given. If that fails, fit to a numeric matrix with blanks imputed."""
     try:
         estimator = _fit_clone(learner, training, given, classes)
         return FittedEstimator(estimator, [], training.outputs, training.target_type)
@@ -91,7 +97,11 @@ def fit_estimator(learner: Any, training: Training, given: Any, classes: Any) ->
         indicators = training.sizes[training.wide].sum() + sum(training.set_widths)
         of_sets = None
         if are_many := len(training.rows) * indicators > _MOST_INDICATOR_CELLS:
-            warnings.warn("categories too many for indicators were given as effects", stacklevel=2)
+            warnings.warn(
+                "there are too many categories for indicators, so it was given their estimated "
+                "effects instead",
+                stacklevel=2,
+            )
         if training.set_widths:
             of_sets, training = training.shared(encode_sets if are_many else encode_every_code)
         if are_many and training.wide:
@@ -106,7 +116,10 @@ def fit_estimator(learner: Any, training: Training, given: Any, classes: Any) ->
 
 
 def gives_probabilities(classifier: Any) -> bool:
-    """A stacker has no `predict_proba` until it is fitted, if it is to choose its final model."""
+    """Say whether a classifier will have `predict_proba` once it is fitted.
+
+    A StackingClassifier with the default final estimator lacks the method until then.
+    """
     if isinstance(classifier, Pipeline):
         return gives_probabilities(classifier[-1])
     if getattr(classifier, "final_estimator", True) is None or hasattr(classifier, "predict_proba"):
@@ -117,9 +130,11 @@ def gives_probabilities(classifier: Any) -> bool:
 
 
 def _fit_clone(learner: Any, training: Training, table: Any, classes: Any) -> Any:
-    """Try the user's own labels, and then 0, 1, 2, as xgboost needs.
+    """Fit a copy of the estimator, trying each way of calling it until one works.
 
-    With groups, try our splits for any tuning, and then the estimator's own.
+    A classifier gets the user's class labels first, and then 0, 1, 2 and so on, which xgboost
+    needs. If there are groups, any `cv` parameter is first set to splits that keep them whole, and
+    then left as the user set it.
     """
     is_tuned = training.groups is not None and bool(_named(learner, "cv"))
     labellings = [classes, None] if classes is not None and is_classifier(learner) else [None]
@@ -131,7 +146,10 @@ def _fit_clone(learner: Any, training: Training, table: Any, classes: Any) -> An
             failures.append(failure)
             continue
         if is_tuned and not regroups:
-            warnings.warn("its `cv` takes no splits, so it cannot keep groups whole", stacklevel=2)
+            warnings.warn(
+                "its `cv` does not accept a list of splits, so it cannot keep groups whole",
+                stacklevel=2,
+            )
         return estimator
     raise failures[-1]
 
@@ -164,7 +182,11 @@ def _fit_once(learner: Any, training: Training, table: Any, classes: Any, regrou
 
 
 def _fit_weighted(fit: Callable[..., Any], names: list[str], weights: Floats, seed: int) -> Any:
-    """Some wrappers pass weights on only with metadata routing off, some only with it on."""
+    """Fit with the row weights or, if the estimator takes none, on rows resampled by weight.
+
+    Some wrappers pass weights on only with metadata routing off, and some only with it on, so both
+    ways are tried.
+    """
     ways = [(False, names), (True, ["sample_weight"])] if names else []
     for routing, arguments in ways:
         try:
@@ -190,7 +212,11 @@ def _request_weights(estimator: Any) -> None:
 
 
 def _as_classes(target: Floats, weights: Floats) -> tuple[Integers, Integers, Floats]:
-    """Return rows, labels and weights for a classifier: a fraction is part event, part not."""
+    """Return rows, labels and weights for a classifier.
+
+    A row with a fractional target y becomes two rows: an event that has the share y of its weight,
+    and a non-event that has the rest.
+    """
     if np.all(target == np.round(target)):
         return np.arange(len(target)), target.astype(int), weights
     parts = np.concatenate([weights * (1 - target), weights * target])

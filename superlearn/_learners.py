@@ -1,4 +1,4 @@
-"""Fitting one learner on some rows, whether it is a named one or the user's estimator."""
+"""Fitting one learner, which is either a named (built-in) learner or the user's estimator."""
 
 import warnings
 from collections.abc import Callable
@@ -15,6 +15,10 @@ from superlearn._problem import Problem
 from superlearn._tables.features import Features
 from superlearn._types import Floats, Integers
 from superlearn._warnings import collect_warnings
+
+# The standardized target is rounded to multiples of 1 / this, or about 1.5e-8. That is far coarser
+# than the rounding error left by a change of units, and far too fine to matter statistically.
+_STEPS_PER_UNIT = 2**26
 
 
 @dataclass(frozen=True)
@@ -46,7 +50,7 @@ Fitted = FittedNamed | FittedEstimator
 
 
 def make_training(problem: Problem, rows: Integers, is_minor: bool) -> Training:
-    """Return those of `rows` that have weight."""
+    """Return the training data for those `rows` whose weight is positive."""
     rows = rows[problem.weights[rows] > 0]
     if not len(rows):
         raise ValueError("no training row has a positive weight")
@@ -89,7 +93,8 @@ def _fit_named(fit: Callable[[Training], Model], training: Training) -> FittedNa
         )
         model = fit(encoded)
     for warning in caught:
-        # An unfinished optimum is still a predictor, and held-out risk judges it.
+        # A fit that has not converged still predicts, and its cross-validated error will show how
+        # well. So warnings about convergence are not passed on.
         is_about_classes = "number of unique classes" in str(warning.message)
         if warning.category is not ConvergenceWarning and not is_about_classes:
             warnings.warn(warning.message, stacklevel=2)
@@ -97,22 +102,25 @@ def _fit_named(fit: Callable[[Training], Model], training: Training) -> FittedNa
 
 
 def _standardized(training: Training) -> tuple[Training, float, float]:
-    """Return the training with the target in units that the learners' penalties assume."""
+    """Rescale the target to the units that the penalties assume. Return centre and scale too."""
     target = training.target
     weights = training.weights
     if training.target_type == "binary" and target.mean() > 0.5:
-        # Fitting in one orientation makes predictions mirror exactly when the event is swapped.
+        # The rarer outcome is always modelled as the event, so that swapping 0 and 1 turns each
+        # prediction p into exactly 1 − p.
         return replace(training, target=1 - target), 1.0, -1.0
     if training.is_continuous:
         centre = float(target.mean())
         scale = float(target.std())
     elif training.target_type == "rate":
-        # In units of the dispersion, weight × target varies as a Poisson count does.
+        # Divide by the estimated dispersion, so that weight × target has a variance equal to its
+        # mean, as a Poisson count does.
         residuals = weights * (target - np.average(target, weights=weights))
         centre = 0.0
         scale = float(residuals @ residuals / (weights @ target))
     else:
         return replace(training), 0.0, 1.0
-    # Rounding makes the fit the same in any units, even where trees meet ties.
-    standard = np.round((target - centre) / scale * 2**26) / 2**26
+    # A change of units alters the last digits of the target, which could break a tie between two
+    # splits of a tree. Rounding makes the fit the same in any units.
+    standard = np.round((target - centre) / scale * _STEPS_PER_UNIT) / _STEPS_PER_UNIT
     return replace(training, target=standard), centre, scale

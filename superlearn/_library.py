@@ -1,4 +1,4 @@
-"""From what the user passes as `learners` to a library: a dict of learners by name."""
+"""Turning the user's `learners` argument into a library, which is a dict of learners by name."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -40,15 +40,30 @@ _MULTICLASS = NAMED | {
 }
 PRESETS = ("default", "fast")
 
-# Rows × classes (or × levels), above which a learner must work a block at a time.
+# Above this many rows × classes (or rows × levels), only learners that can work on one block of
+# rows at a time are allowed. That many predictions take 1.6 GB in double precision.
 _MOST_CELLS = 200_000_000
-# The presets leave out a learner where its cost outgrows its use.
-_FEW_LEVELS = 4  # boosting grows a tree for each class
-_MOST_GLM_CLASSES = 20  # with more, the discriminant does about as well at far less cost
-_MOST_FOREST_CLASSES = 200  # every split that is tried, and every leaf, holds all the classes
-_MOST_TREE_CELLS = 20_000_000  # more are not kept, so trees would predict them at every pass
-_MOST_FOREST_CELLS = 40_000  # a forest predicts level by level, and helps most when rows are few
-# Rows × columns. Trees need more rows than this to find a product of two columns.
+
+# The presets leave out a learner where it costs more than it adds. The limits below are judgements
+# of where that happens.
+
+# With more classes than this, boosting is left out, because it grows a tree for each class. With
+# more levels of the varying column than this, the trees get the levels ordered by their effects.
+_FEW_LEVELS = 4
+# With more classes than this, multinomial regression is left out. The discriminant then does about
+# as well at far less cost.
+_MOST_GLM_CLASSES = 20
+# With more classes than this, the forest is left out. Each leaf, and each split that is tried, has
+# a cost in proportion to the number of classes.
+_MOST_FOREST_CLASSES = 200
+# Above this many rows × classes (or rows × levels, if the levels are many), trees are left out. So
+# many predictions are not kept in memory, so the trees would recompute them at every pass.
+_MOST_TREE_CELLS = 20_000_000
+# Above this many rows × levels, "effects_forest" is left out. A forest has to predict each level
+# separately, and it helps most when rows are few.
+_MOST_FOREST_CELLS = 40_000
+# Up to this many rows × columns, the "fast" preset includes "interactions". Trees need more data
+# than this to find a product of two columns.
 _MOST_FAST_PRODUCT_CELLS = 1_000_000
 
 

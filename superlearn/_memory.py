@@ -1,7 +1,8 @@
-"""Keeping a task's freed memory for its next array.
+"""Letting a task reuse the memory that it frees, rather than return it to the operating system.
 
-glibc may hand each large array back to the system and fault it in again. Under dask's settings,
-that makes a fit of 2,000 levels take 1.3 times as long. Other allocators are left as they are.
+glibc may return each large array's memory to the system, and then incur page faults to get it back.
+Under dask's settings, that makes a fit of 2,000 levels take 1.3 times as long. Other allocators are
+left as they are.
 """
 
 import ctypes
@@ -15,7 +16,9 @@ from typing import Any
 import numpy as np
 
 _RECYCLED_BYTES = 2**25 - 2**16  # the most that glibc will serve from its heap
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # mallopt's numbers for them
+# These are the codes by which `mallopt` identifies the two thresholds.
+_TRIM_THRESHOLD = -1
+_MMAP_THRESHOLD = -3
 _USUAL_MMAP_THRESHOLD = 2**17
 
 
@@ -26,7 +29,7 @@ def recycling_memory() -> Iterator[None]:
         np.empty(_RECYCLED_BYTES, np.uint8)  # freeing this raises both thresholds
         yield
         return
-    # dask pins them low in its workers, so they are raised for the task and then put back.
+    # dask fixes the thresholds at low values, so they are raised for the task and then restored.
     libc.mallopt(_MMAP_THRESHOLD, _RECYCLED_BYTES)
     libc.mallopt(_TRIM_THRESHOLD, max(int(pinned), 8 * _RECYCLED_BYTES))
     try:

@@ -1,4 +1,4 @@
-"""Metalearners: from held-out predictions to a weight for each learner.
+"""Metalearners, which turn held-out predictions into an ensemble weight for each learner.
 
 Each takes predictions (rows × outputs × learners), the target (rows × outputs) and row weights.
 """
@@ -15,6 +15,13 @@ from superlearn._guards import ALMOST_NEVER, TINY
 from superlearn._types import Floats, Integers, TargetType
 
 Metalearner = Callable[[Floats, Floats, Floats], Floats]
+
+# A learner's weight below this is taken to be zero. It is well above the solvers' error of about
+# 1e-8, and far too small to affect a prediction.
+_NEGLIGIBLE_WEIGHT = 1e-6
+# The weights from a user's metalearner must sum to 1 within this. The value is a judgement, loose
+# enough for an iterative solver.
+_SUM_TOLERANCE = 1e-4
 
 
 def nnls(predictions: Floats, target: Floats, weights: Floats) -> Floats:
@@ -33,7 +40,7 @@ def nnls_rescaled(predictions: Floats, target: Floats, weights: Floats) -> Float
     root = _root(np.dstack([predictions, target]), weights)
     sizes = np.maximum(np.linalg.norm(root, axis=0), TINY)
     solution = _least_squares(root[:, :-1] / sizes[:-1], root[:, -1] / sizes[-1], total=None)
-    if solution.max() < 1e-6:  # no learner helps, and there is no sum to divide by
+    if solution.max() < _NEGLIGIBLE_WEIGHT:  # no learner helps, so there is no sum to divide by
         return discrete(predictions, target, weights)
     return np.asarray(solution / sizes[:-1])
 
@@ -48,7 +55,8 @@ def log_loss(predictions: Floats, target: Floats, weights: Floats) -> Floats:
     mass = (target * weights[:, None])[seen] / weights.sum()
     count = likelihoods.shape[1]
 
-    # Adding the sum of the weights puts the optimum on the simplex with no constraint.
+    # With the sum of the ensemble weights added to the loss, that sum is 1 at the optimum, so no
+    # constraint is needed.
     def loss(mix: Floats) -> tuple[float, Floats]:
         mixed = likelihoods @ mix
         return mix.sum() - mass @ np.log(mixed), 1 - (mass / mixed) @ likelihoods
@@ -80,7 +88,7 @@ def _poisson_loss(predictions: Floats, target: Floats, weights: Floats) -> Float
 
 
 def discrete(predictions: Floats, target: Floats, weights: Floats) -> Floats:
-    """All the weight on the learner of lowest risk."""
+    """Put all the weight on the learner with the lowest mean squared error."""
     risks = weights @ np.sum((predictions - target[:, :, None]) ** 2, axis=1)
     return np.asarray(np.eye(len(risks))[risks.argmin()])
 
@@ -104,7 +112,7 @@ def solve_weights(
     weights: Floats,
     target_type: TargetType,
 ) -> Floats:
-    """Return weights that sum to one, with a solver's ±1e-8 set to the zeros that they mean."""
+    """Return ensemble weights that sum to one. Those that are only solver error are set to 0."""
     count = len(held_out)
     outputs = held_out[0].shape[1]
     if count == 1:
@@ -126,23 +134,31 @@ def solve_weights(
             predictions = predictions[:, 0]
             target = target[:, 0]
         mix = np.asarray(metalearner(predictions, target, weights), dtype=float)
-        if mix.shape != (count,) or not (mix.min() > -1e-6 and abs(mix.sum() - 1) < 1e-4):
+        if mix.shape != (count,) or not (
+            mix.min() > -_NEGLIGIBLE_WEIGHT and abs(mix.sum() - 1) < _SUM_TOLERANCE
+        ):
             raise ValueError(
                 f"The metalearner returned {mix}. It must return {count} non-negative weights "
                 "that sum to one."
             )
-    mix = np.where(mix > 1e-6 * mix.sum(), mix, 0)
+    mix = np.where(mix > _NEGLIGIBLE_WEIGHT * mix.sum(), mix, 0)
     return np.asarray(mix / mix.sum())
 
 
 def _root(columns: Floats, weights: Floats) -> Floats:
-    """Reduce the problem to learners × learners, so that its cost ignores the rows."""
+    """Return a triangular R for which RᵀR is the weighted cross-product matrix of the columns.
+
+    Least squares on R has the same solution, at a cost that does not depend on the number of rows.
+    """
     flat = (columns * np.sqrt(weights)[:, None, None]).reshape(-1, columns.shape[2])
     return np.asarray(np.linalg.qr(flat, mode="r"))
 
 
 def _root_of_class_errors(held_out: list[Floats], classes: Integers, weights: Floats) -> Floats:
-    """The same for the learners' errors over many classes, with no rows × classes × learners."""
+    """Return R for which RᵀR is the cross-product matrix of the learners' errors over all classes.
+
+    Unlike `_root`, this never forms an array of rows × classes × learners.
+    """
     own = [
         probabilities[np.arange(len(classes)), classes].astype(float) for probabilities in held_out
     ]

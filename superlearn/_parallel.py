@@ -25,7 +25,7 @@ from superlearn._warnings import collect_warnings
 Result = TypeVar("Result")
 Task = tuple[Any, ...]
 _SECONDS_BETWEEN_LOGS = 10
-_MOST_SENDINGS = 4
+_MOST_SENDINGS = 4  # how many times the shared data may be sent to a cluster that loses them
 _log = logging.getLogger("superlearn")
 
 
@@ -35,10 +35,10 @@ class Workers:
     Parameters
     ----------
     shared : object
-        Sent once to each worker of a dask cluster; local processes map its large arrays from files.
-        Tasks must not change it.
+        The data that every task reads, and that no task may change. It is sent once to each worker
+        of a dask cluster. Local processes memory-map its large arrays from files.
     n_jobs : int, optional
-        Workers, each of one thread. Results do not depend on it.
+        The number of workers, each of which uses one thread. Results do not depend on it.
 
     Examples
     --------
@@ -49,10 +49,11 @@ class Workers:
     def __init__(self, shared: Any, n_jobs: int | None = None) -> None:
         backend = get_active_backend()[0]
         self._n_jobs = n_jobs
-        leaves = effective_n_jobs(n_jobs) > 1 and not getattr(backend, "uses_threads", False)
-        self._shared = pack(shared) if leaves else shared
-        self._is_packed = leaves
-        self._client = getattr(backend, "client", None) if leaves else None
+        uses_threads = getattr(backend, "uses_threads", False)
+        uses_processes = effective_n_jobs(n_jobs) > 1 and not uses_threads
+        self._shared = pack(shared) if uses_processes else shared
+        self._is_packed = uses_processes
+        self._client = getattr(backend, "client", None) if uses_processes else None
         self._scattered: Any = None
 
     def map(
@@ -71,8 +72,8 @@ class Workers:
         tasks : list of tuple
             The further arguments of each call.
         label : str
-            Names the progress, which goes to a bar if there is a terminal, and to the logger
-            "superlearn".
+            The label for progress reports. They go to the logger "superlearn", and to a progress
+            bar if there is a terminal.
 
         Yields
         ------
@@ -95,7 +96,7 @@ class Workers:
         batches = list(_batches(tasks, workers))
         # scikit-learn's own Parallel would carry its settings too, but it resets warning filters.
         run = partial(_run_batch, function, get_config(), self._is_packed)
-        if workers == 1:  # dask's backend would send these too
+        if workers == 1:  # run here, or dask's backend would send even these tasks to the cluster
             return (run(self._shared, batch) for batch in batches)
         if self._client is None:
             return self._send(run, self._shared, batches)
@@ -112,7 +113,10 @@ class Workers:
         yield from parallel(delayed(run)(shared, batch) for batch in batches)
 
     def _on_cluster(self, run: Callable[..., Any], batches: list[Any]) -> Iterator[Any]:
-        """dask prunes idle copies of the data, so one dead worker can take the last with it."""
+        """Run the batches on a dask cluster, and send the shared data again if they are lost.
+
+        dask deletes idle copies of the data, so a worker that dies can take the last copy with it.
+        """
         done = 0
         for _ in range(_MOST_SENDINGS):
             if self._scattered is None or self._scattered.status != "finished":
@@ -128,7 +132,11 @@ class Workers:
 
 
 def _batches(tasks: Sequence[Task], workers: int) -> Iterator[Sequence[Task]]:
-    """Each batch opens the shared data anew, so they start large, and shrink to end together."""
+    """Divide the tasks into batches of decreasing size.
+
+    Each batch has to unpack the shared data, so the first batches are large. The last are small, so
+    that the workers finish at about the same time.
+    """
     start = 0
     while start < len(tasks):
         size = 1 if workers == 1 else max((len(tasks) - start) // (2 * workers), 1)
@@ -157,7 +165,11 @@ def _run_batch(
 
 @lru_cache(maxsize=1)
 def _thread_pools(modules: int) -> tuple[Any, Any]:
-    """Finding the pools takes milliseconds, so look again only once more has been imported."""
+    """Return the BLAS and OpenMP thread pools.
+
+    Finding them takes milliseconds, so they are cached until the number of imported `modules`
+    changes.
+    """
     pools = ThreadpoolController()
     return pools.select(user_api="blas"), pools.select(user_api="openmp")
 
@@ -172,7 +184,9 @@ class _BlasCap:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Cap BLAS and OpenMP at one thread, so `n_jobs` is the whole budget and changes no digit.
+    """Limit BLAS and OpenMP to one thread.
+
+    `n_jobs` is then the total number of threads in use, and it has no effect on any result.
 
     Yields
     ------

@@ -1,4 +1,4 @@
-"""One prediction problem, checked: features, target, row weights and groups."""
+"""A prediction problem whose inputs have been checked: features, target, row weights and groups."""
 
 import re
 from collections import defaultdict
@@ -19,14 +19,23 @@ from superlearn._tables.text import are_joined_codes
 from superlearn._types import Floats, Integers, TargetType
 
 _SLOT_NAME = re.compile(r"dx|diag|icd|proc|opcs", re.IGNORECASE)
+# Similarly named columns are taken to share their codes if the number of distinct codes in all of
+# them is below this fraction of the sum of each column's number. Unrelated columns would give 1,
+# and three columns with the same codes 1/3. The cut-off between those is a judgement.
+_SHARED_CODES_BELOW = 0.75
+# Fewer similarly named columns than this draw no warning, since a pair may well be two different
+# variables. The value is a judgement.
+_FEWEST_SLOTS = 3
 
 
 @dataclass(frozen=True)
 class Problem:
-    """`outputs` counts prediction columns. `varying` is the column that `predict_each` varies.
+    """The data and settings of one prediction problem.
 
-    `remarks` says what was made of text, for the user to hear if a named learner is to read it.
-    `classes` has the user's label for each code of the target, if they are not the same.
+    `outputs` is the number of columns in a prediction. `varying` is the column that `predict_each`
+    sets to each of its `levels`. `remarks` holds warnings about how text columns were read, which
+    are raised only if the library has a named learner. `classes` holds the user's label for each
+    code of the target, or None if the target was given as codes.
     """
 
     features: Features
@@ -60,11 +69,14 @@ class Problem:
         return pd.Series(counts[counts > 0])
 
     def owning_its_table(self, is_needed: bool) -> "Problem":
-        """Copy the table as given, for later predictions; or drop a large one that none reads."""
+        """Return the problem with a private copy of the user's table, for later predictions.
+
+        A large table is dropped instead if no learner needs it.
+        """
         given = self.features.given
         if not is_needed and self.features.codes.dtype == np.float32:
             given = None
-        elif isinstance(given, np.ndarray):  # a DataFrame was copied as its columns were picked
+        elif isinstance(given, np.ndarray):  # `Schema.picked` has already copied a DataFrame
             given = given.copy()
         return replace(self, features=replace(self.features, given=given))
 
@@ -129,7 +141,10 @@ def _remarks(reading: Reading) -> list[str]:
 
 
 def _remarks_on_slots(readings: dict[Hashable, Reading]) -> list[str]:
-    """Slots are three or more columns, named alike but for a number, that share their codes."""
+    """Warn of columns such as dx1, dx2 and dx3, which seem to be slots for one list of codes.
+
+    Slots have names that differ only by a number, and they share many of their codes.
+    """
     alike: dict[str, dict[Hashable, set[Any]]] = defaultdict(dict)
     for name, reading in readings.items():
         if reading.kind == "category":
@@ -138,22 +153,26 @@ def _remarks_on_slots(readings: dict[Hashable, Reading]) -> list[str]:
             if is_many or _SLOT_NAME.search(str(name)):
                 alike[re.sub(r"\d+", "*", str(name))][name] = codes
     return [
-        f"The columns {stem!r} look like slots for one list of codes, yet a code is taken to mean "
-        "something else in each. One column that holds each row's list is quicker, and predicts "
+        f"The columns {stem!r} look like slots for one list of codes, but a code gets a separate "
+        "effect in each column. One column that holds each row's list is quicker, and predicts "
         f"better. From a file, use --codes {stem!r}."
         for stem, slots in alike.items()
-        if len(slots) > 2
-        and len(set().union(*slots.values())) < 0.75 * sum(map(len, slots.values()))
+        if len(slots) >= _FEWEST_SLOTS
+        and len(set().union(*slots.values())) < _SHARED_CODES_BELOW * sum(map(len, slots.values()))
     ]
 
 
 def _checked_target(values: Any, rows: int, target_type: TargetType) -> Floats:
     if np.shape(values) != (rows,):
-        raise ValueError(f"y has shape {np.shape(values)}, but X has {rows} rows. Give one each.")
+        raise ValueError(
+            f"y has shape {np.shape(values)}, but X has {rows} rows. Give one value for each row."
+        )
     try:
         target: Floats = pd.Series(values).to_numpy(dtype=float, na_value=np.nan)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"y must hold numbers ({error}). Classify labels instead.") from error
+        raise ValueError(
+            f"y must hold numbers ({error}). For class labels, use SuperLearnerClassifier."
+        ) from error
     if bad := int(np.sum(~np.isfinite(target))):
         raise ValueError(f"y has {bad} missing (NaN) or infinite values. Remove those rows first.")
     whole = target == np.round(target)
@@ -181,7 +200,8 @@ def _checked_weights(sample_weight: Any, rows: int) -> Floats:
         raise ValueError(f"sample_weight has {bad} negative or non-finite values. Correct them.")
     if not weights.any():
         raise ValueError("Every sample weight is zero. Give some rows a positive weight.")
-    # Single precision drops the rounding that a change of scale leaves, which could tip a tie.
+    # Rescaling the weights alters their last digits, which could break a tie in a learner. Rounding
+    # to single precision removes that dependence on their scale.
     return np.array(weights / weights.max(), dtype=np.float32).astype(float)
 
 

@@ -1,4 +1,4 @@
-"""Getting the data that all tasks share to other processes, once."""
+"""Sending the data that all tasks share to other processes, once rather than with each task."""
 
 import pickle
 import time
@@ -11,16 +11,17 @@ from numpy.lib.array_utils import byte_bounds
 MAPPED_BYTES = 2**16  # a larger array reaches local processes through a file, not with each task
 
 
-# A pickle, where each of its large arrays lies, and the memory that holds them. These are plain
-# types, or each of dask's workers would import this package in turn before the next had its copy.
+# A packed object has three parts: a pickle, the location of each large array, and the blocks of
+# memory that hold those arrays. Only plain types are used. With a class of ours, each dask worker
+# would have to import this package before the next worker could receive its copy.
 Packed = tuple[Any, list[tuple[int, int, int]], list[Any]]
 
 
 def pack(shared: Any) -> Packed:
-    """Pickle an object once, with its large arrays apart, for joblib to map or dask to send.
+    """Pickle an object once, keeping its large arrays separate for joblib to map or dask to send.
 
     Left to itself, joblib would pickle every table and model anew for each task. An array that
-    lies within another, as a column does in its table, travels as a part of that one.
+    lies within another, as a column does in its table, is sent as part of the larger array.
     """
     arrays: list[Any] = []
 
@@ -52,15 +53,16 @@ def unpack(packed: Packed) -> Any:
 def scatter(client: Any, packed: Packed, retries: int = 3) -> Any:
     """Give every worker of a dask cluster a copy.
 
-    Going past the scheduler is up to four times as fast. A firewall may hide remote workers, so
-    for those the client's own `direct_to_workers` decides.
+    Sending directly to the workers is up to four times as fast as going through the scheduler, so
+    that is done if they are all local. A firewall may hide remote workers, so for them the client's
+    `direct_to_workers` setting decides.
     """
     addresses = list(client.nthreads())
     is_local = bool(addresses) and all("//127.0.0.1:" in address for address in addresses)
     direct = True if is_local else None
     try:
         return client.scatter([packed], broadcast=True, direct=direct, hash=False)[0]
-    except OSError:  # a worker died on the way, and the scheduler will soon know
+    except OSError:  # a worker died during the transfer; retry once the scheduler has noticed
         if not retries:
             raise
     time.sleep(1)

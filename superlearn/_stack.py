@@ -27,7 +27,7 @@ class Attempt:
 
 @dataclass
 class Stack:
-    """`held_out` has predictions for the `scored` rows, by working learner."""
+    """One ensemble. `held_out` has each working learner's predictions for the `scored` rows."""
 
     names: list[str]
     scored: Integers
@@ -38,7 +38,7 @@ class Stack:
     seconds: dict[str, float] = field(default_factory=dict)
 
     def predict(self, predict: Callable[[Fitted], Floats]) -> Floats:
-        """Mix what `predict` gets from each model, in place, since blocks can be large."""
+        """Return the weighted sum of `predict(model)`, computed in place to save memory."""
         if len(self.models) == 1:
             return predict(*self.models.values())
         total = None
@@ -46,7 +46,7 @@ class Stack:
         for name, model in self.models.items():
             values = predict(model)
             weight = self.weights[name]
-            if not values.strides[0]:  # one row, broadcast
+            if not values.strides[0]:  # a constant prediction: one row, broadcast to all
                 constant = constant + weight * values[0]
             else:
                 values *= weight
@@ -66,7 +66,7 @@ class Stack:
     def weigh(self, problem: Problem, metalearner: Any) -> None:
         if not self.held_out:
             causes = "; ".join(f"{name}: {cause}" for name, cause in self.failures.items())
-            raise ValueError(f"Every learner failed. Mend one, or add 'mean'. {causes}")
+            raise ValueError(f"Every learner failed. Fix one, or add 'mean'. {causes}")
         target = problem.target[self.scored]
         weights = problem.weights[self.scored]
         if not weights.any():
@@ -86,7 +86,7 @@ class Stack:
         return table.rename_axis("learner")
 
     def yardsticks(self, problem: Problem) -> dict[str, float]:
-        """Return the risks of the mix and of the plain mean, on the scored rows."""
+        """Return the mean squared errors of the ensemble and of predicting the target's mean."""
         target = problem.target[self.scored]
         weights = problem.weights[self.scored]
         mix: Any = sum(weight * self.held_out[name] for name, weight in self.weights.items())
@@ -110,7 +110,7 @@ def _added(total: Floats, values: Floats) -> Floats:
 
 
 def risk(problem: Problem, rows: Integers, predictions: Floats) -> tuple[float, float]:
-    """Return the mean squared error and its standard error, which allows for groups."""
+    """Return the mean squared error and its standard error, which is clustered by group."""
     target = problem.target[rows]
     weights = problem.weights[rows]
     if problem.outputs == 1:

@@ -1,6 +1,8 @@
-"""The Super Learner algorithm: fit on splits, weigh the held-out predictions, refit.
+"""The Super Learner algorithm: cross-validate the learners, choose their weights, and refit them.
 
-Several stacks can be built from one pool of splits, which is how nested folds share their fits.
+A stack is one weighted ensemble, and a split is a pair of training rows and held-out rows. Several
+stacks can be built from one pool of splits, which lets the folds of cross-fitting share their inner
+fits. An inner fit is one that serves only to choose the ensemble weights.
 """
 
 import time
@@ -22,14 +24,31 @@ from superlearn._types import Floats, Integers
 from superlearn._warnings import collect_warnings
 
 Job = tuple[str, int]  # a learner's name and a split's number
-_MOST_SCORED_CELLS = 3_000_000  # rows × classes on which the weights are solved
-_FEWEST_SCORED_ROWS = 2_000  # at 5,000 classes, the limit on cells alone would leave 600
-# Enough to tell learners apart: rows in all, rows for each category or class, and events.
-_ENOUGH_ROWS, _ENOUGH_FOR_A_LEVEL, _ENOUGH_EVENTS = 100_000, 40, 5_000
-# Four weights from two fifths of this many rows add about 0.2% to the risk.
-_PLENTY_OF_ROWS, _PLENTY_OF_EVENTS = 4_000, 500
-# A learner's own noise enters the mix by its weight squared: below this, by under a sixteenth.
-# Cheap refits then save a fifth of a default profile's time, and add under 1% to a model's error.
+
+# With three or more classes, the ensemble weights are solved on a sample of about this many rows ×
+# classes. The value is a judgement: it bounds time and memory, and a few weights need no more.
+_MOST_SCORED_CELLS = 3_000_000
+# That sample aims at no fewer rows than this. With 5,000 classes, the limit on cells alone would
+# leave only 600 rows.
+_FEWEST_SCORED_ROWS = 2_000
+
+# The inner fits use a sample of a large table. The next three sizes are judged to be enough to tell
+# the learners apart. The sample should have this many rows in all.
+_ENOUGH_ROWS = 100_000
+# It should also have this many rows, on average, for each category or class.
+_ENOUGH_FOR_A_LEVEL = 40
+# It should also have this many events, since they limit the precision when the outcome is rare.
+_ENOUGH_EVENTS = 5_000
+
+# From this many rows, the weights may be chosen on only some of the held-out rows. Estimating four
+# weights from two fifths of 4,000 rows adds about 0.2% to the ensemble's mean squared error.
+_PLENTY_OF_ROWS = 4_000
+# That shortcut also needs this many events, in case the outcome is rare. The value is a judgement.
+_PLENTY_OF_EVENTS = 500
+
+# A learner whose ensemble weight is below this is refitted cheaply. Its variance enters the
+# ensemble's multiplied by the squared weight, which is then under 1/16. Cheap refits save a fifth
+# of the time of a default provider profile, and add under 1% to a model's error.
 _MINOR_WEIGHT = 0.25
 
 
@@ -38,21 +57,23 @@ class LearnerWarning(UserWarning):
 
 
 def scored_rows(problem: Problem) -> NDArray[np.bool]:
-    """Mark every row, or a sample if rows × classes is large: a few weights need no more."""
+    """Mark the rows on which learners are scored: all, or a sample if rows × classes is large."""
     enough = max(_MOST_SCORED_CELLS / problem.outputs, _FEWEST_SCORED_ROWS)
     return _sample(problem, len(problem.target) if problem.outputs == 1 else enough)
 
 
 def weighing_rows(problem: Problem) -> NDArray[np.bool]:
-    """Mark the rows for the inner fits, which only choose weights: all, or enough of very many."""
+    """Mark the rows that the inner fits use: all of them, or a sample if there are very many."""
     schema = problem.features.schema
     levels = schema.sizes.sum() + problem.outputs
     sets = problem.features.sets
-    if sets is not None:  # a row shows several of its codes at once
+    if sets is not None:
+        # One row informs several codes, so divide their number by the mean codes per row.
         levels += sets.shape[1] / max(sets.nnz / sets.shape[0], 1)
     enough = max(_ENOUGH_ROWS, _ENOUGH_FOR_A_LEVEL * int(levels))
     informative, events = _rows_and_events(problem)
-    # Doubling, rather than scaling, keeps the sample from hanging on any one row's target.
+    # The size is doubled until it is enough. If it were scaled to the exact count of events, a
+    # change in one row's target could change the sample.
     rows = len(problem.target)
     size = enough
     while size < rows and (
@@ -69,7 +90,11 @@ def has_plenty(problem: Problem) -> bool:
 
 
 def _rows_and_events(problem: Problem) -> tuple[int, int]:
-    """Count the rows that have weight, and those whose target is not the usual 0 or 1."""
+    """Count the rows of positive weight, and the events among them.
+
+    The events are the targets that differ from 0, or those that differ from 1 if they are fewer.
+    With three or more classes, every row counts as an event.
+    """
     target = problem.target[problem.weights > 0]
     if problem.outputs > 1:
         return len(target), len(target)
@@ -77,14 +102,14 @@ def _rows_and_events(problem: Problem) -> tuple[int, int]:
 
 
 def _sample(problem: Problem, size: float) -> NDArray[np.bool]:
-    """Mark about `size` rows. A smaller sample lies within a larger."""
+    """Mark about `size` rows. A smaller sample is always a subset of a larger one."""
     rows = len(problem.target)
     return np.asarray(np.random.default_rng(problem.seed).random(rows) < size / rows)
 
 
 @dataclass(frozen=True)
 class Work:
-    """All that the workers need, so that a task is only a learner's name and a split's number."""
+    """The data that workers share, so that a task need only name a learner and a split."""
 
     problem: Problem
     library: dict[str, Any]
@@ -92,7 +117,11 @@ class Work:
     latest: dict[tuple[int, bool], Training] = field(default_factory=dict)
 
     def training(self, split: int, is_minor: bool) -> Training:
-        """The latest is kept, so that the learners of one split share their design and effects."""
+        """Return a split's training data.
+
+        The most recent result is cached, so that the learners of one split share its design matrix
+        and category effects.
+        """
         training = self.latest.get((split, is_minor))
         if training is None:
             self.latest.clear()
@@ -107,9 +136,10 @@ class Work:
 class Stacker:
     """Builds stacks from one pool of splits, and warns once about each learner.
 
-    `refits` holds the training rows of each stack that `nested` is to build. If the splits are
-    `inner`, they only choose weights, and their fits are minor. So is the refit of a learner that
-    gets little weight: it is made as cheaply as the fits that earned that weight.
+    `refits` holds the training rows of each stack that `nested` is to build. `inner` says that the
+    splits serve only to choose the ensemble weights. Their fits are then marked as minor, which
+    lets a learner take shortcuts (see `Training`). The refit of a learner that gets little weight
+    is then minor too, so it is made as cheaply as the fits that earned that weight.
     """
 
     def __init__(
@@ -137,7 +167,7 @@ class Stacker:
                 warnings.warn(remark, LearnerWarning, stacklevel=3)
 
     def nested(self, weighed_by: Sequence[Sequence[int]]) -> list[Stack]:
-        """Build a stack for each refit, given the numbers of the splits that weigh it."""
+        """Build a stack for each refit. `weighed_by` lists the splits that choose its weights."""
         attempts = self._cross_validate(keep=False)
         plans = zip(self.refits, weighed_by, strict=True)
         stacks = [self._weighed(attempts, rows, used) for rows, used in plans]
@@ -208,7 +238,7 @@ class Stacker:
 def refitted(
     problem: Problem, library: dict[str, Any], weights: dict[str, float], n_jobs: int | None
 ) -> Stack:
-    """Fit each learner that has weight to all the rows."""
+    """Refit on all the rows each learner whose ensemble weight is not zero."""
     rows = np.arange(len(problem.target))
     names = [name for name in weights if weights[name]]
     work = Work(problem, library, [(rows, rows[:20])])
@@ -217,13 +247,16 @@ def refitted(
     attempts = Workers(work, n_jobs).map(_attempt, tasks, label="Fitting")
     for name, attempt in zip(names, attempts, strict=True):
         if attempt.model is None:
-            raise ValueError(f"Learner {name!r} fails on all the rows: {attempt.error}. Omit it.")
+            raise ValueError(
+                f"Learner {name!r} failed when it was refitted on all the rows: {attempt.error}. "
+                "Leave it out of `learners`."
+            )
         stack.models[name] = attempt.model
     return stack
 
 
 def _marked_rows(predictions: Any, marked: NDArray[np.bool]) -> Floats:
-    """A single row of predictions stands for all."""
+    """Return the marked rows. If there is only one row of predictions, it applies to every row."""
     return np.asarray(np.broadcast_to(predictions, (len(marked), predictions.shape[1]))[marked])
 
 
@@ -240,7 +273,8 @@ def _attempt(work: Work, name: str, split: int, is_minor: bool, keep: bool) -> A
             predictions = np.empty((0, problem.outputs))
             if len(test):
                 predictions = np.asarray(model.predict(problem.features, test))
-            if not predictions.strides[0]:  # one row, broadcast, which pickling would write out
+            # A constant prediction is one row, broadcast. Pickling would write out every copy.
+            if not predictions.strides[0]:
                 predictions = predictions[:1]
             if not np.isfinite(predictions).all():
                 raise ValueError("it predicted NaN or infinity")

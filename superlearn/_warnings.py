@@ -21,7 +21,7 @@ class _MatchesWhileCollecting(type):
 
 
 class _Collected(Warning, metaclass=_MatchesWhileCollecting):
-    """As a filter's category: every warning in a thread that is collecting, and no other."""
+    """A filter category that matches every warning in a collecting thread, and none elsewhere."""
 
 
 class _Hook:
@@ -68,7 +68,7 @@ def collect_warnings() -> Iterator[list[warnings.WarningMessage]]:
     Yields
     ------
     list of warnings.WarningMessage
-        It fills while the context lasts.
+        The warnings. Each is appended as it is raised inside the `with` block.
 
     Examples
     --------

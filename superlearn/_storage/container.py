@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 FORMAT = 1
-MOST_BYTES = 2**30  # of the contents; a model of 5,000 classes takes a few dozen megabytes
+# This limits the uncompressed contents. A model of 5,000 classes takes a few dozen megabytes.
+MOST_BYTES = 2**30
 DTYPES = {"|b1", "<i4", "<i8", "<f4", "<f8"}
 _HEADING = re.compile(rb"superlearn model, format (\d{1,9})\n")
 _DIGEST_BYTES = 32
@@ -64,5 +65,5 @@ def unpacked(data: bytes) -> tuple[Any, list[np.ndarray]]:
         arrays.append(array.reshape(each["shape"]).copy())
         start += array.nbytes
     if start != len(contents):
-        raise ValueError("its arrays do not fill it")
+        raise ValueError("its length does not match the sizes of its arrays")
     return document["model"], arrays

@@ -1,4 +1,4 @@
-"""What is stored of a fitted Super Learner: all that predicts, and nothing that has a row each."""
+"""The stored form of a fitted Super Learner: what it needs to predict, but no row-level data."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -18,13 +18,17 @@ from superlearn._types import Floats
 
 @dataclass(frozen=True)
 class StoredEnsemble:
-    """`learners` has each learner's name, and the arrays have an entry for each in that order."""
+    """A fitted Super Learner as it is stored.
+
+    `learners` is the estimator's argument of that name. `weights` has an entry for each learner,
+    and `risks` (cross-validated mean squared errors) and `std_errors` follow its order.
+    """
 
     target_type: Any  # None for a classifier
     learners: Any
     metalearner: str | None
     classes: list[Any] | None
-    is_named: bool  # it was fitted to a table, and not to an array
+    is_named: bool  # True if it was fitted to a table with column names, and not to an array
     schema: Schema
     outputs: int
     weights: dict[str, float]
@@ -40,7 +44,7 @@ class StoredEnsemble:
         if refused := list(_unstorable(model.learners)):
             raise ValueError(
                 f"The learners {refused} cannot be saved: an estimator of your own would need a "
-                "pickle, and 'knn' is made of the training rows. Fit again with other named "
+                "pickle, and 'knn' holds the training rows. Fit again with other named "
                 "learners, or a preset."
             )
         classes = getattr(model, "classes_", None)
@@ -61,7 +65,7 @@ class StoredEnsemble:
         )
 
     def estimator(self) -> BaseSuperLearner:
-        """Return the fitted estimator, once it has predicted some made-up rows."""
+        """Rebuild the fitted estimator, and check that it can predict some made-up rows."""
         model: BaseSuperLearner
         if self.classes is None:
             model = SuperLearnerRegressor(self.learners, target_type=self.target_type)

@@ -14,15 +14,15 @@ from superlearn._warnings import collect_warnings
 def save(estimator: Any, path: str | os.PathLike[str]) -> None:
     """Write a fitted Super Learner to a file that every later release opens.
 
-    The file holds no pickle and no training row, and so not `cv_predictions_`.
+    The file holds no pickle and no training row, so `cv_predictions_` is not saved.
 
     Parameters
     ----------
     estimator : SuperLearnerRegressor or SuperLearnerClassifier
-        Fitted, with named learners other than "knn". It may also be a dict or list that holds
-        such, with any text, numbers, arrays, `Encoder` objects and xgboost boosters.
+        A fitted model whose learners are all named ones other than "knn". It may also be a dict or
+        list of such models, text, numbers, arrays, `Encoder` objects and xgboost boosters.
     path : str or Path
-        Any file there is replaced, once the new one is whole.
+        Where to write. An existing file is replaced only after the new one is complete.
 
     Examples
     --------
@@ -72,7 +72,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         size = min(os.fstat(file.fileno()).st_size, container.MOST_BYTES)
         data = file.read(size + 1)
     try:
-        with collect_warnings():  # of the made-up rows on which a model is tried
+        with collect_warnings():  # hide warnings from testing the model on made-up rows
             return records.read(*container.unpacked(data))
     except container.UnreadableError as error:
         raise ValueError(f"{path} cannot be opened, as {error}") from None

@@ -1,4 +1,4 @@
-"""Between fitted objects and the document of a model file.
+"""Converting fitted objects to and from the JSON document in a model file.
 
 A file can name only the kinds that are listed here, and set only their listed fields. These names
 are the format: when a class changes, its old record must still be read.
@@ -68,7 +68,7 @@ _PRECISIONS = {"float32": np.float32, "float64": np.float64}
 
 
 def written(value: Any, arrays: list[np.ndarray]) -> Any:
-    """Return a value as JSON, and add its arrays to the list."""
+    """Return a value in a form that JSON can hold, and append its arrays to `arrays`."""
     value = value.item() if isinstance(value, np.generic) else value
     match value:
         case float() if not np.isfinite(value):
@@ -86,7 +86,7 @@ def written(value: Any, arrays: list[np.ndarray]) -> Any:
         case sparse.csr_array():
             parts = [value.data, value.indices, value.indptr, list(value.shape)]
             return {"sparse": written(parts, arrays)}
-        case pd.Index():  # a label of any other type is matched by its text
+        case pd.Index():  # a label that is not text or a number is stored as its text
             plain = bool | int | float | str | np.number | np.bool
             return {
                 "labels": written([x if isinstance(x, plain) else str(x) for x in value], arrays)

@@ -15,8 +15,10 @@ from superlearn._builtin.forest import Forest
 from superlearn._types import Floats, Integers
 
 _OBJECTIVES = "reg:squarederror", "binary:logistic", "count:poisson", "multi:softprob"
-_LARGEST = 2**20  # of a count of columns, classes or categories; xgboost allocates by these
-_NO_PARENT = 2**31 - 1  # as xgboost marks a root
+# A file must have fewer columns, classes and categories than this, because xgboost allocates memory
+# in proportion to those counts.
+_LARGEST = 2**20
+_NO_PARENT = 2**31 - 1  # xgboost's value for the parent of a root
 
 
 @dataclass(frozen=True)
@@ -24,8 +26,9 @@ class Trees:
     """The nodes of some trees, end to end. Nodes are numbered from 0 within each tree.
 
     A row goes to the node `left` if its `feature` is under the `threshold`, and otherwise to the
-    next one. At a split on categories, it goes left unless its category is listed. At a leaf,
-    `left` is −1 and `threshold` holds the value. `category_counts` is 0 but at such splits.
+    node `left` + 1. At a split on categories, the row goes left unless its category is listed in
+    `categories`. `category_counts` says how many are listed for each node, and is 0 at other nodes.
+    At a leaf, `left` is −1 and `threshold` holds the leaf's value.
     """
 
     columns: int
@@ -75,7 +78,7 @@ class Trees:
         )
 
     def check(self) -> None:
-        """xgboost trusts its input, so nothing reaches it that is not a set of proper trees."""
+        """Raise an error unless the arrays form valid trees. xgboost does not check its input."""
         counts = self.sizes, self.outputs, self.left, self.feature, self.category_counts
         nodes = self.left, self.feature, self.threshold, self.missing_goes_left
         is_shaped = (
@@ -109,7 +112,7 @@ class Trees:
 
     @cached_property
     def booster(self) -> Any:
-        """The same trees for xgboost to predict by, in the JSON of its version 3.0."""
+        """The same trees as an xgboost booster, built through the JSON format of xgboost 3.0."""
         import xgboost
 
         self.check()
@@ -245,6 +248,6 @@ class StoredForest:
 
 
 def _just_above(thresholds: Floats) -> Floats:
-    """Return the t′ for which x < t′ is x ≤ t, for every x in single precision."""
+    """For each threshold t, return t′ such that x < t′ exactly when x ≤ t, for float32 x."""
     rounded = thresholds.astype(np.float32)
     return np.where(rounded > thresholds, rounded, np.nextafter(rounded, np.float32(np.inf)))

@@ -1,1 +1,1 @@
-"""From a table as the user gave it to numbers, times and categories."""
+"""Reading the columns of a user's table as numbers, times, categories or sets of codes."""

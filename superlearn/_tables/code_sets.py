@@ -9,7 +9,9 @@ import pandas as pd
 from scipy import sparse
 
 COLLECTIONS = (list, tuple, set, frozenset, np.ndarray)
-_PREFIX_LENGTH = 3  # ICD's categories, for codes written with no point
+# A code with no decimal point has this many characters as its prefix. In ICD, the first three
+# characters name the category of disease.
+_PREFIX_LENGTH = 3
 
 
 class CodeSet(tuple[str, ...]):
@@ -45,7 +47,7 @@ def as_sets(cells: pd.Series) -> pd.Series:
 
 
 class _Spellings(dict[Any, str]):
-    """Each code as text, worked out once. A blank is empty, and 250.0 is 250."""
+    """A cache of each code's text. A missing code becomes "", and 250.0 becomes "250"."""
 
     def __missing__(self, code: Any) -> str:
         if pd.isna(code):
@@ -65,7 +67,10 @@ def prefix(code: str) -> str:
 
 
 def indicators(sets: pd.Series, codes: pd.Index | None = None) -> tuple[sparse.csr_array, pd.Index]:
-    """Return rows × codes, 1 where the row has the code, and the codes: by default all, sorted."""
+    """Return a rows × codes matrix that is 1 where the row has the code, and the codes.
+
+    Unless `codes` is given, every code that occurs is used, in sorted order.
+    """
     distinct: Sequence[tuple[str, ...]] = [*sets.cat.categories, ()]  # a missing cell is the last
     lengths = np.fromiter(map(len, distinct), int)
     positions, found = pd.factorize(np.fromiter(chain.from_iterable(distinct), object))
@@ -80,7 +85,10 @@ def indicators(sets: pd.Series, codes: pd.Index | None = None) -> tuple[sparse.c
 
 
 def prefixes(sets: pd.Series, known: pd.Index | None = None) -> tuple[sparse.csr_array, pd.Index]:
-    """Return the same for the codes' prefixes. There are none if no two codes share one."""
+    """Return a rows × prefixes matrix of indicators, and the prefixes.
+
+    Unless the prefixes are already `known`, none are used if no two codes share one.
+    """
     matrix, codes = indicators(sets)
     own = pd.Index([prefix(code) for code in codes], dtype=object)
     if known is None:

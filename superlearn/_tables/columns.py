@@ -15,13 +15,20 @@ from superlearn._types import Floats, Integers
 
 _NUMBER_LIKE = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 _IDENTIFIER_NAME = re.compile(r"(?i:(^|[\W_])(id|key|mrn|ssn|no|nbr|number)$|^id[\W_])|[a-z]I[Dd]$")
-_FEWEST_TO_IDENTIFY = 50  # rows; among fewer, measurements too are often all different
-_MOST_STRAYS = 3  # words among dates
+# A column with fewer non-missing rows than this is never called an identifier, because in so few
+# rows real measurements are often all different too. The value is a judgement.
+_FEWEST_TO_IDENTIFY = 50
+# Whole numbers with no ties are taken for an identifier if measurements would be expected to have
+# more tied pairs than this. The chance of no tie would then be about e⁻²⁵ or less.
+_EXPECTED_TIES = 25
+# A column that holds dates except for up to this many distinct words is reported as probably meant
+# to be dates. The value is a judgement: a column has only a few ways of saying "missing".
+_MOST_STRAYS = 3
 
 
 @dataclass(frozen=True)
 class Reading:
-    """What `read_column` made of a column.
+    """How `read_column` interpreted a column.
 
     Attributes
     ----------
@@ -29,11 +36,11 @@ class Reading:
         Numbers, datetime64, timedelta64 or a Categorical, with the column's index and name. Sets of
         codes are a Categorical of sorted tuples.
     note
-        What was made of text, if it did not stay categories.
+        How text was converted, if it was read as something other than categories.
     doubt
         Why text that looks like numbers or dates stayed categories, and the remedy.
     is_ambiguous
-        The doubt is whether the day or the month comes first.
+        True if the `doubt` is about whether the day or the month comes first.
     day_first
         The order in which dates written as text were read.
 
@@ -53,7 +60,7 @@ class Reading:
 
     @property
     def kind(self) -> Literal["number", "time", "category", "codes"]:
-        """Which of the four the column holds."""
+        """Whether the column holds numbers, times, categories or sets of codes."""
         if isinstance(self.values.dtype, pd.CategoricalDtype):
             return "codes" if code_sets.holds_sets(self.values.cat.categories[:1]) else "category"
         return "time" if self.values.dtype.kind in "mM" else "number"
@@ -73,8 +80,8 @@ class Reading:
         distinct = present.nunique()
         if _IDENTIFIER_NAME.search(str(present.name)):
             return distinct > rows / 2
-        # Measurements this close together would have 25 ties or more, by the birthday problem.
-        is_dense = high - low < rows**2 / 50
+        # By the birthday problem, n values drawn evenly from a range R have about n² / 2R ties.
+        is_dense = high - low < rows**2 / (2 * _EXPECTED_TIES)
         return distinct == rows and is_dense
 
     def numbers(self) -> Floats:
@@ -103,9 +110,9 @@ class Reading:
         Returns
         -------
         matrix : sparse array
-            Rows × codes and then prefixes, of 0 and 1.
+            Indicators (0 or 1), with a column for each code and then for each prefix.
         labels : list of str
-            Of its columns. A prefix is written as in "I21*".
+            The labels of the matrix's columns. A prefix is written as in "I21*".
         """
         if self.kind != "codes":
             raise ValueError(f"Column {self.values.name!r} holds no sets of codes. See `kind`.")
@@ -116,7 +123,7 @@ class Reading:
 
 
 def read_column(column: pd.Series, *, day_first: bool | None = None) -> Reading:
-    """Infer whether a column holds numbers, times, categories or sets of codes. Nothing warns.
+    """Infer whether a column holds numbers, times, categories or sets of codes. It never warns.
 
     Cells that are lists, tuples or sets are sets of codes, whose order and repeats do not count.
     Text that is all numbers or all dates is read as such. Codes ("00123", "I21.4"), bands ("40-64")
@@ -127,7 +134,7 @@ def read_column(column: pd.Series, *, day_first: bool | None = None) -> Reading:
     column : Series
         The cells.
     day_first : bool, optional
-        The order of day and month, where both fit every value. It is never guessed.
+        Whether the day comes first, in case both orders fit every date. This is never guessed.
 
     Returns
     -------
@@ -170,7 +177,8 @@ def as_frame(table: Any) -> pd.DataFrame:
     Returns
     -------
     DataFrame
-        Polars and Arrow list unordered categories as they first appear, so those are sorted.
+        The table. Unordered categories from polars or Arrow are sorted, because those libraries
+        list them in order of first appearance.
 
     Examples
     --------
@@ -180,9 +188,8 @@ def as_frame(table: Any) -> pd.DataFrame:
     if type(table).__name__ == "LazyFrame":
         raise ValueError("The table is a polars LazyFrame. Call .collect() on it first.")
     if is_foreign := hasattr(table, "to_pandas"):
-        if hasattr(
-            table, "with_columns"
-        ):  # Arrow lacks polars' widest integers, so they go as text
+        # Arrow has no 128-bit integers, so polars' columns of that type are converted to text.
+        if hasattr(table, "with_columns"):
             wide = [name for name, kind in table.schema.items() if "Int128" in str(kind)[:7]]
             table = table.with_columns(table[name].cast(str) for name in wide)
         try:
@@ -241,7 +248,8 @@ def _read_distinct(values: pd.Series, counts: Integers, day_first: bool | None) 
     if held == "period":
         return Reading(pd.to_datetime(values.map(lambda period: period.start_time)))
     texts = pd.Series([str(value).strip() for value in values], dtype=object)
-    # Among a few values "none" is one of them. Among many it is Python's word for missing.
+    # In a column with few distinct values, "none" is a real category. In one with many, it is taken
+    # for Python's None, and so as missing.
     is_none = (texts.str.casefold() == "none") & (len(texts) > text.FEW)
     blank = is_none | np.array([text.is_blank(each, among_numbers=True) for each in texts], bool)
     reading = _read_text(texts[~blank], counts, day_first)
@@ -253,7 +261,7 @@ def _read_distinct(values: pd.Series, counts: Integers, day_first: bool | None) 
 
 
 def _read_text(texts: pd.Series, counts: Integers, day_first: bool | None) -> Reading:
-    """A reading with no note leaves the text as categories."""
+    """Try to read text as numbers or times. A result with no `note` means it stays categories."""
     if texts.empty:
         return Reading(texts)
     words = texts[[not text.is_number(each) for each in texts]]
@@ -265,7 +273,7 @@ def _read_text(texts: pd.Series, counts: Integers, day_first: bool | None) -> Re
     if all(map(text.is_clock, texts)):
         return Reading(text.parse_clocks(texts), "text read as times of day")
 
-    remedy = "If those mean missing, make them so"
+    remedy = "If those values mean missing, replace them with blanks"
     numbers = texts.drop(words.index)
     if len(strays) <= _MOST_STRAYS and len(texts) > text.FEW:
         return Reading(texts, doubt=f"holds dates but for {sorted(strays)}. {remedy}")
@@ -283,13 +291,16 @@ def _read_numbers(texts: pd.Series) -> Reading:
     if parsed is None:
         return Reading(texts)
     numbers, has_bounds = parsed
-    return Reading(numbers, "text read as numbers" + has_bounds * ", open ends at their bounds")
+    return Reading(
+        numbers,
+        "text read as numbers" + has_bounds * ", with open-ended values set to their bounds",
+    )
 
 
 def _read_dates(texts: pd.Series, day_first: bool | None) -> Reading:
     readings = text.parse_dates(texts)
     if not readings:
-        doubt = "looks like dates, but not all are valid in one order of day and month. Mend them"
+        doubt = "looks like dates, but not all are valid in one order of day and month. Fix them"
         return Reading(texts, doubt=doubt if len(texts) > text.FEW else None)
     if len(readings) == 1:
         (day_first,) = readings

@@ -13,12 +13,12 @@ from superlearn._types import Floats, Integers
 
 
 class Encoder:
-    """Codes tables as the named learners see them, for a model of your own.
+    """Converts tables to the numbers that the named learners use, for a model of your own.
 
     Parameters
     ----------
     table : DataFrame
-        The rows from which the categories, codes and ranges are learned. None is kept.
+        The rows from which the categories, codes and ranges are learned. No row is stored.
 
     Examples
     --------
@@ -60,7 +60,7 @@ class Encoder:
         Parameters
         ----------
         table : DataFrame
-            It has the columns that were learned.
+            The rows, with the same columns as the table that the encoder learned from.
 
         Returns
         -------
@@ -68,19 +68,19 @@ class Encoder:
             Rows × `columns`. A number is shifted, a category is numbered from 0, and a set of codes
             gives its size. A blank or a new category is NaN.
         sets : sparse array
-            Rows × the codes and prefixes of all the sets, of 0 and 1.
+            Indicators (0 or 1), with a column for each code and each prefix in the sets of codes.
         """
         features = self._schema.encode(table)
         no_sets = sparse.csr_array((len(features.codes), 0), dtype=np.float32)
         return features.codes, no_sets if features.sets is None else features.sets
 
     def outside(self, table: Any) -> pd.DataFrame:
-        """Mark the cells that are unlike any that were learned.
+        """Mark the cells that lie outside what the encoder saw in its original table.
 
         Parameters
         ----------
         table : DataFrame
-            It has the columns that were learned.
+            The rows, with the same columns as the table that the encoder learned from.
 
         Returns
         -------

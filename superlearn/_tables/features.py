@@ -1,9 +1,10 @@
 """A table of features, both as the user gave it and as one matrix of numbers.
 
-The matrix never sees the target: categories become codes and missing values stay NaN. So it is made
-once for all folds, while imputing and scaling are left to each learner inside its fold. Its columns
-are in an order of their own, and categories are coded as they first appear, so that neither the
-order of the user's columns nor the spelling of a label changes anything.
+The matrix does not depend on the target: categories are numbered, and missing values stay NaN. It
+is therefore made once for all folds, and each learner imputes and scales inside its own fold. The
+columns are sorted by the pattern of their values, and categories are numbered in order of first
+appearance. As a result, neither the order of the user's columns nor the spelling of a label changes
+a fit.
 """
 
 from collections.abc import Hashable
@@ -20,9 +21,13 @@ from superlearn._tables import code_sets
 from superlearn._tables.columns import Reading, as_frame, as_objects, factorize, read_column
 from superlearn._types import Floats, Integers
 
-_MOST_DOUBLE_CELLS = 5_000_000  # a larger matrix is single precision, for half the time and memory
-_GLANCE = 500  # rows that give a column its origin and its place
-_COLUMNS_AT_ONCE = 16  # one at a time, each would write to every cache line of the matrix
+# A matrix with more cells than this (40 MB) is single precision, for half the time and memory.
+_MOST_DOUBLE_CELLS = 5_000_000
+# About this many evenly spaced rows determine a column's origin and its position in the matrix. A
+# small sample is enough, since any typical origin and any reproducible order will do.
+_GLANCE = 500
+# Columns are written this many at a time. Written singly, each would touch every cache line.
+_COLUMNS_AT_ONCE = 16
 _LARGE_MATRICES: WeakValueDictionary[tuple[int, ...], Floats] = WeakValueDictionary()
 
 
@@ -30,8 +35,8 @@ _LARGE_MATRICES: WeakValueDictionary[tuple[int, ...], Floats] = WeakValueDiction
 class Coding:
     """How one column is coded: by its place among `categories`, or as (number − origin) / step.
 
-    A flag has two values, and the rarer is coded 1. A set is coded by its size, and has sparse
-    indicators besides: of the codes and the prefixes in its `vocabulary`.
+    A flag is a numeric column with two values, of which the rarer is coded 1. A set of codes is
+    coded by its size. It also has sparse indicators for the codes and prefixes in `vocabulary`.
     """
 
     categories: pd.Index | None = None
@@ -57,7 +62,8 @@ class Coding:
         if lows + highs == len(numbers):
             common, rare = (low, high) if lows >= highs else (high, low)
             return cls(None, common, rare - common, True, reading.day_first)
-        # Trees use single precision, which would lose the differences between large numbers.
+        # Subtract a typical value, because trees use single precision, which would lose small
+        # differences between large numbers.
         return cls(origin=float(np.median(_glance(numbers))), day_first=reading.day_first)
 
     @property
@@ -65,7 +71,7 @@ class Coding:
         return "codes" if self.vocabulary else "number" if self.categories is None else "category"
 
     def indicators(self, column: pd.Series) -> list[sparse.csr_array]:
-        """A code that is new counts by its prefix alone."""
+        """Return indicators of codes and of prefixes. An unseen code counts only by its prefix."""
         sets = self._sets(column)
         codes, prefixes = self.vocabulary
         return [code_sets.indicators(sets, codes)[0], code_sets.prefixes(sets, prefixes)[0]]
@@ -125,7 +131,7 @@ class Schema:
         return list(self.columns).index(name)
 
     def examples(self) -> pd.DataFrame:
-        """Return made-up rows with each column's first and last value, to try a model on."""
+        """Return three made-up rows to test a model on. The last is missing in every column."""
         columns: dict[Hashable, Any] = {}
         for name, coding in self.columns.items():
             if coding.kind == "codes":
@@ -163,9 +169,11 @@ class Schema:
 
 @dataclass(frozen=True)
 class Features:
-    """`given` goes to the user's estimators, `codes` (rows × columns) to the named learners.
+    """The features in the forms that the learners need.
 
-    `sets` has the indicators of any sets of codes.
+    `given` is the user's table, which goes to the user's estimators. `codes` is the numeric matrix
+    of rows × columns, which goes to the named learners. `sets` holds the sparse indicators for any
+    columns that are sets of codes, such as diagnoses.
     """
 
     given: Any
@@ -198,7 +206,7 @@ def read_table(table: Any, varying: Hashable | None) -> tuple[Features, dict[Has
 def read_schema(
     frame: pd.DataFrame, varying: Hashable | None
 ) -> tuple[Schema, dict[Hashable, Reading]]:
-    """Text in the `varying` column stays labels."""
+    """Infer each column's type and coding. Text in the `varying` column is always categories."""
     if frame.columns.has_duplicates:
         repeated = list(frame.columns[frame.columns.duplicated()])
         raise ValueError(f"Columns {repeated} appear more than once. Rename or drop them.")
@@ -207,13 +215,13 @@ def read_schema(
     if varying is not None and readings[varying].note:
         readings[varying] = Reading(frame[varying].astype("category"))
     columns = {name: Coding.of(reading) for name, reading in readings.items()}
-    if varying is not None and readings[varying].kind == "category":  # unused levels too
+    if varying is not None and readings[varying].kind == "category":  # keep unused levels
         values = readings[varying].values
         labels = dict.fromkeys([*values.dropna().unique(), *values.cat.categories])
         columns[varying] = Coding(as_objects(list(labels)))
 
     def place(name: Hashable) -> tuple[list[float], str]:
-        # By the pattern of the values, since an array's columns have no names to go by.
+        # Columns are sorted by the ranks of their values, since an array's columns have no names.
         codes = columns[name].encode(readings[name].values.iloc[_glance(np.arange(len(frame)))])
         return rankdata(np.nan_to_num(codes, nan=np.inf)).tolist(), str(name)
 
@@ -222,7 +230,10 @@ def read_schema(
 
 
 def _places(categories: pd.Index, labels: pd.Index) -> Integers:
-    """A label that is no category may be one by its text, as "7" is 7 when it comes from a file."""
+    """Return each label's position among the categories, or −1 if it is not among them.
+
+    A label with no exact match is matched by its text, so that "7" from a file matches 7.
+    """
     places = categories.get_indexer(labels)
     if places.min(initial=0) < 0:
         by_text = {_as_text(category): place for place, category in enumerate(categories)}
@@ -235,7 +246,10 @@ def _as_text(label: Hashable) -> str:
 
 
 def _one_copy(codes: Floats) -> Floats:
-    """Two models of one large table share its matrix, in memory and on the way to workers."""
+    """Return an identical matrix that is already in memory, if there is one, and else `codes`.
+
+    Two models of one large table then share its matrix, both in memory and when sent to workers.
+    """
     known = _LARGE_MATRICES.get(codes.shape)
     if known is not None and np.array_equal(known.view(np.uint32), codes.view(np.uint32)):
         return known

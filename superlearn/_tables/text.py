@@ -7,17 +7,20 @@ from string import ascii_lowercase
 import numpy as np
 import pandas as pd
 
-# What missing values turn into as text. The second can be real labels, such as a test's "-".
+# These are the usual spellings of a missing value. The words in `_BLANK_NUMBERS` count as missing
+# only among numbers or dates, since elsewhere they can be real labels, such as a test result "-".
 _BLANKS = {"", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "(null)", "\\n"}
 _BLANK_NUMBERS = {"missing", "?", "-", "--", "#null!", *(f".{each}" for each in ascii_lowercase)}
-FEW = 20  # distinct values; up to here, little is lost by taking amounts as categories
+# A column with up to this many distinct values has few of them, and little is lost by treating
+# amounts as categories. The value is a judgement.
+FEW = 20
 
 _AMOUNT = r"\d+(?:[.,]\d+)?"
 _BAND = re.compile(
     rf"[\[(].*[,;-].*[\])]|(aged? )?{_AMOUNT} ?(-|–|to|\.\.) ?<?{_AMOUNT}( ?[^\W\d]+)?"
     rf"|([<>≤≥]=?|under|over) ?{_AMOUNT}( ?[^\W\d]+)?|{_AMOUNT}( ?\+|-)?( ?\+| (or|and) \w+).*"
 )
-_CODE = re.compile(r"[a-z]{1,3}\d[\w.]*")  # V30.0 and E849 among ICD-9's numbers
+_CODE = re.compile(r"[a-z]{1,3}\d[\w.]*")  # such as V30.0 and E849, among numeric ICD-9 codes
 _JOINED = re.compile(rf"{_CODE.pattern}( ?[,;|] ?{_CODE.pattern})+|[\w.]+( ?[;|] ?\w?\d[\w.]*)+")
 _MEASURED = re.compile(r"\W*\d[\d.,]*( ?[^\W\d]{1,3}|[^\w ]*)$|.*\b\d+\W+\w+\W+\d|.*\d:\d\d")
 
@@ -27,7 +30,10 @@ _NUMBER = re.compile(
     r"\s*(?P<after>\+|(?:or|and) (?:older|over|more|above))?",
     re.IGNORECASE | re.ASCII,
 )
-_FEWEST_AROUND_A_BOUND = 6  # "0", "1", "2+" are bands, and lose nothing as categories
+# A column with an open-ended value such as "90+" is read as numbers only if it also has this many
+# plain numbers. Values such as "0", "1", "2+" are bands, and lose nothing as categories. The exact
+# cut-off is a judgement.
+_FEWEST_AROUND_A_BOUND = 6
 
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH_NUMBERS = {"sept": "9"} | {
@@ -54,7 +60,7 @@ _LAYOUTS = [
         rf"{_NAME}[-/, ]*{_CENTURY}",
     ]
 ]
-_FIRST_OF_LAST_CENTURY = 69  # of two-digit years, as in POSIX
+_FIRST_OF_LAST_CENTURY = 69  # two-digit years from 69 are read as 19xx, as in POSIX
 
 
 def is_blank(text: str, *, among_numbers: bool = False) -> bool:
@@ -65,7 +71,7 @@ def is_blank(text: str, *, among_numbers: bool = False) -> bool:
     text : str
         One cell.
     among_numbers : bool
-        Count words too that could be real labels elsewhere, such as "?" and "-".
+        Also count words such as "?" and "-", which could be real labels in a column of text.
 
     Returns
     -------
@@ -82,9 +88,13 @@ def is_blank(text: str, *, among_numbers: bool = False) -> bool:
 
 
 def are_labels(words: pd.Series, count: int, recur: bool) -> bool:
-    """Say whether the words among `count` values are bands, codes or stages, rather than slips."""
+    """Say whether a column's non-numeric `words` are bands, codes or stages, and not entry errors.
+
+    `count` is the column's number of distinct values. `recur` says that every word occurs in more
+    than one row.
+    """
     words = words.str.casefold()
-    if words.str.startswith("#").any():  # a spreadsheet's errors
+    if words.str.startswith("#").any():  # spreadsheet errors, such as #DIV/0!
         return False
     if len(words) > count / 2 or all(map(_CODE.fullmatch, words)):
         return True
@@ -92,14 +102,14 @@ def are_labels(words: pd.Series, count: int, recur: bool) -> bool:
 
 
 def are_measured(words: pd.Series) -> bool:
-    """Say whether most are like "70 kg" or a date, and neither bands nor "01 Cardiology"."""
+    """Say whether most words resemble "70 kg" or a date, and not a band or "01 Cardiology"."""
     return not are_joined_codes(words) and _mostly(
         words, lambda word: _MEASURED.match(word) and not _BAND.fullmatch(word)
     )
 
 
 def are_joined_codes(values: pd.Series) -> bool:
-    """Say whether there are many, and most are like "E11.9;J18.9"."""
+    """Say whether there are many values, and most of them resemble "E11.9;J18.9"."""
     return len(values) > FEW and _mostly(values, _JOINED.fullmatch)
 
 
@@ -133,7 +143,10 @@ def parse_numbers(texts: pd.Series) -> tuple[pd.Series, bool] | None:
 
 
 def are_codes(texts: pd.Series) -> bool:
-    """Codes have zeros that no number would be written with: "00123", or "250.00" by "401.9"."""
+    """Say whether numeric-looking texts are codes, judging by zeros that a number would not have.
+
+    Examples are "00123", and "250.00" in the same column as "401.9".
+    """
     if texts.str.match(r"0\d").any():
         return True
     if not texts.str.fullmatch(r"\d{3}(?:\.\d\d?)?").all():  # the shape of ICD-9
@@ -148,7 +161,7 @@ def parse_clocks(texts: pd.Series) -> pd.Series:
 
 
 def parse_dates(texts: pd.Series) -> dict[bool, pd.Series]:
-    """Return each reading that makes every value a date, by whether the day comes first."""
+    """Return the dates under each order that fits every value. The key is True for day first."""
     found = []
     left = texts
     for layout in _LAYOUTS:
