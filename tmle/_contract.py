@@ -29,7 +29,7 @@ def check_estimand(
     robust_to: Sequence[str] | None = None,
     random_state: int = 0,
 ) -> None:
-    """Raise AssertionError unless the estimand's mathematics hang together.
+    """Raise AssertionError unless the estimand's formulas are consistent with each other.
 
     Random probabilities are put on the rows of `support`, and each nuisance is computed exactly.
     Then the influence function must be the parameter's numerical derivative, targeting must solve
@@ -38,12 +38,13 @@ def check_estimand(
     Parameters
     ----------
     estimand : Estimand
-        The one to check.
+        The estimand to check.
     support : DataFrame
         Every combination of a few values of each column, as from `pd.MultiIndex.from_product`.
     truth : callable, optional
-        A function of (support, probabilities) that gives what the estimand reports, by its
-        definition. Without it, the plug-in value at the exact nuisances stands for the truth.
+        A function of (support, probabilities) that computes what the estimand reports, straight
+        from its definition. By default, the truth is taken to be the plug-in value at the exact
+        nuisances.
     robust_to : list of str, optional
         The roles of the nuisances that may be wrong; by default all.
     random_state : int
@@ -71,7 +72,7 @@ def check_estimand(
         }
         data = support.assign(**{_MASS: mass})
         options = {"learners": learners, "estimator": estimator, "weights": _MASS}
-        with collect_warnings():  # they are about samples, and whatever matters here is required
+        with collect_warnings():  # Warnings concern samples. Real faults fail the checks below.
             return estimate(estimand, data, folds=1, bound=0, balancing=False, **options)
 
     def parameter(mass: Floats) -> Floats:
@@ -94,20 +95,24 @@ def check_estimand(
         direction = mass * (direction - mass @ direction)
         slope = (parameter(mass + 0.01 * direction) - parameter(mass - 0.01 * direction)) / 0.02
         claim = "The influence function is not the derivative of the parameter"
-        require(direction @ influence, slope, 1e-4, claim, "Has each nuisance its residual in it?")
+        require(direction @ influence, slope, 1e-4, claim, "Is a residual term missing from it?")
 
     fluctuations: list[Any] = ["weighted", "covariate"]
     links: list[Any] = ["logit", "identity"]
     methods = [TMLE(fluctuation=f, link=link) for f, link in product(fluctuations, links)]
     targeted = [roles[name] for name in nuisances if nuisances[name].targeted]
-    # With a nuisance exact, its own term has mean zero unaided. So each is made wrong in turn.
+    # An exact nuisance solves its score equation with no targeting, which would hide a fault. So
+    # each nuisance is made wrong in turn.
     others = [[role] for role in dict.fromkeys(roles.values()) if role not in targeted]
     for method, wrong in [*product(methods, [targeted]), *product(methods[:1], others)]:
         left = mass @ fit(method, wrong).influence().to_numpy()
         claim = f"{method} does not solve the score equation of the whole influence function"
-        require(left, 0, 1e-6, claim, "Is each nuisance that has a residual in it targeted?")
+        require(left, 0, 1e-6, claim, "Is every nuisance with a residual term targeted?")
     for role in dict.fromkeys(roles.values()) if robust_to is None else robust_to:
         for estimator in (methods[0], methods[2], "one_step"):
             found = fit(estimator, wrong=[role]).value
-            hint = "Is an indicator in Clever's values, and not in its where=? Or narrow robust_to."
+            hint = (
+                "Check that any indicator is in Clever's where=, and not in its values. If the "
+                "estimand needs this nuisance to be right, leave it out of robust_to."
+            )
             require(found, true_value, 1e-5, f"{estimator} is biased when {role!r} is wrong", hint)

@@ -28,7 +28,10 @@ from tmle._targeting.shifted import Shifted
 from tmle._targeting.solution import Solution
 from tmle._targeting.solve import solve
 
-_BOUND = 0.02  # no row then has over 50 times the usual weight of its arm
+# By default a probability is kept above this fraction of its overall share, so no row has over 50
+# times the usual weight of its arm. The value is a judgement: a higher bound adds bias, and a lower
+# one adds variance.
+_BOUND = 0.02
 
 
 def estimate(
@@ -63,32 +66,35 @@ def estimate(
     data : DataFrame
         A pandas, polars or pyarrow table.
     learners : str, estimator, list or dict, optional
-        What a Super Learner takes, or a dict of such by nuisance name, where `Known` may stand.
-        Those not given are the ones of `reuse`, or else "default".
+        Anything that a Super Learner takes, or a dict of such by nuisance name. In the dict, a
+        `Known` supplies a nuisance's predictions. A nuisance that is left out gets the learners
+        that it had in `reuse`, or else "default".
     folds : int or array
-        A count (1 turns cross-fitting off) or a label for each row. Counted folds keep clusters
-        whole and are stratified by the first treatment.
+        The number of folds (1 turns cross-fitting off), or a fold label for each row. Given a
+        number, the folds keep clusters whole and are stratified by the first treatment.
     estimator : str or TMLE
         "tmle", "one_step", "plug_in", "weighting", or a `TMLE` object.
     weights, cluster, strata : str, optional
         Names of the columns that hold survey weights, cluster labels and the design's strata. A
         cluster's label may recur in another stratum.
     by : str or list of str, optional
-        A baseline column, or a list of them. Everything is fitted within each subgroup: `fit["F"]`
-        is one's fit, and `fit["F"] - fit["M"]` a contrast.
+        A baseline column, or a list of them. Everything is fitted within each subgroup. `fit["F"]`
+        is then one subgroup's fit, and `fit["F"] - fit["M"]` is a contrast.
     population : {"population", "sample"}
-        Whom the interval is about: the population that the rows were drawn from, or these very
-        rows, with their covariates as they are. The estimate is the same.
+        Whether the interval is for the effect in the population that the rows were drawn from, or
+        for the effect in this sample, with its covariates held fixed. The estimate is the same.
     repeats : int
         Average the estimates and influence functions over this many random splits.
     short_stacking : bool
-        Fit each learner once a fold, and solve the ensemble weights once on all the rows.
+        Fit each learner only once in each fold, and choose one set of ensemble weights from the
+        out-of-fold predictions for all the rows.
     balancing : bool
-        Undersmooth each regression. Learners are tuned to predict, and so leave some bias in an
-        effect, which this step reduces.
+        Undersmooth each regression. Learners are tuned for prediction, which leaves some bias in an
+        effect, and this step reduces that bias. It is unrelated to `Fit.balance`.
     bound : float, optional
-        A probability is kept above this fraction of its overall share, and a density ratio below
-        its inverse. The default is 0.02, or 0 with `textbook`.
+        Each predicted probability is kept above `bound` times its overall share, such as the share
+        of rows in that arm. Each density ratio is kept below 1 / `bound`. The default is 0.02, or 0
+        with `textbook`.
     textbook : bool
         Give the published estimator and Wald's limits, with none of this library's corrections.
     outcome_type, event : optional
@@ -98,7 +104,7 @@ def estimate(
         An earlier fit to the same data. Its folds are used, and each nuisance that it has already
         learned, unless `learners` asks for others.
     n_jobs : int, optional
-        Workers, each of one thread. Results do not depend on it.
+        The number of workers, each with one thread. Results do not depend on it.
     random_state : int, optional
         Seeds the folds and the learners.
 
@@ -129,7 +135,7 @@ def estimate(
         population=population,
         is_textbook=textbook,
     )
-    options: dict[str, Any] = {  # what a subgroup's fit, or a later refit, is to share with this
+    options: dict[str, Any] = {  # These also apply to each subgroup, and to any later refit.
         "estimator": estimator,
         "weights": weights,
         "cluster": cluster,
@@ -194,7 +200,7 @@ def finished(solutions: list[Solution], refit: "partial[Fit]") -> Fit:
 
 @contextmanager
 def warnings_kept() -> Iterator[list[str]]:
-    """Give each warning once, as from the caller's line, and keep its text for the printed fit."""
+    """Issue each warning once, from the caller's line, and keep its text for the printed fit."""
     said: list[str] = []
     try:
         with collect_warnings() as caught:
@@ -207,7 +213,7 @@ def warnings_kept() -> Iterator[list[str]]:
 
 
 def _check_sample_effect(solution: Solution) -> None:
-    """With the covariates fixed, all the noise must be in the residuals of regressions."""
+    """Refuse population="sample" unless, given the covariates, only regression residuals vary."""
     study = solution.study
     block = Shifted(solution.block(solution.blocks.order[:2]))
     solution.plug_in(block)
@@ -221,7 +227,7 @@ def _check_sample_effect(solution: Solution) -> None:
 
 
 def _check_reuse(earlier: Fit, sample: Sample, folds: Any, repeats: int, short: bool) -> None:
-    """Refuse what the earlier fit would override. An option left at its default asks nothing."""
+    """Refuse options that `reuse` would override. An option left at its default never conflicts."""
     if not isinstance(earlier, Fit):
         raise TypeError(f"`reuse` takes a Fit, not {type(earlier).__name__}. Try its `.fit`.")
     sample.require_same(earlier._sample)

@@ -1,4 +1,7 @@
-"""Every public name but the estimands, which are written on these alone, as a user's would be."""
+"""Every public name except the estimands.
+
+The built-in estimands are written with these names alone, as a user's own would be.
+"""
 
 from tmle._contract import check_estimand
 from tmle._corrections.calibrated.calibration import Calibration

@@ -25,7 +25,7 @@ def test_a_dose_that_no_similar_patient_took_gets_a_warning(by, is_unsupported):
     data = pd.DataFrame({"w": w, "dose": 2 * w + offset, "y": y})
     with warnings.catch_warnings(record=True, action="always") as caught:
         fit = shifted(data, lambda dose, history: dose + by, "glm")
-    assert any("no like row" in str(each.message) for each in caught) == is_unsupported
+    assert any("no observed row" in str(each.message) for each in caught) == is_unsupported
     assert (fit.positivity().share_unsupported.item() > 0.02) == is_unsupported
     assert (abs(fit.positivity().ratio_mean.item() - 1) < 0.05) != is_unsupported
 

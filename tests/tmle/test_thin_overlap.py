@@ -254,7 +254,7 @@ def test_the_sample_effect_has_the_residuals_variance_alone(data):
     assert these.value == everyone.value
     assert wald(these) == pytest.approx(terms.std() / 20)
     assert these.std_error < 0.75 * everyone.std_error
-    assert "these very rows" in repr(these)
+    assert "the sample effect" in repr(these)
 
 
 def test_the_sample_effects_interval_covers_it():

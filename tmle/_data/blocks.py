@@ -1,4 +1,4 @@
-"""Passes over the rows: a map over blocks and a sum, so that rows × levels need never exist."""
+"""Passes over the data, one block of rows at a time, so that no rows × levels array is whole."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -15,15 +15,19 @@ from superlearn import Workers, collect_warnings, one_thread
 from tmle._data.sample import Sample
 from tmle._types import Floats, Integers
 
-BLOCK_CELLS = 2**20  # 4 MB in single precision: fewer cost more Python, and more leave the cache
-CHUNK_CELLS = 2**26  # in one worker's task: enough work to be worth sending
+# A block is 4 MB in single precision. Smaller blocks spend more time in Python, and larger ones do
+# not fit in the processor's cache.
+BLOCK_CELLS = 2**20
+CHUNK_CELLS = 2**26  # A worker's task has this many cells, which is enough to be worth sending.
 _MOST_CHUNKS = 64
-_SECONDS_TO_SEND_A_ROW = 2e-6  # with 30 covariates: about 1 µs to a process, and 2 µs to a cluster
-_TIMED_BLOCKS = 3  # the first may fill caches
+# Sending a row of 30 covariates takes about 1 µs to another process, and 2 µs to a cluster.
+_SECONDS_TO_SEND_A_ROW = 2e-6
+_TIMED_BLOCKS = 3  # Several are timed, because the first may be slow while it fills caches.
 
 OfRows = Callable[[Integers], Mapping[str, Any]]
-# A rule is a name, or a function that turns the errors of some units, and their place in the
-# order, into something to add up.
+# A rule says how to merge the blocks' results. It is a name, or a function whose results are added
+# up. The function takes the error terms of some independent units (see `Blocks._over_units`) and
+# their position in `Blocks.order`.
 Rule = str | Callable[[Floats, int], Floats]
 _MERGES: dict[str, Any] = {"sum": np.add, "min": np.minimum, "max": np.maximum}
 
@@ -50,9 +54,12 @@ class Blocks:
     def gather(
         self, function: OfRows, how: Mapping[str, Rule], *, parallel: bool = True
     ) -> dict[str, Any]:
-        """Merge `function(rows)` over the blocks, each key as `how` says; by default, add.
+        """Call `function(rows)` on each block, and merge the results key by key.
 
-        "rows" puts an entry for each row in the data's order. "joined" puts arrays end to end.
+        `how` gives a key's rule, and the default is "sum". "rows" takes an entry for each row, and
+        returns them in the data's order. "joined" concatenates the arrays. "variance" takes
+        rows × columns of terms with mean zero, and returns the variance of each column's weighted
+        mean.
         """
         for key, rule in how.items():
             if not (callable(rule) or rule in (*_MERGES, "rows", "joined", "variance")):
@@ -60,7 +67,7 @@ class Blocks:
         spreads = [key for key, rule in how.items() if rule == "variance" or callable(rule)]
         if self.sample.strata is None or not spreads:
             return self._merged(function, how, parallel)
-        # Units vary about their stratum's mean, which takes a pass of its own.
+        # With strata, each unit is centred at its stratum's mean. Those means take an extra pass.
         totals = self._merged(partial(self._by_stratum, function, spreads), {}, parallel)
         sizes = self.sample.stratum_sizes
         present = self.sample.units_by_stratum()
@@ -105,7 +112,7 @@ class Blocks:
         return totals | {key: np.concatenate(each) for key, each in pieces.items()}
 
     def _is_worth_sending(self, function: OfRows) -> bool:
-        """Time a few blocks: a pass that never forms rows × levels is quicker than the sending."""
+        """Time a few blocks, to see whether computing them takes longer than sending them would."""
         if effective_n_jobs(self.n_jobs) == 1:
             return False
         with one_thread(), collect_warnings():
@@ -133,11 +140,16 @@ class Blocks:
     def _over_units(
         self, key: str, rule: Rule, terms: Floats, start: int, stop: int, carried: Floats | None
     ) -> tuple[Floats, Floats | None]:
-        """Apply a rule to each independent unit's share of the error, whose squares are a variance.
+        """Apply a rule to the error terms of a block's independent units (rows or clusters).
 
-        With z a unit's weighted total, that variance is n/(n − 1) Σ z², or with strata
-        Σ_h n_h/(n_h − 1) Σ (z − z̄_h)², over the square of the size. The total of a cluster that
-        runs on into the next block is returned apart, to be `carried` there.
+        The terms are scaled so that their squares add up to the variance of a weighted mean. With z
+        a unit's weighted total, n the number of units, N the number of rows and h a stratum,
+
+            variance = n/(n − 1) Σ z² / N²                      without strata
+            variance = Σ_h n_h/(n_h − 1) Σ (z − z̄_h)² / N²      with strata
+
+        If the block's last cluster continues in the next block, its partial total is returned
+        separately. The caller passes that to the next call as `carried`.
         """
         sample = self.sample
         rows = self.order[start:stop]

@@ -1,4 +1,4 @@
-"""Mistakes in how an estimand describes itself, told in its author's terms."""
+"""Checks on an estimand's definition, with messages for the person who wrote it."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -65,7 +65,7 @@ def _check_settings(name: str, nuisance: AnyNuisance) -> None:
 
 def _check_target(name: str, regression: Regression, earlier: Mapping[str, AnyNuisance]) -> None:
     if not regression.sequential and (callable(regression.target) or regression.known):
-        raise ValueError(f"The target of {name!r} is no plain column, so pass sequential=True.")
+        raise ValueError(f"The target of {name!r} is not a plain column, so pass sequential=True.")
     if regression.source is None:
         return
     source, view = regression.source

@@ -11,11 +11,11 @@ from tmle._data.study import Study
 from tmle._interface.nuisances import Derived
 from tmle._types import Floats
 
-_MOST_SHOWN = 20  # of a covariate's commonest categories or codes
+_MOST_SHOWN = 20  # Only this many of a covariate's commonest categories or codes get an indicator.
 
 
 def covariates_of(study: Study, name: str) -> list[str]:
-    """Return the predictors of a nuisance that are no treatment, nor a dose that is set."""
+    """Return a nuisance's predictors, except treatments and columns that the estimand sets."""
     nuisance = study.nuisances[name]
     on = study.covariates if isinstance(nuisance, Derived) else nuisance.on
     altered = {
@@ -28,7 +28,11 @@ def covariates_of(study: Study, name: str) -> list[str]:
 
 
 def as_numbers(column: pd.Series) -> Iterator[tuple[str, Floats]]:
-    """Yield a number as it is, NaN where it is blank, or an indicator of each common category."""
+    """Yield a covariate as named numeric columns.
+
+    A numeric covariate is yielded as it is, with NaN for blanks. Otherwise each common category or
+    code gets an indicator.
+    """
     name = str(column.name)
     reading = read_column(column)
     if reading.kind == "category":

@@ -16,7 +16,7 @@ OutcomeType = Literal["binary", "continuous", "fractional", "rate"]
 
 
 def levels(column: pd.Series) -> list[Hashable]:
-    """Return a treatment's levels in the order of every array.
+    """Return a treatment's levels, in the order of the columns of every rows × levels array.
 
     Parameters
     ----------
@@ -26,7 +26,8 @@ def levels(column: pd.Series) -> list[Hashable]:
     Returns
     -------
     list
-        Its values but for blanks, sorted or as its categories run.
+        The distinct values that are not missing. They are sorted or, for a Categorical, in the
+        order of its categories.
 
     Examples
     --------
@@ -132,7 +133,10 @@ def read_outcome(
             stacklevel=5,
         )
     if outcome_type == "rate" and (negative := int((values < 0).sum())):
-        raise ValueError(f"Outcome {name!r} has {negative} negative values, so it is no rate.")
+        raise ValueError(
+            f"Outcome {name!r} has {negative} negative values, so it is no rate. Correct them, or "
+            "pass outcome_type='continuous'."
+        )
     if outcome_type == "binary" and not zero_one:
         raise ValueError(f"Outcome {name!r} is not 0 or 1. Name its event with event=...")
     if outcome_type == "fractional" and (outside := int(((values < 0) | (values > 1)).sum())):

@@ -1,4 +1,4 @@
-"""One order of the rows that follows from their content, so that shuffling them changes nothing."""
+"""A canonical order of the rows, based on their content, so that shuffling changes no result."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -11,12 +11,13 @@ from tmle._types import Integers
 
 
 def canonical_order(study: Study, supplied: Sequence[Any]) -> Integers:
-    """Return the rows' positions, sorted by content and then dealt out in one fixed shuffle.
+    """Return the rows' positions, sorted by content and then put through one fixed permutation.
 
     Rows are compared by covariates, then treatments, then the outcome, and only then by anything
-    else, such as the vectors `supplied` as folds or predictions. Only ranks count, so a change of
-    units or of storage type leaves the order as it was. A label counts by the rows that have it,
-    so renaming it does too. Rows that stay tied are alike.
+    else, such as the vectors `supplied` as folds or predictions. Only ranks are compared, so a
+    change of units or of storage type does not change the order. A category is ranked by the rows
+    that have it and not by its name, so renaming it does not change the order either. Rows that are
+    still tied at the end are interchangeable.
     """
     ranks: Integers = np.zeros(study.sample.size, dtype=np.int64)
     for column, adjust in _keys(study, supplied):
@@ -36,9 +37,10 @@ def _keys(study: Study, supplied: Sequence[Any]) -> Iterator[tuple[pd.Series, An
     labels = [reading.values for reading in readings if reading.kind == "category"]
     labels += [data[name] for name in dict.fromkeys(study.treatments)]
     yield from ((reading.values, None) for reading in readings if reading.kind != "category")
-    yield from ((column, _by_company) for column in labels * 2)  # each tells the others apart
+    # The categorical columns are used twice, since each can break ties among another's labels.
+    yield from ((column, _ranked_by_their_rows) for column in labels * 2)
     yield data[outcome], _oriented
-    yield from ((column, _by_company) for column in labels)
+    yield from ((column, _ranked_by_their_rows) for column in labels)
     for vector in (
         *labels,
         sample.weights,
@@ -46,8 +48,8 @@ def _keys(study: Study, supplied: Sequence[Any]) -> Iterator[tuple[pd.Series, An
         *([] if sample.strata is None else [sample.strata]),
     ):
         yield pd.Series(vector), None
-    # Formulas may read any column. Those that the estimand made or names come first, so that a
-    # column which it never reads cannot matter.
+    # An estimand's formulas may read any column, so all the others break ties too. The columns that
+    # the estimand made or names come first, so that one which it never reads cannot matter.
     named = {str(value) for value in vars(study.estimand).values()} | {str(sample.cluster)}
     done = {*study.covariates, *study.treatments, outcome}
     rest = [(name, column) for name, column in data.items() if name not in done]
@@ -71,14 +73,14 @@ def _ranks(column: pd.Series) -> Integers:
     return np.asarray(ranks[codes])
 
 
-def _by_company(codes: Integers, ranks: Integers) -> Integers:
+def _ranked_by_their_rows(codes: Integers, ranks: Integers) -> Integers:
     """Rank labels by a checksum of their rows' ranks so far."""
     sums = np.bincount(codes + 1, pd.util.hash_array(ranks + 1) % 2**24)
     return np.asarray(np.unique(sums, return_inverse=True)[1][codes + 1])
 
 
 def _oriented(codes: Integers, ranks: Integers) -> Integers:
-    """Run the outcome in a direction that the data choose, so that Y and 1 − Y sort alike."""
+    """Reverse the outcome's ranks or not, as the data decide, so that Y and 1 − Y sort alike."""
     present = codes >= 0
     centred = 2 * codes[present] - codes.max()
     is_reversed = centred @ np.sin(1.0 + ranks[present]) < 0

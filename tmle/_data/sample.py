@@ -13,7 +13,9 @@ from tmle._data.inputs import require_columns, require_complete, require_finite
 from tmle._numerics.guards import TINY
 from tmle._types import Floats, Integers
 
-MOST_SUBGROUPS = 200  # more is likely a measurement, and each takes a fit of its own
+# `by=` refuses more subgroups than this, since each takes a fit of its own. The value is a
+# judgement: a column with more values is probably a measurement.
+MOST_SUBGROUPS = 200
 
 
 class Sample:
@@ -26,10 +28,11 @@ class Sample:
     count
         The number of independent units that have weight.
     strata, stratum_sizes
-        The code of each row's stratum (None without strata), and the units that each stratum has
-        in the whole sample, with weight or not.
+        The code of each row's stratum (None without strata), and the number of units that each
+        stratum has in the whole sample, including units of weight zero.
     whole, members
-        The sample that a subgroup is part of (otherwise itself), and its rows' positions there.
+        For a subgroup, the sample that it is part of, and the positions of its rows in that sample.
+        A sample that is not a subgroup is its own `whole`.
     """
 
     def __init__(
@@ -44,7 +47,8 @@ class Sample:
         self.size = len(data)
         self.cluster = cluster
         self._weighted_by = weights
-        self._whole: Sample | None = None  # not itself: the cycle would keep the data alive
+        # A whole sample holds None here, since a reference to itself would keep the data alive.
+        self._whole: Sample | None = None
         self.members: Any = slice(None)
         self.weights: Floats = np.ones(self.size)
         self.clusters: Integers | None = None
@@ -84,7 +88,7 @@ class Sample:
         return np.bincount(np.asarray(self.strata)[firsts], minlength=len(self.stratum_sizes))
 
     def _stratify(self, column: pd.Series) -> None:
-        """Clusters lie within strata, so one label in two strata names two clusters."""
+        """Record the strata. A cluster label that occurs in two strata names two clusters."""
         self.strata, labels = column.factorize(sort=True)
         owners = self.strata
         if self.clusters is not None:
@@ -95,14 +99,16 @@ class Sample:
             unit = "row" if self.clusters is None else "cluster"
             raise ValueError(
                 f"In {column.name!r}, the strata {lonely[:10]} have one {unit} each, and so no "
-                "variance. Merge each with a like stratum, keeping their clusters' labels apart. "
-                "If rows were left out, keep them with a weight of 0 instead."
+                "variance. Merge each with a similar stratum, keeping their clusters' labels "
+                "distinct. If rows were left out, keep them with a weight of 0 instead."
             )
 
     def exposures(self, rates: Floats) -> Floats:
-        """Return the times that make whole counts of these rates: the weights as given, or ones.
+        """Return each row's time at risk, chosen so that rate × time is a whole number of events.
 
-        Where neither does, as with survey weights, a typical event's weight counts as one event.
+        The weights as the user gave them are tried first, and then a time of 1 for every row. If
+        neither gives whole numbers, as with survey weights, the weights are rescaled so that an
+        event of typical weight counts as one event.
         """
         given = [] if self._weighted_by is None else [self.data[self._weighted_by].to_numpy(float)]
         for times in (*given, np.ones(self.size)):
@@ -132,7 +138,7 @@ class Sample:
         }
 
     def part(self, members: Integers) -> "Sample":
-        """A subgroup is a domain: it keeps the clusters and strata of the whole."""
+        """Return a subgroup as a survey domain, which keeps the whole's clusters and strata."""
         part = copy.copy(self)
         part._whole = self
         part.members = members
@@ -148,9 +154,10 @@ class Sample:
         return part
 
     def in_whole(self, influence: Callable[[Integers], Floats], rows: Integers) -> Floats:
-        """Return a subgroup's influence function on `rows` of the whole: 1[in it] D / P(in it).
+        """Return a subgroup's influence function D on `rows` of the whole sample.
 
-        It is scaled so that its variance there is what it is within the subgroup, by count − 1.
+        That is 1[in the subgroup] D / P(in the subgroup). Without strata it is also rescaled, so
+        that the variance has the subgroup's own factor n/(n − 1) and not the whole sample's.
         """
         whole = self.whole
         if whole is self:
@@ -168,7 +175,7 @@ class Sample:
         return float(self.whole.size / self.whole.weights[self.members].sum())
 
     def require_same(self, other: "Sample") -> None:
-        """Influence functions add up, and predictions carry over, only row for row."""
+        """Refuse samples that differ: influence functions and predictions match up row by row."""
         if self is other:
             return
         shared = self.data.columns.intersection(other.data.columns)
@@ -187,8 +194,10 @@ class Sample:
     def design_effects(self, residuals: Floats, std_devs: Floats, strata: Integers) -> Floats:
         """Return the factor by which clustering inflates the variance of each stratum's total.
 
-        `residuals` are standardized, and `std_devs` are those of the terms that
-        are totalled. One correlation serves all strata: few events cannot estimate their own.
+        `residuals` are standardized, and `std_devs` are the standard deviations of the terms that
+        are totalled. All strata share one intracluster correlation ρ, because a stratum with few
+        events cannot estimate its own. The factor is 1 + ρ Σ sᵢ sⱼ / Σ sᵢ², where s is `std_devs`
+        and the first sum is over the ordered pairs of different rows in the same cluster.
         """
         count = int(strata.max()) + 1
         if self.clusters is None:

@@ -22,9 +22,12 @@ from tmle._interface.nuisances import (
 )
 from tmle._types import Booleans, Floats, Integers
 
-KEPT_CELLS = 2 * 10**7  # a matrix up to this size is kept whole; a larger one is recomputed
-# Beyond either, blocks are single precision, which halves their cost, and indicators are sparse.
-WIDE_LEVELS, WIDE_CELLS = 200, 10**8
+KEPT_CELLS = 2 * 10**7  # A matrix up to this size is kept whole. A larger one is recomputed.
+# A study is "wide" if it has more than WIDE_LEVELS levels or parameters, or if it has more than 10
+# and rows × levels exceeds WIDE_CELLS. Its blocks are then in single precision, which halves their
+# cost, and its indicators are sparse.
+WIDE_LEVELS = 200
+WIDE_CELLS = 10**8
 
 
 @dataclass(frozen=True)
@@ -44,11 +47,11 @@ class Study:
     data
         The sample's table after the estimand's `prepare`, with the outcome as numbers.
     covariates
-        How each predictor that is no treatment was read.
+        How each predictor other than a treatment was read.
     width
-        The most levels or parameters that an array has columns for.
+        The number of parameters, or of a treatment's levels if that is larger.
     notes
-        What the user should know of how the data were read and learned from.
+        Sentences for the printed fit, about how the data were read and the nuisances learned.
     """
 
     def __init__(
@@ -81,7 +84,11 @@ class Study:
 
     @cached_property
     def possible(self) -> tuple[float, float]:
-        """The range of a mean. The data's own extremes do not bound a measurement's, but 0 does."""
+        """The range in which a mean of the outcome can lie.
+
+        The observed minimum and maximum of a measurement are not taken as bounds. But if no value
+        is negative, the mean is taken to be at least 0.
+        """
         values = self.data[self.outcome.name]
         seen = (values.min(), values.max())
         stated = self.estimand.parameter_range(self.data)
@@ -96,7 +103,7 @@ class Study:
         return self.outcome.type == "binary" and self.possible == (0, 1)
 
     def note(self, note: str) -> None:
-        if note not in self.notes:  # each repeat comes upon it
+        if note not in self.notes:  # Each repeated split gives the same note again.
             self.notes.append(note)
 
     def keeps(self, width: int) -> bool:
@@ -144,7 +151,10 @@ class Study:
         return self._columns[columns, "moments"]
 
     def at_risk(self, hazard: Hazard, rows: Any = slice(None)) -> tuple[Integers, Integers]:
-        """Return the places among a hazard's times at which each row's risk starts and stops."""
+        """Return each row's `start` and `stop`: it is at risk at the times in [start, stop).
+
+        Both are positions among the hazard's distinct times.
+        """
         times = self.treatment(hazard.time)
         stop: Integers = times.codes[rows] + 1
         stop -= sum(self.column(name, hazard.where)[rows, 0] for name in hazard.after) > 0

@@ -1,4 +1,4 @@
-"""Each row's own effect, by a Super Learner on the doubly robust pseudo-outcome."""
+"""The conditional average treatment effect, by a Super Learner on doubly robust pseudo-outcomes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,6 +12,10 @@ from superlearn import SuperLearnerRegressor, as_frame
 from tmle._estimands.contrasts import ATE
 from tmle._numerics.guards import ROUNDING
 from tmle._types import Floats
+
+# The Super Learner for the effect has this many folds, which is the convention and the default of
+# `estimate`. With few clusters it has one fold for each cluster, and never fewer than two.
+_FOLDS = 5
 
 
 @dataclass(frozen=True)
@@ -44,13 +48,13 @@ def conditional_effects(
 ) -> ConditionalEffects:
     """Learn the conditional effect τ(W), and test whether it varies at all.
 
-    The pseudo-outcome φ = D + ψ of an ATE has E[φ | W] = τ(W) if either of its models is right, so
-    φ is regressed on W (van der Laan 2006; Kennedy 2023). Predictions have no intervals: for
-    those, use `EffectModel`.
+    Let ψ be an ATE and D its influence function. The pseudo-outcome φ = D + ψ has E[φ | W] = τ(W)
+    if either the outcome or the treatment model is right, so φ is regressed on W (van der Laan
+    2006; Kennedy 2023). The predictions have no intervals. For intervals, use `EffectModel`.
 
-    The test is sequential validation (Wager 2024). Each fold is predicted from the folds before it,
-    and Σ (τ̂ − its mean) (φ − its mean) is set against its standard error. With all other folds in
-    place of the earlier ones, the terms would be dependent, and the test would reject too often.
+    The test is sequential validation (Wager 2024). Each fold's τ̂ is learned from the folds before
+    it, and Σ (τ̂ − mean τ̂) (φ − mean φ) is divided by its standard error. If τ̂ were learned from
+    all the other folds, the terms would be dependent, and the test would reject too often.
 
     Parameters
     ----------
@@ -61,7 +65,7 @@ def conditional_effects(
     modifiers : list of str, optional
         The covariates that the effect may vary with. By default all.
     n_jobs : int, optional
-        Workers, each of one thread.
+        The number of workers, each with one thread.
     random_state : int, optional
         Seeds the learners.
 
@@ -104,7 +108,7 @@ def conditional_effects(
 
     def learned(rows: Any) -> SuperLearnerRegressor:
         groups = None if clusters is None else clusters[rows]
-        count = 5 if groups is None else int(np.clip(len(np.unique(groups)), 2, 5))
+        count = _FOLDS if groups is None else int(np.clip(len(np.unique(groups)), 2, _FOLDS))
         model = SuperLearnerRegressor(learners, cv=count, n_jobs=n_jobs, random_state=random_state)
         return model.fit(table[rows], pseudo[rows], weights[rows], groups)
 

@@ -1,4 +1,9 @@
-"""Contrasts of two means. The second level (1, True, or the second category) is the treated."""
+"""Contrasts of two means. The second level (1, True, or the second category) is the treated.
+
+The means ψ₁ = E[Y(1)] and ψ₀ = E[Y(0)] are targeted separately, as in `Means`, and have the
+influence functions D₁ and D₀. A contrast is computed from them, and its influence function follows
+by the delta method.
+"""
 
 import pandas as pd
 
@@ -34,7 +39,12 @@ class TwoLevels(Means):
 
 
 class ATE(TwoLevels):
-    """The average treatment effect, E[Y(1)] − E[Y(0)]. Its fit has the two means too, by level.
+    """The average treatment effect, E[Y(1)] − E[Y(0)].
+
+    The two means are estimated as in `Means`, and can be read from the fit by level. With
+    π = P(A = 1 | W) and the targeted regressions Q*₁ and Q*₀,
+
+        ψ = mean of Q*₁ − Q*₀        D = (A/π − (1 − A)/(1 − π)) (Y − Q*_A) + Q*₁ − Q*₀ − ψ
 
     Parameters
     ----------
@@ -57,7 +67,12 @@ class ATE(TwoLevels):
 
 
 class RiskRatio(TwoLevels):
-    """E[Y(1)] / E[Y(0)], with its interval on the log scale.
+    """The marginal risk ratio, E[Y(1)] / E[Y(0)], with its interval on the log scale.
+
+    With the means ψ₁ and ψ₀ and their influence functions D₁ and D₀ as in `Means`, the log of the
+    ratio has the influence function
+
+        D = D₁ / ψ₁ − D₀ / ψ₀
 
     Parameters
     ----------
@@ -80,12 +95,19 @@ class RiskRatio(TwoLevels):
 
     def contrast(self, treated: tmle.Estimate, control: tmle.Estimate) -> tmle.Estimate:
         if min(treated.value, control.value) < 0:
-            raise ValueError(f"A mean of {self.outcome!r} is not positive, so no ratio. Use ATE.")
+            raise ValueError(
+                f"A mean of {self.outcome!r} is not positive, so there is no risk ratio. Use ATE."
+            )
         return (treated / control).log().exp()
 
 
 class OddsRatio(TwoLevels):
     """The marginal odds ratio, with its interval on the log scale.
+
+    With the means ψ₁ and ψ₀ and their influence functions D₁ and D₀ as in `Means`, the odds ratio
+    and the influence function of its log are
+
+        OR = ψ₁ (1 − ψ₀) / (ψ₀ (1 − ψ₁))        D = D₁ / (ψ₁ (1 − ψ₁)) − D₀ / (ψ₀ (1 − ψ₀))
 
     Parameters
     ----------

@@ -21,8 +21,8 @@ COPIES = "outcome:by coefficient"
 class EffectModel(TwoLevels):
     """The best linear approximation Vᵀβ to the conditional effect τ(W) = Q₁ − Q₀.
 
-    V is an intercept and the modifiers. The line need not be true (Semenova and Chernozhukov 2021).
-    With π = P(A = 1 | W) and U = E[V Vᵀ]⁻¹ V,
+    V holds an intercept and the modifiers. The true effect need not be linear in V (Semenova and
+    Chernozhukov 2021). With π = P(A = 1 | W) and U = E[V Vᵀ]⁻¹ V,
 
         β = E[U τ]        D = U [(A/π − (1 − A)/(1 − π)) (Y − Q_A) + τ − Vᵀβ]
 
@@ -39,9 +39,10 @@ class EffectModel(TwoLevels):
     missing : {"refuse", "model"}
         Refuse missing outcomes, or model them as missing at random.
     modifiers : list of str
-        Complete columns that precede the treatment, and are adjusted for too. A number gets a
-        slope, `fit["age"]`, and each category but the first a difference, `fit["sex=M"]`.
-        `fit["intercept"]` is the effect where all of those are zero.
+        Columns that precede the treatment and have no missing values. They are also adjusted for. A
+        numeric column gets a slope, such as `fit["age"]`. Each category but the first gets its
+        difference from the first, such as `fit["sex=M"]`. `fit["intercept"]` is the effect where
+        the numeric modifiers are zero and the others are at their first category.
 
     Examples
     --------
@@ -63,7 +64,7 @@ class EffectModel(TwoLevels):
         super().__post_init__()
 
     def design(self, data: pd.DataFrame) -> pd.DataFrame:
-        """Return V.
+        """Return the design matrix V.
 
         Parameters
         ----------

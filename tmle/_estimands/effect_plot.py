@@ -27,16 +27,17 @@ def plot_effects(
     fit : Fit
         The fit of an `EffectModel`.
     modifier : str, optional
-        By default the first. The others are held at their means.
+        The modifier to plot, by default the first. The others are held at their means.
     level : float
-        Of the limits.
+        The confidence level.
     ax : matplotlib.axes.Axes, optional
         Where to draw.
 
     Returns
     -------
     matplotlib.axes.Axes
-        A line with a band for a number, or points with bars for a few values.
+        The plot: a line with a band for a numeric modifier, or points with bars for one that has a
+        few values.
 
     Examples
     --------

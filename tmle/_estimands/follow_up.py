@@ -1,16 +1,26 @@
-"""Censored follow-up with competing risks: the hazards, and the outcome Ỹ that they give.
+"""Censored follow-up with competing risks: the hazards, and the pseudo-outcome Ỹ built from them.
 
-Given the predictors, λ(t) is the hazard of the event, S(t) the probability of no event of any cause
-by t, f(t) = S(t−) λ(t), and G(t) that of no censoring by t. An event at t scores y(t): 1[t ≤ τ] for
-a risk. With dM₁ and dM the residuals of the hazards of the event and of any cause,
+All of these are conditional on the predictors:
+
+    λ(t)    the hazard of the event
+    S(t)    the probability of no event of any cause by t
+    f(t)    S(t−) λ(t), the probability of the event at t
+    G(t)    the probability of no censoring by t
+    K(t)    P(at risk at t) / S(t−)
+
+X is the time at which a row's follow-up ended. An event at t gives the outcome the value y(t),
+which for the probability of the event by the horizon τ is 1[t ≤ τ]. Let dM₁ and dM be the residuals
+of the hazards of the event and of any cause. Then
 
     Q = Σ f(t) y(t)
     Ỹ = Q + Σ [y(t) dM₁(t) − m(t) dM(t)] / K(t)
 
-where m(t) = Σ_{u > t} f(u) y(u) / S(t) is the score that one still at risk after t can expect, and
-K(t) = P(at risk at t) / S(t−). Ỹ stands for Y in an influence function. If all are followed from
-the start K(t) = G(t−), and Ỹ has the mean of the uncensored score if either the hazards of events
-or that of censoring is right. If people enter at l with probability p(l), it needs the former:
+where m(t) = Σ_{u > t} f(u) y(u) / S(t) is the expected outcome of a person who is still at risk
+after t. Ỹ takes the place of Y in an influence function.
+
+If everyone is followed from the start, K(t) = G(t−). Ỹ then has the mean of the uncensored outcome
+if either the hazards of the events or the hazard of censoring is right. With late entry, the
+hazards of the events must be right. If people enter at time l with probability p(l),
 
     K(t) = Σ_{l ≤ t} p(l) G(t−) / (S(l−) G(l−))
 """
@@ -51,19 +61,23 @@ class Course(NamedTuple):
 class FollowUp:
     """The pieces of an estimand whose outcome is an event by some `times`.
 
-    An estimand passes on its `code_outcome` and `prepare`, asks for `nuisances`, and uses the rest
-    in its formulas, which return a column for each of the `times`.
+    An estimand delegates its `code_outcome` and `prepare` to this object, and includes its
+    `nuisances`. The other methods are for use in the estimand's formulas, and most return a column
+    for each of the `times`.
 
     Parameters
     ----------
     status, time : str
         Columns: how follow-up ended, and when. At a tie, an event comes before censoring.
     times : list
-        Numbers in the unit of `time`, or Timedeltas if it holds those. They then count in days.
+        Numbers in the unit of `time`, or Timedeltas if that column holds Timedeltas. A Timedelta is
+        converted to days.
     censored : object
-        The status that means censored, or a list. Any other that is not the event competes with it.
+        The status that means censored, or a list of such. Any other status but the event is a
+        competing event.
     time_lost : bool
-        Score the time lost to any cause, y(t) = max(τ − t, 0), in place of the event itself.
+        Take as the outcome the time lost to an event of any cause, y(t) = max(τ − t, 0), in place
+        of whether the event occurred.
     entry : str, optional
         A column: the time from which the row was followed, if some enter late.
 
@@ -127,9 +141,9 @@ class FollowUp:
         Parameters
         ----------
         column : Series
-            As it was given.
+            The status as it was given.
         event : object
-            The argument of `estimate`.
+            The `event` argument of `estimate`.
 
         Returns
         -------
@@ -149,7 +163,8 @@ class FollowUp:
         Returns
         -------
         DataFrame
-            The same rows. The status becomes 0/1: the event, seen by the last time.
+            The same rows. The status becomes 1 if the event was seen by the last of the `times`,
+            and 0 otherwise.
         """
         starts = self.starts(data)
         ends = self.ends(data)
@@ -244,7 +259,7 @@ class FollowUp:
         )
 
     def risk(self, block: tmle.Block) -> Floats:
-        """Return Q.
+        """Return Q, the expected outcome that the hazards imply.
 
         Parameters
         ----------
@@ -260,7 +275,7 @@ class FollowUp:
         return (_before(surviving, 1) * block[EVENT]) @ self._scores(block)
 
     def pseudo_outcome(self, block: tmle.Block, varying: str | None = None) -> Floats:
-        """Return Ỹ. With no censoring or late entry it is the plain outcome.
+        """Return the pseudo-outcome Ỹ. With no censoring or late entry, it is the outcome itself.
 
         Parameters
         ----------
@@ -283,7 +298,9 @@ class FollowUp:
         return (course.density + of_event - _passed_on(course, of_any)) @ self._scores(block)
 
     def imputed(self, block: tmle.Block) -> Floats:
-        """Return the score where it was seen, and the model's elsewhere. It stays in range.
+        """Return the outcome where it was observed, and its expectation under the model elsewhere.
+
+        Unlike Ỹ, this always lies within the outcome's range.
 
         Parameters
         ----------
@@ -300,10 +317,11 @@ class FollowUp:
         entered = self._in_view(block, course)[0]
         since = course.had_event + _passed_on(course, course.was_censored)
         masses = (1 - entered) * course.density + _surviving_to_entry(course, entered) * since
-        return np.asarray(np.minimum(masses @ scores, scores[0]))  # against rounding
+        # The cap only guards against rounding.
+        return np.asarray(np.minimum(masses @ scores, scores[0]))
 
     def weight(self, block: tmle.Block) -> Floats:
-        """Return 1[the outcome at the last time is known] / K(the row's end).
+        """Return the inverse probability weight, 1[the outcome at the last time is known] / K(X).
 
         Parameters
         ----------
@@ -332,10 +350,10 @@ class FollowUp:
         Returns
         -------
         tuple of ndarray
-            Three of rows × times. The first is 1 if the outcome by τ is known. The second is
-            1 / G(τ−), or 1 / G(X−) for an event at X. The third is the row's part in the
-            population: 1 if it is followed to τ, S(τ) / S(X) if it is censored at X, and its
-            weight if it has an event.
+            Three arrays of rows × times. The first is 1 if the outcome by τ is known. The second is
+            the weight: 1 / G(τ−), or 1 / G(X−) for an event at X. The third is how much of the
+            population the row stands for. That is 1 if it is followed to τ, S(τ) / S(X) if it is
+            censored at X, and its weight if it has an event.
         """
         course = self.course(block, varying)
         grid = np.array(block.levels(columns.GRID_TIME))
@@ -353,10 +371,13 @@ class FollowUp:
     def inflation(self, block: tmle.Block) -> Floats:
         """Return two estimates of var Ỹ over the variance without censoring, for a `ResidualSum`.
 
-        With v(t) the variance that time t gives one who is followed throughout, and U(t) = 1[has
-        entered, and is not censored before t] / S(entry), they are Σ v / K and Σ v U / K², over
-        Σ v. The first sees times at which nobody happened to be followed, and the second holds
-        even where K is wrong.
+        Let v(t) be the variance that time t contributes for a person who is followed throughout,
+        and let U(t) = 1[has entered, and is not censored before t] / S(entry). The estimates are
+
+            (Σ v / K) / Σ v        (Σ v U / K²) / Σ v
+
+        The first allows for times at which nobody happened to be followed. The second holds even if
+        the model for K is wrong.
 
         Parameters
         ----------
@@ -373,7 +394,8 @@ class FollowUp:
         uncensored = _before(course.uncensored, 1)
         surviving = _before(course.surviving, 1)
 
-        # At t one has the event (1), a competing one (0), or goes on with the risk that is left.
+        # At t a person has the event (outcome 1), has a competing event (outcome 0), or continues,
+        # with the probability `left` of having the event later.
         later = course.density.sum(axis=1, keepdims=True) - np.cumsum(course.density, axis=1)
         left = np.clip(later / course.surviving, 0, 1)
         goes_on = 1 - course.event - course.competing
@@ -408,7 +430,7 @@ class FollowUp:
         return block.column(ENTERED) * entered, np.maximum(in_view, ALMOST_NEVER)
 
     def _scores(self, block: tmle.Block) -> Floats:
-        """Return y(t): the grid × `times`."""
+        """Return y(t), with a row for each point of the grid and a column for each of `times`."""
         left = np.array(self.horizons) - np.array(block.levels(columns.GRID_TIME))[:, None]
         return np.asarray(np.maximum(left, 0) if self.time_lost else left >= 0, dtype=float)
 
@@ -419,7 +441,7 @@ def _surviving_to_entry(course: Course, entered: Floats) -> Floats:
 
 
 def _passed_on(course: Course, weights: Floats) -> Floats:
-    """Return the masses at each u, whose product with y(u) is Σ weights(t) m(t)."""
+    """Return a mass at each time u, such that Σ mass(u) y(u) = Σ weights(t) m(t)."""
     return course.density * _before(np.cumsum(weights / course.surviving, axis=-1), 0)
 
 

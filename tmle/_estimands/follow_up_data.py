@@ -15,10 +15,16 @@ from tmle._types import Floats
 GRID_TIME = "time on the grid"
 COMPETED = "had a competing event"
 CENSORED = "was censored"
-# The grid is cut at this many quantiles each of the times of events, censorings and entries, and of
-# the cumulative hazard, which keeps the steps small in the tail too, where few are left.
+# The grid is cut at this many quantiles of each of the event times, the censoring times and the
+# entry times. It is also cut at this many equal steps of the cumulative hazard, which keeps the
+# intervals short in the tail, where few are at risk. The value is a judgement: an interval then
+# holds at most about 4% of the events.
 QUANTILES = 25
-ROUND_OFF = 3e-5  # of the last time: an age less an age, in single precision, is off by 1e-5 years
+# Up to this many distinct event times are kept as they are, as the grid would be hardly smaller.
+_MOST_EXACT_TIMES = 3 * QUANTILES
+# Two times are tied if they differ by at most this fraction of the last time asked for. That covers
+# the difference of two ages in single precision, which can be off by 1e-5 years.
+ROUND_OFF = 3e-5
 
 
 def as_tuple(values: Any) -> tuple[Any, ...]:
@@ -43,7 +49,7 @@ def checked_times(times: Any) -> tuple[Any, ...]:
 
 
 def as_number(time: Any) -> Any:
-    """A Timedelta counts in days."""
+    """Convert a Timedelta to days, and return a number as it is."""
     return time / pd.Timedelta(days=1) if isinstance(time, timedelta) else time
 
 
@@ -87,9 +93,10 @@ def on_grid(
 ) -> pd.DataFrame:
     """End follow-up at the last of `times`, and round each end to a point of the grid.
 
-    An interval's events all move to their mean time. A censoring moves back to the last such
-    point, so it comes before that interval's events if it fell early and after them if it fell
-    late. Putting it always after them would bias every risk downward.
+    All the events in an interval move to their mean time. A censoring moves back to the latest such
+    point. It therefore comes before its interval's events if it was early in the interval, and
+    after them if it was late. Always putting it after them would bias every cumulative incidence
+    downward.
     """
     codes = data[status].to_numpy()
     horizon = times[-1]
@@ -101,14 +108,15 @@ def on_grid(
             "Ask for an earlier time, in that column's unit."
         )
     edges = np.unique(ends[ended])
-    if len(edges) > 3 * QUANTILES:
+    if len(edges) > _MOST_EXACT_TIMES:
         entries = np.sort(starts[starts > 0])
         at_risk = len(ends) - np.searchsorted(np.sort(ends), ends[ended])
         at_risk -= len(entries) - np.searchsorted(entries, ends[ended])
         cuts = [_quantiles(each) for each in (ends[ended], ends[lost], entries[entries < horizon])]
         edges = np.unique(np.concatenate([*cuts, _quantiles(ends[ended], 1 / at_risk), times]))
     intervals = pd.Series(ends[ended]).groupby(np.searchsorted(edges, ends[ended]))
-    # Rounding hides the order of summing, and the clip keeps a lone time exactly where it was.
+    # Rounding to single precision keeps the order of summation from mattering. The clip leaves an
+    # interval's only time exactly where it was.
     means = intervals.transform("mean").astype(np.float32).astype(float)
     rounded = np.full(len(ends), float(horizon))
     rounded[ended] = means.clip(intervals.transform("min"), intervals.transform("max"))
@@ -145,7 +153,7 @@ def checked_ends(column: pd.Series, times: Sequence[Any]) -> Floats:
     distinct, places = np.unique(np.append(asked, ends), return_inverse=True)
     tolerance = ROUND_OFF * asked[-1]
     runs = pd.Series(distinct).groupby(np.cumsum(np.diff(distinct, prepend=0) > tolerance))
-    # A longer run of close times is dense data, and not one time.
+    # A run of close times is merged only if it is short. A long run is dense data, not one time.
     first, last = runs.transform("min").to_numpy(), runs.transform("max").to_numpy()
     tied = np.where(last - first <= 2 * tolerance, first, distinct)
     for time, place in zip(asked, places, strict=False):

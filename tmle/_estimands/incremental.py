@@ -14,15 +14,15 @@ from tmle._types import Floats
 
 @dataclass(frozen=True)
 class Incremental(tmle.Estimand):
-    """Kennedy's incremental effect: E[Y] with the odds of treatment times δ, keyed by δ.
+    """Kennedy's incremental effect: E[Y] had the odds of treatment been multiplied by δ.
 
-    With g = P(A = 1 | W), Q_a = E[Y | A = a, W] and k = δ g + 1 − g,
+    The estimates are keyed by δ. With g = P(A = 1 | W), Q_a = E[Y | A = a, W] and k = δ g + 1 − g,
 
         ψ = E[(δ g Q₁ + (1 − g) Q₀) / k]
         D = (δ A + 1 − A) / k (Y − Q_A) + δ (Q₁ − Q₀) / k² (A − g) + (δ g Q₁ + (1 − g) Q₀) / k − ψ
 
-    The second level of the treatment is the treated. It needs no positivity, but g is part of the
-    parameter, so the "treatment" model must be right; the "outcome" model need not be.
+    The estimand needs no positivity. But g is part of the parameter, so the "treatment" model must
+    be right. The "outcome" model need not be.
 
     Parameters
     ----------
@@ -33,7 +33,7 @@ class Incremental(tmle.Estimand):
     covariates : list of str
         The confounders, measured before the treatment.
     odds : list of float
-        Each δ.
+        The multipliers δ.
 
     Examples
     --------

@@ -12,22 +12,26 @@ from tmle._estimands.means import listed, require_outcomes, two_levels
 from tmle._types import Floats
 
 TOOK = "took the treatment"
-PARTS = {"intention to treat": "outcome", "first stage": "treatment"}  # and their regressions
-WEAK_BELOW = 10  # Staiger and Stock's rule for the first-stage F
+# These are the two parameters, each with the name of its regression.
+PARTS = {"intention to treat": "outcome", "first stage": "treatment"}
+# An instrument is called weak if its first-stage F is below this: Staiger and Stock's convention.
+WEAK_BELOW = 10
 
 
 @dataclass(frozen=True)
 class LATE(tmle.Estimand):
     """The local average treatment effect (Imbens and Angrist 1994; Frölich 2007).
 
-    It is the instrument's effect on the outcome over its effect on the treatment: `fit["intention
-    to treat"] / fit["first stage"]`. With g = P(Z = 1 | W), each is ψ = E[Q₁ − Q₀] for the
-    regression Q_z of its own T on Z = z and W:
+    It is the instrument's effect on the outcome, divided by its effect on the treatment:
+    `fit["intention to treat"] / fit["first stage"]`. Let T be the outcome for the first effect, and
+    the treatment for the second. With Q_z = E[T | Z = z, W] and g = P(Z = 1 | W), each effect is
+    ψ = E[Q₁ − Q₀], and has the influence function
 
         D = (Z/g − (1 − Z)/(1 − g)) (T − Q_Z) + Q₁ − Q₀ − ψ
 
     The limits are Anderson and Rubin's, which hold for a weak instrument and may then be infinite.
-    It is consistent if the "instrument" model is right, or both "outcome" and "treatment" are.
+    The estimate is consistent if the "instrument" model is right, or if both the "outcome" and the
+    "treatment" models are.
 
     Parameters
     ----------
@@ -101,8 +105,8 @@ class LATE(tmle.Estimand):
             warnings.warn(
                 f"The instrument {self.instrument!r} is weak: its first-stage F is "
                 f"{(uptake.value / uptake.std_error) ** 2:.1f}, under {WEAK_BELOW}. The limits "
-                "hold, and may be infinite, but the estimate and its standard error mean little. "
-                'Report the limits, and fit["intention to treat"].',
+                "remain valid, and may be infinite, but the estimate and its standard error mean "
+                'little. Report the limits, and fit["intention to treat"].',
                 stacklevel=4,
             )
         return tmle.joint({"LATE": effect.fieller_ratio(uptake)})

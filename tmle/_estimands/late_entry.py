@@ -13,8 +13,12 @@ from tmle._types import Floats
 
 GRID_ENTRY = "first time at risk"
 ENTERED = "was ever at risk"
-FEWEST_AT_RISK = 10  # among fewer, one early event moves the whole curve by over a tenth
-EARLY = 0.1  # of the horizon
+# A warning is given if fewer than this many of an arm's rows have entered early on. Among fewer
+# than 10 at risk, one event lowers the whole survival curve by over a tenth.
+FEWEST_AT_RISK = 10
+# "Early on" means by the arm's first event, or by this fraction of the horizon if that comes
+# sooner. The value is a judgement.
+EARLY = 0.1
 
 
 def checked_starts(column: pd.Series, times: Sequence[Any], ends: Floats) -> Floats:
@@ -33,7 +37,10 @@ def checked_starts(column: pd.Series, times: Sequence[Any], ends: Floats) -> Flo
 
 
 def with_entries(data: pd.DataFrame, status: str, starts: Floats) -> pd.DataFrame:
-    """Add the first point of the grid after each entry. Rounding may not hide a row's own event."""
+    """Add each row's first time at risk: the first point of the grid after its entry.
+
+    A row with an event is always at risk at that event, even if rounding moved it before the entry.
+    """
     ends = data[GRID_TIME].to_numpy()
     points = np.unique(ends)
     has_event = (data[status] > 0) | data[COMPETED]
@@ -45,14 +52,14 @@ def with_entries(data: pd.DataFrame, status: str, starts: Floats) -> pd.DataFram
 
 
 def warn_of_few_at_risk(arms: pd.Series, starts: Floats, events: Floats, horizon: float) -> None:
-    """`events` has the time of each row's event, or infinity."""
+    """Warn of arms that few enter early. `events` has each row's event time, or infinity."""
     rows = pd.DataFrame({"start": starts, "event": events}).groupby(arms.to_numpy(), observed=True)
     filled = rows["start"].agg(lambda own: own.nsmallest(FEWEST_AT_RISK).max())
     if thin := filled.index[filled > np.minimum(rows["event"].min(), EARLY * horizon)].tolist():
         warnings.warn(
             f"With {arms.name!r} in {thin[:5]}, fewer than {FEWEST_AT_RISK} have entered early on, "
-            "so the risk then is hardly seen, and the interval is too narrow. Count time from a "
-            "later origin, among those free of events by then.",
+            "so the early hazard is poorly estimated, and the interval is too narrow. Count time "
+            "from a later origin, among those who are free of events until then.",
             tmle.BoundaryWarning,
             stacklevel=3,
         )

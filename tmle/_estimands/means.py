@@ -15,9 +15,26 @@ OBSERVED = "outcome is observed"
 
 @dataclass(frozen=True)
 class Means(tmle.Estimand):
-    """E[Y(a)] = E[E[Y | A = a, W]] for each level a, keyed by the levels.
+    """The mean outcome under each level a of a treatment: E[Y(a)] = E[E[Y | A = a, W]].
 
-    The nuisances are "treatment" and "outcome", and "observed" if missing outcomes are modelled.
+    The estimates are keyed by level. The nuisances are "treatment", π_a = P(A = a | W), and
+    "outcome", Q_a = E[Y | A = a, W]. With I_a = 1[A = a] and Y scaled to [0, 1], the default TMLE
+    for each level is
+
+        clever covariate      H_a = I_a / π_a
+        fluctuation           logit Q*_a = logit Q_a + ε_a
+        score equation        Σ H_a (Y − Q*_a) = 0, which determines ε_a
+        estimate              ψ_a = mean of Q*_a over all rows
+        influence function    D_a = H_a (Y − Q*_a) + Q*_a − ψ_a
+
+    For the last two lines, Q*_a is put back on the outcome's scale. Sums and means use the survey
+    weights, if there are any. With n independent, unweighted rows, the Wald standard error is
+    √(Σ D_a² / (n (n − 1))).
+
+    If missing outcomes are modelled, let Δ mark the rows that have an outcome. Q_a is then learned
+    from those rows, and a third nuisance, "observed", enters the clever covariate:
+
+        ρ_a = P(Δ = 1 | A = a, W)        H_a = I_a Δ / (π_a ρ_a)
 
     Parameters
     ----------

@@ -28,16 +28,18 @@ class Mediation(tmle.Estimand):
 
         θ(1, 0) = E[η]        D = A e₀/(e₁ π₀) (Y − μ) + (1 − A)/π₀ (μ − η) + η − θ
 
-    Bayes's rule has replaced the mediators' densities by e (Díaz, Hejazi, Rudolph and van der Laan
-    2021). It is consistent if the "outcome" models are right, or the "treatment" models are.
+    Bayes's rule lets e take the place of the mediators' densities (Díaz, Hejazi, Rudolph and van
+    der Laan 2021). The estimates are consistent if all the "outcome" models are right, or if all
+    the "treatment" models are.
 
     Parameters
     ----------
     outcome, treatment : str
         Columns. The treatment has two levels, of which the second is the treated.
     covariates : list of str
-        They precede the treatment, and hold every confounder of the treatment, the mediators and
-        the outcome. The treatment may cause no confounder of the mediators and the outcome.
+        They must precede the treatment, and include every confounder of the treatment, the
+        mediators and the outcome. No confounder of the mediators and the outcome may itself be
+        caused by the treatment.
     mediators : list of str
         Columns of any type, taken together.
 

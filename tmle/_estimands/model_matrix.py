@@ -7,7 +7,12 @@ from superlearn import read_column
 from tmle._numerics.guards import TINY
 
 INTERCEPT = "intercept"
-MOST_CATEGORIES = 50  # more is likely an identifier
+# A column with more categories than this is refused. The value is a judgement: such a column is
+# probably an identifier.
+MOST_CATEGORIES = 50
+# With columns of unit length, a singular value below this counts as zero. It is about the precision
+# of data that were stored in single precision.
+_RANK_TOLERANCE = 1e-7
 
 
 def model_matrix(table: pd.DataFrame) -> pd.DataFrame:
@@ -41,9 +46,10 @@ def with_intercept(matrix: pd.DataFrame) -> pd.DataFrame:
 
 
 def rank(matrix: pd.DataFrame | np.ndarray) -> int:
-    """Each column is scaled first, so that its unit does not count."""
+    """Return the rank after scaling each column to unit length, so that units do not matter."""
     values = np.asarray(matrix, dtype=float)
-    return int(np.linalg.matrix_rank(values / (np.linalg.norm(values, axis=0) + TINY), 1e-7))
+    scaled = values / (np.linalg.norm(values, axis=0) + TINY)
+    return int(np.linalg.matrix_rank(scaled, _RANK_TOLERANCE))
 
 
 def require_full_rank(matrix: pd.DataFrame) -> None:

@@ -15,15 +15,19 @@ from tmle._estimands.visits import Visits, plan_and_visit
 from tmle._types import Floats
 
 NEW = "new dose"
-_MOST_BEYOND = 0.05  # any shift takes a few doses past the largest; more is extrapolation
+# A warning is given if a policy takes more than this share of the doses outside the observed range.
+# The value is a judgement: any shift takes a few doses past the largest, but more than a few makes
+# the estimate an extrapolation.
+_MOST_BEYOND = 0.05
 
 
 @dataclass(frozen=True)
 class ModifiedPolicy(Visits):
     """E[Y] had each dose A been replaced by d(A, history), keyed by the policies' names.
 
-    With r_s the density of the new doses over that of the observed ones, given the history, and
-    ρ_s the probability of staying through visit s, the regression at visit t has the weight
+    Let r_s be the density of the new doses at visit s divided by that of the observed doses, given
+    the history. Let ρ_s be the probability of staying in the study through visit s. The regression
+    at visit t then has the clever covariate
 
         H_t = Π_{s ≤ t} r_s / ρ_s
 
@@ -68,7 +72,7 @@ class ModifiedPolicy(Visits):
                 present = data[f"present {visit}"].to_numpy()
                 new = apply_rule(partial(rule, data[dose].copy()), data[past])
                 data[f"{policy}: {dose}"] = _checked(new, data[dose], present, policy)
-            data = data.copy()  # joins the new columns up
+            data = data.copy()  # This defragments the table, of which pandas would otherwise warn.
         return data
 
     def nuisances(self) -> Mapping[str, tmle.Nuisance]:

@@ -58,7 +58,7 @@ class ATO(TwoLevels):
         return tmle.Clever(weights, where=block.indicator(self.treatment))
 
     def plug_in(self, block: tmle.Block) -> Floats:
-        # (A − π)² has the mean of π (1 − π), and spares π its own targeting.
+        # (A − π)² has the same mean as π (1 − π), and using it means that π needs no targeting.
         weight = (block.indicator(self.treatment) - block["treatment"])[:, [1]] ** 2
         return np.hstack([weight * np.diff(block["outcome"]), weight])
 

@@ -17,6 +17,10 @@ from tmle._types import Floats
 class PolicyMean(Means):
     """E[Σ g(a | W) Y(a)] for a policy g that is fixed in advance.
 
+    With π_a = P(A = a | W) and Q_a = E[Y | A = a, W],
+
+        ψ = E[Σ g(a | W) Q_a]        D = g(A | W) / π_A (Y − Q_A) + Σ g(a | W) Q_a − ψ
+
     Parameters
     ----------
     outcome : str
@@ -28,8 +32,8 @@ class PolicyMean(Means):
     missing : {"refuse", "model"}
         Refuse missing outcomes, or model them as missing at random.
     policy : callable
-        From a DataFrame of the covariates to a level for each row (a rule), or to a DataFrame or
-        dict of probabilities with a column for each level.
+        A function of a DataFrame of the covariates. It returns a level for each row (a rule), or a
+        DataFrame or dict of probabilities with a column for each level.
 
     Examples
     --------

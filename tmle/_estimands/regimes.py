@@ -17,9 +17,10 @@ from tmle._types import Floats
 class Regimes(Visits):
     """E[Y] had everyone followed a regime and nobody dropped out, keyed by the regimes' names.
 
-    Each visit runs: covariates, treatment, whether the person is still observed afterwards, and
-    the event. With g_s the probability of the regime's treatment and ρ_s that of staying through
-    visit s, the regression at visit t has the weight
+    Within a visit the order is: the covariates, the treatment, whether the person is still observed
+    afterwards, and the event. Let g_s be the probability of the regime's treatment at visit s, and
+    ρ_s the probability of staying in the study through that visit. The regression at visit t then
+    has the clever covariate
 
         H_t = 1[followed the regime through t] / Π_{s ≤ t} g_s ρ_s
 
@@ -30,7 +31,8 @@ class Regimes(Visits):
     outcome : str
         The outcome's column.
     treatments, covariates : list
-        An entry for each visit: a column, or None if nothing is decided then; a list of columns.
+        Each has an entry for every visit. An entry of `treatments` is a column, or None if nothing
+        is decided at that visit. An entry of `covariates` is a list of columns.
     observed, events : list, optional
         A 0/1 column, or None, for each visit. An event ends follow-up and counts as an outcome of
         1, and `outcome` may be the last of them. Whatever follows a drop-out or an event may be

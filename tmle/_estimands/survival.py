@@ -1,6 +1,7 @@
-"""Risks over time, and the restricted mean, had everyone received each level of a treatment.
+"""Cumulative incidence and restricted mean survival, had everyone received each level.
 
-With Q and Ỹ as in `follow_up`, each is E[Q(a, W)], and its influence function is that of a mean:
+With Q and Ỹ as in `follow_up`, each parameter is E[Q(a, W)]. Its influence function is that of a
+mean, with I = 1[A = a] and π = P(A = a | W):
 
     D = I/π (Ỹ − Q) + Q − ψ
 """
@@ -46,7 +47,7 @@ class TimeToEvent(tmle.Estimand):
     @property
     @abstractmethod
     def follow_up(self) -> FollowUp:
-        """What is scored, and by when."""
+        """The outcome's definition, and the times at which it is wanted."""
 
     @abstractmethod
     def parameter_range(self, data: Any) -> tuple[float, float]: ...
@@ -88,7 +89,7 @@ class TimeToEvent(tmle.Estimand):
         }
 
     def expected(self, block: tmle.Block) -> Floats:
-        """Return Q.
+        """Return Q, the expected outcome that the hazards imply.
 
         Parameters
         ----------
@@ -116,7 +117,8 @@ class TimeToEvent(tmle.Estimand):
             Rows × (levels and times).
         """
         pseudo = self.follow_up.pseudo_outcome(block, self.treatment)
-        # Until an arm's first event, Ỹ is only the models' noise, which would pass for precision.
+        # Before an arm's first event, Ỹ varies only through noise in the models. That would give a
+        # tiny standard error, so Ỹ is set to 0 and the arm is treated as having no events.
         begun = block.column(FIRST_EVENT) <= np.arange(len(self.follow_up.times))
         return np.tile(begun * pseudo, len(block.levels(self.treatment)))
 
@@ -148,8 +150,8 @@ class CumulativeIncidence(TimeToEvent):
     Parameters
     ----------
     outcome : str
-        The status: `censored`, the event that `estimate`'s `event=` names, or any other value,
-        which competes.
+        The status column. Its value is `censored`, or the event that `estimate`'s `event=` names.
+        Any other value is a competing event.
     time : str
         The column of times at which follow-up ended.
     treatment : str
@@ -159,10 +161,10 @@ class CumulativeIncidence(TimeToEvent):
     censored : object
         The status that means censored, or a list.
     entry : str, optional
-        The column of times from which each was followed. The risk is still from time 0, and is that
-        of people like those in the data.
+        The column of times from which each person was followed. The estimate is still the
+        cumulative incidence from time 0, for people with covariates like those in the data.
     times : list
-        Numbers in the unit of `time`, or Timedeltas if it holds those.
+        Numbers in the unit of `time`, or Timedeltas if that column holds Timedeltas.
 
     Examples
     --------
@@ -188,7 +190,7 @@ class CumulativeIncidence(TimeToEvent):
         return 0, 1
 
     def constrain(self, values: Floats) -> Floats:
-        # Each time is targeted alone, so take the nearest curves that never fall.
+        # Each time is targeted separately, so a curve may fall. Take the nearest one that does not.
         curves = values.reshape(-1, len(self.follow_up.times))
         return np.ravel([isotonic_regression(curve, y_min=0, y_max=1) for curve in curves])
 

@@ -62,7 +62,8 @@ def plot_incidence(
         label: Any = curve.index[0]
         arm = label[0] if label[1] == times[0] else f"{label[1][0]} ({label[0]})"  # of a subgroup
         x = [0, *estimand.follow_up.horizons]
-        # A risk never falls, so each limit also binds the times on one side of it.
+        # The true curve never falls, so a lower limit also holds at later times, and an upper limit
+        # at earlier times.
         low = np.maximum.accumulate(curve["ci_low"].to_numpy())
         high = np.minimum.accumulate(curve["ci_high"].to_numpy()[::-1])[::-1]
         risks = np.pad([curve["estimate"], low, high], [(0, 0), (1, 0)])  # from 0 at time 0
@@ -75,7 +76,7 @@ def plot_incidence(
             ".-",
             color=colour,
             markevery=points,
-            label=re.sub("^_", " _", str(arm)),  # which the legend would leave out
+            label=re.sub("^_", " _", str(arm)),  # A legend omits labels that begin with "_".
         )
     legend = ax.legend(
         title=str(estimand.treatment), loc="lower left" if survival else "upper left"

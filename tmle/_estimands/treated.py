@@ -12,7 +12,13 @@ from tmle._types import Floats
 
 
 class WithinLevel(TwoLevels):
-    """E[Y(a) | A = b] for each level a. Means' clever covariate is tilted by π(b, W) / P(A = b)."""
+    """E[Y(a) | A = b] for each level a, where b is the level at the position `population`.
+
+    With π_a = P(A = a | W), Q_a = E[Y | A = a, W], I_a = 1[A = a] and p = P(A = b),
+
+        ψ_a = E[I_b Q_a] / p        H_a = I_a π_b / (π_a p)
+        D_a = H_a (Y − Q_a) + I_b (Q_a − ψ_a) / p
+    """
 
     population: ClassVar[int]
 

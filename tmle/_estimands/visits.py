@@ -18,9 +18,10 @@ from tmle._types import Floats
 class Visits(tmle.Estimand):
     """The mean outcome under each of some plans of treatment, had nobody dropped out.
 
-    Visit t runs: covariates, treatment, whether the person is still observed, and the event.
-    Going back from Q_{T+1} = Y, with Q_t^d the regression at the plan's treatment and H_t the
-    weight that a subclass gives to those observed through visit t,
+    Within a visit the order is: the covariates, the treatment, whether the person is still
+    observed, and the event. The regressions Q_t are learned backwards from Q_{T+1} = Y. Let Q_t^d
+    be the prediction at the plan's treatment, and H_t the clever covariate, which a subclass
+    defines for those observed through visit t. Then
 
         Q_t = E[1 if the event, else Q_{t+1}^d | history, observed]        ψ = E[Q_1^d]
         D = Σ_t H_t (target_t − Q_t) + Q_1^d − ψ
@@ -33,7 +34,8 @@ class Visits(tmle.Estimand):
     observed: Sequence[str | None] | None = None
     events: Sequence[str | None] | None = None
 
-    view: ClassVar[str | None] = None  # where Q_t^d is read, if not at the regression's own setting
+    # Q_t^d is read at this view of each regression. None means the regression's own `at` setting.
+    view: ClassVar[str | None] = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -45,7 +47,7 @@ class Visits(tmle.Estimand):
                 "`covariates` needs a list for each visit, and `treatments`, `observed` and "
                 "`events` an entry for each. Write [] or None where a visit has none."
             )
-        # A column that is named again is not decided again.
+        # A treatment column that is repeated at a later visit is decided only at the first.
         decided = [
             a if a not in self.treatments[:v] else None for v, a in enumerate(self.treatments)
         ]
@@ -65,7 +67,8 @@ class Visits(tmle.Estimand):
         for visit in range(len(self.treatments)):
             if not present.any():
                 raise ValueError(f"Nobody is still followed at visit {visit + 1}. Leave it out.")
-            # Cells after follow-up count for nothing, but a learner must still predict the row.
+            # Values after the end of follow-up are never used, but a learner must still be able to
+            # predict the row. They are filled with the commonest value.
             for column in self._history(visit)[len(earlier) :]:
                 if len(commonest := data[column][present].mode()):
                     data[column] = data[column].where(present, commonest.iloc[0])
@@ -73,7 +76,7 @@ class Visits(tmle.Estimand):
             data[f"present {visit}"] = present
             data[f"stays {visit}"] = stays
             data[f"ended {visit}"] = np.where(event, 1.0, np.nan)
-            # A copy joins the new columns up, of which pandas would warn.
+            # A copy defragments the table, of which pandas would otherwise warn.
             data = data.copy()
             present = stays & ~event
             earlier = self._history(visit)

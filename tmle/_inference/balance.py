@@ -1,4 +1,7 @@
-"""How alike each arm and its population are in the covariates, before and after weighting."""
+"""Covariate balance: each arm's means against its target population's, before and after weighting.
+
+This is the table of `Fit.balance`. It is unrelated to the option `balancing`.
+"""
 
 from collections.abc import Hashable, Iterator, Sequence
 from typing import NamedTuple
@@ -17,7 +20,7 @@ class Weighted(NamedTuple):
     weights: Floats
 
     def mean(self, values: Floats) -> float:
-        """Blanks are left out."""
+        """Return the weighted mean of the values that are not missing."""
         own = values[self.rows]
         is_present = ~np.isnan(own)
         total = self.weights[is_present].sum()
@@ -30,7 +33,10 @@ class Weighted(NamedTuple):
 
 
 class Comparison(NamedTuple):
-    """An arm's rows with their survey weights alone, the same with all weights, and its goal."""
+    """An arm's rows `before` and `after` weighting, and the `population` that they should match.
+
+    `before` has the survey weights alone.
+    """
 
     before: Weighted
     after: Weighted
@@ -63,7 +69,10 @@ def _comparison(arm: Arm, step: int) -> Comparison:
 def balance_table(
     study: Study, comparisons: dict[str, dict[int, Comparison]], index: pd.Index, used: np.ndarray
 ) -> pd.DataFrame:
-    """Return a row for each covariate and arm, given the comparisons by column and arm's place."""
+    """Return a row for each covariate and arm.
+
+    `comparisons` is keyed by covariate, and then by the arm's position in `index`.
+    """
     everyone = Weighted(np.flatnonzero(used), study.sample.weights[used])
     tables: dict[Hashable, pd.DataFrame] = {}
     for column, by_arm in comparisons.items():

@@ -39,7 +39,7 @@ def without(estimand: Estimand, columns: Sequence[str]) -> Estimand:
 
 
 def shares(long: Sequence[Floats], short: Sequence[Floats], index: pd.Index) -> pd.DataFrame:
-    """Compare (θ, σ², ν²) of the fit with every covariate and of the fit without some."""
+    """Compare (θ, σ², ν²) between the `long` fit, with all covariates, and a `short` one."""
     value, sigma2, nu2 = long
     short_value, short_sigma2, short_nu2 = short
     columns = {

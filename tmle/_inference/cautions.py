@@ -14,25 +14,37 @@ from tmle._weights.arms import Arm, every_arm
 from tmle._weights.density_ratios import overlap_of_ratios
 from tmle._weights.reading import has_inverse_weights
 
-_FEWEST_ROWS = 3  # in effect: fewer show next to nothing of a variance
-# A mean of under 20 rows in effect, with uneven weights, is far from normal. That is said only if
-# they are also under a tenth of an arm's fair share, and so not of a study that is merely small.
-_FEW_ROWS, _FEW_OF_A_SHARE = 20, 0.1
-_MOST_UNREACHED = 0.05  # of the population; with good overlap it is under 0.02
-_LEAST_ADDED_VARIANCE = 0.5  # by the unreached rows, as a share of the rest, to be worth a warning
-# Any arm has a least likely member. So the share beyond it counts only if it would hold this many
-# of the arm's rows, were they spread evenly. If the arm is merely half as common there, it holds
-# none once in 150 times.
-_CLEARLY_ABSENT = 10
-_MOST_UNSUPPORTED = 0.1  # of the rows that a change takes past the bound of its density ratio
-# What a density ratio's mean lacks of 1 is the share of the changed rows with no like row. A smooth
-# model sees about half of that: 0.77 where half have none.
+# A warning is given if a level's effective sample size is below this. It is a judgement: fewer rows
+# say next to nothing about a variance.
+_FEWEST_ROWS = 3
+# An arm is thin if its effective sample size is below both of the next two limits, which are
+# judgements. A mean of fewer than 20 effective rows, with uneven weights, is far from normal.
+_SMALL_EFFECTIVE_N = 20
+# This limit is a share of rows / arms. It spares a study that is merely small from the warning.
+_SMALL_SHARE_OF_EQUAL_ARM = 0.1
+# An arm is also thin if it meets all of the next three conditions. First, more than this share of
+# the population is unreached. With good overlap the share is under 0.02.
+_MOST_UNREACHED = 0.05
+# Second, the unreached rows add at least this fraction to the arm's variance. It is a judgement
+# that a smaller addition is not worth a warning.
+_LEAST_ADDED_VARIANCE = 0.5
+# Third, the unreached part would hold at least this many of the arm's rows, if they were spread
+# evenly. By chance alone, some of the population is less likely to be in an arm than any of its
+# members. But if the arm is merely half as common in that part, 5 rows are expected there, and none
+# is seen only once in 150 times.
+_LEAST_EXPECTED_ROWS = 10
+# A warning is given if more than this share of the changed rows have a density ratio beyond its
+# bound. The value is a judgement.
+_MOST_UNSUPPORTED = 0.1
+# A warning is also given if a density ratio's mean is below this. The true mean falls short of 1 by
+# the share of changed rows that resemble no observed row. A smooth model shows about half of that
+# shortfall: its mean is 0.77 when the share is one half.
 _LEAST_MEAN_RATIO = 0.85
-_MOST_NAMED = 3
+_MOST_NAMED = 3  # A warning names this many causes, and counts the rest.
 
 
 class BoundaryWarning(UserWarning):
-    """The data behind an estimate are too few, sit at a limit, or miss part of the population."""
+    """The data behind an estimate are too few, lie at a limit, or miss part of the population."""
 
 
 def warn_of_limits(solution: Solution) -> None:
@@ -45,8 +57,8 @@ def warn_of_limits(solution: Solution) -> None:
         )
     if solution.estimator.is_efficient and (causes := list(_limits(solution))):
         sentences.append(
-            f"An interval may be too narrow: {_listed(causes)}. Ask for something that more of "
-            "the data speak to, or use an exact method."
+            f"An interval may be too narrow: {_listed(causes)}. Choose an estimand for which more "
+            "of the rows are informative, or use an exact method."
         )
     if sentences:
         message = " ".join([*sentences, "See overlap()."])
@@ -59,8 +71,8 @@ def _thin_arms(solution: Solution) -> list[Arm]:
     if study.sample.size * study.width > MOST_CHECKED_CELLS or not has_inverse_weights(solution):
         return []
     arms = every_arm(solution)
-    fair_share = np.count_nonzero(study.sample.weights) / len({arm.label for arm in arms})
-    few = min(_FEW_ROWS, _FEW_OF_A_SHARE * fair_share)
+    equal_arm = np.count_nonzero(study.sample.weights) / len({arm.label for arm in arms})
+    few = min(_SMALL_EFFECTIVE_N, _SMALL_SHARE_OF_EQUAL_ARM * equal_arm)
     thin = [arm for arm in arms if _misses_many(arm) or arm.summary["effective_n"] < few]
     worst: dict[Hashable, Arm] = {}
     for arm in sorted(thin, key=lambda arm: -arm.uncertainty):
@@ -69,7 +81,8 @@ def _thin_arms(solution: Solution) -> list[Arm]:
 
 
 def _limits(solution: Solution) -> Iterator[str]:
-    # A late visit may have no events where earlier ones do, so only a chain's end is judged.
+    # A late visit may have no events although earlier visits do. So in a sequence of regressions
+    # only the last one learned, that of the first visit, is checked for having no events.
     regressions = solution.study.regressions
     spared = {r.source[0] for r in regressions.values() if r.source}
     spared |= {name for name, regression in regressions.items() if regression.structural_zeros}
@@ -77,19 +90,22 @@ def _limits(solution: Solution) -> Iterator[str]:
         if name not in spared and np.any(np.minimum(events, mass - events) < ROUNDING * mass):
             yield f"in {name!r}, a level has all its outcomes at one limit (no events, say)"
         elif np.any(mass**2 < _FEWEST_ROWS * squares) or not mass.any():
-            yield f"in {name!r}, a level rests on fewer than {_FEWEST_ROWS} rows, in effect"
+            yield f"in {name!r}, a level's effective sample size is fewer than {_FEWEST_ROWS} rows"
     for ratio, row in overlap_of_ratios(solution).iterrows():
         if row["share_unsupported"] > _MOST_UNSUPPORTED or row["ratio_mean"] < _LEAST_MEAN_RATIO:
-            yield f"in {ratio!r}, the change takes many rows to where no like row was observed"
+            yield f"in {ratio!r}, many of the changed rows resemble no observed row"
 
 
 def _misses_many(arm: Arm) -> bool:
-    """The unreached share s adds about s² σ² to the variance σ² / effective n."""
+    """Say whether enough of the population is unreached to deserve a warning.
+
+    An unreached share s adds about s² σ² to the arm's variance, which is σ² / effective n.
+    """
     share = arm.summary["share_unreached"]
     return (
         share > _MOST_UNREACHED
         and share**2 * arm.summary["effective_n"] >= _LEAST_ADDED_VARIANCE
-        and sum(term.absent for last in arm.terms for term in last.chain) >= _CLEARLY_ABSENT
+        and sum(term.absent for last in arm.terms for term in last.chain) >= _LEAST_EXPECTED_ROWS
     )
 
 
@@ -97,21 +113,22 @@ def _described(arm: Arm) -> str:
     name = f"{arm.study.treatments[0]} = {arm.label!r}" if arm.is_level else repr(arm.label)
     summary = arm.summary
     return (
-        f"{name} is seen in {summary['n']:,} rows, which count as {summary['effective_n']:,.1f} "
-        f"with their weights, and {summary['share_unreached']:.0%} of the population is unreached"
+        f"{name} has {summary['n']:,} rows with an effective sample size of "
+        f"{summary['effective_n']:,.1f}, and {summary['share_unreached']:.0%} of the population is "
+        "unreached"
     )
 
 
 def _other_question(thin: Sequence[Arm]) -> str:
-    """Name an estimand whose population these arms do reach."""
+    """Suggest an estimand whose population these arms do reach."""
     study = thin[0].study
     chain = thin[0].terms[0].chain
     if _misses_many(thin[0]) and max(chain, key=lambda term: term.unreached).is_censoring:
-        return "Such rows are censored before that time, so ask for an earlier one."
+        return "Those rows are censored before the time requested, so ask for an earlier one."
     if len(set(study.treatments)) > 1:
-        return "Ask for a shorter regime, or for one that is nearer to what was done."
-    narrower = "Narrow the population to those who could have been seen in each arm."
-    # Only a plain comparison of two levels has these other forms.
+        return "Ask for a shorter regime, or for one closer to the treatments that were given."
+    narrower = "Narrow the population to those who could have been in each of the arms."
+    # ATT, ATC, ATO and Incremental are alternatives only to a plain comparison of two levels.
     kinds = [type(each) for each in study.nuisances.values() if not isinstance(each, Probability)]
     if Counter(kinds) != Counter([Propensity, Regression]) or not thin[0].is_level:
         return narrower
@@ -120,12 +137,14 @@ def _other_question(thin: Sequence[Arm]) -> str:
     if len(levels) > 2 or not propensity.bounded:
         return narrower
 
-    answerable = "tmle.ATO, the effect on those who could have had either, or tmle.Incremental"
+    answerable = (
+        "tmle.ATO (the effect on those who could have had either treatment) or tmle.Incremental"
+    )
     is_of_everyone = len(chain[0].wanted.rows) == np.count_nonzero(study.sample.weights)
     if len(thin) == 1 and is_of_everyone:
         name = "ATT" if thin[0].label == levels[1] else "ATC"
-        own = f"tmle.{name}, the effect on those with {propensity.target} = {thin[0].label!r}"
-        answerable = f"{own}; or {answerable}"
+        own = f"tmle.{name} (the effect on those with {propensity.target} = {thin[0].label!r})"
+        answerable = f"{own}, {answerable}"
     if len(kinds) < len(study.nuisances):
         return f"{narrower} If missing outcomes are not the cause, try {answerable}."
     return f"These data may answer {answerable}."

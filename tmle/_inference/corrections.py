@@ -1,8 +1,8 @@
-"""The one place where inference meets our corrections. Without them it is Wald's.
+"""The only place where inference calls this library's corrections. Without them it is Wald's.
 
-unseen_errors   add to the variance of the influence function
-few_events      gives exact limits for a risk, and simulated ones where an arm has no events
-Calibration     tests an estimand that has a `residual_sum`
+unseen_errors   adds variance for the parts of the population in which an arm has few rows or none
+few_events      gives exact limits for a probability, and simulated ones where an arm has no events
+Calibration     gives the saddlepoint test of an estimand that has a `residual_sum`
 """
 
 from dataclasses import dataclass
@@ -25,9 +25,9 @@ __all__ = ["Calibration", "few_events", "unseen_errors", "with_calibrated_limits
 def with_no_events(
     solution: Solution, values: Floats, quantities: list[Quantity], limits: tuple[float, float]
 ) -> tuple[Floats, list[Quantity]]:
-    """Mark each mean whose outcomes all lie at one of the `limits`, and put it exactly there.
+    """Mark each mean whose outcomes all lie at one of the `limits`, and set it to that limit.
 
-    What was left of the distance came only from the bounds on the predictions.
+    The estimate differed from the limit only because the predictions are bounded.
     """
     if solution.estimator.is_textbook:
         return values, quantities
@@ -43,9 +43,9 @@ def with_no_events(
 def with_calibrated_limits(
     solution: Solution, values: Floats, quantities: list[Quantity]
 ) -> list[Quantity]:
-    """Offer the calibrated test, and make it the default for risks.
+    """Make the calibrated test available, and make it the default for probabilities.
 
-    The two arms of a trial keep the exact interval that is usual there.
+    When there are just two means, as in a trial, they keep the exact interval that is usual there.
     """
     study = solution.study
     if type(study.estimand).residual_sum is Estimand.residual_sum or not solution.has_interval:
@@ -57,7 +57,7 @@ def with_calibrated_limits(
 
 @dataclass(eq=False)
 class Calibrated:
-    """The source of the intervals of an estimand that has a `residual_sum`."""
+    """Supplies the limits and p-values of an estimand that has a `residual_sum`."""
 
     solution: Solution
     values: Floats
@@ -73,7 +73,7 @@ class Calibrated:
         return np.array(self._test.limits(1 - alpha))
 
     def p_values(self, nulls: Floats, inference: Inference) -> Floats:
-        """A null at the end of the range has no tilt, and gets NaN."""
+        """A null at an end of the range gets NaN, since no exponential tilt has that mean."""
         low, high = self._test.possible
         inside = (low < nulls) & (nulls < high)
         test = self._test.against(np.where(inside, nulls, self.values))

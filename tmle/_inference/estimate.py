@@ -24,14 +24,22 @@ from tmle._inference.quantity import (
 from tmle._inference.sensitivity import e_values, sensitivity_of
 from tmle._types import Booleans, Floats
 
+# Where an arm has no events, limits come from simulation. The total number of draws is shared among
+# the means involved, within a least and a most for each. The values are a compromise between time
+# and simulation error: a 2.5% tail holds 500 of 20,000 draws, and 25 of 1,000.
+_TOTAL_DRAWS = 200_000
+_FEWEST_DRAWS = 1_000
+_MOST_DRAWS = 20_000
+
 
 class Estimate(Linearization):
     """One estimate or several, with the joint influence function.
 
     Index by label. `+ - * / **`, `log()` and `exp()` work element by element, with numbers or with
-    any other estimate from the same data. The interval of an `exp()`, or of a ratio of risks, is
-    formed on the log scale, and any function of one such estimate carries its limits and p-value
-    over. `has_interval` is False where the estimator has no valid standard error.
+    any other estimate from the same data. The interval of an `exp()`, or of a ratio of
+    probabilities, is formed on the log scale. A function of one such estimate gets its limits by
+    transforming that estimate's limits, and its p-value from that estimate's test. `has_interval`
+    is False if the estimator has no valid standard error.
 
     Examples
     --------
@@ -66,9 +74,9 @@ class Estimate(Linearization):
     def std_error(self) -> Any:
         """The standard error, shaped like `value`; NaN if the estimator has no valid one.
 
-        It is that of the influence function, with an allowance for any part of the population in
-        which an arm has few rows or none. Where an arm has no events, it is half the width of a
-        68% interval.
+        It comes from the variance of the influence function, with an allowance for any part of the
+        population in which an arm has few rows or none. Where an arm has no events, it is half the
+        width of a 68% interval.
         """
         errors = self._std_errors.copy()
         for row, draws in self._simulated.items():
@@ -87,7 +95,7 @@ class Estimate(Linearization):
         Returns
         -------
         tuple
-            The lower and the upper, each shaped like `value`.
+            The lower and the upper limits, each shaped like `value`.
         """
         table = self.table(level=level)
         return self._labelled(table["ci_low"]), self._labelled(table["ci_high"])
@@ -114,11 +122,12 @@ class Estimate(Linearization):
             What the p-value tests: by default 0, or 1 for a ratio.
         inference : {"calibrated", "effective_size", "wald"}, optional
             "calibrated" is the saddlepoint test, for an estimand that has a `residual_sum`. It is
-            the default for risks, unless they are those of just two arms. "effective_size", the
-            default for all else, is Clopper–Pearson for a risk, Poisson for a rate, and otherwise
-            Wald within the possible range. "wald" is the textbook's: its standard error is that of
-            the influence function alone, and its limits can be impossible values. It is the
-            default with `textbook=True`.
+            the default for the probabilities of a binary outcome, unless there are just two arms.
+            "effective_size" is the default for everything else. It gives a probability
+            Clopper–Pearson limits at the effective sample size, a rate Poisson limits, and any
+            other estimate Wald limits that are clipped to the possible range.
+            "wald" is the textbook method, and the default with `textbook=True`. Its standard error
+            comes from the influence function alone, and its limits can be impossible values.
 
         Returns
         -------
@@ -152,21 +161,23 @@ class Estimate(Linearization):
         Parameters
         ----------
         outcome_share : float
-            Its partial R² with the outcome: the share of the residual variance that it explains.
+            The confounder's partial R² with the outcome: the share of the residual variance that it
+            explains.
         treatment_share : float
-            The share of the weights' second moment that it accounts for.
+            The share of the weights' second moment that the confounder accounts for.
         level : float
-            Of each limit, which is one-sided.
+            The confidence level of each limit, which is one-sided.
         null : float or Series, optional
-            What the robustness values refer to: by default 0, or 1 for a ratio.
+            The null value for the robustness values: by default 0, or 1 for a ratio.
 
         Returns
         -------
         DataFrame
-            By label: `bound_low` and `bound_high`; their limits, `ci_low` and `ci_high`; and the
-            equal shares at which a bound, or its limit, reaches the null: `robustness_value` and
-            `robustness_value_ci`. A ratio of two means also gets its `e_value`, and the
-            `e_value_ci` of its two-sided limit.
+            A row for each label. `bound_low` and `bound_high` are the bounds on the estimate, and
+            `ci_low` and `ci_high` are their confidence limits. `robustness_value` is the value that
+            both shares must take for a bound to reach the null, and `robustness_value_ci` is the
+            same for a confidence limit. A ratio of two means also gets its `e_value`, and
+            `e_value_ci` for the two-sided confidence limit that is nearer to 1.
         """
         if not 0.5 < level < 1:
             raise ValueError(f"level={level} must lie between 0.5 and 1, such as 0.95.")
@@ -176,7 +187,7 @@ class Estimate(Linearization):
     def bias_scale(self) -> "Estimate":
         """Return S = √(σ² ν²): a confounder of strength c biases an estimate by at most c S.
 
-        For an estimate that is not linear in the means, that holds to first order.
+        If the estimate is not linear in the means, the bound holds only to first order.
 
         Returns
         -------
@@ -197,8 +208,8 @@ class Estimate(Linearization):
         Returns
         -------
         Estimate
-            The ratio. Its limits are Fieller's, or Anderson and Rubin's, and can be infinite. Its
-            p-value tests 0.
+            The ratio. Its limits are Fieller's (known for an instrument as Anderson and Rubin's),
+            and can be infinite. Its p-value tests whether the ratio is 0.
         """
         if len(denominator._values) != len(self._values):
             raise ValueError("Give as many denominators as numerators. Select matching ones first.")
@@ -229,7 +240,7 @@ class Estimate(Linearization):
         Returns
         -------
         Estimate
-            Its interval is the exponential of this one.
+            Its limits are the exponentials of this estimate's limits.
         """
         return _chain(np.exp, self)
 
@@ -288,7 +299,7 @@ class Estimate(Linearization):
 
     @property
     def _is_textbook(self) -> Booleans:
-        """Mark the estimates that rest on fits with `textbook=True`, and on no others."""
+        """Mark the estimates that depend only on fits with `textbook=True`."""
         if not any(solution.estimator.is_textbook for solution in self._gradients):
             return np.full(len(self._values), False)
         is_corrected = np.array([each.at_limit for each in self._quantities])
@@ -320,12 +331,12 @@ class Estimate(Linearization):
 
     @cached_property
     def _simulated(self) -> dict[int, Floats]:
-        """Draws of each estimate that rests on a mean at its limit, by position."""
+        """Simulated draws of each estimate that depends on a mean with no events, by position."""
         rows = {row: q.expression for row, q in enumerate(self._quantities) if q.at_limit}
         found = dict.fromkeys(leaf for expression in rows.values() for leaf in leaves(expression))
         if not (found and self.has_interval):
             return {}
-        count = int(np.clip(200_000 // len(found), 1_000, 20_000))
+        count = int(np.clip(_TOTAL_DRAWS // len(found), _FEWEST_DRAWS, _MOST_DRAWS))
         generator = np.random.default_rng(1)
         draws = {e: e.draws(generator.random(count)) for e in found if not isinstance(e, tuple)}
         if regular := {leaf: leaf[0]._take([leaf[1]]) for leaf in found if leaf not in draws}:
@@ -339,7 +350,7 @@ class Estimate(Linearization):
 
     @cached_property
     def _bias(self) -> list[Part]:
-        """The bound on what each solution adds: a repeat, or a subgroup. Their bounds add up."""
+        """The bias scale from each solution (a repeat or a subgroup). These scales add up."""
         return [each.once(Moments).part(slopes) for each, slopes in self._gradients.items()]
 
 
@@ -411,7 +422,8 @@ def _chain(operation: np.ufunc, *operands: Estimate | Floats) -> Estimate:
     gradients: Gradients = {}
     for operand, slope in zip(operands, slopes, strict=True):
         if isinstance(operand, Estimate):
-            # At a limit a slope may be infinite, and the interval does not use it.
+            # A derivative can be infinite at a mean with no events. It is set to zero there, since
+            # that interval is simulated and does not use it.
             scale = sparse.diags_array(np.where(at_limit & ~np.isfinite(slope), 0.0, slope))
             repeated = np.arange(len(values)) % len(operand._values)
             for solution, gradient in operand._gradients.items():
@@ -440,9 +452,10 @@ def _quantity_of_row(operation: np.ufunc, operands: Sequence[Any], row: int) -> 
 def _with_source(
     operation: np.ufunc, operands: Sequence[Any], quantities: list[Quantity]
 ) -> list[Quantity]:
-    """Let a function of one estimate carry its interval over, where that is not symmetric.
+    """Give a function of one estimate the transformed limits of that estimate, if they are skewed.
 
-    The log of any other estimate gets Wald's interval: that is how to ask for the log scale.
+    A power takes transformed limits as well. The log of an estimate with a symmetric interval gets
+    a new Wald interval, which is how a user asks for inference on the log scale.
     """
     before, *others = sorted(operands, key=lambda e: not isinstance(e, Estimate))
     if any(isinstance(e, Estimate) for e in others) or len(before._values) != len(quantities):

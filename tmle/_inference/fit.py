@@ -35,8 +35,10 @@ from tmle._weights.reading import has_inverse_weights
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_CELLS_TO_PRINT = 200_000  # rows × levels, which are targeted again in about a second
-_MOST_VALUES_TO_PRINT = 4  # in a sentence
+# A printed fit shows the estimate without undersmoothing only if rows × levels is at most this, so
+# that targeting again takes about a second.
+_MOST_CELLS_TO_PRINT = 200_000
+_MOST_VALUES_TO_PRINT = 4  # More estimates than this would not read well in one sentence.
 
 
 class Fit(Estimate):
@@ -47,15 +49,16 @@ class Fit(Estimate):
     Attributes
     ----------
     estimand, estimator, population
-        What was estimated, the estimator's name, and whom the interval is about.
+        What was estimated, the estimator's name, and the `population` option.
     outcome
         The outcome's `name`, `type` and `event`, as they were read.
     folds, weights
         Each row's fold, and its weight, scaled to mean 1.
     scores
-        For each regression, the largest `Σ H (Y − Q) / Σ |H|` left, in units of the target's range.
+        For each targeted nuisance, the largest `|Σ H (Y − Q)| / Σ |H|` that remains, in units of
+        the target's range.
     bound, bounded
-        The `bound` that was used, and for each nuisance the share of predictions that met it.
+        The `bound` that was used, and for each nuisance the share of predictions that were bounded.
     missing_covariates
         The number of missing values in each covariate that had any.
 
@@ -118,14 +121,16 @@ class Fit(Estimate):
     def mean_influence(self) -> pd.Series:
         """The mean of each parameter's whole influence function, in standard errors.
 
-        Targeting should make it zero. What is left is about the estimate's bias.
+        Targeting should make it zero. Any value that remains is roughly the bias that incomplete
+        targeting leaves in the estimate.
         """
         return pd.Series(self._solution.mean_influence, self._parameters._index)
 
     def textbook(self) -> "Fit":
-        """Return the published estimator on the same folds, to set beside this fit.
+        """Return the fit of the published estimator on the same folds, for comparison.
 
-        It is what `textbook=True` gives. Models that the two fits share are not learned again.
+        This is the fit that `textbook=True` gives. Models that the two fits share are not learned
+        again.
 
         Returns
         -------
@@ -135,7 +140,7 @@ class Fit(Estimate):
         return self._refit(self.estimand, reuse=self, textbook=True)
 
     def learners(self) -> pd.DataFrame:
-        """Return how each learner did.
+        """Return each learner's cross-validated squared error (`risk`) and ensemble weight.
 
         Returns
         -------
@@ -147,12 +152,12 @@ class Fit(Estimate):
         return pd.concat(tables, names=["nuisance"]) if tables else pd.DataFrame()
 
     def blocks(self) -> Iterator[Block]:
-        """Go through every row's final predictions, for sums of your own.
+        """Iterate over the final predictions in blocks of rows, to compute sums of your own.
 
         Returns
         -------
         iterator of Block
-            Each has some of the rows.
+            Every row is in exactly one block.
         """
         return map(self._solution.block, self._solution.blocks)
 
@@ -188,14 +193,14 @@ class Fit(Estimate):
         Parameters
         ----------
         also : callable, optional
-            More to gather in that pass, as for `gather`.
+            A function whose results are gathered in the same pass, as for `gather`.
         how : dict, optional
-            Its rules.
+            The rules for merging those results, as for `gather`.
 
         Returns
         -------
         Calibration
-            The tests, and what was `gathered`.
+            The tests. Its `gathered` holds the results of `also`.
         """
         return Calibration(self._solution, self._parameters._values, also, how)
 
@@ -207,7 +212,7 @@ class Fit(Estimate):
         name : str
             The nuisance.
         raw : bool
-            As it was learned, and not balanced, bounded or targeted.
+            Return it as it was learned, before any undersmoothing, bounding or targeting.
 
         Returns
         -------
@@ -232,27 +237,27 @@ class Fit(Estimate):
         return pd.DataFrame(matrix, study.data.index, columns)
 
     def variances(self, terms: Callable[[Block], Floats]) -> Floats:
-        """Return the variance of some weighted means, by the fit's clusters and strata.
+        """Return the variances of some weighted means, allowing for the clusters and strata.
 
         Parameters
         ----------
         terms : callable
-            From a `Block` to rows × columns, each with mean zero. With strata it sees each block
-            twice.
+            A function of a `Block` that returns rows × columns, each column with mean zero. With
+            strata, it is called twice for each block.
 
         Returns
         -------
         ndarray
             A variance for each column.
         """
-        # In this process, since `terms` may have side effects.
+        # The pass stays in this process, since `terms` may have side effects.
         sums = self._solution.gather(lambda b: {"D": terms(b)}, {"D": "variance"}, parallel=False)
         return np.asarray(sums["D"])
 
     def design_effects(self, residuals: Floats, spreads: Floats, strata: Integers) -> Floats:
         """Return the factor by which clustering inflates the variance of each group's total.
 
-        One within-cluster correlation serves all the groups.
+        One intracluster correlation is estimated for all the groups together.
 
         Parameters
         ----------
@@ -305,17 +310,19 @@ class Fit(Estimate):
     def overlap(self) -> pd.DataFrame:
         """Return how well each arm's rows can stand for the population, under the fit's weights.
 
-        The weights are those that the estimate gives to the outcomes: over all visits, and with
-        those for missing outcomes, censoring and the survey. Where an arm has several sets, as for
-        several times, its row shows the set that leaves its mean least certain.
+        The weights are those that the estimate gives to the outcomes. They are multiplied over all
+        visits, and include the weights for missing outcomes, censoring and the survey. An arm may
+        have several sets of weights, such as one for each time. The table then shows the set under
+        which the arm's mean is least certain.
 
         Returns
         -------
         DataFrame
             By level or regime. `n` counts the rows with weight, and `effective_n` is (Σ w)² / Σ w².
-            `largest_share` is one row's part in Σ w. `share_unreached` is the share of the
-            population that is less likely to be in the arm than any row of it was, or whose like
-            are in it under a fiftieth as often as others.
+            `largest_share` is the largest weight divided by Σ w. `share_unreached` is the share of
+            the population that the arm does not represent. A row is unreached if it is less likely
+            to be in the arm than any of the arm's members was, or if similar rows are in the arm
+            less than a fiftieth as often as rows overall.
         """
         arms = arms_of(self._solution)
         return pd.DataFrame([arm.summary for arm in arms], index_of(arms))
@@ -326,15 +333,17 @@ class Fit(Estimate):
         Parameters
         ----------
         name : str, optional
-            A propensity or a density ratio. By default the first, and `effective_n` is then under
-            the weights of `overlap`. With a name it is under that model's weights alone.
+            The name of a propensity or a density ratio. By default, the table shows all the density
+            ratios if there are any, and otherwise the first propensity, with `effective_n` under
+            the weights of `overlap`. With a name, `effective_n` uses that model's weights alone.
 
         Returns
         -------
         DataFrame
-            By level: `n`, the raw `propensity_min` and `propensity_max`, `share_bounded` and
-            `effective_n`. Density ratios have a row each, with `ratio_mean` (1 with overlap),
-            `ratio_max`, and the `share_unsupported` of the changed rows.
+            By level: `n`, `propensity_min` and `propensity_max` before bounding, `share_bounded`
+            and `effective_n`. A density ratio has one row, with `ratio_mean` (near 1 if overlap is
+            good), `ratio_max`, and `share_unsupported`, which is the share of the changed rows at
+            which the ratio exceeds its bound.
         """
         solution = self._solution
         ratios = overlap_of_ratios(solution)
@@ -348,22 +357,26 @@ class Fit(Estimate):
     def balance(self, name: str | None = None, *, population: Hashable = None) -> pd.DataFrame:
         """Return how far each arm is from its population in each covariate, in standard deviations.
 
-        The arms and weights are those of `overlap`, and the population is the estimand's own: the
+        The arms and weights are those of `overlap`. The population is the estimand's, such as the
         treated for an `ATT`. For a later visit's covariate, it is the population under the regime.
+        This table is a diagnostic, and is unrelated to the option `balancing`.
 
         Parameters
         ----------
         name : str, optional
-            A propensity, to weight each level towards everyone by that model alone.
+            The name of a propensity. Each level is then weighted towards the whole sample by that
+            model alone.
         population : object, optional
-            A level to weight towards in the same way.
+            A level of the treatment. Each level is then weighted towards that level's rows, again
+            by one propensity model alone.
 
         Returns
         -------
         DataFrame
-            By covariate and arm: `before` and `after` weighting. With two arms, both rows also have
-            the `difference`: the second's weighted mean less the first's, over the root of the
-            mean of their unweighted variances.
+            By covariate and arm: the standardized differences `before` and `after` weighting. With
+            two arms, both rows also have the `difference` between the arms. That is the second
+            arm's weighted mean minus the first's, divided by the square root of the mean of their
+            unweighted variances.
         """
         if name is None and population is None and has_inverse_weights(self._solution):
             return balance_of_arms(arms_of(self._solution))
@@ -372,8 +385,9 @@ class Fit(Estimate):
     def plot_overlap(self, name: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """Plot the overlap of the arms.
 
-        Two levels get histograms of the propensity, each on its own scale, with outlines for after
-        weighting. More get each level's range. Regimes and doses get histograms of their weights.
+        With two levels, the plot has a histogram of the propensity in each arm, scaled to that
+        arm's size, and outlines show the histograms after weighting. With more levels, it shows the
+        range of each level's propensity. For regimes and doses, it has histograms of the weights.
 
         Parameters
         ----------
@@ -410,7 +424,7 @@ class Fit(Estimate):
         notes += printing.nuisance_lines(self._solution, self.bounded, self.scores)
         if self._solution.estimator.targeting and self.has_interval and len(self.scores):
             left = self.mean_influence.abs().max()
-            notes.append(f"Mean influence function: {left:.2f} standard errors from zero")
+            notes.append(f"The influence function's mean is {left:.2f} standard errors from zero.")
         if sentence := printing.undersmoothed(self._solution):
             notes.append(f"{sentence} {self._without_undersmoothing}")
         said = self._solution.study.notes
@@ -421,7 +435,10 @@ class Fit(Estimate):
 
     @cached_property
     def _without_undersmoothing(self) -> str:
-        """Printing must stay quick, so it gives the figure only if nothing must be learned."""
+        """A sentence that gives the estimate without undersmoothing, or says how to get it.
+
+        Printing must be quick, so the figure is given only if no model must be learned again.
+        """
         study = self._solution.study
         is_learned = bool(self._solution.split.fitted) and not any(
             regression.sequential for regression in study.regressions.values()
@@ -429,12 +446,12 @@ class Fit(Estimate):
         is_small = study.sample.size * study.width <= _MOST_CELLS_TO_PRINT
         if not (is_learned and is_small and len(self._values) <= _MOST_VALUES_TO_PRINT):
             return "To see what that step changes, fit again with balancing=False."
-        with collect_warnings():  # each was given for this fit
+        with collect_warnings():  # This fit has already given the same warnings.
             plain = self._refit(self.estimand, reuse=self, balancing=False)
         return printing.without_that_step(plain._values)
 
     def _strengths(self) -> list[Floats]:
-        """Return θ, and σ² and ν² up to factors that a refit shares."""
+        """Return the estimates θ, and σ² and ν² up to factors that are the same in a refit."""
         return [self._values, *np.sum([(part.sigma2, part.nu2) for part in self._bias], axis=0)]
 
 

@@ -14,6 +14,8 @@ from tmle._inference.estimate import Estimate
 from tmle._inference.intervals import for_all_rows
 from tmle._numerics.guards import ROUNDING, TINY
 
+# Simultaneous limits come from this many normal draws. The simulation error of a 5% tail
+# probability is then about 0.0015.
 _DRAWS = 20_000
 
 
@@ -123,7 +125,7 @@ class Pooled:
             return np.where(self._logged, np.exp(values), values)
 
     def _scores(self) -> Any:
-        """Return draws × rows of z-scores, correlated as the total covariance has them."""
+        """Return draws × estimates of z-scores, with the correlations of the total covariance."""
         pairs = zip(self.fits, self._slopes, strict=True)
         within = np.mean([fit.covariance() * np.outer(s, s) for fit, s in pairs], axis=0)
         total = within + (1 + 1 / len(self.fits)) * np.cov(self._scaled.T)
@@ -136,16 +138,18 @@ class Pooled:
 def pool(fits: Iterable[Estimate]) -> Pooled:
     """Combine the fits to m imputed data sets, by Rubin's (1987) rules.
 
-    With Ū the mean variance and B the variance between the estimates, their mean has the variance
-    T = Ū + (1 + 1/m) B. Ratios are pooled on the log scale. With λ = (1 + 1/m) B / T, and ν the
-    degrees of freedom of complete data, Student's are those of Barnard and Rubin (1999):
+    Let Ū be the mean of the fits' variances, and B the variance between their estimates. The mean
+    of the estimates has the variance T = Ū + (1 + 1/m) B. Ratios are pooled on the log scale. Let
+    λ = (1 + 1/m) B / T, and let ν be the degrees of freedom of complete data. The limits use
+    Student's t, with the degrees of freedom of Barnard and Rubin (1999):
 
         1 / df = λ² / (m − 1) + (ν + 3) / ((ν + 1) ν (1 − λ))
 
     Parameters
     ----------
     fits : list of Estimate
-        Two or more, with the same labels. ν is their clusters, or rows, less their strata or 1.
+        Two or more fits, with the same labels. ν is their number of clusters (or of rows, without
+        clusters) minus their number of strata (or 1, without strata).
 
     Returns
     -------

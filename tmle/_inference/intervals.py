@@ -18,10 +18,12 @@ _NEXT_TO_ZERO = np.finfo(float).tiny
 
 
 class Intervals:
-    """Wald's, on the log scale for a ratio; exact for a risk; simulated where a row has `draws`.
+    """The limits and p-values of some estimates, one in each row.
 
-    A row that has a source takes its interval from there, and a row that `is_wald` gets Wald's
-    whatever it is. `student` is a Wald statistic's distribution.
+    A row gets Wald's interval, on the log scale if it is a ratio. A probability gets an exact
+    interval instead, and a row that has `draws` gets a simulated one. If the row's `Quantity` has a
+    `source`, the source supplies the interval. A row that `is_wald` gets Wald's interval in every
+    case. `student` is the reference distribution of a Wald statistic.
     """
 
     def __init__(
@@ -89,7 +91,10 @@ class Intervals:
         return p_values
 
     def sources(self) -> Iterator[tuple[Any, list[int], list[int]]]:
-        """Yield each source that applies, with its rows here and there, none of them twice."""
+        """Yield each source that applies, with its rows' positions here and in the source.
+
+        If one row of a source is used several times, the source is yielded once for each use.
+        """
         pairs = defaultdict(list)
         seen = Counter[Any]()
         for row, each in enumerate(self.quantities):
@@ -107,7 +112,7 @@ class Intervals:
 
 @dataclass(eq=False)
 class Transformed:
-    """The source of the intervals of a function of one `estimate`.
+    """Supplies the limits of a function of one `estimate`, by transforming the estimate's limits.
 
     The function is `operation`, with any `constant` on its right, or on its left if `is_reflected`.
     """
@@ -127,7 +132,10 @@ class Transformed:
         return self.image(*self.estimate._intervals(inference).limits(alpha))
 
     def image(self, low: Floats, high: Floats) -> Floats:
-        """Powers and the log are monotone on either side of 0, so that is a third candidate."""
+        """Return the least and greatest values of the function over [low, high].
+
+        Powers and the log are monotone only on each side of 0, so points next to 0 are tried too.
+        """
         beside_zero = np.clip([[-_NEXT_TO_ZERO], [_NEXT_TO_ZERO]], low, high)
         points = np.array([low, high, *beside_zero])
         operands = [points, *([] if self.constant is None else [self.constant])]
@@ -137,7 +145,10 @@ class Transformed:
         return np.array([np.fmin.reduce(images), np.fmax.reduce(images)])
 
     def p_values(self, nulls: Floats, inference: Inference) -> Floats:
-        """Test what the null corresponds to or, if that is nothing, what the estimate tested."""
+        """Test the value of `estimate` that the function maps to each null.
+
+        If there is no such value, test the default null of `estimate`.
+        """
         c = self.constant
         values = self.estimate._values
         inverses: dict[np.ufunc, Callable[[Floats], Floats]] = {
@@ -158,9 +169,9 @@ class Transformed:
 
 @dataclass(eq=False)
 class Quotient:
-    """The source of Fieller's interval for N / D: the θ at which N − θ D is within its margin of 0.
+    """Supplies Fieller's interval for N / D: the θ for which a test of N − θ D = 0 does not reject.
 
-    Unless D differs clearly from 0 those θ are the whole line, or all but a gap in it.
+    Unless D differs significantly from 0, that set is unbounded, so the limits are infinite.
     """
 
     numerator: Any
@@ -200,7 +211,11 @@ class Quotient:
 
 
 def for_all_rows(scores: Floats, p_values: Floats, alpha: float) -> tuple[Floats, float]:
-    """Return p-values and an α that hold for all rows at once, given draws × rows of z-scores."""
+    """Return p-values and an α that are adjusted for testing all the estimates at once.
+
+    `scores` are draws × estimates of z-scores under the null. The adjustment uses the distribution
+    of their largest absolute value, and an adjusted p-value never exceeds Bonferroni's.
+    """
     smallest = np.sort(2 * stats.norm.sf(np.nan_to_num(np.abs(scores)).max(axis=1)))
     adjusted = np.searchsorted(smallest, p_values) / len(smallest)
     lowered = min(alpha, float(np.quantile(smallest, alpha)))

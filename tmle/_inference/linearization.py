@@ -18,14 +18,23 @@ from tmle._types import Floats, Integers
 
 # Derivatives with respect to the values of each `Solution`, or of its `Moments`.
 Gradients = dict[Any, sparse.csr_array]
-# For each of those, a function from rows to their errors, as rows × its values.
+# For each key of `Gradients`, a function that takes rows and returns their error terms (such as the
+# influence function), with a column for each of the key's values.
 Errors = dict[Any, Callable[[Integers], Floats]]
+
+# By default, `draws` makes about this many numbers in all, within a least and a most number of
+# draws. The values are a compromise between time and simulation error, which for a 5% tail
+# probability is about 0.001 with 50,000 draws and 0.007 with 1,000.
+_TOTAL_DRAWS = 2_000_000
+_FEWEST_DRAWS = 1_000
+_MOST_DRAWS = 50_000
 
 
 class Linearization:
-    """Values whose influence function is Σ gradient × that of each solution's parameters.
+    """Values whose influence function is Σ gradient × the influence function of each solution.
 
-    Their variance is that of the influence function, and of the errors in rows that were not seen.
+    Their variance has two parts. One is that of the influence function. The other comes from
+    `unseen_errors`, for the parts of the population in which an arm has few rows or none.
     """
 
     def __init__(self, values: Floats, labels: Sequence[Hashable], gradients: Gradients) -> None:
@@ -34,7 +43,7 @@ class Linearization:
         self._gradients = gradients
         self._solution: Solution = next(iter(gradients))
         samples = [solution.study.sample for solution in gradients]
-        # Estimates from different subgroups meet on the rows of the whole.
+        # Estimates from different subgroups are combined on the rows of the whole sample.
         is_local = all(np.array_equal(each.members, samples[0].members) for each in samples)
         self._sample: Sample = samples[0] if is_local else samples[0].whole
         for other in samples:
@@ -71,7 +80,7 @@ class Linearization:
     def _draws(self, count: int | None, random_state: int, is_wald: bool) -> Floats:
         width = len(self._values)
         generator = np.random.default_rng(random_state)
-        count = count or int(np.clip(2_000_000 // width, 1_000, 50_000))
+        count = count or int(np.clip(_TOTAL_DRAWS // width, _FEWEST_DRAWS, _MOST_DRAWS))
         if width <= 1_000:
             variances, axes = np.linalg.eigh(self._covariance(is_wald))
             root = axes * np.sqrt(np.maximum(variances, 0)) @ axes.T
@@ -139,7 +148,7 @@ class Linearization:
         total = self._gather(rule, self._influences)
         if is_wald or not self._unseen:
             return total
-        # The unseen errors come after all the rows, so that they get random numbers of their own.
+        # The unseen errors are numbered after all the rows, so they get different random numbers.
         after = partial(_further_on, rule, self._sample.size + 1) if callable(rule) else rule
         return np.asarray(total + self._gather(after, self._unseen))
 
@@ -149,7 +158,7 @@ class Linearization:
         if blocks.sample is not self._sample:
             order = np.argsort(self._sample.units, kind="stable")
             blocks = replace(blocks, sample=self._sample, order=order)
-        self._combined(errors, blocks.order[:1])  # what is kept is made here, not in every worker
+        self._combined(errors, blocks.order[:1])  # This fills the caches once, not in every worker.
         blocks = replace(blocks, width=max(blocks.width, len(self._values)))
         found = blocks.gather(lambda rows: {"D": self._combined(errors, rows)}, {"D": rule})
         return np.asarray(found["D"])

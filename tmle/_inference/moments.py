@@ -16,8 +16,10 @@ from tmle._interface.block import Block
 from tmle._targeting.solution import Solution
 from tmle._types import Floats, Integers
 
-# E[M(α)] and E[α²] both equal ν² when α is right. A few huge weights can drive 2 M(α) − α² to zero
-# or below, which would make the estimate look immune. Under this share of M(α), M(α) stands in.
+# E[M(α)] and E[α²] both equal ν² when α is right. A few huge weights can drive the estimate of
+# E[2 M(α) − α²] to zero or below, which would make an effect look immune to confounding. So if that
+# estimate is at most this share of E[M(α)], ν² is estimated by E[M(α)] instead. One half is a
+# judgement.
 _LEAST_SHARE = 0.5
 
 
@@ -32,7 +34,10 @@ class Part(NamedTuple):
 
 
 class Moments:
-    """σ² (one, or one for each parameter) and each ν², with their influence functions."""
+    """Estimates of σ² and ν², with their influence functions.
+
+    Each parameter has its own ν². There is either one σ² for all, or one for each parameter.
+    """
 
     def __init__(self, solution: Solution) -> None:
         self.solution = solution
@@ -65,15 +70,16 @@ class Moments:
         return np.hstack([np.asarray(terms.residual) ** 2 - self._sigma2, of_nu2 - self._nu2])
 
     def part(self, slopes: sparse.csr_array) -> Part:
-        """Bound the contrasts Σ slope × parameter, where D_S = (ν² D_σ + σ² D_ν) / 2S.
+        """Return S for the contrasts Σ slope × parameter, with D_S = (ν² D_σ + σ² D_ν) / 2S.
 
-        Weights that share no row have no cross terms, so ν² = Σ slope² ν².
+        The parameters' weights must have no row in common. There are then no cross terms, so a
+        contrast has ν² = Σ slope² ν².
         """
         used = (slopes != 0).astype(float)
         if self.overlapping and used.sum(axis=1).max() > 1:
             raise ValueError(
                 "These parameters weight the same rows, so the bound of their contrast does not "
-                "follow from theirs. Bound each alone, or make the contrast a parameter."
+                "follow from their own bounds. Bound each alone, or make the contrast a parameter."
             )
         if len(self._sigma2) == 1:
             used = sparse.csr_array(np.ones((slopes.shape[0], 1)))
@@ -102,8 +108,9 @@ def warn_of_huge_weights(parts: Sequence[Part]) -> None:
         uncorrected = ~part.moments.corrected
         if np.any(part.gradient[:, -len(uncorrected) :] @ uncorrected):
             warnings.warn(
-                "A few rows have huge weights, so ν² is the mean of M(α) alone, and the bound "
-                "relies on the propensity being right. See overlap().",
+                "A few rows have huge weights, so their second moment ν² was estimated without its "
+                "bias correction, as the mean of M(α). The bound therefore relies on the "
+                "propensity model being right. See overlap().",
                 stacklevel=4,
             )
             return

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _BINS = 40
-_LEAST_WEIGHT = 1e-4  # of the greatest; smaller ones share the first bin
+_LEAST_WEIGHT = 1e-4  # Weights below this fraction of the largest all go in the first bin.
 _COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00", "#56B4E9"]
 
 
@@ -24,7 +24,7 @@ def plot_overlap(solution: Solution, name: str | None, ax: "Axes | None") -> "Ax
     import matplotlib.pyplot as plt
 
     arms = arms_of(solution) if name is None and has_inverse_weights(solution) else []
-    # One model describes the weights unless they are a product over visits, or of a dose.
+    # One propensity describes the weights, unless they are a product over visits or are for a dose.
     is_one_model = not arms or len(set(solution.study.treatments)) == 1
     model = Positivity(solution, name) if is_one_model else None
     ax = ax or plt.subplots(figsize=(7, 4), layout="constrained")[1]
@@ -43,7 +43,7 @@ def plot_overlap(solution: Solution, name: str | None, ax: "Axes | None") -> "Ax
 
 
 def _draw_two_levels(ax: "Axes", model: Positivity, arms: Sequence[Arm]) -> None:
-    """Each arm is on its own scale, so that a small one shows. Outlines are after weighting."""
+    """Scale each arm to its own size, so that a small one shows. Outlines are after weighting."""
     propensity = model.of_second_level()
     edges = np.linspace(0, 1, _BINS + 1)
     survey = model.study.sample.weights * model.used

@@ -35,7 +35,10 @@ class Positivity:
         self.index = pd.Index(self.treatment.levels, name=self.nuisance.target, tupleize_cols=False)
 
     def table(self, arms: Sequence[Arm] = ()) -> pd.DataFrame:
-        """Effective sizes are under the weights of any `arms`, and otherwise under 1/π."""
+        """Return the table of `Fit.positivity`.
+
+        Effective sample sizes use the weights of `arms` if any are given, and otherwise 1/π.
+        """
         sums = self.solution.gather(self._extremes, {"low": "min", "high": "max", "own": "rows"})
         weights = np.zeros(len(self.used)) if arms else self.study.sample.weights / sums["own"]
         for arm in arms:

@@ -1,4 +1,4 @@
-"""Estimates and their nuisances as text: a screenful, whatever the number of visits."""
+"""A fit as text. The estimates and nuisances take about a screenful, however many visits."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -13,10 +13,14 @@ from tmle._targeting.solution import Solution
 from tmle._types import Floats
 
 MOST_ROWS = 30
+# A remaining score below this share of the target's range is printed as solved. In double precision
+# the solver stops at 1e-10, so this leaves a margin for rounding.
+_SOLVED_BELOW = 1e-8
+_LEAST_WEIGHT_SHOWN = 0.005  # A learner with less weight would be printed as 0.00.
 
 
 def as_printed(table: pd.DataFrame, quantities: Sequence[Quantity]) -> pd.DataFrame:
-    """Return the table as text. A plain mean gets no p-value: nobody supposed it to be zero."""
+    """Return the table as text. A plain mean gets no p-value, as a null of 0 means little."""
     printed = table.map(_number).assign(p_value=table["p_value"].map(_p_value))
     tested = np.array([each.kind != "mean" for each in quantities])
     printed["p_value"] = printed["p_value"].where(tested, "")
@@ -34,25 +38,31 @@ def heading(solution: Solution, repeats: int) -> list[str]:
         f"{folds} folds" if folds > 1 else "no cross-fitting",
         *([f"{repeats} repeats"] if repeats > 1 else []),
         *(["textbook estimator and Wald limits"] if solution.estimator.is_textbook else []),
-        *(["intervals for these very rows"] if solution.estimator.population == "sample" else []),
+        *(["intervals for the sample effect"] if solution.estimator.population == "sample" else []),
     ]
     name = type(study.estimand).__name__
     return [f"{name} of {study.outcome} by {solution.estimator.label}", ", ".join(facts)]
 
 
 def nuisance_lines(solution: Solution, bounded: pd.Series, scores: pd.Series) -> Iterator[str]:
-    """Yield a line for each role: its learners' mean weights, and the worst of its diagnostics."""
+    """Yield a line for each role, with its learners' mean weights and its worst diagnostics.
+
+    If any learners are listed, a line that explains their figures comes first.
+    """
     roles: dict[str, list[str]] = {}
     for name in solution.predictions:
         roles.setdefault(name.partition(":")[0], []).append(name)
+    if any(isinstance(each.model, CrossFit) for each in solution.predictions.values()):
+        yield "Learners and their ensemble weights (risk is the cross-validated squared error):"
     for role, names in roles.items():
         several = len(names) > 1
         facts = [_learners([solution.predictions[name].model for name in names])]
         share = bounded[names].max()
-        facts.append(f"{'up to ' if several and share else ''}{share:.1%} bounded")
+        facts.append(f"{'up to ' if several and share else ''}{share:.1%} of predictions bounded")
         if targeted := [name for name in names if name in scores]:
             largest = scores[targeted].max()
-            facts.append("score solved" if largest < 1e-8 else f"score {largest:.0e}")
+            is_solved = largest < _SOLVED_BELOW
+            facts.append("score solved" if is_solved else f"remaining score {largest:.0e}")
         label = f"{role} ({len(names)} models)" if several else names[0]
         yield f"{label}: {'; '.join(facts)}"
 
@@ -70,7 +80,7 @@ def merged(notes: Sequence[str]) -> Iterator[str]:
 
 
 def undersmoothed(solution: Solution) -> str | None:
-    """Say which regressions were corrected for bias, if any were."""
+    """Return a sentence that says which regressions were undersmoothed, if any were."""
     names = [name for name, each in solution.predictions.items() if each.correction is not None]
     if len(names) > 1:
         return f"{len(names)} regressions were undersmoothed to reduce bias."
@@ -85,13 +95,15 @@ def without_that_step(values: Floats) -> str:
 def _learners(models: Sequence[object]) -> str:
     summaries = [model.summary() for model in models if isinstance(model, CrossFit)]
     if not summaries:
-        return "not learned"
+        return "no learners were fitted"
     means = pd.concat(summaries).groupby("learner").agg({"weight": "sum", "risk": "mean"})
     weights = (means["weight"] / means["weight"].sum()).sort_values(ascending=False, kind="stable")
-    # Risks of different targets cannot be averaged.
+    # The squared errors of models with different targets cannot be averaged.
     risks: Any = means["risk"].map(" (risk {:.3g})".format) if len(models) == 1 else {}
     return ", ".join(
-        f"{name} {w:.2f}{risks.get(name, '')}" for name, w in weights.items() if w >= 0.005
+        f"{name} {w:.2f}{risks.get(name, '')}"
+        for name, w in weights.items()
+        if w >= _LEAST_WEIGHT_SHOWN
     )
 
 

@@ -11,7 +11,10 @@ Inference = Literal["calibrated", "effective_size", "wald"] | None
 
 @dataclass(frozen=True, eq=False)
 class Expression:
-    """An operation on numbers, other expressions, and leaves: (estimate, row), or an `AtLimit`."""
+    """An operation on numbers, other expressions and leaves.
+
+    A leaf is a pair (estimate, row), or an `AtLimit`, which stands for a mean with no events.
+    """
 
     operation: np.ufunc
     operands: tuple[Any, ...]
@@ -38,12 +41,12 @@ class Quantity(NamedTuple):
     kind: Literal["mean", "difference", "other"] = "other"
     null: float = 0  # what the p-value tests; NaN where that would be a guess
     logged: bool = False  # whether the interval is formed on the log scale
-    top: float | None = None  # a risk lies between 0 and this: 1, or 100 for a percentage
-    linear: bool = True  # in the parameters
+    top: float | None = None  # the upper end of a probability's range: 1, or 100 for a percentage
+    linear: bool = True  # whether it is linear in the estimand's parameters
     possible: tuple[float, float] = (-np.inf, np.inf)
-    at_limit: bool = False  # whether it rests on a mean with no events
-    expression: Any = None  # how it follows from others, if it is not linear or is at a limit
-    source: tuple[Any, int] | None = None  # what gives its interval, and its row there
+    at_limit: bool = False  # whether it depends on a mean with no events
+    expression: Any = None  # its formula in other estimates, if it is nonlinear or `at_limit`
+    source: tuple[Any, int] | None = None  # the object that supplies its limits, and its row there
 
     @property
     def positive(self) -> bool:
@@ -51,7 +54,7 @@ class Quantity(NamedTuple):
 
 
 def quantity_after(operation: np.ufunc, *operands: Quantity | float) -> Quantity:
-    """Return what a result is. An operand that is no estimate is given as a number."""
+    """Return the `Quantity` of an operation's result. A constant operand is given as a number."""
     known = [operand for operand in operands if isinstance(operand, Quantity)]
     found = _kind_after(operation, *operands)
     return found._replace(
@@ -79,7 +82,8 @@ def _kind_after(
         case np.multiply, Quantity() as a, Quantity() as b:
             return Quantity(null=a.null * b.null, logged=a.positive and b.positive, linear=False)
         case np.divide, Quantity(kind="difference"), Quantity(kind=kind):
-            # A ratio of two effects is tested against 0 for an instrument, and 1 for subgroups.
+            # A ratio of two differences has no default null. The natural one is 0 for an
+            # instrument, but 1 for a comparison of subgroups.
             return Quantity(null=np.nan if kind == "difference" else 0, linear=False)
         case np.divide, Quantity() as a, Quantity() as b:
             return Quantity(null=1, logged=a.positive and b.positive, linear=False)

@@ -19,6 +19,8 @@ from tmle._inference.moments import Moments, warn_of_huge_weights
 from tmle._inference.quantity import Expression, evaluate, leaves
 from tmle._types import Floats
 
+# The bound of a function of two means is sought at these angles around the ellipse of biases. With
+# 2,000 steps, the grid misses the extreme of a linear function by about 1e-6 of the bias.
 _ANGLES = np.linspace(0, 2 * np.pi, 2_001)
 
 
@@ -29,13 +31,16 @@ class Sensitivity:
     Parameters
     ----------
     estimate : callable
-        From c to each estimate at its bound: the upper for a positive c, the lower for a negative.
+        A function of c that returns each estimate's bound: the upper bound for a positive c, and
+        the lower for a negative c.
     limit : callable
-        From (c, side) to that bound's confidence limit, on the side −1 or 1.
+        A function of (c, side) that returns the bound's lower (side −1) or upper (side 1)
+        confidence limit.
     nulls : Series
-        Indexed by the estimates' labels.
+        The null values, indexed by the estimates' labels.
     null_scales : float or ndarray
-        The S of a null that the confounder may move the other way.
+        The bias scale S of each null, if the null is itself an estimate that the confounder could
+        move in the opposite direction.
 
     Examples
     --------
@@ -56,7 +61,7 @@ class Sensitivity:
         Parameters
         ----------
         outcome_share, treatment_share : float
-            The confounder's partial R².
+            The confounder's partial R² with the outcome, and with the weights.
 
         Returns
         -------
@@ -78,7 +83,7 @@ class Sensitivity:
         return pd.DataFrame(columns, self.nulls.index)
 
     def against(self, outcome_share: Floats, treatment_share: Floats) -> dict[str, Floats]:
-        """Set a measured covariate against what it takes for a limit to reach the null.
+        """Compare a measured covariate with the confounder that would move a limit to the null.
 
         Parameters
         ----------
@@ -88,14 +93,16 @@ class Sensitivity:
         Returns
         -------
         dict
-            "strength" is the multiple of both that does so, and "equal_shares" are as strong as
-            they.
+            "strength" is the factor by which both shares must be multiplied for the confidence
+            limit to reach the null. "equal_shares" is the single value of both shares that has the
+            same strength c as the covariate.
         """
         needed = self._to_null(self.limit)
         c = _strength(needed, needed)
         outcome = outcome_share
         treatment = treatment_share
-        # k² outcome × treatment / (1 − k treatment) = c², and r² / (1 − r) = the covariate's c²
+        # k solves k² outcome × treatment / (1 − k treatment) = c². The equal share r solves
+        # r² / (1 − r) = the covariate's own c².
         root = np.sqrt((c * treatment) ** 2 + 4 * outcome * treatment)
         with np.errstate(divide="ignore", invalid="ignore"):
             k = np.where(c == 0, 0, 2 * c / np.where(outcome > 0, c * treatment + root, 0))
@@ -103,7 +110,7 @@ class Sensitivity:
         return {"strength": k, "equal_shares": equal}
 
     def _to_null(self, moved: Callable[[Any, Any], Floats]) -> Floats:
-        """Return the equal shares at which something reaches the null, by bisection."""
+        """Find by bisection the common value of both shares at which `moved` reaches the null."""
         nulls = self.nulls.to_numpy(float)
         side = np.where(self.estimate(0.0) > nulls, -1, 1)
         shares = np.zeros(len(nulls))
@@ -118,7 +125,7 @@ def _strength(outcome_share: Any, treatment_share: Any) -> Any:
 
 
 def sensitivity_of(estimate: Any, joint: Any, level: float, nulls: Floats) -> Sensitivity:
-    """A limit's margin is that of θ + c S, whose variance allows for the error in S."""
+    """Return an estimate's bounds θ + c S, with limits that allow for the errors in θ and in S."""
     values = estimate._values
     scale = estimate.bias_scale()
     warn_of_huge_weights(estimate._bias)
@@ -129,7 +136,8 @@ def sensitivity_of(estimate: Any, joint: Any, level: float, nulls: Floats) -> Se
     of_value, of_scale, of_sum = variances.reshape(3, -1)
     covariance = (of_sum - of_value - of_scale) / 2
     quantile = estimate._student.ppf(level)
-    if rows := list(estimate._simulated):  # an arm with no events shows no variance of its own
+    # An arm with no events has no empirical variance, so the variance is inferred from the limits.
+    if rows := list(estimate._simulated):
         reach = np.abs(estimate._intervals("effective_size").limits(2 - 2 * level) - values)
         of_value[rows] = np.maximum(of_value, (reach.max(axis=0) / quantile) ** 2)[rows]
     logged = np.array([each.logged for each in estimate._quantities])
@@ -159,7 +167,7 @@ def sensitivity_of(estimate: Any, joint: Any, level: float, nulls: Floats) -> Se
 def _carried(
     outer: Sensitivity, inner: Sensitivity, source: Transformed, here: list[int], there: list[int]
 ) -> Sensitivity:
-    """A function of one estimate takes its bounds and limits from that, as it does its interval."""
+    """Get the bounds and limits of a function of one estimate by transforming that estimate's."""
 
     def image(found: Floats, ends: Callable[[Any, int], Floats], c: Any, side: Any) -> Floats:
         strengths = np.zeros(len(source))

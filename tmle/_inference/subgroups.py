@@ -97,7 +97,8 @@ class Subgroups(Fit):
 
     def _notes(self) -> list[str]:
         notes = [] if self.has_interval else [f"The {self.estimator} estimator has no interval."]
-        notes.append(f"Print a subgroup, as fit[{next(iter(self._fits))!r}], to see its models.")
+        first = next(iter(self._fits))
+        notes.append(f"To see a subgroup's models, print its fit, such as fit[{first!r}].")
         for label, fit in self._fits.items():
             notes += [f"Warning: Where {self._by} is {label!r}: {text}" for text in fit._warnings]
         return notes

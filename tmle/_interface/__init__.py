@@ -1,1 +1,1 @@
-"""What an estimand is written on."""
+"""The classes with which an estimand is defined."""

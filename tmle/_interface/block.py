@@ -13,8 +13,9 @@ from tmle._types import Floats, Integers
 class Block(ABC):
     """Some rows of the data with their out-of-fold predictions, each computed when first read.
 
-    `block[name]` is a nuisance as it now stands, bounded and targeted, and `block[name, view]` the
-    same at one of its views. Arrays are rows × 1 or rows × levels, so that they broadcast.
+    `block[name]` gives a nuisance's current predictions, after bounding and any targeting so far.
+    `block[name, view]` gives them at one of the nuisance's `views`. Arrays are rows × 1 or
+    rows × levels, so that they broadcast.
 
     Attributes
     ----------
@@ -47,7 +48,7 @@ class Block(ABC):
 
     @abstractmethod
     def initial(self, name: str, view: str | None = None) -> Floats:
-        """Return a nuisance as targeting found it.
+        """Return a nuisance as it was just before targeting.
 
         Parameters
         ----------
@@ -59,7 +60,7 @@ class Block(ABC):
         Returns
         -------
         ndarray
-            Rows × its columns, balanced and bounded.
+            Rows × its columns, after any undersmoothing (`balancing=`) and bounding.
         """
 
     @abstractmethod
@@ -119,7 +120,7 @@ class Block(ABC):
         Returns
         -------
         list
-            In the order of the arrays.
+            The levels, in the order of the columns of every rows × levels array.
         """
 
     @abstractmethod
@@ -193,7 +194,7 @@ class Block(ABC):
         Parameters
         ----------
         values : ndarray or str
-            Rows × levels, or a nuisance's name, which spares working out the other levels.
+            Rows × levels, or a nuisance's name. A name can save computing the other levels.
         treatment : str
             The column of those levels.
 
@@ -210,7 +211,7 @@ class Block(ABC):
         return own.reshape(len(own), -1)
 
     def total(self, *factors: Floats) -> Floats:
-        """Return the sum over the rows of weight × a product.
+        """Return the sum, over the rows, of the survey weight times the product of the factors.
 
         Parameters
         ----------

@@ -1,4 +1,4 @@
-"""The interface that every estimand is written on, the built-in ones included."""
+"""The interface through which every estimand is defined, including the built-in ones."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
@@ -23,11 +23,12 @@ class Clever:
     Parameters
     ----------
     values : ndarray
-        H at the setting that the regression is predicted at, for every row.
+        H for every row, with the treatment set to the value at which the regression is predicted.
+        For a mean under level a, this is 1 / P(A = a | W).
     where : ndarray, optional
-        Marks the rows that really had that setting.
+        1 for the rows that really had that value, and 0 for the others: 1[A = a] for a mean.
     views : dict, optional
-        The values at each of the regression's views.
+        H at each of the regression's views.
 
     Examples
     --------
@@ -72,10 +73,15 @@ class Estimand(ABC):
     outcome: str
 
     def __init_subclass__(cls, **options: Any) -> None:
-        """What held for a parent's parameter is not taken to hold for a new formula."""
+        """Inherit docstrings, and reset the optional methods if `plug_in` is overridden.
+
+        A new `plug_in` defines a new parameter, to which the parent's `parameter_range`,
+        `representer` and `residual_sum` may not apply.
+        """
         super().__init_subclass__(**options)
         parent: Any = super(cls, cls)
-        for name, method in vars(cls).items():  # documentation tools do not all look to a parent
+        # Some documentation tools do not look up a parent's docstring, so it is copied.
+        for name, method in vars(cls).items():
             if isfunction(method) and method.__doc__ is None and hasattr(parent, name):
                 method.__doc__ = getattr(parent, name).__doc__
         inherited = parent.plug_in
@@ -96,12 +102,13 @@ class Estimand(ABC):
         column : Series
             The outcome as it was given.
         event : object
-            The argument of `estimate`.
+            The `event` argument of `estimate`.
 
         Returns
         -------
         tuple or None
-            The outcome as numbers, and the event's value. With None, the engine reads it.
+            The outcome as numbers, and the event's value. Return None to have the outcome read in
+            the usual way.
         """
         return None
 
@@ -146,9 +153,9 @@ class Estimand(ABC):
         return [type(self).__name__]
 
     def parameter_range(self, data: pd.DataFrame) -> tuple[float, float] | None:
-        """If the parameters are means, state the range of what they average.
+        """If the parameters are means, state the range of the values that they average.
 
-        Intervals then respect it, and stay valid for an arm that has no events.
+        Intervals then stay within that range, and remain valid for an arm that has no events.
 
         Parameters
         ----------
@@ -158,7 +165,7 @@ class Estimand(ABC):
         Returns
         -------
         tuple or None
-            The two ends: (0, 1) for risks.
+            The lower and upper ends, such as (0, 1) for probabilities.
         """
         return None
 
@@ -175,7 +182,7 @@ class Estimand(ABC):
         Returns
         -------
         Clever
-            H, with a column for each of its scores.
+            The clever covariate H. Each of its columns gives one score equation.
         """
         raise NotImplementedError(f"Define {type(self).__name__}.clever_covariate for {name!r}.")
 
@@ -212,7 +219,7 @@ class Estimand(ABC):
         """
 
     def residual_sum(self, block: Block, value: Floats) -> ResidualSum:
-        """Say with what coefficient each residual enters, to get calibrated tests and limits.
+        """Split the influence function into residuals and a remainder, for calibrated inference.
 
         Parameters
         ----------
@@ -241,7 +248,7 @@ class Estimand(ABC):
         Returns
         -------
         Representer
-            The weights α, and the parameter's formula applied to them.
+            The Riesz representer α, and the parameter's formula applied to α.
         """
         raise NotImplementedError(
             f"{type(self).__name__}.representer is not defined, so confounding cannot be bounded. "
@@ -249,7 +256,7 @@ class Estimand(ABC):
         )
 
     def constrain(self, values: Floats) -> Floats:
-        """Make the estimates possible together, as in a curve that never falls.
+        """Impose a joint constraint on the estimates, such as that a curve never falls.
 
         Parameters
         ----------
@@ -259,7 +266,7 @@ class Estimand(ABC):
         Returns
         -------
         ndarray
-            The nearest possible ones. The influence function stays as it is.
+            The nearest values that meet the constraint. The influence function is not changed.
         """
         return values
 
@@ -274,7 +281,7 @@ class Estimand(ABC):
         Returns
         -------
         Estimate
-            From arithmetic on them, gathered by `joint`.
+            The result of arithmetic on the parameters. Use `joint` to report several.
         """
         return parameters
 

@@ -19,13 +19,17 @@ class Nuisance:
     where : str, optional
         A 0/1 column that marks the rows to learn from. Every row is predicted.
     at : dict, optional
-        {column: substitute}: predict with the substitute's values in that column.
+        {column: substitute}. Predictions are made with the values of the substitute column in place
+        of that column's.
     views : dict, optional
-        Counterfactual predictions: further settings like `at`, read as `block[name, view]`.
+        {view: {column: substitute}}. Each view is a further counterfactual prediction, set as for
+        `at` and read as `block[name, view]`.
     varying : str, optional
-        A treatment among the predictors: predict at each of its levels, a column each.
+        A treatment among the predictors. Predictions are made at each of its levels, and have a
+        column for each.
     targeted : bool
-        Move it until Σ H × residual = 0, with H from the estimand's `clever_covariate`.
+        Whether to fluctuate the nuisance until Σ H × residual = 0, where H is the estimand's
+        `clever_covariate`.
     """
 
     where: str | None = None
@@ -58,13 +62,16 @@ class Regression(Nuisance):
     known : str, optional
         A column that replaces a sequential target wherever it is not blank, as after a death.
     start : callable, optional
-        A function of a `Block` to learn from in place of a target that is a function. A bounded
-        pseudo-outcome keeps predictions in range, and targeting still answers to the target.
+        A function of a `Block`. If `target` is a function too, the learners are fitted to `start`
+        instead, while targeting still uses `target`. A bounded pseudo-outcome here keeps the
+        predictions in range.
     structural_zeros : bool
-        A level may by design have all its targets at one limit, so that gets no warning.
+        Pass True if a level may by design have all its targets at one limit, such as all 0. That
+        then gives no warning.
     censoring : callable, optional
         If the target is a censored pseudo-outcome, a function like `FollowUp.censoring`. The
-        diagnostics and the variance then allow for those who are seldom followed to the end.
+        diagnostics and the variance then allow for the kinds of people who are seldom followed to
+        the end.
 
     Examples
     --------
@@ -92,19 +99,22 @@ class Regression(Nuisance):
 
 @dataclass(frozen=True)
 class Derived(Nuisance):
-    """A regression that follows from other nuisances, as a risk does from hazards. It is targeted.
+    """A regression that is computed from other nuisances, and then targeted.
+
+    An example is the probability of an event by some time, which follows from the hazards.
 
     Parameters
     ----------
     values : callable
-        From a `Block` to the regression, given the others as they were learned.
+        A function of a `Block` that returns the regression's predictions. It sees the other
+        nuisances before any targeting.
     target : callable
-        From a `Block` to what it predicts.
+        A function of a `Block` that returns the quantity which the regression predicts.
     where, at, views, varying, targeted : optional
         As for `Nuisance`.
     limits : tuple or str
-        Within which each column lies on average: two numbers, or the name of a regression whose
-        range it shares.
+        The range within which the mean of each column lies. Give two numbers, or the name of a
+        regression that has the same range.
     on : list of str
         Unused, as nothing is learned.
     censoring : callable, optional
@@ -129,8 +139,9 @@ class Derived(Nuisance):
 class Propensity(Nuisance):
     """P(target = level | on): one model, with a column for each level.
 
-    If `targeted`, its clever covariate has a column for each level, and one tilt of the whole
-    distribution solves Σ Σₐ Hₐ (Iₐ − πₐ) = 0. Of two levels, a single column belongs to the second.
+    If it is `targeted`, its clever covariate has a column Hₐ for each level a. All levels are then
+    fluctuated together, with one ε, to solve Σ_rows Σₐ Hₐ (Iₐ − πₐ) = 0. With two levels, a clever
+    covariate of one column is that of the second level, and the first level's is 0.
 
     Parameters
     ----------
@@ -141,10 +152,11 @@ class Propensity(Nuisance):
     where, at, views, varying, targeted : optional
         As for `Nuisance`.
     bounded : bool
-        Pass False if the estimand never divides by it.
+        Pass False if the estimand never divides by the propensity.
     needed : str, optional
-        A column with the one level that each row divides by, blank if none. Only those count as
-        bounded, and the treatment may then have a single level.
+        A column that gives, for each row, the one level whose propensity the estimand divides by,
+        or a blank if there is none. Only those propensities count towards the reported share that
+        was bounded. With `needed`, the treatment may have a single level.
 
     Examples
     --------
@@ -197,15 +209,16 @@ class Hazard(Nuisance):
     where, at, views, varying, targeted : optional
         As for `Nuisance`.
     time : str
-        The column of times at which it ended.
+        The column of times at which follow-up ended.
     after : list of str
-        0/1 columns for other ends, which come first at a tie.
+        0/1 columns for other ways in which follow-up can end. At a tied time, those come first.
     bounded : bool
         Pass True if the estimand divides by Π (1 − hazard).
     empirical : bool
-        `on` is a single treatment, and each level gets its own events over its own rows at risk.
+        Use no learner. `on` must be a single treatment, and each level's hazard is its number of
+        events divided by its number at risk.
     entry : str, optional
-        A column: the first time at which the row is at risk, if that is not the first of all.
+        A column with the first time at which each row is at risk, if some rows enter late.
 
     Examples
     --------
@@ -225,10 +238,10 @@ class Hazard(Nuisance):
 
 @dataclass(frozen=True)
 class DensityRatio(Nuisance):
-    """The density of `on` after a change, over its density as observed; bounded above.
+    """The density of `on` after a change, divided by its density as observed; bounded above.
 
-    It is the odds from a classifier that tells changed rows from observed ones, and has no residual
-    to target.
+    The ratio is estimated as the odds from a classifier that tells changed rows from observed ones.
+    It has no residual, so it cannot be targeted.
 
     Parameters
     ----------

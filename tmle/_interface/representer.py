@@ -1,4 +1,4 @@
-"""What an estimand gives for a bound on unmeasured confounding."""
+"""What an estimand must supply for a bound on unmeasured confounding."""
 
 from dataclasses import KW_ONLY, dataclass
 
@@ -7,9 +7,10 @@ from tmle._types import Floats
 
 @dataclass(frozen=True)
 class Representer:
-    """The weights α for which E[α Q] is the parameter M(Q), whatever the regression Q.
+    """The Riesz representer: the weights α for which E[α Q] = E[M(Q)] for every function Q.
 
-    Each array is rows × parameters, or rows × 1.
+    M is the estimand's `plug_in` formula, so E[M(Q)] is the parameter when Q is the true
+    regression. Each array is rows × parameters, or rows × 1.
 
     Parameters
     ----------
@@ -18,10 +19,11 @@ class Representer:
     functional : ndarray
         M(α): what `plug_in` would return with α in place of the regression.
     residual : ndarray
-        Y − Q at the observed treatment. With a column for each parameter, zero outside that
-        parameter's own rows, the outcome's variance is taken over those rows alone.
+        Y − Q at the observed treatment. It may have a column for each parameter, which is zero
+        outside that parameter's rows. The residual variance is then summed over those rows alone.
     members : ndarray, optional
-        I / p, if α divides by an estimated share p of the rows, as for the effect on the treated.
+        Give this if α divides by the estimated share p of the rows that are in some group, as it
+        does for the effect on the treated. It is I / p, where I marks the group's rows.
     """
 
     weights: Floats

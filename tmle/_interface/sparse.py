@@ -1,4 +1,4 @@
-"""Rows × levels with one entry a row, so that formulas in I = 1[A = a] cost rows, not cells."""
+"""A sparse matrix for I = 1[A = a], so that a formula's cost need not grow with the levels."""
 
 from typing import Any
 
@@ -9,9 +9,10 @@ from tmle._types import Floats, Integers
 
 
 class OnePerRow(NDArrayOperatorsMixin):
-    """A matrix that is zero but for `entries` at the columns `codes`.
+    """A matrix that is zero except for one entry in each row: `entries`, in the columns `codes`.
 
-    It stays so under arithmetic that keeps the zeros. Anything else sees the ordinary array.
+    Arithmetic that preserves the zeros returns another `OnePerRow`. Any other operation works on
+    the equivalent dense array.
     """
 
     ndim = 2

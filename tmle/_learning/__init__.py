@@ -1,1 +1,1 @@
-"""Each nuisance cross-fitted, supplied or reused."""
+"""Learning the nuisances: each is cross-fitted, supplied by the user, or reused."""

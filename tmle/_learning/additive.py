@@ -8,15 +8,17 @@ import numpy as np
 from tmle._numerics.guards import TINY
 from tmle._types import Floats, Integers
 
-SWEEPS = 4  # each removes most of what is left, unless the categories are nearly collinear
+# Backfitting makes this many sweeps. A few are enough for a screen, because each removes most of
+# the remaining error unless the categories are nearly collinear.
+SWEEPS = 4
 
 
 def additive_effects(
     values: Any, levels: Any, categories: Sequence[Any], *, weights: Any = None
 ) -> tuple[Floats, Floats]:
-    """Compare levels at like values of some categories, in a model with no interactions.
+    """Compare the levels' means, adjusted for some categorical variables with no interactions.
 
-    It is a quick screen of many columns, with none of the guarantees of `estimate`.
+    This is a quick way to screen many columns. It has none of the guarantees of `estimate`.
 
     Parameters
     ----------

@@ -1,7 +1,8 @@
 """Hazards at many times, learned over a few periods.
 
-The learners see one row for each person and period. Each period's hazard is then spread over its
-times as the pooled Kaplan–Meier curve falls, so a fine grid costs no more to learn than a coarse.
+The learners see one row for each person and period. Each period's cumulative hazard is then shared
+among its times in proportion to the pooled (Kaplan–Meier) cumulative hazard. A fine grid of times
+therefore costs no more to learn than a coarse one.
 """
 
 from typing import Any
@@ -18,13 +19,16 @@ from tmle._learning.targets import TargetScale
 from tmle._numerics.guards import ALMOST_NEVER, TINY
 from tmle._types import Floats, Integers
 
-PERIODS = 5  # of about equal events: an effect may change over time in this many steps
+# Follow-up is cut into at most this many periods, with about equal numbers of events. A predictor's
+# effect can differ between periods, but not within one. The value is a judgement: more periods
+# would be more flexible, but each adds a copy of the rows and has fewer events.
+PERIODS = 5
 _PERIOD = "period of follow-up"
 _NEARLY_ONE = 1 - ALMOST_NEVER
 
 
 class Periods:
-    """A hazard's times, grouped.
+    """A hazard's times, grouped into periods.
 
     Attributes
     ----------
@@ -44,7 +48,9 @@ class Periods:
         events, self.pooled = self.among(slice(None))
 
         place = np.cumsum(events > 0)
-        if place[-1] > PERIODS:  # by the share of all events that come before each time's middle
+        if place[-1] > PERIODS:
+            # A time's period follows from the share of all events that come before it, counting
+            # half of its own.
             middles = (np.cumsum(events) - events / 2)[events > 0] / events.sum()
             groups = np.unique(np.floor(PERIODS * middles), return_inverse=True)[1]
             place = 1 + groups[np.maximum(place - 1, 0)]
@@ -56,7 +62,7 @@ class Periods:
         self.of_period = -np.expm1(-totals)
 
     def among(self, rows: Any) -> tuple[Floats, Floats]:
-        """Return the events among these rows at each time, and their share of those at risk."""
+        """Return these rows' events at each time, and their hazard: events over those at risk."""
         size = len(self.study.treatment(self.hazard.time).levels) + 1
         reach = self._reach[rows]
         weights = self.study.sample.weights[rows]
@@ -75,7 +81,9 @@ class Periods:
     def outcomes(self, order: Integers) -> tuple[Floats, Floats]:
         """Return the target and weight of each row of `stacked`.
 
-        One who enters in mid-period, or leaves for another reason, counts for the share at risk.
+        A person who enters during a period, or leaves it for another reason, is weighted by the
+        share of the period's cumulative hazard for which they were at risk. A person with the event
+        counts in full in the period of the event.
         """
         reach = self._reach[order]
         members = self.period == np.arange(self.count)[:, None]
@@ -87,7 +95,10 @@ class Periods:
 
 
 class Hazards(Predictions):
-    """`model` is a cross-fit on `Periods.stacked`, or hazards as rows × levels × times."""
+    """A hazard's predictions.
+
+    `model` is either a cross-fit on `Periods.stacked`, or the hazards as rows × levels × times.
+    """
 
     def __init__(
         self,
@@ -115,7 +126,7 @@ class Hazards(Predictions):
         return values[:, 0] if self.nuisance.varying is None else values
 
     def initial(self, raw: Floats, rows: Integers) -> Floats:
-        """Keep Π (1 − hazard) above a fraction of its pooled value."""
+        """Keep Π (1 − hazard) at or above `bound` times its pooled value."""
         if self.floor is None:
             return raw
         remaining = np.maximum(np.cumprod(1 - raw, axis=-1), self.floor)

@@ -15,12 +15,20 @@ from tmle._learning.split import Split
 from tmle._learning.targets import TargetScale
 from tmle._types import Floats
 
-_SHRINKAGE_WORTH_NOTING = 0.8  # a good model's slope is seldom lower by chance
+# A learned hazard is shrunk toward the pooled hazard by its calibration slope, and the printed fit
+# says so if the slope is below this. The value is a judgement: a good model's slope is seldom lower
+# by chance.
+_SHRINKAGE_WORTH_NOTING = 0.8
+# Supplied propensities may have been rounded. A row's sum may differ from 1 by the first amount,
+# plus the second for each level. That allows for a few levels rounded to two decimals, or for many
+# rounded to four.
+_SUM_SLACK = 0.01
+_SUM_SLACK_PER_LEVEL = 1e-4
 _log = logging.getLogger("tmle")
 
 
 def learn(study: Study, split: Split, name: str, bound: float) -> Predictions:
-    """Learn a nuisance that is no regression, unless it is known or already fitted."""
+    """Learn a nuisance other than a regression, unless it is known or already fitted."""
     nuisance = study.nuisances[name]
     if isinstance(nuisance, Hazard):
         return _learn_hazard(study, split, name, nuisance, bound)
@@ -93,7 +101,10 @@ def _learn_hazard(study: Study, split: Split, name: str, hazard: Hazard, bound: 
         model = split.cross_fit(study, name, table, target, weights, "binary", learners)
         shrinkage = split.safeguards.shrinkage(model, periods.of_period, target, weights)
         if shrinkage < _SHRINKAGE_WORTH_NOTING:
-            study.note(f"{name!r} predicted poorly, and was drawn toward the pooled hazard.")
+            study.note(
+                f"The hazard model {name!r} predicted poorly on held-out rows, so it was shrunk "
+                "toward the hazard with no covariates."
+            )
     return Hazards(periods, split, name, model, shrinkage, bound)
 
 
@@ -112,7 +123,7 @@ def _supplied(study: Study, name: str, known: Known, scale: TargetScale) -> Floa
     if is_probability and outside and not isinstance(nuisance, DensityRatio):
         raise ValueError(f"Known({name!r}) has {outside} values outside [0, 1]: not probabilities.")
     if isinstance(nuisance, Propensity) and (values.shape[1], len(levels or [])) != (1, 2):
-        slack = 0.01 + 1e-4 * values.shape[1]  # for probabilities that were rounded
+        slack = _SUM_SLACK + _SUM_SLACK_PER_LEVEL * values.shape[1]
         if off := int(np.sum(np.abs(values.sum(axis=1) - 1) > slack)):
             raise ValueError(
                 f"Known({name!r}) has {off} rows that do not sum to 1. "

@@ -7,7 +7,7 @@ import numpy as np
 from tmle._types import Floats
 
 Family = Literal["probability", "rate", "continuous"]
-_LONGEST_STEP = 30  # its exponential is finite in single precision
+_LONGEST_STEP = 30  # Steps are clipped here, so that exp(step) is finite in single precision.
 
 
 def family_of(target_type: str) -> Family:

@@ -16,9 +16,10 @@ from tmle._types import Floats, Integers
 
 
 class Corrected(NamedTuple):
-    """A correction to a regression: its fitted `model`, and each row's fold in it and its steps.
+    """The undersmoothing correction to a regression.
 
-    `steps` are on the link's scale, as rows × 1 or rows × levels.
+    `model` is the fitted correction, and `folds` is each row's fold in that model. `steps` are
+    added to the predictions on the scale of the link, and are rows × 1 or rows × levels.
     """
 
     model: Any
@@ -27,9 +28,9 @@ class Corrected(NamedTuple):
 
 
 class Predictions:
-    """Small predictions are made once and kept. Large ones are made again for each block.
+    """One nuisance's predictions, which are kept if they fit in memory and otherwise recomputed.
 
-    `model` is a cross-fit, or the values themselves for every row.
+    `model` is either a cross-fit, or the predictions themselves for every row.
     """
 
     def __init__(
@@ -51,7 +52,8 @@ class Predictions:
         bound = max(bound, ALMOST_NEVER)
         by = nuisance.target if isinstance(nuisance, Propensity) else nuisance.varying
         self.width = 1 if by is None else len(study.treatment(by).levels)
-        # A fixed bound such as 0.01 would exceed the average propensity among a hundred levels.
+        # The floor is `bound` times the level's share of the rows. A fixed floor such as 0.01 would
+        # be as large as the average propensity when there are a hundred levels.
         self.floor: Floats | float | None = None
         self.ceiling = 1 / bound if isinstance(nuisance, DensityRatio) else None
         self.correction: Corrected | None = None
@@ -96,7 +98,7 @@ class Predictions:
         return self.floor is not None or self.ceiling is not None
 
     def count_bounded(self, raw: Floats, rows: Integers) -> tuple[int, int]:
-        """Return how many predictions that the estimand divides by were bounded, of how many."""
+        """Of the predictions that the estimand divides by, return (number bounded, number)."""
         limit = np.asarray(self.ceiling if self.floor is None else self.floor, dtype=raw.dtype)
         is_moved = raw > limit if self.floor is None else raw < limit
         if self._needed is not None:

@@ -1,4 +1,4 @@
-"""Where a correction may step into learning. These defaults change nothing, as in the textbook."""
+"""The hooks through which corrections can change learning. The defaults here change nothing."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from tmle._types import Booleans, Floats
 
 
 class Safeguards:
-    """The engine hands in a subclass, unless it is asked for the textbook's estimator."""
+    """The hooks for the textbook estimator. For any other, the engine passes a subclass."""
 
     def is_too_rare(self, study: Study, name: str, learners: Any, cases: Booleans) -> bool:
         """Say whether a probability has too few `cases` to be learned from any predictor."""
@@ -19,9 +19,12 @@ class Safeguards:
         return learners
 
     def predictors_for(self, study: Study, name: str, columns: dict[str, Any]) -> dict[str, Any]:
-        """Return the columns that the named learners get."""
+        """Return the predictors that the built-in learners get."""
         return columns
 
     def shrinkage(self, model: CrossFit, pooled: Floats, target: Floats, weights: Floats) -> float:
-        """Return the b by which a hazard h becomes `pooled` + b (h − `pooled`), in each period."""
+        """Return the slope b with which each period's hazard h is shrunk to p + b (h − p).
+
+        Here p is `pooled`, the period's hazard with no covariates.
+        """
         return 1.0

@@ -16,7 +16,7 @@ from tmle._learning.known import Known
 from tmle._learning.safeguards import Safeguards
 from tmle._types import Floats, Integers
 
-_FIXED_SEED = 1  # not that of the canonical shuffle, which it would undo
+_FIXED_SEED = 1  # It must differ from the seed in `canonical_order`, whose shuffle it would undo.
 
 
 def choose_learners(
@@ -49,9 +49,10 @@ def is_built_in(learners: Any) -> bool:
 def draw_folds(study: Study, order: Integers, folds: Any, seed: int, is_first: bool) -> Integers:
     """Return each row's fold: clusters stay whole, and the first treatment is spread evenly.
 
-    With more levels than folds, a level has few rows, and it matters which of them share a fold.
-    Nobody should be able to choose that by the seed, so the first split follows from the data's
-    content alone, through the canonical order.
+    When the treatment has more levels than there are folds, a level may have few rows, and its
+    estimate depends on which of them share a fold. Nobody should be able to pick a result by trying
+    seeds. In that case the first split therefore ignores `seed`, and depends only on the data,
+    through the canonical order.
     """
     size = study.sample.size
     clusters = study.sample.clusters
@@ -84,7 +85,7 @@ class Split:
     folds
         Each row's fold, in the data's own order.
     fitted
-        The cross-fits so far with their learners, by a digest of their inputs.
+        The cross-fits made so far, each with its learners, keyed by a hash of their inputs.
     """
 
     learners: dict[str, Any]
@@ -105,7 +106,8 @@ class Split:
         return places
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_columns": {}}  # a copy of the data, which few workers would read
+        # `_columns` is a copy of the data that few workers would read, so it is not sent.
+        return vars(self) | {"_columns": {}}
 
     def again(
         self, learners: dict[str, Any], n_jobs: int | None, safeguards: Safeguards
@@ -124,7 +126,8 @@ class Split:
     def table(self, study: Study, name: str, substitutes: Mapping[str, str]) -> pd.DataFrame:
         """Return a nuisance's predictors in canonical order, with treatments as categories.
 
-        A user's estimator may pick columns by position or type, so it gets them as they were given.
+        A user's own estimator may pick columns by position or by type, so it gets the columns as
+        they were given.
         """
         nuisance = study.nuisances[name]
         is_tidied = is_built_in(self.learners[name])
@@ -137,7 +140,8 @@ class Split:
         if is_tidied:
             columns = self.safeguards.predictors_for(study, name, columns)
         if (varying := nuisance.varying) is not None and pd.isna(columns[varying]).any():
-            # It is blank only outside `where`, and there it is set to each level anyway.
+            # The treatment is missing only outside `where`. Any value will do for those rows, since
+            # they are predicted at every level and not learned from.
             columns[varying] = pd.Series(columns[varying]).ffill().bfill().array
         return pd.DataFrame(columns or {"constant": np.zeros(len(self.order))}, copy=False)
 
@@ -151,7 +155,10 @@ class Split:
         target_type: Any,
         learners: Any,
     ) -> CrossFit:
-        """Fit, unless the same was fitted before. `table` may stack several copies of the rows."""
+        """Cross-fit a model, or return an earlier one with the same inputs and learners.
+
+        `table` may hold several copies of the rows, one below the other.
+        """
         nuisance = study.nuisances[name]
         sample = study.sample
         copies = len(table) // len(self.order)
@@ -184,7 +191,10 @@ class Split:
 
 
 def _metalearner(nuisance: AnyNuisance, target_type: str) -> str:
-    """A squared error cannot tell a probability of 0.002 from 0.0002, but their inverses differ."""
+    """Choose the loss for the ensemble weights: log loss if a probability will be inverted.
+
+    Squared error can hardly tell 0.002 from 0.0002, but their inverses differ tenfold.
+    """
     is_inverted = isinstance(nuisance, Propensity | Probability) and target_type == "binary"
     return "log_loss" if is_inverted else "nnls"
 
@@ -199,7 +209,7 @@ def _digest(column: pd.Series) -> str:
 
 
 def _predictor(study: Study, name: str, source: str, is_tidied: bool) -> pd.Series:
-    """Return column `source`, typed as the predictor `name` that it is or stands in for."""
+    """Return the column `source`, with the type of the predictor `name` that it supplies."""
     column = study.data[source]
     if name in study.treatments:
         return _as_category(column, name, study.treatment(name).levels)

@@ -14,7 +14,7 @@ TargetType = Literal["continuous", "fractional", "binary", "multiclass", "rate"]
 
 @dataclass(frozen=True)
 class TargetScale:
-    """A target's type, and the range that the logit link scales it by."""
+    """A target's type, and the range that is mapped to [0, 1] for targeting."""
 
     type: TargetType = "binary"
     limits: tuple[float, float] = (0.0, 1.0)
@@ -24,14 +24,18 @@ class TargetScale:
         return TargetScale("fractional") if self.type == "binary" else self
 
     def keep_inside(self, values: Floats) -> Floats:
-        """The identity link can step outside what a learner accepts."""
+        """Clip a target to what the learners accept, since identity-link targeting can leave it."""
         if self.type in ("fractional", "rate"):
             return np.clip(values, 0, 1 if self.type == "fractional" else None)
         return values
 
 
 def scale_of(study: Study, regression: Regression, values: Floats) -> TargetScale:
-    """The outcome's type was inferred when it was read. Any other's is told by its values."""
+    """Return the type and range of a regression's target.
+
+    The outcome keeps the type with which it was read. Any other target's type is inferred from its
+    values.
+    """
     values = values[study.rows(regression.where) & (study.sample.weights > 0)]
     low, high = float(values.min()), float(values.max())
     kind: TargetType = "continuous"

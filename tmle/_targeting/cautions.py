@@ -1,4 +1,4 @@
-"""The warning that targeting has not done its work."""
+"""The warnings that targeting failed to solve its score equations."""
 
 import warnings
 
@@ -6,14 +6,21 @@ import numpy as np
 
 from tmle._targeting.solution import Solution
 
-_MOST_UNSOLVED = 0.1  # standard errors: a bias this large costs a 95% interval 0.1% of coverage
-MOST_CHECKED_CELLS = 10**8  # beyond, a check that takes a pass is left until it is asked for
+# A warning is given if the influence function's mean is more than this many standard errors from
+# zero. A bias of that size lowers the coverage of a 95% interval by about 0.1 percentage point.
+_MOST_UNSOLVED = 0.1
+# A score is reported as unsolved if it exceeds this many times the solver's tolerance. The value is
+# a judgement, which leaves a wide margin for rounding.
+_UNSOLVED_TOLERANCES = 1e3
+# If rows × levels exceeds this, a check that takes a pass over the rows is made only on request.
+MOST_CHECKED_CELLS = 10**8
 
 
 def warn_if_unsolved(solution: Solution) -> None:
     """Warn unless targeting solved each score, and with them the whole influence function."""
     study = solution.study
-    if unsolved := {n: s for n, s in solution.scores.items() if s > 1e3 * solution.tolerance}:
+    largest = _UNSOLVED_TOLERANCES * solution.tolerance
+    if unsolved := {n: s for n, s in solution.scores.items() if s > largest}:
         warnings.warn(
             f"Targeting left the score unsolved ({unsolved}), so the estimate may be biased. "
             "Try the weighted fluctuation, a larger `bound`, or estimator='one_step'.",
@@ -28,7 +35,8 @@ def warn_if_unsolved(solution: Solution) -> None:
             f"{type(study.estimand).__name__}.influence gave NaN or infinity. Look for a division "
             "by zero, or by a nuisance that is not bounded."
         )
-    # A mean beyond a limit cannot be reached, and `warn_of_limits` says so.
+    # If the targets' weighted mean lies outside their range, no fluctuation can reach it.
+    # `warn_of_limits` reports that case, so it is skipped here.
     for mass, _, events in solution.support.values():
         is_beyond = np.minimum(events, mass - events) < 0
         left = np.where(is_beyond if len(is_beyond) == len(left) else is_beyond.any(), 0, left)

@@ -1,4 +1,4 @@
-"""The four estimators, each a choice of targeting, of correction, and of whether to regress."""
+"""The four estimators: TMLE, one-step, plug-in and inverse probability weighting."""
 
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -13,10 +13,12 @@ class TMLE:
     Parameters
     ----------
     fluctuation : {"weighted", "covariate"}
-        "weighted" puts the clever covariate in the weights of an intercept-only fit, which is
-        steadier when propensities are small. "covariate" regresses on it.
+        "weighted" puts the clever covariate in the weights of an intercept-only regression, which
+        is more stable when propensities are small. "covariate" uses it as the regressor.
     link : {"logit", "identity"}
-        "logit" scales the outcome to [0, 1] and keeps predictions in its range; "identity" adds.
+        "logit" scales the outcome to [0, 1] and fluctuates on the logit scale, which keeps the
+        predictions within the outcome's range. A rate gets the log link instead. "identity" adds
+        the fluctuation to the predictions.
 
     Examples
     --------
@@ -36,7 +38,12 @@ class TMLE:
 
 @dataclass(frozen=True)
 class Estimator:
-    """`targeting` is None for no targeting. Without `regresses`, regressions start as a mean."""
+    """The steps that an estimator takes.
+
+    `targeting` is None if it does not target. `adds_influence` adds the mean of the influence
+    function to the plug-in estimate. If `regresses` is False, each regression starts as the mean of
+    its target and is not learned. `balancing` allows undersmoothing.
+    """
 
     label: str
     targeting: TMLE | None = None
@@ -47,7 +54,11 @@ class Estimator:
     is_textbook: bool = False
 
     def balances(self, is_supplied: bool) -> bool:
-        """Only an estimator that targets ever moves predictions that the user supplied."""
+        """Say whether to undersmooth a regression.
+
+        Only TMLE and the one-step estimator do so, and the one-step estimator leaves predictions
+        that the user supplied as they are.
+        """
         return self.balancing and self.is_efficient and not (is_supplied and self.adds_influence)
 
     @property
@@ -62,7 +73,7 @@ def choose_estimator(estimator: Any) -> Estimator:
         "tmle": choose_estimator(TMLE()),
         "one_step": Estimator("one-step", adds_influence=True),
         "plug_in": Estimator("plug-in"),
-        # Targeting a constant gives the mean of the outcome weighted by H, the weights normalised.
+        # Targeting a constant prediction gives Σ H Y / Σ H, the normalised weighted mean.
         "weighting": Estimator("weighting", TMLE(link="identity"), regresses=False),
     }
     if not isinstance(estimator, str) or estimator not in named:

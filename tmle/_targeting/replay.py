@@ -16,7 +16,7 @@ from tmle._targeting.update import Update
 from tmle._types import Floats, Integers
 
 Key = tuple[str, str | None]  # a nuisance's name and view
-_DEEPEST_REPLAY = 20  # steps that are left to recursion
+_DEEPEST_REPLAY = 20  # With more steps, they are evaluated in order, to keep the recursion shallow.
 
 
 class NotYetLearnedError(ValueError):
@@ -25,16 +25,19 @@ class NotYetLearnedError(ValueError):
 
 @dataclass(eq=False)
 class Nuisances:
-    """The nuisances as they now stand.
+    """The current state of the nuisances.
 
     Attributes
     ----------
     predictions, updates
-        Each as it was learned, and the targeting steps that each block replays on them.
+        Each nuisance as it was learned, and the targeting steps that every block applies to those
+        predictions in turn.
     targeted
-        Where rows × levels is small, the steps are applied once and the results kept here instead.
+        The targeted predictions for every row. If rows × levels is small, each step is applied once
+        and its result is kept here, and `updates` stays empty.
     targets, derived
-        Formulas that are costly and cannot change, for every row: targets, and `Derived` values.
+        The values, for every row, of formulas that are costly and that targeting cannot change:
+        targets that are functions, and `Derived` nuisances.
     """
 
     study: Study
@@ -54,7 +57,10 @@ class Nuisances:
 
 
 class Replay(Block):
-    """A block after one `update` of the block `before` it. `read` notes the nuisances asked for."""
+    """The block that results from applying one `update` to the block `before`.
+
+    `read` records the names of the nuisances that have been asked for.
+    """
 
     def __init__(
         self,
@@ -120,7 +126,7 @@ class Replay(Block):
             return before.own(values, treatment)
         if not update.is_uniform:
             return super().own(values, treatment)
-        # Every row moves alike, so only its own level's ε is needed, and not rows × levels.
+        # The direction is 1 for every row, so each row needs only the ε of its own level.
         epsilon = super().own(update.epsilon[None], treatment)
         start = before.own(values, treatment)
         return replace(update, epsilon=epsilon).apply(start, np.ones((1, 1), self._dtype))
@@ -146,7 +152,7 @@ class Replay(Block):
         return values * self.indicator(nuisance.time) if isinstance(nuisance, Hazard) else values
 
     def counted(self, name: str) -> list[Floats]:
-        """Return the 0/1 factors that confine a sum to what `name` learns from."""
+        """Return 0/1 factors that restrict a sum to the rows, or times, that `name` learns from."""
         nuisance = self._named(name)
         if isinstance(nuisance, Hazard):
             start, stop = self._study.at_risk(nuisance, self.rows)
@@ -225,7 +231,7 @@ class Replay(Block):
         return clever
 
     def at_cells(self, name: str, cells: OnePerRow) -> Floats:
-        """Return a nuisance at one cell a row, if possible without working out the others."""
+        """Return a nuisance at one cell in each row, if possible without computing the others."""
         predictions = self._nuisances.predictions.get(name)
         is_untouched = self._before is None and (name, None) not in self._nuisances.targeted
         if predictions is None or predictions.is_bounded or not is_untouched:
@@ -233,7 +239,7 @@ class Replay(Block):
         return predictions.initial(cells.pick(self.raw(name))[:, None], self.rows)
 
     def untargeted(self, name: str, values: Floats | None) -> "Replay":
-        """Return the block as targeting found it, with any `values` in place of one nuisance."""
+        """Return the block before any targeting, with `values`, if given, in place of `name`."""
         block = Replay(Nuisances(self._study, self._nuisances.predictions), self.rows)
         block._raw = self._raw
         block._initial = self._initial

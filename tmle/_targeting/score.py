@@ -1,6 +1,14 @@
-"""The score Σ H (Y − Q) of one nuisance, as a function of the fluctuation's ε.
+"""The score of one nuisance, as a function of the fluctuation parameter ε.
 
-Each ε takes a pass over rows × levels, unless the first pass could keep one of the `summaries`.
+    S(ε) = Σ w H (Y − Q_ε)        −S′(ε) = Σ w H ∂Q_ε/∂ε
+
+Here w is the survey weight, H the clever covariate for the data as observed, Y the nuisance's
+target, and Q_ε the prediction after `Update.move`. Y and Q are scaled to [0, 1]. The sums run over
+the rows that the nuisance learns from, and H stays fixed while ε varies. Each column has its own
+score and its own ε, except that a propensity's columns are added up and share one ε.
+
+Evaluating S at a new ε takes a pass over rows × levels, unless the first pass could keep one of the
+`summaries`.
 """
 
 from dataclasses import replace
@@ -19,25 +27,29 @@ from tmle._types import Booleans, Floats
 
 
 class Score:
-    """Made by one pass, in which `also` gathers sums of the caller's.
+    """The sums that make up S(ε). One pass computes them, along with the caller's sums in `also`.
 
     Attributes
     ----------
-    left, mass, observed
-        By column, on the scale of [0, 1]: the score as it stands, Σ |H|, and the part of Σ |H| that
-        the targets fill.
+    left
+        S(0) for each column: the score that is left to solve.
+    mass
+        Σ w |H| for each column.
+    observed
+        Σ w |H| Y for each column, with 1 − Y in place of Y where H is negative.
     support
-        Σ |H|, Σ H² and Σ |H| Y.
+        Σ w |H|, Σ (w H)² and Σ w |H| Y, from which the warnings count effective rows and events.
     reach
-        The typical size of the direction.
+        The typical size of the direction d: 1 for the weighted fluctuation, and otherwise Σ
+        (w H)² / Σ w |H|.
     read
-        The nuisances that H and the target depend on.
+        The names of the nuisances that H and the target depend on.
     """
 
     def __init__(self, solution: Solution, update: Update, also: OfBlock) -> None:
         self._solution = solution
-        survey = partial(_survey, update, solution.estimator.targeting is not None, also)
-        self.sums = sums = solution.gather(survey, summaries.RULES)
+        first_pass = partial(_first_pass, update, solution.estimator.targeting is not None, also)
+        self.sums = sums = solution.gather(first_pass, summaries.RULES)
         self.update = replace(update, is_uniform=sums["uniform blocks"] == sums["blocks"])
         self.read = {name for name in solution.study.nuisances if f"read {name}" in sums}
         names = ["mass", "squares", "events", "total", "targets", "predictions"]
@@ -51,7 +63,11 @@ class Score:
         self.reach = 1 if update.is_weighted else np.maximum(squares, TINY) / (mass + TINY)
 
     def is_at_limit(self, tolerance: float) -> Booleans:
-        """Mark the columns whose targets average beyond a limit that predictions have reached."""
+        """Mark the columns whose score the logit link cannot reduce any further.
+
+        In such a column the weighted mean of Y is at or beyond 0 or 1, and the predictions have
+        already reached that limit.
+        """
         predicted = self.observed - self.left
         near = 10 * tolerance * self.mass
         at_zero = (self.observed <= 0) & (predicted <= near)
@@ -59,7 +75,7 @@ class Score:
         return np.asarray((at_zero | at_one) & (self.update.link == "logit"))
 
     def after(self, update: Update) -> tuple[Floats, Floats]:
-        """Return the score after an update, and minus its derivative in ε."""
+        """Return S(ε) and −S′(ε) at the update's ε."""
         parts = summaries.recall(self.sums, update, self._solution.tolerance)
         if parts is None:
             totals = self._solution.gather(partial(_predictions, update))
@@ -67,11 +83,11 @@ class Score:
         return self._targets - parts[0], parts[1]
 
     def _pooled(self, sums: Floats) -> Floats:
-        """A propensity's levels share one ε."""
+        """Add up a propensity's columns, since its levels share one ε."""
         return sums.sum(keepdims=True) if self.update.link == "softmax" else sums
 
 
-def _survey(update: Update, moves: bool, also: OfBlock, block: Replay) -> dict[str, Any]:
+def _first_pass(update: Update, moves: bool, also: OfBlock, block: Replay) -> dict[str, Any]:
     name = update.name
     inside = block.counted(update.name)
     clever = block.clever(name)

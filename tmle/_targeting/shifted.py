@@ -1,8 +1,9 @@
-"""Reading an estimand's formulas by experiment: move one of their inputs, and see what changes.
+"""Numerical derivatives of an estimand's formulas: shift one input, and see what changes.
 
-An influence function is D = Σ α (Y − Q) + Σ m Q − ψ, with a term for each regression Q of a target
-Y. So the weight α of a row's outcome is ∂D/∂Y, and the row's part m in the population that the
-estimate is about is the plug-in's derivative in Q. No estimand has to state either.
+An influence function has the form D = Σ α (Y − Q) + Σ m Q − ψ, with a term for each regression Q of
+a target Y. The weight α of a row's outcome is therefore ∂D/∂Y. The row's weight m in the target
+population is the derivative of the plug-in term with respect to Q. Both are found by finite
+differences, so no estimand has to state them.
 """
 
 from collections.abc import Callable, Mapping
@@ -39,7 +40,7 @@ class Shifted(Replay):
         return target + self._target_shifts[name] if name in self._target_shifts else target
 
     def column(self, name: str) -> Floats:
-        """A formula may take its residual from the column itself, and not from `residual`."""
+        """Shift a target's column too, since a formula may read it without calling `residual`."""
         self.columns_read.add(name)
         values = self._unshifted.column(name)
         for regression, shift in self._target_shifts.items():
@@ -83,7 +84,7 @@ def change_with_prediction(
 
 
 def _where_observed(block: Replay, name: str, shift: Floats) -> Floats:
-    """Keep a shift to the cells that have weight, and to one column if no row has two such."""
+    """Zero the shift wherever H is zero. If no row has two nonzero H, return a single column."""
     is_observed = np.asarray(observed_covariate(block, name)) != 0
     shift = np.where(is_observed, shift, 0)
     is_one_a_row = np.count_nonzero(is_observed, axis=1).max() <= 1
@@ -91,5 +92,9 @@ def _where_observed(block: Replay, name: str, shift: Floats) -> Floats:
 
 
 def step_for(block: Replay) -> float:
-    """A small step serves a formula that is curved. In single precision it would round away."""
+    """Return the step of the finite differences.
+
+    The step is small, so that the derivative of a nonlinear formula is accurate. In single
+    precision a small step would be lost to rounding, so it is 1.
+    """
     return 1.0 if block._study.is_wide else 2.0**-10

@@ -20,7 +20,16 @@ from tmle._types import Floats, Integers
 
 OfBlock = Callable[[Replay], Mapping[str, Any]]
 Found = TypeVar("Found")
-_SPARSE_STRETCH = 16  # should a formula form rows × levels after all, that is still only 64 MB
+# A sparse pass takes blocks this many times as long. Even if a formula does form a rows × levels
+# array, that array is then only 64 MB.
+_SPARSE_STRETCH = 16
+# A score is solved once it is below this share of its target's range. Each value is far below a
+# usual standard error, and well above the rounding error of its floating-point precision.
+_DOUBLE_TOLERANCE = 1e-10
+_SINGLE_TOLERANCE = 1e-5
+# In `mean_influence`, a standard error counts as at least this many tolerances. A score that is
+# solved to tolerance then shows as about 0.01 standard errors at most, even with no noise.
+_LEAST_ERROR_IN_TOLERANCES = 100
 
 
 class Solution(Nuisances):
@@ -29,13 +38,15 @@ class Solution(Nuisances):
     Attributes
     ----------
     values
-        The parameters.
+        The estimates of the parameters.
     scores, bounded
-        By nuisance: the largest score left, and the share of predictions that were bounded.
+        By nuisance: the largest score that remains, as |Σ w H (Y − Q)| / Σ w |H|, and the share of
+        predictions that were bounded.
     support
-        By targeted regression: Σ |H|, Σ H² and Σ |H| Y for each column, with Y scaled to [0, 1].
+        By targeted regression: Σ w |H|, Σ (w H)² and Σ w |H| Y for each column, where w is the
+        survey weight and Y is scaled to [0, 1].
     tolerance
-        A score is solved once it is this small a share of its target's range.
+        A score counts as solved once it is below this share of its target's range.
     """
 
     def __init__(self, study: Study, split: Split, estimator: Estimator, bound: float) -> None:
@@ -48,7 +59,7 @@ class Solution(Nuisances):
         width *= 1 if study.is_wide else 2  # a double takes the room of two cells
         self.blocks = Blocks(study.sample, split.visiting_order(study), width, split.n_jobs)
         self.has_interval = estimator.is_efficient or not study.nuisances
-        self.tolerance = 1e-5 if study.is_wide else 1e-10
+        self.tolerance = _SINGLE_TOLERANCE if study.is_wide else _DOUBLE_TOLERANCE
         self.values: Floats = np.zeros(len(study.parameters))
         self.scores: dict[str, float] = {}
         self.bounded: dict[str, float] = {}
@@ -56,10 +67,10 @@ class Solution(Nuisances):
         self._found: dict[Callable[..., Any], Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_found": {}}  # large, and no worker reads it
+        return vars(self) | {"_found": {}}  # The cache is large, and no worker reads it.
 
     def once(self, find: Callable[["Solution"], Found]) -> Found:
-        """Return `find(self)`, which takes a pass over the rows, and so is kept."""
+        """Return `find(self)`. The result is cached, because it takes a pass over the rows."""
         if find not in self._found:
             self._found[find] = find(self)
         return cast(Found, self._found[find])
@@ -82,7 +93,7 @@ class Solution(Nuisances):
     ) -> dict[str, Any]:
         """Make one pass over the rows, and merge what `function` returns for each block.
 
-        A function that `is_sparse` forms no rows × levels, and can take longer blocks.
+        Pass `is_sparse` if the function forms no rows × levels array. Its blocks are then longer.
         """
         width = max(self.blocks.width // (_SPARSE_STRETCH if is_sparse else 1), 1)
         blocks = replace(self.blocks, width=width)
@@ -127,7 +138,7 @@ class Solution(Nuisances):
     def influence_moments(self) -> tuple[Floats, Floats]:
         """The mean of the whole influence function, and the standard error of that mean."""
         sample = self.study.sample
-        self.influence(self.blocks.order[:1])  # what is kept is made here, not in every worker
+        self.influence(self.blocks.order[:1])  # This fills the cache once, not in every worker.
 
         def moments(rows: Integers) -> dict[str, Floats]:
             terms = self.influence(rows)
@@ -141,7 +152,8 @@ class Solution(Nuisances):
         """The mean of the whole influence function, in standard errors. Targeting makes it 0."""
         mean, error = self.influence_moments
         ranges = [high - low for low, high in map(self.limits, self.scores)]
-        rounding = 100 * self.tolerance * np.maximum(np.abs(self.values), max(ranges, default=0))
+        scale = np.maximum(np.abs(self.values), max(ranges, default=0))
+        rounding = _LEAST_ERROR_IN_TOLERANCES * self.tolerance * scale
         return np.asarray(mean / np.maximum(error, np.maximum(rounding, TINY)))
 
     @cached_property
@@ -165,7 +177,10 @@ class Solution(Nuisances):
         return change_with_targets(block, self.efficient_influence, shifts)
 
     def block_influence(self, block: Replay) -> Floats:
-        """In these very rows, the covariates are fixed and only the residuals vary."""
+        """Return the influence function that the variance is based on.
+
+        With population="sample" the covariates are fixed, so only Σ α (Y − Q) is kept.
+        """
         if self.estimator.population == "sample":
             return self.weighted_residuals(block, dict.fromkeys(self.targeted_regressions, 1))
         return self.efficient_influence(block)

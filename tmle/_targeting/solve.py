@@ -1,4 +1,32 @@
-"""The algorithm on one split: learn each nuisance, target until the scores are solved, average."""
+"""The algorithm on one split into folds: learn each nuisance, target it, and average.
+
+Below, w is the survey weight (with mean 1), n the number of rows, Q a nuisance, Y its target, and H
+the estimand's clever covariate for Q.
+
+1. Learn each nuisance by cross-fitting, so that each row is predicted by models that did not see
+   its fold. Bound the probabilities and density ratios. Undersmooth the regressions, unless
+   `balancing` is off.
+
+2. For each targeted nuisance in turn, scale Y and Q to [0, 1], and replace Q by the Q* for which
+
+       link(Q*) = link(Q) + ε d        Σ w H (Y − Q*) = 0
+
+   The direction d is sign(H) for the weighted fluctuation, and H for the covariate fluctuation.
+   Each column has one ε, which is fitted to the rows of all the folds together. A sequential
+   regression is learned only when its turn comes, so that its target is already targeted.
+
+3. If a step moved a nuisance on which an H or a Y depends, solve that score equation again. Repeat
+   until all the equations hold together.
+
+4. Average the estimand's plug-in terms at the targeted nuisances:
+
+       ψ = Σ w plug_in(Q*) / n
+
+The other estimators vary these steps. The plug-in estimator does not undersmooth, and skips steps 2
+and 3. The one-step estimator skips steps 2 and 3, and adds Σ w D / n to ψ, where D is the influence
+function. The weighting estimator starts each regression at the mean of its target, and targets it
+under the identity link.
+"""
 
 import logging
 from collections.abc import Callable
@@ -26,23 +54,29 @@ from tmle._targeting.solution import OfBlock, Solution
 from tmle._targeting.update import EDGE, Link, Update
 from tmle._types import Floats
 
-# From a solution so far, a regression's name and its target.
+# A function that undersmooths a regression. It takes the solution so far, the regression's name and
+# its target.
 Correct = Callable[[Solution, str, Floats], Corrected | None]
+# This caps the rounds of step 3, in case they do not converge. The last round only measures the
+# scores, and one that is still unsolved gets a warning.
 _MOST_ROUNDS = 50
+# A score is solved again only if it has grown to this many times the tolerance. The margin keeps
+# rounding errors from starting further rounds.
+_DISTURBED_TOLERANCES = 10
 _log = logging.getLogger("tmle")
 
 
 def solve(
     study: Study, split: Split, estimator: Estimator, bound: float, correct: Correct
 ) -> Solution:
-    """`correct` may improve each regression before it is targeted."""
+    """Carry out steps 1 to 4. `correct` undersmooths each regression before it is targeted."""
     solution = Solution(study, split, estimator, bound)
     nuisances = study.nuisances
     for name in sorted(nuisances, key=lambda name: name in study.regressions):
         if not nuisances[name].follows_others:
             _learn(solution, name, correct)
 
-    # A step disturbs every score that reads what it moved, so go round until all have converged.
+    # A step disturbs every score that depends on the nuisance it moved, so targeting is repeated.
     targeted = [name for name, nuisance in nuisances.items() if nuisance.targeted]
     solved: dict[str, set[str]] = {}  # each solved score, with the nuisances that it reads
     for name in nuisances:
@@ -84,7 +118,7 @@ def _learn(solution: Solution, name: str, correct: Correct) -> None:
     elif isinstance(nuisance, Regression):
         solution.predictions[name] = regress(study, split, name, target, scale, bound)
         if solution.estimator.balances(is_supplied=isinstance(split.learners[name], Known)):
-            if nuisance.start is not None:  # the learners had a pseudo-outcome
+            if nuisance.start is not None:  # The learners saw `start`, but this needs the target.
                 target = solution.gather(partial(_target_of, name), {name: "rows"})[name][:, 0]
             solution.predictions[name].correction = correct(solution, name, target)
 
@@ -96,7 +130,7 @@ def _target_of(name: str, block: Replay) -> dict[str, Floats]:
 def regression_target(
     solution: Solution, name: str, regression: Regression
 ) -> tuple[Floats, TargetScale]:
-    """Return what a regression is learned on, for every row."""
+    """Return the values that a regression's learners are fitted to, and their scale."""
     study = solution.study
     source = regression.source
     if not regression.sequential:
@@ -106,8 +140,9 @@ def regression_target(
     def learned_on(block: Replay) -> dict[str, Floats]:
         values = block.evaluate(regression.start) if regression.start else block.target(name)
         if source is not None and values.shape[1] > 1:
-            # Targeting may have given each parameter its own column. One fit, to their common
-            # starting point, serves them all: each is then targeted to its own.
+            # Targeting may have given the earlier regression a column for each parameter. This
+            # regression is then learned once, from the earlier one's untargeted predictions. Each
+            # of its columns is later targeted to the matching column of the earlier one.
             values = block.initial(*source)
         if values.shape[1] > 1:
             raise ValueError(
@@ -159,7 +194,8 @@ def _target(
     solved[name] = score.read
     if solution.estimator.targeting and (is_regression or solution.estimator.regresses):
         left = np.where(score.is_at_limit(solution.tolerance), 0, left)
-        if may_move and (is_first or np.abs(left).max() > 10 * solution.tolerance):
+        is_disturbed = np.abs(left).max() > _DISTURBED_TOLERANCES * solution.tolerance
+        if may_move and (is_first or is_disturbed):
             update, left = fluctuate(score, solution.tolerance)
             solution.advance(update)
             for other in [other for other, read in solved.items() if name in read]:
@@ -168,7 +204,11 @@ def _target(
 
 
 def _no_step(solution: Solution, name: str) -> Update:
-    """Return the kind of fluctuation that suits a nuisance, with ε = 0."""
+    """Return the kind of fluctuation that suits a nuisance, with ε = 0.
+
+    A regression takes the estimator's link, except that a rate takes log in place of logit. A
+    propensity takes softmax, always with H as the direction. Any other probability takes logit.
+    """
     nuisance = solution.study.nuisances[name]
     method = solution.estimator.targeting or TMLE()
     link: Link = method.link
@@ -181,7 +221,7 @@ def _no_step(solution: Solution, name: str) -> Update:
 
 
 def _average(solution: Solution) -> Floats:
-    """Return the plug-in values, to which the one-step estimator adds the mean influence."""
+    """Return ψ = Σ w plug_in / n. The one-step estimator adds Σ w D / n, with D taken at that ψ."""
     study = solution.study
     estimand = solution.study.estimand
     uncounted = [name for name in study.nuisances if name not in solution.bounded]
@@ -214,7 +254,7 @@ def _is_sparse(solution: Solution, plug_in: OfBlock) -> bool:
 
 
 def _count_bounded(solution: Solution, names: list[str], block: Replay) -> dict[str, Any]:
-    """Return, for each nuisance, how many predictions that it learned from were bounded, of all."""
+    """Return each nuisance's (number of predictions bounded, number), over its `where` rows."""
     counts: dict[str, Any] = {}
     for name in names:
         predictions = solution.predictions.get(name)

@@ -1,6 +1,6 @@
-"""Two short cuts, which give Σ H Q and its slope at any ε with no further pass over the rows.
+"""Two shortcuts that give Σ H Q and its slope at any ε without another pass over the rows.
 
-Without the one that applies, a fit of 2,000 levels takes 1.8 times as long.
+Without them, a fit of 2,000 levels takes 1.8 times as long.
 """
 
 from collections.abc import Mapping
@@ -16,13 +16,15 @@ from tmle._targeting.update import EDGE, Update
 from tmle._types import Floats
 
 RULES = dict.fromkeys(["level", "weight", "start", "direction"], "rows")
-_NODES = 16  # the error is about tanh(|ε| / 4) to this power: 2e-10 at ε = 1
+# Q* is interpolated between this many Chebyshev nodes. The error is about tanh(|ε| / 4) to this
+# power, which is 2e-10 at ε = 1. If that exceeds the tolerance, a full pass is made instead.
+_NODES = 16
 
 
 def own_cells(
     cells: OnePerRow, weights: Floats, start: Floats, direction: Floats
 ) -> dict[str, Any]:
-    """If H is sparse, as I/π is, only each row's own cell counts."""
+    """Keep the one cell of each row that has weight. This applies if H is sparse, as I/π is."""
     entries = (
         x.astype(float) for x in (weights * cells.entries, start[:, 0], cells.pick(direction))
     )
@@ -30,7 +32,11 @@ def own_cells(
 
 
 def at_nodes(covariate: Floats, weights: Floats, start: Floats, update: Update) -> dict[str, Any]:
-    """If Q has one column and all rows move alike, Q* is a smooth function of Q to interpolate."""
+    """Keep the weights with which Σ H Q* can be computed from Q* at a few nodes.
+
+    This applies if Q has one column and the direction is 1 for every row. Q* is then the same
+    smooth function of Q in every row, and can be interpolated.
+    """
     matrix = np.broadcast_to(covariate, (len(weights), covariate.shape[1]))
     vectors = _interpolation(update, start[:, 0]) * weights
     return {

@@ -1,4 +1,4 @@
-"""One targeting step, which every block replays on its own rows."""
+"""One targeting step: the fluctuation submodel, which every block applies to its own rows."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -8,24 +8,34 @@ import numpy as np
 from tmle._interface.estimand import Clever
 from tmle._types import Floats
 
-EDGE = 1e-5  # the logit link keeps a scaled prediction this far inside (0, 1)
-_LONGEST_SHIFT = 60  # its exponential is finite in single precision
+# Under the logit link, a scaled prediction is kept at least this far from 0 and 1, so that its
+# logit is finite. Under the log and softmax links it is kept above EDGE². The value is a judgement:
+# it is negligible for a mean, and 1 − EDGE is still below 1 in single precision.
+EDGE = 1e-5
+_LONGEST_SHIFT = 60  # ε d is clipped here, so that exp(ε d) is finite in single precision.
 Link = Literal["identity", "logit", "log", "softmax"]
 
 
 @dataclass(frozen=True)
 class Update:
-    """One fluctuation of nuisance `name`: link(Q*) = link(Q) + ε × direction.
+    """One fluctuation of the nuisance `name`: link(Q*) = link(Q) + ε d.
+
+    Q is first scaled to (Q − low) / (high − low), and Q* is scaled back. The direction d comes from
+    the clever covariate H at the treatment for which Q is predicted (`Clever.values`). It leaves
+    out the indicator `Clever.where`, so every row's prediction moves, whichever treatment the row
+    had. For the mean under level a, with π = P(A = a | W),
+
+        weighted fluctuation      logit Q*(a, W) = logit Q(a, W) + ε
+        covariate fluctuation     logit Q*(a, W) = logit Q(a, W) + ε / π
 
     Attributes
     ----------
     is_weighted
-        The clever covariate H goes into the weights, and the direction is its sign. Otherwise the
-        direction is H.
+        If True, |H| goes into the weights of the fit, and d = sign(H). Otherwise d = H.
     limits
-        Q is scaled by these to [0, 1].
+        The (low, high) by which Q is scaled to [0, 1].
     is_uniform
-        The direction is 1 for every row, so a replay need not work out H.
+        Whether d = 1 for every row, in which case applying the step does not need H.
     """
 
     name: str
@@ -44,7 +54,7 @@ class Update:
         values = clever.values if view is None else clever.views[view]
         if not self.is_weighted:
             return values
-        # Weights cannot be negative, so the sign stays behind as the covariate.
+        # Weights cannot be negative, so |H| is the weight and sign(H) is the regressor.
         return np.ones((1, 1), values.dtype) if values.min() >= 0 else np.where(values < 0, -1.0, 1)
 
     def scale(self, values: Floats) -> Floats:
@@ -69,7 +79,13 @@ class Update:
         return np.asarray(tilted if self.link == "log" else tilted / tilted.sum(1, keepdims=True))
 
     def slope(self, moved: Floats, direction: Floats) -> Floats:
-        """Return the derivative of `move` in ε."""
+        """Return ∂Q*/∂ε, given Q* as `moved`.
+
+        identity    d
+        logit       d Q* (1 − Q*)
+        log         d Q*
+        softmax     (d − Σ Q* d) Q*, with the sum over the levels
+        """
         if self.link == "identity":
             return direction
         if self.link == "softmax":
@@ -80,7 +96,7 @@ class Update:
 def _with_odds_times(risks: Floats, factor: Floats) -> Floats:
     """Return expit(logit Q + log factor), as 1 / (1 + (1/Q − 1) / factor). It overwrites Q.
 
-    This form takes one exponential for each level, where the plain one takes one for each cell.
+    This form needs only one exponential for each level, where expit would need one for each cell.
     """
     odds_against = np.reciprocal(risks, out=risks)
     odds_against -= 1
