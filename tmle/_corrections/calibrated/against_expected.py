@@ -1,12 +1,14 @@
 """The tests of a level's observed mean O against its expected mean E.
 
-Let s = w / Σ w be the shares of the level's own rows, and π a row's part in the level's reference.
-The error of the difference D = O − E is
+A row has the weight w, the outcome Y and the prediction Q. Its part in the level's reference is π,
+which is usually its propensity for that level. An own row has the share s = w / Σ_own w. The error
+of the difference D = O − E is then
 
     Σ_own c (Y − Q) − Σ_others (w π / Σ_own w) (Y − Q),        where c = s (1 − π)
 
-The first sum keeps its own distribution. The second is taken as normal, unless the reference rows
-have few events. The ratio O / E has the same test, since D = (ratio − 1) E.
+The first sum keeps the sampling distribution of its kind of outcome. The second is taken as normal,
+unless the reference rows have few events. The ratio O / E has the same test, since D = (ratio − 1)
+E.
 """
 
 from dataclasses import dataclass, replace
@@ -29,15 +31,17 @@ from tmle._numerics.guards import ROUNDING, TINY
 from tmle._targeting.solution import Solution
 from tmle._types import Floats
 
-# Times, by which balancing and targeting may lower a tiny level's expected total. A bound that is
-# so loose leaves ordinary levels alone.
+# Undersmoothing and targeting may lower a tiny level's expected total by at most about this factor.
+# The value is a judgement: a bound as loose as this leaves ordinary levels alone.
 MOST_FALL = 3
-_LEAST_OTHERS = 1e-3  # of 1 − π: a row that only its own level could have still needs some weight
+# 1 − π is kept above this, so that a row which could only have received its own level still has a
+# positive coefficient. The value is a judgement, and only has to be small.
+_LEAST_OTHERS = 1e-3
 
 
 @dataclass(frozen=True)
 class AgainstExpected:
-    """`values` are the targeted expected means."""
+    """The tests of one fit. `values` are its targeted expected means."""
 
     solution: Solution
     values: Floats
@@ -45,10 +49,12 @@ class AgainstExpected:
 
     @cached_property
     def expected(self) -> Floats:
-        """E, with a learned total of R events kept above R / (MOST_FALL + R).
+        """E, bounded so that the expected number of events is at least R / (MOST_FALL + R).
 
-        Where no like row had the event, the score is solved only by a risk of zero. The bound is
-        under one event, so it can prevent a rejection but not make one. Non-events are bound alike.
+        R is the number of events that the model expected as it was learned. The bound is needed
+        where no similar row had the event, because targeting then solves its score equation only at
+        a risk of zero. The bound is below one event, so it can prevent a rejection but cannot cause
+        one. The expected number of non-events has the same bound.
         """
         rows = self._everyone
         if rows.family == "continuous":
@@ -78,7 +84,7 @@ class AgainstExpected:
         low, high = self.solution.study.possible
         possible: tuple[Any, Any] = low - self.expected, high - self.expected
         counts = Counts.of(rows, self._others)
-        if self._apart.any():  # the true E may then be far from its estimate
+        if self._apart.any():  # with a separate reference, the true E may be far from its estimate
             possible = (low - high, high - low)
             counts = None
         test = self._test(differences, distribution, Linear(), counts=counts)
@@ -99,18 +105,20 @@ class AgainstExpected:
             possible=(low, high / expected),
         )
 
-        if (counts := Counts.of(self._rows)) is None:  # a measurement, whose E has error too
+        # For a continuous outcome, Fieller's method allows for the error in E.
+        if (counts := Counts.of(self._rows)) is None:
             return replace(test, fieller=self._fieller(difference, expected)).against(1.0)
-        if not self._apart.any():  # a count's own noise dwarfs that of E
+        # The error in E is ignored in the denominator, as it is small beside the count's own noise.
+        if not self._apart.any():
             return replace(test, counts=counts).against(1.0)
-        # Two separate counts are compared given their total.
+        # A level and a separate reference are compared conditionally on their total count.
         ratio = self._apart + ROUNDING
         both = TwoCounts(counts.sizes * means, counts.sizes * expected / ratio, ratio)
         total = SharedTotal(expected + self._apart * means, self._apart)
         return replace(test, scale=total, possible=(0, np.inf), counts=both).against(1.0)
 
     def of_observed(self, means: Floats) -> SaddlepointTest:
-        """The error of O is Σ s (Y − O)."""
+        """Return the test of O, whose error is Σ s (Y − O) over the level's own rows."""
         rows = self._rows
         if rows.family == "continuous":
             errors = rows.shares * (rows.outcomes - means[rows.levels])
@@ -119,21 +127,30 @@ class AgainstExpected:
         return self._test(means, of_events(rows, rows.shares), scale, counts=Counts.of(rows))
 
     def of_expected(self) -> SaddlepointTest:
-        """E is a mean of predictions, which are measurements whatever the outcome is."""
+        """Return the test of E, whose error is Σ_own [s π (Y − Q) + s (Q − E)] + the others' sum.
+
+        E is a mean of predictions, so it is tested as a mean of continuous values whatever the type
+        of the outcome.
+        """
         predictions = self._rows.predictions
         rows = replace(self._everyone, outcomes=predictions, family="continuous", inflations=None)
         errors = self._errors_of_expected
         test = self._of_mean_measurement(rows, self.expected, errors, self._others)
         if rows.sample.clusters is None:
             return test
-        # A cluster with rows both here and elsewhere ties the two sums together.
+        # A cluster with rows in this level and in others makes the two sums correlated. So the
+        # variance is raised, if need be, to the empirical variance of the influence function.
         empirical = self.solution.influence_moments[1] ** 2
         added = top_up(empirical, test.distribution.std_dev**2)
         return replace(test, distribution=test.distribution.widened(added))
 
     @cached_property
     def _against_many(self) -> Distribution:
-        """K(t) = K_own(t) + σ² t² / 2, with σ² from the others' rows and from the correction."""
+        """The distribution of D where the reference has many events: K_own(t) + σ² t² / 2.
+
+        K_own is the cumulant generating function of the own sum. σ² is the variance of the sum over
+        the other rows, plus the noise that undersmoothing adds.
+        """
         corrections = self.terms.rows.predictions - self.terms.learned
         normal = self._others + noise_of_correction(self._rows, self._coefficients, corrections)
         distribution = of_events(self._rows, self._coefficients, normal)
@@ -143,7 +160,7 @@ class AgainstExpected:
 
     @property
     def _reference(self) -> Floats:
-        """π"""
+        """π, each row's part in the reference of its own level."""
         if self.terms.reference is None:
             raise ValueError(
                 "These tests compare with expected means. Give the estimand's residual_sum a "
@@ -153,12 +170,12 @@ class AgainstExpected:
 
     @cached_property
     def _coefficients(self) -> Floats:
-        """c = s (1 − π)"""
+        """c = s (1 − π), the coefficient of each own row's residual in D."""
         return self.terms.rows.shares * np.maximum(1 - self._reference, _LEAST_OTHERS)
 
     @property
     def _others(self) -> Floats:
-        """The empirical variance of the sum over the other levels' rows."""
+        """The empirical variance of Σ_others (w π / Σ_own w) (Y − Q)."""
         rows = self.terms.rows
         to_own_mean = rows.sample.size / np.maximum(rows.total(rows.weights), ROUNDING)
         return np.asarray(self.terms.remainder_variances * to_own_mean**2)
@@ -173,6 +190,7 @@ class AgainstExpected:
 
     @property
     def _apart(self) -> Floats:
+        """The variance ratio ρ of `FewReferences` where the reference is separate, or else 0."""
         return np.zeros(len(self.values)) if self._few is None else self._few.apart
 
     @cached_property
@@ -185,7 +203,8 @@ class AgainstExpected:
     def _rows(self) -> Rows:
         """The rows with their targeted predictions.
 
-        Where E is at its bound, the learned predictions take their place, scaled to have that mean.
+        Where E is at its bound, the learned predictions are used instead, rescaled to have the mean
+        E. At the upper bound it is their distances from 1 that are rescaled.
         """
         learned = self.terms.learned
         levels = self.terms.rows.levels
@@ -197,13 +216,13 @@ class AgainstExpected:
         return replace(self.terms.rows, predictions=predictions)
 
     def _errors_of_difference(self, differences: Floats) -> Floats:
-        """A level's own terms in the error of D: c (Y − Q) − s D."""
+        """Return each own row's term in the error of D, which is c (Y − Q) − s D."""
         rows = self._rows
         return self._coefficients * rows.residuals - rows.shares * differences[rows.levels]
 
     @property
     def _errors_of_expected(self) -> Floats:
-        """A level's own terms in the error of E: s π (Y − Q) + s (Q − E)."""
+        """Each own row's term in the error of E, which is s π (Y − Q) + s (Q − E)."""
         rows = self._rows
         from_outcomes = rows.shares * self._reference * rows.residuals
         from_covariates = self._everyone.shares * (rows.predictions - self.expected[rows.levels])
@@ -212,16 +231,24 @@ class AgainstExpected:
     def _of_mean_measurement(
         self, rows: Rows, means: Floats, errors: Floats, normal: Floats | float = 0.0
     ) -> SaddlepointTest:
-        """The test of each level's mean of a measurement, whose error is Σ `errors` + a normal."""
+        """Return the test of each level's mean of a continuous variable.
+
+        The statistic is the level's mean less the overall mean. Its error is Σ `errors`, plus a
+        normal term of variance `normal`.
+        """
         overall = float(np.average(rows.outcomes, weights=rows.weights))
         rows = replace(rows, predictions=np.full(len(rows.outcomes), overall))
         distribution = of_measurements(rows, rows.shares, errors, means - overall, normal)
         return self._test(means, distribution, Linear(overall))
 
     def _fieller(self, difference: SaddlepointTest, expected: Floats) -> Fieller:
-        """cov(D, E) = Σ_own (their terms' products) − the others' variance.
+        """Return the variances and the covariance of D and E, for Fieller's limits.
 
-        The other levels' rows enter D and E with opposite signs.
+            cov(D, E) = φ Σ_own d e − the variance of the sum over the other rows
+
+        Here d and e are a row's terms in the errors of D and E, and φ is the variance inflation
+        from clustering and censoring. The last term is subtracted because the other rows enter D
+        and E with opposite signs. The implied correlation is kept between −1 and 1.
         """
         rows = self._rows
         values = difference.estimates

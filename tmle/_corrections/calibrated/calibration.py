@@ -12,7 +12,7 @@ from tmle._types import Floats
 
 
 class Calibration:
-    """What `Fit.calibration` returns. `gathered` has what its `also` asked for."""
+    """The tests that `Fit.calibration` returns. `gathered` holds the results of its `also`."""
 
     def __init__(
         self,
@@ -34,11 +34,14 @@ class Calibration:
 
     @property
     def expected(self) -> Floats:
-        """The expected means, with a learned total of R events kept above R / (3 + R)."""
+        """The expected means, bounded away from zero for events.
+
+        Where the model as learned expects R events, the expected total is at least R / (3 + R).
+        """
         return self._against_expected.expected
 
     def observed(self, means: Floats) -> SaddlepointTest:
-        """Test the levels' own means, for an estimand with a `reference`.
+        """Test the levels' observed means, for an estimand with a `reference`.
 
         Parameters
         ----------
@@ -48,12 +51,12 @@ class Calibration:
         Returns
         -------
         SaddlepointTest
-            With no null.
+            It has no null until `against` gives it one.
         """
         return self._against_expected.of_observed(means)
 
     def difference(self, means: Floats) -> SaddlepointTest:
-        """Test that the observed means, less the expected ones, are 0.
+        """Test whether each difference, observed mean − expected mean, is 0.
 
         Parameters
         ----------
@@ -63,12 +66,14 @@ class Calibration:
         Returns
         -------
         SaddlepointTest
-            Of the differences.
+            The test of the differences, against 0.
         """
         return self._against_expected.of_difference(means)
 
     def ratio(self, means: Floats) -> SaddlepointTest:
-        """Make the same test, on the scale difference = (ratio − 1) × expected.
+        """Test whether each ratio, observed mean / expected mean, is 1.
+
+        This is the test of the difference on another scale: difference = (ratio − 1) × expected.
 
         Parameters
         ----------
@@ -78,7 +83,7 @@ class Calibration:
         Returns
         -------
         SaddlepointTest
-            Of the ratios, against 1.
+            The test of the ratios, against 1.
         """
         return self._against_expected.of_ratio(means)
 

@@ -1,4 +1,7 @@
-"""The sampling distribution of a weighted count of each level's events."""
+"""The sampling distribution of a weighted count of each level's events.
+
+K(t) is a sum's cumulant generating function. A *step* is what one event adds to the sum.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,9 +17,18 @@ from tmle._corrections.calibrated.saddlepoint import Cumulants, Distribution
 from tmle._numerics.guards import TINY
 from tmle._types import Floats, Integers
 
-MID_P_BLUR = 1 / 6  # of a squared step: with this variance added, r* gives the mid-p of a count
-LOGIT_WIDTH, LOG_WIDTH = 0.5, 0.3  # rows this much alike are pooled, for speed
-BURST_SIZES = 2  # enough to give the bursts their first three moments
+# The normal term has at least this variance, in units of a squared step, so that r* gives the mid-p
+# value of a count. The inversion integral for a mid-p tail has 1 / (2 tanh(t/2)) ≈ (1 + t²/12) / t
+# in place of 1 / t, and a normal term of variance 1/6 supplies that extra factor.
+MID_P_BLUR = 1 / 6
+# For speed, rows are pooled if their risks fall in one band of this width on the logit scale. The
+# width is a judgement. A pool keeps the mean and variance of its sum, so it can be coarse.
+LOGIT_WIDTH = 0.5
+# Steps and dispersions are banded likewise, with this width on the log scale.
+LOG_WIDTH = 0.3
+# A burst of events takes one of this many sizes. Two quadrature points are the fewest that match
+# the first three moments of its size.
+BURST_SIZES = 2
 
 
 @dataclass(frozen=True)
@@ -66,9 +78,9 @@ class Poissons:
 
 @dataclass(frozen=True)
 class Mirrored:
-    """A sum, less a like one of the same weight that has ρ (`ratios`) times its variance.
+    """A sum, less an independent sum of the same kind that has ρ (`ratios`) times its variance.
 
-    K(t) = K₀(t) + K₀(−ρ t) / ρ
+    K(t) = K₀(t) + K₀(−ρ t) / ρ, where K₀ (`terms`) belongs to the first sum.
     """
 
     terms: Any
@@ -83,7 +95,11 @@ class Mirrored:
 
 
 def plain_counts(rows: Rows) -> tuple[Floats, Floats] | None:
-    """Return each level's mean count and an event's step, if every sum is a plain Poisson count."""
+    """Return each level's mean count and step, if every level's sum is a plain Poisson count.
+
+    That needs a rate with no overdispersion, and the same step = share / exposure for all the rows
+    of a level. The mean count is then the level's mean predicted rate over its step.
+    """
     steps = rows.shares * rows.per_exposure
     step = rows.mean(steps)
     is_even = np.allclose(steps[steps > 0], step[rows.levels[steps > 0]], 1e-6, 0)
@@ -93,8 +109,13 @@ def plain_counts(rows: Rows) -> tuple[Floats, Floats] | None:
 
 
 def of_events(rows: Rows, coefficients: Floats, normal: Floats | float = 0.0) -> Distribution:
-    """The distribution of Σ c (Y − risk), plus a normal term of this variance."""
-    # Correlated rows count as fewer, larger steps.
+    """Return the distribution of Σ c (Y − risk), plus a normal term of variance `normal`.
+
+    A row with the coefficient c and the exposure x has the step φ c / x, where φ is the variance
+    inflation from clustering and censoring. So the sum has 1/φ times as many events, each φ times
+    as large, which keeps its mean and multiplies its variance by φ. The normal term's variance is
+    raised, if need be, to MID_P_BLUR × the level's mean squared step.
+    """
     inflation = rows.inflation(coefficients)[rows.levels]
     steps = np.maximum(coefficients * rows.per_exposure * inflation, TINY)
     own = (_poissons if rows.is_rate else _binomials)(rows, coefficients, steps)
@@ -103,7 +124,14 @@ def of_events(rows: Rows, coefficients: Floats, normal: Floats | float = 0.0) ->
 
 
 def _binomials(rows: Rows, coefficients: Floats, steps: Floats) -> Binomials:
-    """Each pool of like rows is one binomial, with the range, mean and variance of its sum."""
+    """Replace each pool of similar rows by one binomial with the same range, mean and variance.
+
+    If a row has the coefficient c, the risk p and the step h, the pool's binomial has
+
+        risk = Σ c p / Σ c
+        step = Σ c h p (1 − p) / (risk (1 − risk) Σ c)
+        trials = Σ c / step
+    """
     risks = rows.risks
     coefficients = np.maximum(coefficients, TINY)
     pools = Pools.of(rows.levels, logit(risks) / LOGIT_WIDTH, _bands(rows, steps))
@@ -114,10 +142,16 @@ def _binomials(rows: Rows, coefficients: Floats, steps: Floats) -> Binomials:
 
 
 def _poissons(rows: Rows, coefficients: Floats, steps: Floats) -> Poissons:
-    """Each pool of like rows is a count of dispersion d, with the mean and variance of its sum.
+    """Replace each pool of similar rows by Poisson counts with the same mean and variance.
 
-    Its events come in bursts of 1 + (d − 1) X, with X exponential. That is close to a negative
-    binomial count, whose own K has a pole. Gauss–Laguerre quadrature gives X a few values.
+    If a row has the coefficient c, the rate μ, the step h and the dispersion dᵢ, the pool has
+
+        the mean M = Σ c μ,    the step h̄ = Σ c μ h / M,    the dispersion d = Σ c μ h dᵢ / (M h̄)
+
+    Its events come in bursts of size 1 + (d − 1) X, with X standard exponential. That is close to a
+    negative binomial count, which is not used because its K has a pole. Gauss–Laguerre quadrature
+    gives X a few values x with weights q. Each value becomes one Poisson count, with the step h̄ (1
+    + (d − 1) x) and the mean q M / step.
     """
     means = np.maximum(coefficients, TINY) * rows.risks
     dispersions = rows.dispersions
@@ -132,6 +166,6 @@ def _poissons(rows: Rows, coefficients: Floats, steps: Floats) -> Poissons:
 
 
 def _bands(rows: Rows, steps: Floats) -> Floats:
-    """Each step against its level's mean step, so that pools do not depend on the unit."""
+    """Return log(step / the level's mean step) / LOG_WIDTH, which does not depend on the units."""
     typical = np.maximum(rows.mean(steps), TINY)
     return np.asarray(np.log(steps / typical[rows.levels]) / LOG_WIDTH)

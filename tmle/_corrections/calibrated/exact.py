@@ -1,4 +1,8 @@
-"""Exact mid-p limits for a number of events, which need not be whole."""
+"""Exact mid-p limits for a number of events, which need not be a whole number.
+
+The upper mid-p tail of a count X at the observed x is P(X > x) + P(X = x) / 2. The incomplete beta
+and gamma functions extend it to fractional x.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,6 +16,10 @@ from tmle._corrections.calibrated.rows import Rows
 from tmle._numerics.guards import ALMOST_NEVER, ROUNDING, TINY
 from tmle._types import Floats
 
+# An effective count of at most this many events is treated as none. The value is a judgement: it is
+# well below one event, and well above rounding error.
+_NO_EVENTS = 0.1
+
 
 @dataclass(frozen=True)
 class Counts:
@@ -24,7 +32,14 @@ class Counts:
 
     @classmethod
     def of(cls, rows: Rows, added: Floats | float = 0.0) -> "Counts | None":
-        """The size is 1 / Σ (share² / T), less what clusters and an `added` variance take away."""
+        """Return each level's effective size n, or None for a continuous outcome.
+
+            1 / n = φ Σ s² d / x + added / v
+
+        A row has the share s, the dispersion d and the exposure x. The factor φ is the variance
+        inflation from clustering and censoring, and `added` is any further variance of the mean.
+        For the level's mean outcome Ȳ, v is Ȳ (1 − Ȳ), or Ȳ for a rate.
+        """
         if rows.family == "continuous":
             return None
         shares = rows.shares
@@ -48,8 +63,13 @@ class Counts:
     ) -> tuple[Floats, Floats]:
         """Return the mid-p limits of a plain count with this estimate, which no limit may pass.
 
-        A normal term has no end, so it could take a limit to zero in spite of an event. The
-        count's size is no larger than the estimate's `variances` imply, where it is `at`.
+        The normal term of the statistic is unbounded, so it could take a lower limit to zero
+        although an event was seen. These limits prevent that.
+
+        The count has the effective size, but no more than p (1 − p) / V for a risk, or p / V for a
+        rate. Here p is the value `at`, measured from the low end of the `possible` range, and V is
+        the estimate's variance there (`variances`). `slopes` is d value / d statistic, which
+        converts an exposure to the parameter's scale. A rate gets a lower limit only.
         """
         lowest, highest = (np.broadcast_to(end, at.shape) for end in possible)
         above = np.nan_to_num(estimates) - lowest
@@ -61,7 +81,8 @@ class Counts:
         span = highest - lowest
         risks = above / span
         sizes = np.minimum(self.sizes, at * (span - at) / variances)
-        # Each end matters only in its own half: beyond it, the saddlepoint knows the skewness.
+        # Each bound applies only in its own half of the range. Beyond the middle, the saddlepoint
+        # approximation already allows for the skewness.
         low, high = (np.minimum(lowest_risk(p, sizes, tail), 0.5) for p in (risks, 1 - risks))
         return lowest + span * low * self.had_event, highest - span * high * self.had_other
 
@@ -78,17 +99,24 @@ class TwoCounts:
     variance_ratio: Floats
 
     def limits(self, *known: Any, tail: float) -> tuple[Floats, Floats]:
-        """Return the mid-p limits of the ratio given their total, which no limit may pass."""
+        """Return the ratio's mid-p limits given the total count, which no limit may pass.
+
+        Given the total, `own` is binomial. A limit p for its probability gives the limit p / (1 −
+        p) / `variance_ratio` for the ratio.
+        """
         total = self.own + self.others + ROUNDING
         low, high = (
-            lowest_risk(n / total, total, tail) * (n > 0.1) for n in (self.own, self.others)
+            lowest_risk(n / total, total, tail) * (n > _NO_EVENTS) for n in (self.own, self.others)
         )
         with np.errstate(divide="ignore"):
             return low / (1 - low) / self.variance_ratio, (1 - high) / high / self.variance_ratio
 
 
 class PoissonTails:
-    """The exact mid-p test of a statistic that is step × (count − mean). It serves as `Tilts`."""
+    """The exact mid-p test of the statistic step × (count − mean), for a Poisson count.
+
+    It has the same `z`, `confidence_limit` and `control_limit` as `Tilts`, and takes its place.
+    """
 
     def __init__(self, means: Floats, steps: Floats, observed: Floats, null: Floats) -> None:
         self.means = means
@@ -108,6 +136,7 @@ class PoissonTails:
 
 
 def _mid_z(counts: Floats, means: Floats) -> Floats:
+    """Return the z for which 1 − Φ(z) = P(X > count) + P(X = count) / 2, with X Poisson."""
     above, below = (
         (tail(counts, means) + tail(counts + 1, means)) / 2 + np.finfo(float).tiny
         for tail in (gammainc, gammaincc)
@@ -116,9 +145,9 @@ def _mid_z(counts: Floats, means: Floats) -> Floats:
 
 
 def lowest_risk(risks: Floats, sizes: Floats, tail: float) -> Floats:
-    """Return the p at which P(X > x) + P(X = x)/2 = `tail`, for x = risk × size events.
+    """Return the p at which P(X > x) + P(X = x) / 2 = `tail`, for X binomial(size, p).
 
-    The size is raised where need be, so that x is at least one event.
+    The observed count is x = risk × size. The size is raised if need be, so that x is at least 1.
     """
     risks = np.clip(risks, ALMOST_NEVER, 1)
     sizes = np.maximum(sizes, 1 / risks)
@@ -132,7 +161,11 @@ def lowest_risk(risks: Floats, sizes: Floats, tail: float) -> Floats:
 
 
 def lowest_rate(rates: Floats, exposures: Floats, tail: float) -> Floats:
-    """Return the same for a Poisson count of rate × exposure events."""
+    """Return the rate at which P(X > x) + P(X = x) / 2 = `tail`, for a Poisson count X.
+
+    The observed count is x = rate × exposure. The exposure is raised if need be, so that x is at
+    least 1.
+    """
     rates = np.maximum(rates, 0)
     events = np.maximum(rates * exposures, 1)
 

@@ -1,11 +1,13 @@
 """Observed − expected, where the reference rows have few events too.
 
-Their sum is then no more normal than the level's own. It is given the distribution of the level's
-own sum, mirrored, and scaled to ρ times the variance:
+The sum over the reference rows is then no closer to normal than the sum over the level's own rows.
+So it is given the distribution of the own sum, with the sign reversed and ρ times the variance. If
+K_own is the cumulant generating function of the own sum, the difference has
 
     K(t) = K_own(t) + K_own(−ρ t) / ρ
 
-For two plain counts, this is close to the exact test given their total.
+For two plain counts, this is close to the exact test that conditions on their total. The other
+symbols are those of `against_expected`.
 """
 
 from dataclasses import dataclass, replace
@@ -21,15 +23,18 @@ from tmle._corrections.calibrated.top_ups import top_up
 from tmle._numerics.guards import TINY
 from tmle._types import Floats
 
-# Of ρ. Beyond these, one of the two sums is negligible and the search for a tilt loses precision.
-LEAST_RATIO, MOST_RATIO = 1e-4, 1e4
+# The variance ratio ρ is kept between these two bounds. Beyond them, one of the two sums is
+# negligible, and the search for a tilt loses precision.
+LEAST_RATIO = 1e-4
+MOST_RATIO = 1e4
 
 
 @dataclass(frozen=True)
 class FewReferences:
-    """`ratios` has each level's ρ: the variance from the reference rows, over that from its own.
+    """`ratios` has each level's ρ: the variance of its reference's sum over that of its own sum.
 
-    `apart` is ρ for a level that has no row in its own reference, as against a baseline, or else 0.
+    `apart` is ρ for a level that has no row in its own reference, as in a comparison with a
+    baseline. For any other level it is 0.
     """
 
     ratios: Floats
@@ -39,6 +44,11 @@ class FewReferences:
     def of(
         cls, rows: Rows, coefficients: Floats, reference: Floats, working: WorkingVariances
     ) -> Self:
+        """Compute ρ = Σ_others b² v / Σ_own c² v.
+
+        Here c and b are the coefficients of the own and the reference rows' residuals in observed −
+        expected, and v is a row's working variance.
+        """
         totals = rows.total(rows.weights)[rows.levels]
         own = rows.total((coefficients * totals) ** 2 * working.of_rows)
         ratios = np.clip(working.of_others / (own + TINY), LEAST_RATIO, MOST_RATIO)
@@ -47,7 +57,16 @@ class FewReferences:
     def distribution(
         self, rows: Rows, initial: Rows, coefficients: Floats, differences: Floats, others: Floats
     ) -> Distribution:
-        """`rows` have the targeted predictions, and `others` is the reference's variance."""
+        """Return the distribution of observed − expected.
+
+        The module's K(t) gains a normal term σ² t² / 2, where σ² is the sum of three variances. The
+        first is the mid-p variance of `of_events`, times (1 + ρ)². The second is the excess, if
+        any, of `others` over the reference's modelled variance at the observed difference. The
+        third is `_own_top_up`.
+
+        `rows` have the targeted predictions, and `initial` those from before targeting. `others` is
+        the empirical variance of the reference's sum.
+        """
         rows = self._at_pooled_risks(rows, differences)
         own = of_events(rows, coefficients)
         mirrored = Mirrored(own.own, self.ratios)
@@ -62,9 +81,10 @@ class FewReferences:
         )
 
     def _at_pooled_risks(self, rows: Rows, differences: Floats) -> Rows:
-        """Under the null a level and a separate reference share one risk, so pool the two.
+        """Return the rows at the risks that a level and a separate reference share under the null.
 
-        The mean risk moves by D ρ / (1 + ρ), and each row in proportion to risk (1 − risk).
+        Pooling the two moves the mean risk by D ρ / (1 + ρ), where D is observed − expected. Each
+        row moves in proportion to risk × (1 − risk), or to its rate.
         """
         slopes = rows.risks * (1 if rows.is_rate else 1 - rows.risks)
         moves = differences * self.apart / (1 + self.apart) / (rows.mean(slopes) + TINY)
@@ -73,9 +93,12 @@ class FewReferences:
     def _own_top_up(
         self, rows: Rows, coefficients: Floats, others: Floats, modelled: Floats
     ) -> Floats:
-        """The level's own variance is understated in the same proportion as its reference's.
+        """Return the variance to add for the level's own rows, if its reference is separate.
 
-        So its empirical variance is taken as others / ρ. No more is added than Σ c² (Y − Q)².
+        The model is taken to understate the own variance in the same proportion as the reference's.
+        So the own empirical variance is estimated by others / ρ, and the result is
+
+            min(max(others / ρ − modelled, 0),  Σ_own c² (Y − Q)²)
         """
         is_informed = (self.ratios > LEAST_RATIO) & (self.apart > 0)
         added = top_up(others / self.ratios, modelled, 1.0 * is_informed)

@@ -1,4 +1,4 @@
-"""The one pass over rows × parameters that the tests need."""
+"""Reading all that the tests need from a fit, in one pass over its rows × parameters."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -22,7 +22,10 @@ _RULES = dict.fromkeys([*_BY_ROW.split(), "exposure", "cell", "inflation"], "row
 
 
 class AtAverageLevel(NamedTuple):
-    """Each row's prediction had it received an average level, and the `centres` that these give."""
+    """Each row's prediction had it received an average level, and the estimates that result.
+
+    Those plug-in estimates are the `centres`, which serve as the null.
+    """
 
     predictions: Floats
     centres: Floats
@@ -39,22 +42,25 @@ class WorkingVariances(NamedTuple):
 class Gathered:
     """The error of each level's estimate, as Σ c (Y − Q) over its own rows plus a remainder R.
 
+    Y is a row's outcome, Q its prediction, and c its coefficient in the influence function.
+
     Attributes
     ----------
     rows
-        With the predictions that targeting started from.
+        The rows, with the predictions that targeting started from.
     has_level
         Marks the rows that belong to some level.
     learned, targeted
-        Each row's prediction before any correction for bias, and after targeting.
+        Each row's prediction before undersmoothing, and after targeting.
     remainder_variances
         The empirical variance of each level's R.
     at_average
-        For a standardized mean.
+        The predictions at an average level. Only a standardized mean has them.
     reference
-        For an expected mean: each row's part in its own level's reference, which is π(A | W).
+        Each row's part in its own level's reference, which is usually the propensity π(A | W).
+        Only an expected mean has it.
     working
-        For an expected mean whose reference rows may have few events.
+        The working variances. Only an expected mean whose reference may have few events has them.
     """
 
     rows: Rows
@@ -120,6 +126,13 @@ def gather(
 
 
 def _read(solution: Solution, also: Also | None, block: Replay) -> dict[str, Any]:
+    """Return one block's part of `Gathered`, with the remainder R as rows × parameters.
+
+    For an expected mean, R has the term π × coefficient × (Y − Q) for each row of another level,
+    where π is the row's part in the reference. For a standardized mean, R is by default the
+    influence function less the own rows' coefficient × (Y − Q). It is zero if the population is the
+    sample itself.
+    """
     estimand = solution.study.estimand
     value = solution.values_for_blocks
     terms = estimand.residual_sum(block, value)
@@ -177,7 +190,11 @@ def _as_given(terms: ResidualSum, block: Block) -> dict[str, Any]:
 
 
 def _working_variances(means: Floats, block: Block, kind: str) -> Floats:
-    """An event's, a count's whose time is its weight, or else a constant."""
+    """Return the variance of each row's outcome at its mean μ, up to a constant factor.
+
+    It is μ (1 − μ) for a binary outcome, μ / w for a rate whose weight w is its time at risk, and 1
+    for any other outcome.
+    """
     if kind == "binary":
         return np.maximum(means * (1.0 - means), ROUNDING, dtype=float)
     return (

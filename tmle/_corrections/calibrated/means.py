@@ -1,11 +1,12 @@
 """The test of a standardized mean ψ = E[Q(a, W)], for each level a.
 
-With the shares s = w H / Σ w H of the level's own rows,
+Q(a, W) is the regression of the outcome Y on the level and the covariates W. A row of level a has
+the survey weight w, the clever covariate H and the share s = w H / Σ w H. Over those rows,
 
     ψ̂ − ψ = Σ s (Y − Q) + R
 
-The sum keeps its own distribution. R comes from sampling the population, and is taken as normal.
-The null is ψ₀, the mean at an average level.
+The sum keeps the sampling distribution of its kind of outcome. The remainder R comes from sampling
+the population's covariates, and is taken as normal. The null is ψ₀, the mean at an average level.
 """
 
 from dataclasses import replace
@@ -29,6 +30,7 @@ from tmle._types import Floats
 
 
 def of_means(solution: Solution, values: Floats, terms: Gathered) -> SaddlepointTest:
+    """Return the test of ψ = ψ₀, for the estimates ψ̂ in `values`."""
     assert terms.at_average is not None
     rows = terms.rows
     study = solution.study
@@ -55,12 +57,17 @@ def of_means(solution: Solution, values: Floats, terms: Gathered) -> Saddlepoint
 def _of_events(
     solution: Solution, values: Floats, terms: Gathered, at_average: AtAverageLevel
 ) -> tuple[Distribution, Scale]:
-    """Return the distribution of Σ s (Y − risk), and the map from ψ to that sum."""
+    """Return the distribution of Σ s (Y − risk), and the map from ψ to that sum.
+
+    The risks are those of `_starting_risks`. The normal term has three parts: the unseen variance,
+    the noise that undersmoothing adds, and the excess variance of the residuals.
+    """
     average = replace(terms.rows, predictions=at_average.predictions)
     rows = _starting_risks(average, terms.targeted)
     shares = terms.rows.shares
 
-    # The unseen variance is scaled from the average level's risks to these.
+    # The unseen variance is found at the average level's risks. It is carried over to the starting
+    # risks in proportion to the modelled variance.
     unseen = _unseen_variances(solution, average) * average.inflation(shares)
     unseen = unseen * rows.variance(shares) / (average.variance(shares) + TINY)
     noise = noise_of_correction(rows, shares, terms.rows.predictions - terms.learned)
@@ -72,10 +79,14 @@ def _of_events(
 
 
 def _starting_risks(average: Rows, own: Floats) -> Rows:
-    """risk = Q̄ + reliability × (Q − Q̄), for Q̄ at an average level and Q at the row's own.
+    """Return the rows at the risks Q̄ + λ (Q − Q̄), from which the tilts start.
 
-    A small level's own Q is noisy. But a tilt moves the heaviest rows most, so from a start that is
-    far from a large level's truth it would misstate the variance.
+    Q̄ is a row's prediction at an average level, and Q its prediction at its own level. λ is the
+    reliability of the level's effect Σ s (Y − Q̄).
+
+    A small level's Q is noisy, so it starts near Q̄. A large level starts near Q, because a tilt
+    moves the most heavily weighted rows most, and so would misstate the variance if it had far to
+    go.
     """
     variances = average.variance(average.shares) * average.inflation(average.shares)
     reliabilities = shrink(average.mean(average.residuals), variances, DOUBT).reliabilities
@@ -84,15 +95,23 @@ def _starting_risks(average: Rows, own: Floats) -> Rows:
 
 
 def _unseen_variances(solution: Solution, rows: Rows) -> Floats:
-    """Σ s² Var(Y) × the unseen ratio. A level's own rows skip the regions where it had none."""
+    """Return Σ s² Var(Y) × the level's ratio of unseen to modelled variance.
+
+    This is the variance from regions of the covariates where the level had no rows, which its own
+    residuals cannot show. `tmle._corrections.unseen` defines it.
+    """
     return np.asarray(rows.variance(rows.shares) * unseen_ratios(solution))
 
 
 def _excess_of_residuals(rows: Rows, targeted: Floats, modelled: Floats) -> Floats:
-    """The top-up for poor predictions, which understate the variance. Enough rows can show that.
+    """Return the variance to add where poor predictions make the modelled variance too small.
 
-    The empirical variance is Σ s² (Y − Q)². Its excess e over the modelled one has the reliability
-    1 − (DOUBT × its standard error / e)², or 0.
+    The empirical variance is Σ s² (Y − Q)², times the design effect. Let e be its excess over the
+    `modelled` variance, and se its standard error. The result is
+
+        max(e, 0) × max(1 − (DOUBT × se / e)², 0)
+
+    So nothing is added unless the level has enough rows to show the excess clearly.
     """
     shares = rows.shares
     squares = (shares * (rows.outcomes - targeted)) ** 2 * rows.design_effects(shares)[rows.levels]

@@ -1,4 +1,4 @@
-"""Pools of one level's like rows, so that the cost of a test does not grow with the rows."""
+"""Pools of similar rows within a level, so that a test's cost does not grow with the rows."""
 
 from dataclasses import dataclass
 from typing import Self

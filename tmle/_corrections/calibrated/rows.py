@@ -11,16 +11,23 @@ from tmle._data.sample import Sample
 from tmle._numerics.guards import TINY
 from tmle._types import Floats, Integers
 
-# Of the overall rate. Where risks of 0.2% are predicted as nearly 0, it halves a tail of 3.6%.
+# A predicted risk is kept above this fraction of the overall rate, and likewise for non-events.
+# Otherwise one event at a risk predicted as nearly 0 would reject the null. The value is a
+# judgement: it is small enough to leave ordinary predictions alone.
 LEAST_RISK = 0.02
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Vectors with a value for each row. `levels` codes the parameter that each belongs to.
+    """Vectors with a value for each row. `levels` codes the parameter that a row belongs to.
 
-    `weights` is zero where the outcome is missing. For a rate, `outcomes` are events over
-    `exposures`, `weights` include the exposures, and rows with one code in `cells` make one count.
+    `weights` is zero where the outcome is missing. For a rate, `outcomes` are events divided by
+    `exposures`, `weights` include the exposures, and the rows with the same code in `cells` make up
+    one count. `inflations` has a column for each estimate of the factor by which censoring
+    multiplies a row's variance.
+
+    In the formulas, w is a row's weight, Y its outcome, Q its prediction and x its exposure. Each
+    sum is over the rows of one level.
     """
 
     sample: Sample
@@ -35,15 +42,17 @@ class Rows:
 
     @cached_property
     def shares(self) -> Floats:
-        """Each row's part in its level's mean."""
+        """Each row's share s = w / Σ w of its level's weight."""
         return self.weights / np.maximum(self.total(self.weights), TINY)[self.levels]
 
     @cached_property
     def counts(self) -> Floats:
+        """The number of rows with positive weight in each level."""
         return self.total(1.0 * (self.weights > 0))
 
     @cached_property
     def residuals(self) -> Floats:
+        """Y − Q, or 0 for a row with no weight."""
         return np.where(self.weights > 0, self.outcomes - self.predictions, 0)
 
     @cached_property
@@ -51,7 +60,15 @@ class Rows:
         return self.off_the_ends(self.predictions)
 
     def off_the_ends(self, risks: Floats) -> Floats:
-        """Keep risks off 0 and 1, lest one overconfident prediction decide a test."""
+        """Keep risks away from 0 and 1, so that one overconfident prediction cannot decide a test.
+
+        With Ȳ the weighted mean outcome of all rows, and h half an event over their total exposure,
+        a risk is clipped to
+
+            [max(LEAST_RISK × Ȳ, h),  1 − max(LEAST_RISK × (1 − Ȳ), h)]
+
+        A rate has the lower bound only.
+        """
         rate = np.average(self.outcomes, weights=self.weights)
         half_an_event = 0.5 / self.exposures.sum()
         low, high = np.maximum([LEAST_RISK * rate, LEAST_RISK * (1 - rate)], half_an_event)
@@ -63,26 +80,32 @@ class Rows:
 
     @cached_property
     def per_exposure(self) -> Floats:
-        """1/T, which is what one event adds to a row's outcome."""
+        """1/x, which is what one event adds to a row's outcome."""
         return 1 / np.where(self.exposures > 0, self.exposures, 1)
 
     @cached_property
     def dispersions(self) -> Floats:
-        """A count's variance over its mean: above 1 where events recur in the same people."""
+        """Each count's variance over its mean, d. It exceeds 1 where events recur in a person."""
         if not self.is_rate:
             return np.ones(1)
         used = self.weights > 0
         events, means = (used * self.exposures * each for each in (self.outcomes, self.risks))
         if self.cells is None:
             return dispersions(self.levels, events, means)
-        # How a count was split into rows says nothing of how events cluster.
+        # The dispersion is fitted to whole counts, because the way in which a count was split into
+        # rows says nothing about how its events cluster.
         owners = self.levels[np.unique(self.cells, return_index=True)[1]]
         totals = (np.bincount(self.cells, each).astype(float) for each in (events, means))
         return dispersions(owners, *totals)[self.cells]
 
     @cached_property
     def std_devs(self) -> Floats:
-        """The outcome's standard deviation at each row's prediction."""
+        """The outcome's standard deviation σ at each row's prediction.
+
+        σ² is Q (1 − Q) for a binary outcome, and d Q / x for a rate with the dispersion d. In both,
+        Q is first kept away from its bounds. For a continuous outcome, σ is fitted to the
+        residuals.
+        """
         if self.family == "binary":
             return np.sqrt(self.risks * (1 - self.risks))
         if self.is_rate:
@@ -93,21 +116,31 @@ class Rows:
         return np.asarray(np.bincount(self.levels, values), dtype=float)
 
     def mean(self, values: Floats) -> Floats:
+        """Return each level's weighted mean, Σ w × value / Σ w."""
         return self.total(self.shares * values)
 
     def variance(self, coefficients: Floats) -> Floats:
-        """The variance of Σ c Y, were the rows independent."""
+        """Return Σ c² σ², the variance of Σ c Y for independent rows with the coefficients c."""
         return self.total((coefficients * self.std_devs) ** 2)
 
     def design_effects(self, coefficients: Floats) -> Floats:
-        """The factor by which clusters inflate that. A rate's `dispersions` hold it already."""
+        """Return the factor by which clustering multiplies the variance of Σ c Y.
+
+        It is 1 + ρ Σ_{i≠j} cᵢ σᵢ cⱼ σⱼ / Σ c² σ², over the pairs of rows in the same cluster. The
+        intracluster correlation ρ is common to all levels. For a rate the factor is 1, because
+        `dispersions` already allows for the clusters.
+        """
         if self.is_rate:
             return np.ones(len(self.counts))
         standardized = self.residuals / self.std_devs
         return self.sample.design_effects(standardized, coefficients * self.std_devs, self.levels)
 
     def inflation(self, coefficients: Floats) -> Floats:
-        """The same for clusters and censoring together."""
+        """Return the factor by which clustering and censoring multiply the variance of Σ c Y.
+
+        It is the design effect × max(1, Σ c² σ² f / Σ c² σ²), where f is the column of `inflations`
+        that gives the largest result.
+        """
         if self.inflations is None:
             return self.design_effects(coefficients)
         inflated = [self.variance(coefficients * np.sqrt(each)) for each in self.inflations.T]

@@ -1,8 +1,12 @@
 """The saddlepoint approximation, for all parameters at once.
 
-A statistic has the cumulant function K, and its alternatives are the exponential tilts of its
-distribution: at tilt t its mean is K′(t). Barndorff-Nielsen's r* compares two tilts. Holding the
-observed one fixed gives the p-value and the interval; holding the null fixed, the control limits.
+A statistic T has the cumulant generating function K(t) = log E e^(t T). The alternatives are the
+exponential tilts of its distribution, which multiply the density by e^(t T − K(t)). At the tilt t,
+T has the mean K′(t) and the variance K″(t).
+
+Barndorff-Nielsen's r* compares the tilt whose mean is the observed value with the tilt whose mean
+is the null. Varying the null gives confidence limits, and varying the observed value gives control
+limits.
 """
 
 from collections.abc import Callable
@@ -16,6 +20,15 @@ from scipy.optimize.elementwise import find_root
 from tmle._numerics.guards import ROUNDING, TINY
 from tmle._types import Floats
 
+# A likelihood is tabulated between the values at which r* is plus and minus this. A normal
+# likelihood has there fallen to e^(−32) of its peak, so nothing that matters is cut off.
+_LIKELIHOOD_REACH = 8
+# It is tabulated at this many tilts, which are then about a fifth of a standard error apart.
+_LIKELIHOOD_POINTS = 81
+# Where |r| is below this, r* is taken to be r, because the correction log(u/r)/r approaches 0/0.
+# The p-value is then near 1, so no decision depends on the exact cut-off.
+_LEAST_CORRECTED_ROOT = 1e-2
+
 
 class Cumulants(NamedTuple):
     """K, K′ and K″ at a tilt, each with a value for each level."""
@@ -27,7 +40,10 @@ class Cumulants(NamedTuple):
 
 @dataclass(frozen=True)
 class Onwards:
-    """Terms that are already tilted by `start`: K(t) = K₀(start + t) − K₀(start)."""
+    """A sum that is already tilted by `start`: K(t) = K₀(start + t) − K₀(start).
+
+    `terms` is K₀, the cumulant generating function before that tilt, and `at_start` is K₀(start).
+    """
 
     terms: Callable[[Floats], Cumulants]
     start: Floats
@@ -40,9 +56,12 @@ class Onwards:
 
 @dataclass(frozen=True)
 class Distribution:
-    """The sum of a level's `own` rows' terms, if any, and a term of variance `normal`.
+    """The sum over a level's own rows, if any, plus an independent normal term.
 
-    K(t) = K_own(t) + normal × t² / 2. If it is a `plain` Poisson count, that has its mean and step.
+        K(t) = K_own(t) + σ² t² / 2
+
+    `own` is K_own, and `normal` is σ². If the statistic is simply step × (count − mean) for a
+    Poisson count, `plain` holds that mean and step.
     """
 
     normal: Floats
@@ -56,12 +75,13 @@ class Distribution:
         return Cumulants(value + normal * tilt**2 / 2, mean + normal * tilt, variance + normal)
 
     def widened(self, variance: Floats | float) -> "Distribution":
+        """Return the distribution with this variance added to σ²."""
         return (
             replace(self, normal=self.normal + variance, plain=None) if np.any(variance) else self
         )
 
     def starting_at(self, start: Floats) -> "Distribution":
-        """Return this with its own terms already tilted so far, and its normal term not."""
+        """Return the distribution with the own sum tilted by `start`, and the same normal term."""
         if self.own is None:
             return self
         return Distribution(self.normal, Onwards(self.own, start, self.own(start).value))
@@ -72,16 +92,19 @@ class Distribution:
 
     @cached_property
     def std_dev(self) -> Floats:
+        """√K″(0), the standard deviation with no tilt."""
         return np.sqrt(self(self.untilted).variance)
 
     def tilt_to(self, mean: Floats) -> Floats:
+        """Return the tilt t at which K′(t) = `mean`."""
         return self.solve(lambda tilt: (self(tilt).mean - mean) / self.std_dev, self.untilted)
 
     def variance_at(self, mean: Floats) -> Floats:
+        """Return K″(t) at the tilt t for which K′(t) = `mean`."""
         return self(self.tilt_to(mean)).variance
 
     def solve(self, rising: Callable[[Floats], Floats], start: Floats) -> Floats:
-        """Return the tilt at which a function crosses zero, walking out from `start`."""
+        """Return the tilt at which an increasing function is zero, searching out from `start`."""
         below = rising(start) < 0
         near = start
         step = np.where(below, 2, -2) / self.std_dev
@@ -109,7 +132,10 @@ class Distribution:
 class Frail:
     """A total whose size is multiplied by a gamma variable of mean 1, as in a negative binomial.
 
-    K(t) = −log(1 − v (K₀(t) + t a)) / v − t a, where the total is a + the statistic
+        K(t) = −log(1 − v (K₀(t) + t a)) / v − t a
+
+    K₀ (`terms`) is the statistic's cumulant generating function without that factor. The total is
+    the statistic plus a (`offsets`), and v (`variances`) is the variance of the gamma variable.
     """
 
     terms: Distribution
@@ -121,9 +147,8 @@ class Frail:
         a = self.offsets
         v = self.variances
         x = v * (value + tilt * a)
-        beyond = np.maximum(
-            x - (1 - ROUNDING), 0
-        )  # K goes on straight past its pole, for the search
+        # K has a pole at x = 1. It is continued linearly in x, so that a search can step past it.
+        beyond = np.maximum(x - (1 - ROUNDING), 0)
         factor = 1 / (1 - np.minimum(x, 1 - ROUNDING))
         total = mean + a
         value = (beyond * factor - np.log1p(-np.minimum(x, 1 - ROUNDING))) / v - tilt * a
@@ -131,7 +156,10 @@ class Frail:
 
 
 class Tilts:
-    """The tilts at which the statistic's mean is its `observed` value, and the `null`."""
+    """The tilts t and t₀ at which K′(t) is the `observed` value and K′(t₀) is the `null`.
+
+    `z` is the r* that compares them.
+    """
 
     def __init__(self, distribution: Distribution, observed: Floats, null: Floats) -> None:
         self.distribution = distribution
@@ -140,19 +168,21 @@ class Tilts:
         self.null = distribution(self.null_tilt)
         self.z = _r_star(self.observed_tilt, self.observed, self.null_tilt, self.null.value)
 
-    # Each search starts from the side that decides the test, so the two can never disagree.
+    # The search for a limit starts at the null or at the observed value, where r* is the test's
+    # own. So the limits can never disagree with the test.
 
     def confidence_limit(self, z: float) -> Floats:
-        """Return the mean that the observed value exceeds by z: a lower limit if z > 0."""
+        """Return the null K′(t₀) at which r* = z. It is a lower limit if z > 0."""
         tilt = _limit_tilt(self.distribution, self.observed_tilt, self.null_tilt, z)
         limit = self.distribution(tilt).mean
         return self._again(tilt, limit, z) if self.distribution.counts_events else limit
 
     def _again(self, tilt: Floats, limit: Floats, z: float) -> Floats:
-        """Solve for a limit again, with its own rows tilted to the first solution.
+        """Solve for a confidence limit again, with only the own rows tilted to the first solution.
 
-        Far from the null the normal term has taken up part of the shift, so the first solution
-        falls short where events are rare: 6.7% of the time, for 10 rows at 50 times the usual risk.
+        A tilt also shifts the normal term. Far from the null, that term takes up part of the shift,
+        so where events are rare the first `limit` is too close to the estimate. The second solution
+        is returned if it is wider and lies on the same side of the null.
         """
         null = self.null.mean
         tilted = self.distribution.starting_at(tilt)
@@ -162,7 +192,7 @@ class Tilts:
         return np.where(is_wider, again, limit)
 
     def control_limit(self, z: float) -> Floats:
-        """Return the observed value that would exceed the null by z."""
+        """Return the observed value K′(t) at which r* = z, for the same null."""
 
         def gap(tilt: Floats) -> Floats:
             return _r_star(tilt, self.distribution(tilt), self.null_tilt, self.null.value) - z
@@ -170,11 +200,17 @@ class Tilts:
         return self.distribution(self.distribution.solve(gap, self.observed_tilt)).mean
 
     def likelihoods(self) -> tuple[Floats, Floats]:
-        """Return points × levels of means, and the signed root r, which falls along them."""
+        """Return a grid of increasing means K′(s), and the signed root r of the deviance at each.
+
+            r = sign(t − s) √(2 [(t − s) K′(t) − K(t) + K(s)])
+
+        Here t is the observed tilt, so r decreases along the grid. Both are points × levels.
+        """
         first, last = (
-            _limit_tilt(self.distribution, self.observed_tilt, self.null_tilt, z) for z in (8, -8)
+            _limit_tilt(self.distribution, self.observed_tilt, self.null_tilt, z)
+            for z in (_LIKELIHOOD_REACH, -_LIKELIHOOD_REACH)
         )
-        tilts = np.linspace(first, last, 81)
+        tilts = np.linspace(first, last, _LIKELIHOOD_POINTS)
         value, mean, _ = self.observed
         values, means, _ = np.transpose([self.distribution(tilt) for tilt in tilts], (1, 0, 2))
         deviances = 2 * np.maximum((self.observed_tilt - tilts) * mean - value + values, 0)
@@ -184,6 +220,7 @@ class Tilts:
 def _limit_tilt(
     distribution: Distribution, observed_tilt: Floats, start: Floats, z: float
 ) -> Floats:
+    """Return the null tilt t₀ at which r* = z, searching out from `start`."""
     observed = distribution(observed_tilt)
     return distribution.solve(
         lambda tilt: z - _r_star(observed_tilt, observed, tilt, distribution(tilt).value), start
@@ -191,11 +228,16 @@ def _limit_tilt(
 
 
 def _r_star(tilt: Floats, observed: Cumulants, null_tilt: Floats, null_value: Floats) -> Floats:
-    """r* = r + log(u/r)/r, where r² = 2 [(t − t₀) K′(t) − K(t) + K(t₀)], u = (t − t₀) √K″(t)."""
+    """Return Barndorff-Nielsen's r* for the observed tilt t and the null tilt t₀.
+
+        r* = r + log(u/r) / r,    r² = 2 [(t − t₀) K′(t) − K(t) + K(t₀)],    u = (t − t₀) √K″(t)
+
+    r has the sign of u, and r* is set to 0 if the correction would reverse that sign. `observed`
+    holds K and its derivatives at t, and `null_value` is K(t₀).
+    """
     value, mean, variance = observed
     distance = np.abs(tilt - null_tilt)
     root = np.sqrt(2 * np.maximum((tilt - null_tilt) * mean - value + null_value, TINY))
     correction = np.log(np.maximum(distance * np.sqrt(variance), TINY) / root) / root
-    # At the centre the correction is 0/0, and nothing hangs on it.
-    size = np.where(root > 1e-2, np.maximum(root + correction, 0), root)
+    size = np.where(root > _LEAST_CORRECTED_ROOT, np.maximum(root + correction, 0), root)
     return np.asarray(np.sign(tilt - null_tilt) * size)

@@ -10,7 +10,9 @@ from tmle._numerics.fieller import fieller_limit
 from tmle._numerics.guards import TINY
 from tmle._types import Floats
 
-MOST_RELATIVE_VARIANCE = 0.75  # of E at a limit: at 1, Fieller's interval would be unbounded
+# In Fieller's limits, k² var(E) / E² is capped at this value, where k is the critical value and E
+# the expected mean. At 1 the interval would be unbounded. How far below 1 to stop is a judgement.
+MOST_RELATIVE_VARIANCE = 0.75
 
 
 class Scale(Protocol):
@@ -37,7 +39,7 @@ class Linear:
 
 @dataclass(frozen=True)
 class Odds:
-    """statistic = risk − `own`, where the value's odds are `factor` times those of the risk."""
+    """statistic = p − `own`, for the risk p at which odds(value) = `factor` × odds(p)."""
 
     own: Floats
     factor: Floats
@@ -51,9 +53,11 @@ class Odds:
 
 @dataclass(frozen=True)
 class SharedTotal:
-    """The ratio of two means O and E whose difference is the statistic, given the total E + ρ O.
+    """The map between a ratio R = O / E and the statistic O − E, given the total E + ρ O.
 
-    ρ is the `variance_ratio`, of E to O.
+        statistic = total × (R − 1) / (1 + ρ R)
+
+    O and E are the observed and expected means, and ρ = var(E) / var(O) is the `variance_ratio`.
     """
 
     total: Floats
@@ -68,9 +72,12 @@ class SharedTotal:
 
 
 def shift_scale(rows: Rows, centres: Floats, untilted: Floats) -> Scale:
-    """Lead from a population's risk or rate to that of a level's weighted rows, less `untilted`.
+    """Return the map from the population's risk or rate ψ to the statistic p − `untilted`.
 
-    The two keep the odds ratio, or the rate ratio, that they have at the rows' predictions.
+    Here p is the risk or rate among a level's weighted rows. At the rows' predictions, ψ and p take
+    the values ψ₀ (`centres`) and p₀. Elsewhere they keep the same odds ratio, or rate ratio:
+
+        odds(ψ) / odds(p) = odds(ψ₀) / odds(p₀),        or        ψ / p = ψ₀ / p₀
     """
     own = rows.off_the_ends(rows.mean(rows.predictions))
     centres = rows.off_the_ends(centres)
@@ -80,17 +87,22 @@ def shift_scale(rows: Rows, centres: Floats, untilted: Floats) -> Scale:
 
 
 def _scale_odds(rates: Floats, factor: Floats) -> Floats:
+    """Return f p / (1 − p + f p), the risk whose odds are f = `factor` times those of p.
+
+    Outside [0, 1] the map continues with slope 1, so that it stays increasing.
+    """
     inside = np.clip(rates, 0, 1)
     return np.asarray(factor * inside / (1 - inside + factor * inside) + rates - inside)
 
 
 @dataclass(frozen=True)
 class Fieller:
-    """Carries a limit for the difference D over to the ratio, allowing for error in E.
+    """Fieller's method, which turns a limit for the difference D = O − E into one for O / E.
 
-    The ratio is 1 + x, where D − xE is just within its margin of zero. At x = 0 that is the test of
-    the difference, so the two reject together. Without it, a ratio near 2 whose covariates explain
-    most of the variance is missed 58% of the time.
+    O and E are the observed and expected means. A limit of the ratio is 1 + x, where D − x E is
+    exactly its margin of error away from zero. At x = 0 that is the test of the difference, so the
+    two tests reject together. Ignoring the error in E would give too short an interval for a ratio
+    far from 1, above all where the covariates explain most of the outcome's variance.
     """
 
     difference: Floats
@@ -100,9 +112,12 @@ class Fieller:
     covariance: Floats
 
     def limit(self, of_difference: Floats, z: float) -> Floats:
-        """Solve (D − xE)² = m² − 2x m k cov(D, E) / sd(D) + x² k² var(E).
+        """Return the limit 1 + x, where x solves
 
-        m = |limit − D| is D's calibrated margin, and k = |z| is E's in standard errors.
+            (D − x E)² = m² − 2 x m k cov(D, E) / sd(D) + x² k² var(E)
+
+        D's calibrated margin of error is m = |`of_difference` − D|. E's margin is k = |z| standard
+        errors, but no more than `MOST_RELATIVE_VARIANCE` allows. A positive z gives a lower limit.
         """
         margin = np.abs(of_difference - self.difference)
         k2 = np.minimum(z**2, MOST_RELATIVE_VARIANCE * self.expected**2 / self.expected_variance)
@@ -112,7 +127,7 @@ class Fieller:
 
     @property
     def std_errors(self) -> Floats:
-        """sd(D − xE) / E at the estimate."""
+        """The delta method's standard error of the ratio: sd(D − x E) / E, at x = D / E."""
         x = self.difference / self.expected
         variance = (
             self.difference_variance - 2 * x * self.covariance + x**2 * self.expected_variance

@@ -17,13 +17,21 @@ from tmle._corrections.calibrated.scales import Fieller, Linear, Scale
 from tmle._numerics.guards import ROUNDING
 from tmle._types import Booleans, Floats
 
+# When the error that all levels share is subtracted, a level keeps at least this share of its
+# variance. The value is a judgement: it only has to keep the variance positive.
+_LEAST_UNSHARED = 0.01
+# The variance of the gamma factor for overdispersion is at most this. The value is a judgement: it
+# keeps that variance finite where the null is at an end of the possible range.
+_MOST_FACTOR_VARIANCE = 100
+
 
 @dataclass(frozen=True)
 class SaddlepointTest:
-    """A test for each of some `estimates`, whose limits are the values that it would not reject.
+    """A test for each of some `estimates`. Its limits enclose the values that it does not reject.
 
     Get one from `Fit.calibration`, or from `wald`. `null` is the value tested, if there is one.
-    Every array has an entry for each parameter.
+    Every array has an entry for each parameter. `scale` maps a parameter's value to a statistic T,
+    and `distribution` gives the cumulant generating function K(t) of T.
 
     Examples
     --------
@@ -38,10 +46,13 @@ class SaddlepointTest:
     possible: tuple[Any, Any] = (-np.inf, np.inf)
     degrees_of_freedom: float = np.inf
     null: Floats | None = None
-    counts: Counts | TwoCounts | None = None  # keeps limits for events off the ends of their range
+    # The exact limits of a plain count keep the limits for events off the ends of their range.
+    counts: Counts | TwoCounts | None = None
     fieller: Fieller | None = None
-    shared_variances: Floats | float = 0.0  # the part of the error that all the levels share
-    null_variances: Floats | float = 0.0  # what an estimated null adds to the statistic's
+    # This part of the estimates' variance is common to all the levels.
+    shared_variances: Floats | float = 0.0
+    # A null that is itself estimated adds this variance to the statistic.
+    null_variances: Floats | float = 0.0
 
     @classmethod
     def wald(cls, estimates: Floats, std_errors: Floats) -> Self:
@@ -55,9 +66,9 @@ class SaddlepointTest:
         Returns
         -------
         SaddlepointTest
-            With no null.
+            It has no null until `against` gives it one.
         """
-        centres = np.nan_to_num(estimates, posinf=0, neginf=0)  # far from 0, tilts lose precision
+        centres = np.nan_to_num(estimates, posinf=0, neginf=0)  # tilts lose precision far from 0
         return cls(estimates, Distribution(std_errors**2), Linear(centres))
 
     def against(self, null: Floats | float) -> Self:
@@ -71,7 +82,7 @@ class SaddlepointTest:
         Returns
         -------
         SaddlepointTest
-            Of those values.
+            The test of those values.
         """
         return replace(self, null=np.full(len(self.estimates), null), null_variances=0.0)
 
@@ -88,18 +99,20 @@ class SaddlepointTest:
         Returns
         -------
         SaddlepointTest
-            It allows for the medians' own error.
+            The test, which allows for the sampling error of the medians.
         """
         variances = self.std_errors(self._null) ** 2
-        # An error that all levels share moves none past the others.
-        variances = np.maximum(variances - self.shared_variances, 0.01 * variances)
+        # An error that all levels share cancels when a level is compared with their median.
+        variances = np.maximum(variances - self.shared_variances, _LEAST_UNSHARED * variances)
         medians, added = moments.medians(self.estimates, variances, groups, among)
         return replace(self, null=medians, null_variances=added / self._slopes(medians) ** 2)
 
     def overdispersed(self, among: Booleans) -> Self:
-        """Allow for the variation τ² between levels.
+        """Widen the test to allow for the variance τ² of the true values between levels.
 
-        Risks, rates and ratios vary by a factor, and other measures by a normal amount.
+        τ² is estimated by the method of moments, from the winsorised scores (estimate − null) /
+        standard error. Risks, rates and ratios are taken to vary by a multiplicative factor, and
+        other measures by an additive normal term.
 
         Parameters
         ----------
@@ -117,16 +130,22 @@ class SaddlepointTest:
         is_relative = self.counts or self.fieller
         if not (tau2 and is_relative and np.isfinite(self.possible[0]).all()):
             return self._varying(tau2, 0.0)
-        # As much of τ² is a factor as gives a risk p the skewness of a beta distribution.
+        # The share √((1 − 2p) / (1 − p)) of τ² comes from a gamma factor, which gives a risk p the
+        # skewness of a beta distribution. Here p is the null's distance from the nearer end of the
+        # possible range, as a share of that range.
         low, high = self.possible
         p = np.minimum(self._null - low, high - self._null) / (high - low)
         part = np.sqrt(np.maximum(1 - 2 * p, ROUNDING) / (1 - p))
-        # Winsorising takes too much off skewed scores, so it is done again on normal ones.
+        # Winsorising removes too much from skewed scores. So the dispersion is estimated again,
+        # from the z of the widened test, which are closer to normal.
         dispersion *= moments.dispersion(self._varying(tau2, part).z[among])
         return self._varying(moments.between_variance(dispersion, variances), part)
 
     def shrunken(self, among: Booleans) -> tuple[Floats, Floats]:
         """Shrink the estimates toward the null, by empirical Bayes.
+
+        The shrunken estimate is null + λ (estimate − null). The reliability λ is τ² / (τ² + s²),
+        where τ² is the variance between levels and s is the standard error at the null.
 
         Parameters
         ----------
@@ -184,12 +203,12 @@ class SaddlepointTest:
         as_ratio: bool = False,
         level: float = 0.95,
     ) -> pd.DataFrame:
-        """Set these estimates against earlier periods', allowing for regression to the mean.
+        """Compare these estimates with earlier periods', allowing for regression to the mean.
 
         Parameters
         ----------
         earlier : list of SaddlepointTest
-            One for each earlier period, from rows of its own.
+            One for each earlier period. No two periods may share rows.
         units : list of array
             For each of those tests and then for this one, a number for each level. Levels with the
             same number are one unit, and those with −1 are left out.
@@ -228,16 +247,20 @@ class SaddlepointTest:
 
     @property
     def p_values(self) -> Floats:
-        """Two-sided."""
+        """The two-sided p-values of `z`, from Student's t on `degrees_of_freedom`."""
         return np.asarray(2 * stats.t.sf(np.abs(self.z), self.degrees_of_freedom))
 
     def std_errors(self, at: Floats | None = None) -> Floats:
         """Return the standard errors, which may depend on the true values.
 
+        The standard error is √K″(t) times the slope of the value in the statistic T. Here t is the
+        tilt at which the mean of T corresponds to `at`. By default, a ratio of measurements gets
+        the delta method's standard error instead.
+
         Parameters
         ----------
         at : ndarray, optional
-            Those values. By default the estimates.
+            The true values to assume. By default they are the estimates.
 
         Returns
         -------
@@ -251,7 +274,10 @@ class SaddlepointTest:
         return np.asarray(np.sqrt(variances) * self._slopes(at))
 
     def limits(self, level: float) -> tuple[Floats, Floats]:
-        """Return confidence limits, which hold the null exactly if the test does not reject it.
+        """Return confidence limits, which contain the null if and only if it is not rejected.
+
+        The limits are the true values at which r* would equal ± the critical value. For events,
+        they are then brought within the exact mid-p limits of a plain count.
 
         Parameters
         ----------
@@ -266,7 +292,9 @@ class SaddlepointTest:
         z = self._quantile(level)
         null = self._null
         low, high = self._limit(z), self._limit(-z)
-        if np.any(self.null_variances):  # doubt about the null is none about the estimate
+        # The error of an estimated null says nothing about the estimate. So it widens the interval
+        # only as far as is needed to agree with the test.
+        if np.any(self.null_variances):
             known = self.against(null)
             low, high = _narrowed(low, high, known._limit(z), known._limit(-z), null)
         if self.counts:
@@ -284,6 +312,8 @@ class SaddlepointTest:
 
     def control_limits(self, level: float) -> tuple[Floats, Floats]:
         """Return the estimates beyond which the test would reject, as in a funnel plot.
+
+        They are the estimates at which r* would equal ± the critical value, for the same null.
 
         Parameters
         ----------
@@ -305,7 +335,8 @@ class SaddlepointTest:
         Returns
         -------
         tuple of ndarray
-            Parameters × points of rising values, and the deviance's signed root there.
+            The grid of increasing values, and the signed root of the deviance at each value.
+            Both are parameters × points.
         """
         statistics, roots = Tilts(self.distribution, *self._statistics).likelihoods()
         return np.minimum(self.scale.value(statistics), 1e300).T, roots.T
@@ -315,18 +346,27 @@ class SaddlepointTest:
         return values[among], roots[among]
 
     def _on_one_grid(self, among: Booleans) -> Likelihoods:
-        """Risks, rates and their ratios vary by a factor, so their logs are taken as normal."""
+        """Return the likelihoods of the levels in `among`, on a common grid.
+
+        Risks, rates and their ratios vary between levels by a factor, so the logs of their true
+        values are taken as normal.
+        """
         is_logged = bool(np.all(self.possible[0] == 0))
         return Likelihoods.of([self._curves(np.asarray(among))], self.possible, is_logged)[0]
 
     def _varying(self, tau2: float, part: Any) -> Self:
-        """Add the variance τ², of which this `part` comes from a gamma factor."""
+        """Return the test with the variance τ² added between levels.
+
+        The variance (1 − part) τ² is added as a normal term. The rest comes from a gamma factor of
+        mean 1 and variance part × τ² / (null − end)², which multiplies the distance from the nearer
+        end of the possible range.
+        """
         null = self._null
         low, high = self.possible
         distribution = self.distribution.widened((1 - part) * tau2 / self._slopes(null) ** 2)
         if np.all(part * tau2 > 0):
             ends = np.where(null - low <= high - null, low, high)
-            variances = part * tau2 / np.maximum((null - ends) ** 2, tau2 / 100)
+            variances = part * tau2 / np.maximum((null - ends) ** 2, tau2 / _MOST_FACTOR_VARIANCE)
             frail = Frail(distribution, -self.scale.statistic(ends), variances)
             distribution = Distribution(np.zeros(len(null)), frail)
         return replace(self, distribution=distribution)
@@ -335,12 +375,13 @@ class SaddlepointTest:
         return float(stats.t.isf((1 - level) / 2, self.degrees_of_freedom))
 
     def _limit(self, z: float) -> Floats:
+        """Return the true value at which r* = z, kept within the possible range."""
         statistic = self._tilts.confidence_limit(z)
         value = self.fieller.limit(statistic, z) if self.fieller else self.scale.value(statistic)
         return np.asarray(np.clip(value, *self.possible))
 
     def _slopes(self, at: Floats) -> Floats:
-        """Return d value / d statistic."""
+        """Return |d value / d statistic|, by a central difference."""
         statistic = self.scale.statistic(at)
         step = self.distribution.std_dev / 100
         rise = self.scale.value(statistic + step) - self.scale.value(statistic - step)
@@ -352,7 +393,11 @@ class SaddlepointTest:
 
     @property
     def _nearest_possible(self) -> Floats:
-        """A one-step estimate can be impossible, which is no more evidence than this."""
+        """The estimates, clipped to the possible range.
+
+        A one-step estimate can fall outside that range. It then counts as no stronger evidence than
+        the nearest possible value.
+        """
         return np.asarray(np.clip(self._finite, *self.possible))
 
     @property
@@ -374,7 +419,7 @@ class SaddlepointTest:
 def _narrowed(
     low: Floats, high: Floats, least: Floats, most: Floats, null: Floats
 ) -> tuple[Floats, Floats]:
-    """Bring an interval within `least` and `most`, but never past a `null` that it holds."""
+    """Clip an interval to [`least`, `most`], but keep the `null` inside if it was inside."""
     least = np.where(low <= null, np.minimum(least, null), least)
     most = np.where(high >= null, np.maximum(most, null), most)
     return np.fmax(low, least), np.fmin(high, most)

@@ -8,17 +8,21 @@ from tmle._types import Floats
 
 
 def top_up(empirical: Floats, modelled: Floats, reliability: Floats | float = 1.0) -> Floats:
-    """reliability × max(0, empirical − modelled)"""
+    """Return reliability × max(0, empirical − modelled), for two estimates of a variance."""
     return np.asarray(reliability * np.maximum(empirical - modelled, 0))
 
 
 def noise_of_correction(rows: Rows, coefficients: Floats, corrections: Floats) -> Floats:
-    """κ Σ (c δ)²: what the correction δ for bias adds to the variance of Σ c (Y − risk).
+    """Return κ Σ (c δ)², which undersmoothing adds to the variance of Σ c (Y − risk).
 
-    Noise in δ adds its variance to Y − risk, and takes as much again from risk (1 − risk). So κ
-    runs from 0, if δ is all signal, to 2, if it is all noise. All levels' rows estimate it:
+    Here c is a row's coefficient, and δ is the change that undersmoothing made to its prediction.
+    Noise in δ raises the mean of (Y − risk)² by its own variance, and lowers the mean of the
+    modelled variance σ² = risk (1 − risk) by as much. So κ runs from 0, if δ is all signal, to 2,
+    if it is all noise. It is estimated from the rows of all levels, with their weights w:
 
-        κ = Σ w² [(Y − risk)² − risk (1 − risk)] / Σ w² δ²
+        κ = Σ w² [(Y − risk)² − σ²] / Σ w² δ²,        clipped to [0, 2]
+
+    For a rate, σ² is the modelled variance of the rate.
     """
     weights = rows.weights**2
     excess = weights @ (rows.residuals**2 - rows.std_devs**2)
