@@ -1,13 +1,15 @@
-"""What is our own, and no part of the published method. `textbook=True` turns it all off.
+"""This library's own additions to the published method. `textbook=True` turns them all off.
 
-    scarce_cases    steadier probabilities where cases are few
+    scarce_cases    steadier estimates of a probability that has few cases to learn from
     balancing       undersmoothing each regression, to reduce bias
     unseen          the variance from parts of the population in which an arm has no rows
+    noise           the residual variance as a function of the prediction, which `unseen` needs
     few_events      limits for a risk with few events or none
     calibrated      the saddlepoint test, in place of Wald's
     between         variation between levels: overdispersion, shrinkage and change
-    matching        donors for blanks that would otherwise name a level
+    matching        imputation of missing values that would otherwise identify a level
 
-The engine hands the first two to learning and targeting, which import nothing from here. Inference
-meets the others in `_inference/corrections.py`. Each device has a row in `benchmarks/ablation`.
+The engine passes the first two to learning and targeting, which import nothing from here. Inference
+reaches the others through `_inference/corrections.py`. `benchmarks/ablation` measures what each
+device contributes.
 """

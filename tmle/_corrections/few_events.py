@@ -1,8 +1,9 @@
 """Inference where events are few or none, and the normal approximation fails.
 
-A risk gets the Clopper–Pearson interval at its effective size (Korn and Graubard). An arm with no
-events has an influence function of zero, so whatever is derived from it is simulated instead.
-A rate is a risk for each instant, so the same formulas give it Poisson limits.
+A risk gets the Clopper–Pearson interval at its effective sample size (Korn and Graubard). An arm
+with no events has an influence function of zero, so the limits of anything derived from that arm
+are simulated instead. A rate is treated as the risk in a very short instant, so the same formulas
+give it Poisson limits.
 """
 
 from dataclasses import dataclass
@@ -17,26 +18,41 @@ from tmle._targeting.replay import Replay
 from tmle._targeting.solution import Solution
 from tmle._types import Floats
 
-_NO_EVENT = 0.01  # a mean that amounts to less than this many events in the sample has none
-INSTANTS = 1e6  # in the time that the highest rate in the data takes for one event
+# A mean that amounts to fewer than this many events in the whole sample counts as having none. The
+# value is a judgement: it is far below one event, but allows for targeting that stops short of
+# zero.
+_NO_EVENT = 0.01
+# The time in which the highest rate in the data gives one event is cut into this many instants. The
+# risk in an instant is then so small that binomial limits equal Poisson limits.
+INSTANTS = 1e6
 
 
 @dataclass(frozen=True, eq=False)
 class AtLimit:
-    """A mean of `size` outcomes, in effect, that all equal `limit` and could have been `far`."""
+    """A mean of outcomes that all equal `limit`, one end of their range.
+
+    `far` is the other end of the range, and `size` is the effective number of outcomes.
+    """
 
     limit: float
     far: float
     size: float
 
     def draws(self, uniform: Floats) -> Floats:
-        """Each draw is the exact confidence limit that leaves this much probability beyond it."""
+        """Turn uniform draws u into draws whose quantiles are the exact confidence limits.
+
+        A draw lies the share 1 − u^(1 / size) of the way from `limit` to `far` if u < 1/2.
+        Otherwise it is `limit` itself.
+        """
         share = np.where(uniform < 0.5, 1 - uniform ** (1 / self.size), 0)
         return np.asarray(self.limit + ((self.far - self.limit) or np.nan) * share)
 
 
 def find_limits(solution: Solution, low: float, high: float) -> list[AtLimit | None]:
-    """Return which parameters, each a mean of values from `low` to `high`, sit at one of those."""
+    """Return an `AtLimit` for each parameter that equals `low` or `high`, and None for the rest.
+
+    Each parameter is a mean of values that range from `low` to `high`.
+    """
     sample = solution.study.sample
     values = solution.values
     if not solution.has_interval:
@@ -59,7 +75,8 @@ def find_limits(solution: Solution, low: float, high: float) -> list[AtLimit | N
         high = INSTANTS * (high or 1)
         at_limit = at_limit & (values <= middle)
         sizes = high * _effective_exposures(solution)
-    # With no events nothing shows how alike a cluster's rows are, so each cluster counts once.
+    # With no events the intracluster correlation cannot be estimated, so each cluster counts as one
+    # observation.
     sizes = sizes * sample.count / sample.size
     return [
         AtLimit(*((low, high) if value < middle or value <= low else (high, low)), size)
@@ -70,7 +87,11 @@ def find_limits(solution: Solution, low: float, high: float) -> list[AtLimit | N
 
 
 def _effective_exposures(solution: Solution) -> Floats:
-    """Return (Σ w H)² / Σ (w H)² / T for each parameter, or the least if H is not by parameter."""
+    """Return each parameter's effective time at risk, (Σ w H)² / Σ [(w H)² / T].
+
+    A row has the survey weight w, the clever covariate H and the time at risk T. If H does not have
+    a column for each parameter, every parameter gets the smallest of the columns' results.
+    """
     study = solution.study
     name = list(solution.support)[-1]
     times = study.sample.exposures(study.data[study.outcome.name].to_numpy(float))
@@ -91,6 +112,7 @@ def effective_size(risk: Floats, std_error: Floats) -> Floats:
 
 
 def exact_limits(risk: Floats, size: Floats, alpha: Any) -> tuple[Floats, Floats]:
+    """Return the Clopper–Pearson limits for risk × size events in `size` trials."""
     events = risk * size
     others = (1 - risk) * size
     low = stats.beta.ppf(alpha / 2, events, others + 1)
@@ -99,6 +121,7 @@ def exact_limits(risk: Floats, size: Floats, alpha: Any) -> tuple[Floats, Floats
 
 
 def exact_p_values(risk: Floats, size: Floats, null: Floats) -> Floats:
+    """Return twice the smaller binomial tail, which agrees with `exact_limits`."""
     events = risk * size
     others = (1 - risk) * size
     above = np.where(risk > 0, stats.beta.cdf(null, events, others + 1), 1)
@@ -119,7 +142,7 @@ def on_own_scale(
 
 
 def simulated_limits(draws: Floats, alpha: float) -> Floats:
-    """Return the central interval of the draws that are defined, which 0 / 0 is not."""
+    """Return the central interval of the draws, leaving out undefined ones such as 0 / 0."""
     draws = draws[~np.isnan(draws)]
     if not len(draws):
         return np.full(2, np.nan)
@@ -127,7 +150,7 @@ def simulated_limits(draws: Floats, alpha: float) -> Floats:
 
 
 def simulated_p_value(draws: Floats, null: float) -> float:
-    """A draw that is undefined is no evidence against the null, on either side."""
+    """Return the two-sided p-value. An undefined draw counts for the null, on both sides."""
     if np.isnan(draws).all() or np.isnan(null):
         return np.nan
     beyond = len(draws) - max(np.sum(draws > null), np.sum(draws < null))

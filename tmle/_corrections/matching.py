@@ -8,7 +8,9 @@ import pandas as pd
 from superlearn import collect_warnings, cross_fit
 from tmle._types import Floats, Integers
 
-NEIGHBOURS = 5  # on each side; the single nearest donor would understate the column's spread
+# A donor is drawn from this many neighbours on each side, and from any exact ties. Always taking
+# the nearest would understate the column's spread. The number is a convention.
+NEIGHBOURS = 5
 
 
 def match_donors(
@@ -16,8 +18,9 @@ def match_donors(
 ) -> Integers:
     """Choose a donor for each row whose value is to be imputed, by predictive mean matching.
 
-    The column is scored by its effect on the outcome, which serves for any type. That score is
-    regressed on the predictors, and each taker draws one of the donors nearest in prediction.
+    Each value of the column is first scored by the outcome that it predicts, which works for a
+    column of any type. That score is regressed on the predictors. Each row that needs a value then
+    draws one of the donors whose predicted scores are nearest to its own.
 
     Parameters
     ----------
@@ -49,7 +52,7 @@ def match_donors(
 
     def regress(table: pd.DataFrame, target: Floats) -> Floats:
         weights = 1.0 * (is_donor & ~np.isnan(target))
-        with collect_warnings():  # the fit itself will say what it makes of each column
+        with collect_warnings():  # warnings about the columns are left to the main fit
             model = cross_fit(
                 table.iloc[rows],
                 np.nan_to_num(target),

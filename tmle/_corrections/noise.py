@@ -9,10 +9,17 @@ from tmle._numerics.guards import ROUNDING
 from tmle._types import Floats, Integers
 from tmle._weights.term import Term
 
-_UNITS_A_STEP = 200  # these give a variance to within a tenth
+# The variance is estimated in bands (steps) of the prediction, with at least this many rows or
+# clusters in each. For normal residuals, its relative standard error is then √(2/200), or a tenth.
+_UNITS_A_STEP = 200
+# There are at most this many bands. Using deciles is a convention.
 _MOST_STEPS = 10
-_LEAST_VARIANCE = 1 / 16  # of the average: a step with no events is no proof of certainty
-_BORROWED_UNITS = 10  # the regression's other terms count for this many rows of a small one
+# A band's variance is at least this fraction of the average, because a band with no events does not
+# prove that its outcome is certain. The value, a quarter of the standard deviation, is a judgement.
+_LEAST_VARIANCE = 1 / 16
+# A small term's variance is shrunk toward that of all the regression's terms, which counts as this
+# many rows or clusters. The value is a judgement: it matters only for a term with few rows.
+_BORROWED_UNITS = 10
 
 Expected = Callable[[Integers, Floats], Floats]
 
@@ -20,11 +27,11 @@ Expected = Callable[[Integers, Floats], Floats]
 class Noise:
     """What a row adds to the variance of a weighted sum, for each unit of its survey weight w.
 
-    That is w σ², where σ² is the mean squared residual among rows with a like prediction. For a
-    rate, whose weight is its time at risk, it is σ² alone. With clusters, w is the whole cluster's
-    weight, so that copies of a row count as a weight does.
+    This *contribution* is w σ², where σ² is the mean squared residual among rows with a similar
+    prediction. For a rate, whose weight is its time at risk, it is σ² alone. With clusters, w is
+    the whole cluster's weight, so that k copies of a row count as one row with the weight k does.
 
-    `terms` are all those of one regression. `sizes` has each row's w.
+    `terms` are all the terms of one regression. `sizes` has each row's w.
     """
 
     def __init__(self, terms: Sequence[Term], is_rate: bool) -> None:
@@ -35,11 +42,11 @@ class Noise:
         self._of_variances = np.ones(self._sample.size) if is_rate else of_units
 
     def squares(self, term: Term) -> Floats:
-        """Return it for the rows that were seen, as their own residuals show it."""
+        """Return w × residual², the observed contribution of each row that was seen."""
         return np.asarray(self.sizes[term.seen.rows] * term.seen.residuals**2)
 
     def expected(self, term: Term) -> Expected:
-        """Return it as a function of some rows and their predictions.
+        """Return a function that gives the expected contribution of rows, from their predictions.
 
         A term with few rows takes the shape of that function from all the terms together.
         """
@@ -66,7 +73,8 @@ class Noise:
         survey = self._sample.weights[rows]
         units = len(np.unique(self._sample.units[rows]))
         count = np.clip(units // _UNITS_A_STEP, 1, _MOST_STEPS)
-        # A little under each share, so that rounding cannot decide between two neighbours.
+        # The quantiles are taken just below each share, so that rounding error cannot decide which
+        # of two neighbouring rows is the edge.
         shares = np.arange(1, count) / count - ROUNDING
         edges = np.quantile(predictions, shares, weights=survey, method="inverted_cdf")
         steps = np.unique(np.searchsorted(edges, predictions), return_inverse=True)[1]

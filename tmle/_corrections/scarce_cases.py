@@ -1,4 +1,4 @@
-"""Steadier probabilities where cases are few, since their inverses become the weights."""
+"""Steadier estimates of a probability that has few cases, since its inverse becomes a weight."""
 
 from typing import Any
 
@@ -12,16 +12,23 @@ from tmle._learning.split import is_built_in
 from tmle._numerics.guards import TINY
 from tmle._types import Booleans, Floats
 
-# With fewer cases than this, a model can separate them from the rest and give a like row that is
-# held out almost no probability, which then becomes its weight.
+# A probability with fewer cases than this is learned with no predictors. A model could otherwise
+# separate the cases from the other rows, and give a similar held-out row almost no probability, and
+# so a huge weight. The value matches the convention of ten events for one predictor.
 _FEWEST_CASES = 10
-_CASES_PER_PREDICTOR = 5  # at 2, idle predictors leave 50 rows of an arm worth about 10
-_MASS = 0.05  # of the rows at one dose: more than rounding alone would put there
-_MOST_JUDGED = 200_000  # rows, on which one slope is precise enough
+# With fewer cases (or non-cases) per predictor than this, the mean is added to the learners.
+# Irrelevant predictors would otherwise make the weights so uneven that an arm loses much of its
+# effective size. The value is a judgement.
+_CASES_PER_PREDICTOR = 5
+# A dose that more than this share of the rows have counts as a point mass. The value is a
+# judgement: it is more than rounding alone would put at one dose.
+_MASS = 0.05
+# The shrinkage of a hazard is estimated from at most this many rows, which are ample for one slope.
+_MOST_JUDGED = 200_000
 
 
 class ForScarceCases(Safeguards):
-    """None of these overrules an estimator of the user's own."""
+    """Safeguards for learning from few cases. None of them overrules a user's own estimator."""
 
     def is_too_rare(self, study: Study, name: str, learners: Any, cases: Booleans) -> bool:
         is_scarce = is_built_in(learners) and 0 < int(np.count_nonzero(cases)) < _FEWEST_CASES
@@ -40,13 +47,16 @@ class ForScarceCases(Safeguards):
         if has_mean or not is_rich:
             return learners
         study.note(
-            f"{name!r} has few cases for its {predictors} predictors, so the mean joined its "
-            "learners."
+            f"{name!r} has few cases for its {predictors} predictors, so the learner 'mean' "
+            "was added to its ensemble."
         )
         return [*listed, "mean"]
 
     def predictors_for(self, study: Study, name: str, columns: dict[str, Any]) -> dict[str, Any]:
-        """Mark each dose at which many rows lie, such as none. No smooth curve can stand for it."""
+        """Add an indicator for each dose that many rows share, such as a dose of zero.
+
+        A smooth curve in the dose cannot represent such a point mass.
+        """
         marks = {}
         for dose in getattr(study.nuisances[name], "change", ()):
             shares = study.data[dose].value_counts(normalize=True)
@@ -56,10 +66,11 @@ class ForScarceCases(Safeguards):
         return columns | marks
 
     def shrinkage(self, model: CrossFit, pooled: Floats, target: Floats, weights: Floats) -> float:
-        """Return the b in [0, 1] that predicts best out of fold, by least squares.
+        """Return the b in [0, 1] for which pooled + b (hazard − pooled) predicts best out of fold.
 
-        Few censorings over many levels can be fitted so closely that a held-out row cannot have
-        been followed, and 1 / G then swamps the estimate. The rows come period by period.
+        It is found by least squares. A model can fit a few censorings over many levels so closely
+        that a held-out row gets almost no probability G of remaining uncensored. Its weight 1 / G
+        would then swamp the estimate. The rows are ordered by period.
         """
         rows = np.flatnonzero(weights)
         rows = rows[:: len(rows) // _MOST_JUDGED + 1]

@@ -1,21 +1,23 @@
-"""The variance that an influence function cannot show, because some rows were never seen.
+"""The variance that an influence function cannot show, because some outcomes were never seen.
 
-The empirical variance of Σ α (Y − Q) has a term for each row with weight. It has none for a part of
-the population where an arm has nobody, and yet there the estimate is least sure. So the rows are
-grouped into bands of like weight. A band with the share s of the population, in which N rows were
-seen, adds to the variance
+An influence function contains sums Σ α (Y − Q), where α is a row's weight, Y its outcome and Q its
+prediction. The empirical variance of such a sum has a term for each row with weight. It has no term
+for a part of the population in which an arm has no rows, although the estimate is least certain
+there. So the rows are grouped into bands of similar weight. Suppose that a band has the share s of
+the population, the residual variance σ², and N rows that were seen. It then adds
 
     s² σ² / (N + 1)
 
-The 1 keeps an empty band finite: its mean is taken to be known as well as one row's outcome is. In
-the other bands it offsets the noise of choosing them from the data.
+to the variance. The 1 keeps an empty band's term finite: its mean is taken to be as uncertain as
+one row's outcome. In the other bands, the 1 offsets the noise of choosing the bands from the data.
 
-A band is *unreached* if it is empty, or if one row stands for a great many. Its mean is an
-extrapolation, which is less to be trusted the more the regression bends. So its σ² also has the
-variance of Q about a linear function of the covariates.
+A band is *unreached* if it is empty, or if its one row stands for a great many. Its mean is then an
+extrapolation, which is less reliable the further the regression is from linear. So its σ² also
+includes the variance of Q about a linear function of the covariates.
 
-The *unseen variance* is what the sum over the bands has in excess of the empirical variance, less
-one standard error of the latter. So it is zero in most fits with good overlap.
+The *unseen variance* is the sum over the bands, less the empirical variance, less one standard
+error of the empirical variance. It is never negative, and it is zero in most fits with good
+overlap.
 """
 
 import math
@@ -36,7 +38,9 @@ from tmle._types import Floats, Integers
 from tmle._weights.reading import has_inverse_weights, terms_of
 from tmle._weights.term import Term
 
-_ROWS_FOR_A_LINE = 2_000  # plenty to tell how far a regression is from linear
+# At most this many rows are used to measure how far a regression is from linear. They give that
+# variance to within a few percent, and more would only cost time.
+_ROWS_FOR_A_LINE = 2_000
 
 
 class Variances(NamedTuple):
@@ -44,15 +48,16 @@ class Variances(NamedTuple):
 
     empirical: float  # Σ α² (Y − Q)²
     modelled: float  # Σ α² σ², with the weights scaled to add up to the population
-    implied: float  # over the bands
-    doubt: float
+    implied: float  # the sum over the bands
+    doubt: float  # the standard error of `empirical`
 
 
 class UnseenErrors:
-    """A second error of each estimate, independent of its influence function's.
+    """A second error of each estimate, independent of the error in its influence function.
 
-    It is Σ λ α (Y − Q), with each term's λ such that it has that term's unseen variance. In this
-    form it passes through contrasts, clusters, subgroups and repeats as the first error does.
+    It is Σ λ α (Y − Q), where each term's factor λ is chosen to give that term's unseen variance.
+    In this form it passes through contrasts, clusters, subgroups and repeats as the first error
+    does.
     """
 
     def __init__(self, solution: Solution, factors: Mapping[str, Floats]) -> None:
@@ -75,7 +80,10 @@ class UnseenErrors:
 
 
 def unseen_errors(solution: Solution) -> UnseenErrors | None:
-    """Return None if nothing is unseen. A fit with no cross-fitting keeps Wald's variance."""
+    """Return the second error, or None if there is no unseen variance.
+
+    A fit with no cross-fitting also gets None, and so keeps Wald's variance.
+    """
     if solution.estimator.is_textbook:
         return None
     is_learned = any(isinstance(each.model, CrossFit) for each in solution.predictions.values())
@@ -85,7 +93,11 @@ def unseen_errors(solution: Solution) -> UnseenErrors | None:
 
 
 def unseen_ratios(solution: Solution) -> Floats:
-    """Return for each parameter the unseen variance, as a multiple of the modelled one."""
+    """Return for each parameter the unseen variance, as a multiple of the modelled one.
+
+    That multiple is max(implied / modelled − 1, 0). The calibrated test uses the modelled variance
+    in place of the empirical one, so no standard error is subtracted here.
+    """
     implied, modelled = np.zeros((2, len(solution.values)))
     for term, variances in solution.once(_variances).items():
         implied[term.parameter] += variances.implied
@@ -96,7 +108,8 @@ def unseen_ratios(solution: Solution) -> Floats:
 
 def _unseen_errors(solution: Solution) -> UnseenErrors | None:
     found = solution.once(_variances)
-    # A term with nobody seen has no residuals of its own, and borrows those of its column.
+    # A term in which no row was seen has no residuals. Its variance is added to the other term of
+    # the same column.
     of_column = {(t.regression, t.column): t for t in found if len(t.seen.rows)}
     unseen: dict[Term, float] = defaultdict(float)
     for term, variances in found.items():
@@ -137,6 +150,7 @@ def _variances(solution: Solution) -> dict[Term, Variances]:
 
 
 def _of_term(term: Term, noise: Noise, bending: Callable[[Term], float]) -> Variances:
+    """Return the variances of one term. `bending` gives the variance of Q about a linear fit."""
     sample = term.sample
     seen = term.seen
     wanted = term.wanted
@@ -149,33 +163,36 @@ def _of_term(term: Term, noise: Noise, bending: Callable[[Term], float]) -> Vari
     of_bending = extrapolated * bending(term) if extrapolated else 0
     survey = sample.weights[seen.rows]
     owners = np.unique(sample.units[seen.rows], return_inverse=True)[1]
-    if not (if_alike := seen.weights**2 @ (survey * noise.squares(term))):
+    if not (if_copies := seen.weights**2 @ (survey * noise.squares(term))):
         implied = bands.population[-1] * variances.sum() + of_bending
         return Variances(0, 0, float(implied) / sample.size**2, 0)
 
     by_unit = np.bincount(owners, term.weights * seen.residuals) ** 2
     empirical = seen.stride * by_unit.sum()
     doubt = seen.stride * by_unit.std() * np.sqrt(len(by_unit))
-    alikeness = by_unit.sum() / if_alike  # 1 with no clusters, or where their rows are copies
+    # This factor is 1 if there are no clusters, or if the rows of each cluster are copies.
+    cluster_factor = by_unit.sum() / if_copies
 
     rescaling = population.sum() / (seen.stride * term.weights.sum())
     each = survey * expected(seen.rows, seen.predictions)
-    modelled = alikeness * seen.stride * rescaling**2 * seen.weights**2 @ each
+    modelled = cluster_factor * seen.stride * rescaling**2 * seen.weights**2 @ each
 
-    one_more = survey.sum() / len(by_unit)  # the weight of a row, or of a cluster
-    called_for = alikeness * bands.population / (bands.seen + one_more)
-    # Nothing in the empty band averages out, however its rows are clustered.
-    called_for[-1] = bands.population[-1] * np.sum(survey / noise.sizes[seen.rows]) / survey.sum()
-    implied = variances @ called_for[bands.of_wanted] + of_bending
+    unit_weight = survey.sum() / len(by_unit)  # the mean weight of a row or cluster: the 1 in N + 1
+    band_weights = cluster_factor * bands.population / (bands.seen + unit_weight)
+    # The error in the empty band does not average out, so the cluster factor does not apply to it.
+    band_weights[-1] = bands.population[-1] * np.sum(survey / noise.sizes[seen.rows]) / survey.sum()
+    implied = variances @ band_weights[bands.of_wanted] + of_bending
     sums = empirical, modelled, implied, doubt
     return Variances(*(float(total) / sample.size**2 for total in sums))
 
 
 def _of_censored(term: Term, low: float, high: float) -> float:
-    """Return s² σ² for those who are hardly ever followed to the end.
+    """Return s² σ² for the share s of the population that is hardly ever followed to the end.
 
-    The pseudo-outcome's residuals show what the other bands add. But those residuals are inflated
-    by 1 / G, so σ² is that of an outcome at one limit or the other, as a risk's is.
+    The residuals of the pseudo-outcome already show what the other bands add. They cannot give σ²,
+    because they are inflated by 1 / G, where G is the probability of remaining uncensored. So σ² is
+    the mean of (Q − low) (high − Q), which is the variance of an outcome that takes only its two
+    extreme values, as a binary outcome does.
     """
     bands = term.bands
     predictions = term.wanted.predictions
@@ -190,7 +207,7 @@ def _bending(study: Study, name: str) -> Callable[[Term], float]:
 
     @cache
     def axes(key: bytes) -> Floats:
-        """An orthonormal basis of the covariates on some rows, which many terms may share."""
+        """Return an orthonormal basis of the covariates on some rows. Many terms may share it."""
         rows = np.frombuffer(key, int)
         numbers = [x for column in columns for _, x in as_numbers(study.data[column].iloc[rows])]
         matrix = np.column_stack([np.ones(len(rows)), *map(_standardized, numbers)])
@@ -210,7 +227,7 @@ def _bending(study: Study, name: str) -> Callable[[Term], float]:
 
 
 def _standardized(values: Floats) -> Floats:
-    """A blank takes the mean."""
+    """Return the values standardized, with each missing value set to the mean."""
     present = values[~np.isnan(values)]
     if not len(present):
         return np.zeros(len(values))

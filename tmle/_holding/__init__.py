@@ -1,1 +1,1 @@
-"""What a fit learned, put to further use: on new rows, and on corrected ones."""
+"""Reusing the models that a fit learned, on new rows and on corrected rows."""

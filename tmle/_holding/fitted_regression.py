@@ -17,14 +17,16 @@ from tmle._learning.links import family_of, moved
 from tmle._targeting.solve import regression_target
 from tmle._types import Floats
 
-_FEWEST_BLANKS = 10  # an effect that is learned from fewer rows is mostly noise
+# If a column had fewer missing values than this in training, a missing value in a new row is marked
+# as unlike the training data. The value is a judgement: an effect from fewer rows is mostly noise.
+_FEWEST_BLANKS = 10
 
 
 @dataclass(frozen=True)
 class FittedRegression:
-    """A Super Learner fitted to all the rows, with the fit's correction for bias. Get one by `of`.
+    """A Super Learner fitted to all the rows, with the fit's undersmoothing. Get one from `of`.
 
-    It is not targeted, as that step belongs to one estimand in one sample.
+    It is not targeted, because targeting is specific to one estimand in one sample.
 
     Examples
     --------
@@ -48,7 +50,7 @@ class FittedRegression:
 
     _ensemble: SuperLearnerRegressor
     _correction: HeldCorrection | None
-    _seen: Encoder  # of the rows that it learned from
+    _seen: Encoder  # describes the training rows
     _columns: list[Hashable]
 
     @classmethod
@@ -58,7 +60,7 @@ class FittedRegression:
         Parameters
         ----------
         fit : Fit
-            With `repeats`, its first split is used.
+            If it has `repeats`, its first split is used.
         name : str
             A regression that was learned, and that has no treatment among its predictors.
 
@@ -84,7 +86,10 @@ class FittedRegression:
                 "again with learners for it, and an estimator that regresses."
             )
         if set(regression.on) & set(study.treatments) or regression.at or regression.views:
-            raise ValueError(f"{name!r} depends on a treatment, and not on the covariates alone.")
+            raise ValueError(
+                f"{name!r} depends on a treatment, and not on the covariates alone. Choose a "
+                "regression that has no treatment among its predictors."
+            )
         weights = (study.sample.weights * study.rows(regression.where))[split.order]
         table = split.table(study, name, {})
         seen = Encoder(_without_rare_blanks(table[weights > 0]))
@@ -100,7 +105,7 @@ class FittedRegression:
 
     @property
     def covariates(self) -> dict[Hashable, str]:
-        """Each column that it reads, and whether that holds a "number", "category" or "codes"."""
+        """Each column that the model reads, with its kind: "number", "category" or "codes"."""
         return {name: self._seen.kinds[name] for name in self._columns}
 
     @property
@@ -110,9 +115,10 @@ class FittedRegression:
 
     @property
     def dispersion(self) -> float:
-        """How many times the variance that its risks imply is found in new rows' residuals.
+        """The variance of new rows' residuals, over the variance that the predicted risks imply.
 
-        It is above 1 where the correction has bought fair totals with noise in single risks.
+        It is above 1 where undersmoothing has reduced the bias of totals at the cost of noise in
+        each row's predicted probability. For an outcome that is not a probability it is 1.
         """
         return 1.0 if self._correction is None else self._correction.dispersion
 
@@ -138,7 +144,7 @@ class FittedRegression:
         return moved(predictions, steps, family_of(self._ensemble.target_type))
 
     def outside(self, rows: Any) -> pd.DataFrame:
-        """Mark the cells that are unlike any that it learned from.
+        """Mark the values that are unlike any in the training rows.
 
         Parameters
         ----------
@@ -153,12 +159,12 @@ class FittedRegression:
         return self._seen.outside(self._table(rows))[self._columns]
 
     def stored(self) -> dict[str, Any]:
-        """Return it in a form that `superlearn.save` takes.
+        """Return the model in a form that `superlearn.save` takes.
 
         Returns
         -------
         dict
-            For `from_stored`.
+            The model's parts, from which `from_stored` rebuilds it.
         """
         correction = None if self._correction is None else stored_correction(self._correction)
         parts = {"ensemble": self._ensemble, "correction": correction, "seen": self._seen}
@@ -166,7 +172,7 @@ class FittedRegression:
 
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any]) -> "FittedRegression":
-        """Undo `stored`.
+        """Rebuild a model from what `stored` returned.
 
         Parameters
         ----------
@@ -176,7 +182,7 @@ class FittedRegression:
         Returns
         -------
         FittedRegression
-            The model, once it has predicted a row of blanks.
+            The model, which has been checked by predicting a row of missing values.
         """
         correction = stored["correction"] and correction_from(stored["correction"])
         model = cls(stored["ensemble"], correction, stored["seen"], list(stored["columns"]))
@@ -186,13 +192,13 @@ class FittedRegression:
         return model
 
     def _table(self, rows: Any) -> pd.DataFrame:
-        """Lists of codes are slow to read, so that is done once for all the parts."""
+        """Return the rows as a table, with each column of codes parsed once, since that is slow."""
         if isinstance(rows, pd.Series):
             raise ValueError("Give the rows as a table. For a single row, use data.iloc[[0]].")
         frame = as_frame(rows)
         if repeated := [name for name in self._columns if list(frame).count(name) > 1]:
             raise ValueError(f"The rows have several columns named {repeated[0]!r}. Keep one.")
-        if not self._columns:  # as the engine gave it to the learners
+        if not self._columns:  # the learners were trained on this constant column
             return pd.DataFrame({"constant": 0.0}, frame.index)
         frame = frame.copy(deep=False)
         for name, kind in self.covariates.items():
@@ -203,7 +209,7 @@ class FittedRegression:
 
 
 def _without_rare_blanks(table: pd.DataFrame) -> pd.DataFrame:
-    """Fill a column that has only a few blanks, so that a blank there counts as never seen."""
+    """Fill each column that has few missing values, so that one there counts as never seen."""
     filled = table.copy(deep=False)
     for name, column in table.items():
         if 0 < column.isna().sum() < _FEWEST_BLANKS:

@@ -1,9 +1,11 @@
-"""The correction for bias as a held model applies it: to new rows, and with no targeting after it.
+"""The undersmoothing correction as a saved model applies it: to new rows, with no targeting.
 
     link(Q*) = link(Q̂) + Σ s δ̄(W) + ε
 
-A new row was seen by no member, so δ̄ is the mean of them all. Shares above 1 make up for the noise
-of single members, and so stop at 1 here. ε keeps the mean prediction where the learners put it.
+Q̂ is the learners' prediction, and each proposed correction δ has the share s. None of δ's
+cross-fitted members was trained on a new row, so δ̄ is the mean of them all. A share above 1 makes
+up for the noise of single members, which that mean reduces, so shares are capped at 1 here. The
+constant ε keeps the mean prediction equal to the learners' mean prediction.
 """
 
 from dataclasses import dataclass
@@ -17,12 +19,13 @@ from tmle._corrections.balancing.correction import Correction
 from tmle._corrections.balancing.residuals import Residuals
 from tmle._types import Floats, Integers
 
-_LARGEST_LEVEL = 20  # on the link's scale: far beyond any mean step
+# ε is searched for within this distance of zero on the link's scale, far beyond any real value.
+_LARGEST_LEVEL = 20
 
 
 @dataclass(frozen=True)
 class HeldCorrection:
-    """`level` is ε. `dispersion` is the variance of Y − Q*, over that which risks of Q* imply."""
+    """`level` is ε. `dispersion` is Var(Y − Q*), over the variance Q* (1 − Q*) that Q* implies."""
 
     correction: Correction
     level: float
@@ -32,7 +35,7 @@ class HeldCorrection:
     def of(
         cls, correction: Correction, table: pd.DataFrame, learned: Residuals, folds: Integers
     ) -> Self:
-        """Work out both numbers from the training rows, out of fold."""
+        """Compute `level` and `dispersion` from the training rows, out of fold."""
         parts = [(min(share, 1.0), part) for share, part in correction.parts]
         correction = Correction(correction.coder, parts)
         steps = correction.by_fold(table, learned.fitted[:, None], folds)[:, 0]
@@ -57,9 +60,11 @@ class HeldCorrection:
 
 
 def _dispersion(learned: Residuals, corrected: Residuals) -> float:
-    """Var(Y − Q*) is Q̂ (1 − Q̂), plus whatever the correction adds to the squared error.
+    """Return Var(Y − Q*) over the mean of Q* (1 − Q*), but at least 1.
 
-    A test of counts or measurements reads the variance from the residuals, and needs no help.
+    Var(Y − Q*) is taken as Q̂ (1 − Q̂), plus what the correction adds to the squared error. For
+    counts and continuous outcomes the result is 1, because their tests estimate the variance from
+    the residuals.
     """
     implied = corrected.weights @ corrected.variances
     if learned.family != "probability" or not implied:

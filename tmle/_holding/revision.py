@@ -1,7 +1,8 @@
 """An estimate on corrected rows, by the models of an earlier fit.
 
-Learning afresh would move every prediction, since trees are chaotic. Here nothing is learned. Each
-row is predicted by the models that left it out the first time, and only targeting is done again.
+Learning afresh would move every prediction, since a small change in the data can change a tree
+entirely. So the models are not refitted. Each row is predicted by the models that held it out the
+first time, and only targeting is done again.
 """
 
 from dataclasses import dataclass, field
@@ -41,12 +42,13 @@ def revise(fit: Fit, data: Any, sources: Any, *, estimand: Estimand | None = Non
     sources : array
         Each row's position in the earlier table, or −1 for a row that is new.
     estimand : Estimand, optional
-        If the corrections call for another form of it. A nuisance that is new is then learned.
+        The estimand to use, if the corrected rows need another form of the earlier one. Any
+        nuisance that the earlier fit lacks is then learned.
 
     Returns
     -------
     Fit
-        Of the corrected rows.
+        The fit to the corrected rows.
 
     Examples
     --------
@@ -94,7 +96,10 @@ def _revised(earlier: Solution, study: Study, order: Integers, sources: Integers
     split = earlier.split
     for name, learners in split.learners.items():
         if isinstance(learners, Known) and np.ndim(learners.values):
-            raise ValueError(f"{name!r} was Known, so it has no model for corrected rows.")
+            raise ValueError(
+                f"{name!r} was Known, so it has no model for corrected rows. Fit afresh, with "
+                "its values for those rows."
+            )
     folds = _carried_over(split.folds, split.folds.max() + 1, sources, study.sample, order)
     learners = choose_learners(None, study.nuisances, split.learners)
     settings = split.seed, split.n_jobs, split.short_stacking, split.safeguards
@@ -108,7 +113,10 @@ def _revised(earlier: Solution, study: Study, order: Integers, sources: Integers
 def _carried_over(
     folds: Integers, count: int, sources: Integers, sample: Sample, order: Integers
 ) -> Integers:
-    """Return each row's earlier fold. A new row joins its cluster, or else takes a fold in turn."""
+    """Return each row's earlier fold.
+
+    A new row takes the fold of its cluster. Other new rows are spread over the folds by position.
+    """
     own = pd.Series(np.where(sources >= 0, folds[sources], np.nan)[order])
     units = pd.factorize(sample.units[order])[0]
     of_unit = own.groupby(units).transform("first").to_numpy()
@@ -133,7 +141,7 @@ def _same_correction(
 
 @dataclass(eq=False)
 class Published(Split):
-    """A split whose cross-fits are those of an `earlier` solution."""
+    """A split that reuses the cross-fitted models of an `earlier` solution."""
 
     earlier: Any = field(default=None, init=False)
 

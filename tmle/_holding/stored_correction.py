@@ -33,15 +33,15 @@ def stored_correction(held: HeldCorrection) -> dict[str, Any]:
 def correction_from(stored: Mapping[str, Any]) -> HeldCorrection:
     coder: PredictorCoder = _restored(stored["predictors"])
     parts: list[tuple[float, Proposal]] = [(float(s), _restored(x)) for s, x in stored["parts"]]
-    # A sparse matrix does not check the columns that it is given.
+    # A sparse matrix does not check its column indices, so those from a file are checked here.
     widths = [int(ranks.max()) + 1 for ranks in coder.ranks]
     bases = [part.basis for _, part in parts if isinstance(part, BasisRegression)]
     if any(ranks.min() < 0 for ranks in coder.ranks) or any(b.widths != widths for b in bases):
-        raise ValueError("its categories do not match")
+        raise ValueError("the categories of its correction do not match")
     level = float(stored["level"])
     dispersion = float(stored["dispersion"])
     if not (math.isfinite(level) and 1 <= dispersion < math.inf):
-        raise ValueError("its level or its dispersion is impossible")
+        raise ValueError("the intercept or the dispersion of its correction is impossible")
     return HeldCorrection(Correction(coder, parts), level, dispersion)
 
 

@@ -13,12 +13,14 @@ def fieller_limit(
     of_denominator: Floats,
     side: Floats | float,
 ) -> Floats:
-    """Return the lower (`side` = −1) or upper (+1) R at which N − R D is at its margin from zero.
+    """Return Fieller's lower (`side` = −1) or upper (+1) limit for the ratio R = N / D.
+
+    At a limit, N − R D is exactly its margin of error away from zero:
 
         (N − R D)² = `of_numerator` − 2 R `of_both` + R² `of_denominator`
 
-    Those three are the variances and the covariance, each times the squared quantile. The equation
-    is a R² − 2 b R + c = 0, and its two roots bound an interval only if a > 0.
+    Those three arguments are var(N), cov(N, D) and var(D), each times the squared critical value.
+    The equation is a R² − 2 b R + c = 0, and its two roots bound an interval only if a > 0.
     """
     a = denominator**2 - of_denominator
     b = numerator * denominator - of_both

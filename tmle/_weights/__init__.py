@@ -1,1 +1,1 @@
-"""An estimate's own weights, which its diagnostics, its warnings and its variance all read."""
+"""The weights that an estimate gives the outcomes, for its diagnostics, warnings and variance."""

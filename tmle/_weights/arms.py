@@ -18,9 +18,11 @@ from tmle._weights.term import Term
 
 @dataclass(frozen=True, eq=False)
 class Arm:
-    """`terms` are the last of their chains, and so have the weights of all the visits together.
+    """The weighted rows that stand for one level or regime.
 
-    `label` is a level of the treatment if `is_level`, and otherwise a parameter's label.
+    Each of the `terms` is the last in its chain of visits, so its weights are cumulative over all
+    the visits. `label` is a level of the treatment if `is_level`, and otherwise a parameter's
+    label.
     """
 
     study: Study
@@ -29,9 +31,10 @@ class Arm:
     terms: Sequence[Term]
 
     def weights_from(self, step: int) -> tuple[Integers, Floats]:
-        """Return the rows whose outcome was seen at this step of the chain or later, and weights.
+        """Return the rows whose outcome was seen at this `step` or later, and their weights.
 
-        An event ends follow-up, so such a row keeps the weight of the visit at which it had it.
+        An event ends follow-up, so a row with an event keeps the weight of the visit at which the
+        event occurred.
         """
         rows = []
         weights = []
@@ -61,7 +64,7 @@ class Arm:
 
     @property
     def uncertainty(self) -> float:
-        """About the variance of its mean, if one outcome's is 1."""
+        """Roughly the variance of the arm's mean, for an outcome of variance 1."""
         size = self.summary["effective_n"]
         return self.summary["share_unreached"] ** 2 + (1 / size if size else np.inf)
 
@@ -70,12 +73,12 @@ class Arm:
 
 
 def every_arm(solution: Solution) -> list[Arm]:
-    """Return the arms, with a level once for each time, coefficient or policy that it serves."""
+    """Return the arms. A level recurs for each time, coefficient or policy that uses it."""
     return solution.once(_find_arms)
 
 
 def arms_of(solution: Solution) -> list[Arm]:
-    """Return one arm for each label: where several have it, the least certain."""
+    """Return one arm for each label. Of several with the same label, return the least certain."""
     if not (arms := every_arm(solution)):
         raise ValueError(
             f"{type(solution.study.estimand).__name__} targets no regression, so it gives the "
@@ -88,7 +91,7 @@ def arms_of(solution: Solution) -> list[Arm]:
 
 
 def index_of(arms: Sequence[Arm]) -> pd.Index:
-    """Levels take the name of the treatment, as do parameters that are its levels."""
+    """Return the arms' labels, named after the treatment if they are its levels."""
     study = arms[0].study
     labels = [arm.label for arm in arms]
     treatment = study.treatments[0] if study.treatments else None

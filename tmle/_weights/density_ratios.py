@@ -1,4 +1,4 @@
-"""Whether anyone like a row was observed where a change would put it."""
+"""Overlap for a changed treatment: whether similar rows were observed at the changed values."""
 
 import numpy as np
 import pandas as pd

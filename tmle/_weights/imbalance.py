@@ -10,9 +10,11 @@ from tmle._types import Floats, Integers
 
 
 def imbalance(solution: Solution, name: str, rows: Integers, arms: int) -> list[Floats]:
-    """Return ∂D/∂Q, as rows × parameters: each row's part in the population, less its weight.
+    """Return the derivative of the influence function in the regression `name`, for each arm.
 
-    With one arm, the regression moves at every setting together. With more, each column in turn.
+    Each is rows × parameters, and equals a row's part in the target population less its weight. If
+    `arms` is 1, the regression is shifted at every setting of the treatment together. Otherwise
+    each of its columns is shifted in turn.
     """
     block = solution.block(rows)
     step = step_for(block)
@@ -25,7 +27,7 @@ def imbalance(solution: Solution, name: str, rows: Integers, arms: int) -> list[
 class _Supposed(Replay):
     """A block with one regression shifted, and with zeros for any that is not yet learned.
 
-    An influence function is linear in the others, so their values do not matter.
+    An influence function is linear in the regressions, so those zeros do not affect the derivative.
     """
 
     def __init__(self, block: Replay, name: str, shift: Floats | float) -> None:

@@ -1,7 +1,8 @@
-"""From an estimand's own formulas to the terms of its influence function.
+"""Reading the terms Σ α (Y − Q) of an influence function from the estimand's own formulas.
 
-The rows that were seen, and their weights, come from the clever covariate. The population comes
-from the plug-in formula, or at a later visit from the weights of the visit before.
+The clever covariate H gives the rows that were seen, and their weights α. The plug-in formula gives
+the population that they stand for. At a later visit, the population comes instead from the weights
+of the visit before. `term` defines the symbols.
 """
 
 import math
@@ -20,16 +21,18 @@ from tmle._targeting.solution import Solution
 from tmle._types import Floats, Integers
 from tmle._weights.term import Seen, Term, Wanted
 
-# Beyond this many rows × columns, every so-many-th row stands for the population, so that memory
-# stays bounded. With this many rows left, a share of the population is still good to 0.01.
-_MOST_CELLS, _FEWEST_ROWS = 2**22, 2_000
+# Beyond this many rows × columns, an evenly spaced sample of the rows stands for the population, so
+# that memory stays bounded.
+_MOST_CELLS = 2**22
+# That sample aims at no fewer rows than this, which give a share a standard error of about 0.01.
+_FEWEST_ROWS = 2_000
 _FEW_COLUMNS = 3  # up to this many, it is quickest to move each column in turn
 _OF_CENSORING = "is known", "1/G", "share"
-_FIELDS = "row", "column", "H", "Q", "residual", *_OF_CENSORING  # of a cell that has weight
+_FIELDS = "row", "column", "H", "Q", "residual", *_OF_CENSORING  # kept for each weighted cell
 
 
 class Link(NamedTuple):
-    """How the columns of a regression enter the parameters: α = `factors` × H."""
+    """The parameter that each column of a regression enters, with the weight α = `factors` × H."""
 
     parameters: Integers
     factors: Floats
@@ -41,7 +44,7 @@ def terms_of(solution: Solution) -> list[Term]:
 
 
 def has_inverse_weights(solution: Solution) -> bool:
-    """Say whether any outcome is wanted that was not seen, as one under another treatment is."""
+    """Say whether the estimand needs unobserved outcomes, such as those under another treatment."""
     block = solution.block(solution.blocks.order[:2])
     return any(
         regression.where
@@ -92,7 +95,11 @@ def _read(solution: Solution) -> list[Term]:
 def _gather_seen(
     solution: Solution, block: Replay, stride: int
 ) -> tuple[dict[str, dict[str, Any]], int]:
-    """Return each regression's cells that have weight: all, unless they too are rows × columns."""
+    """Return each regression's cells that have weight, and the stride at which rows were read.
+
+    Every row is read, unless a regression has more such cells than rows. Then only every
+    `stride`-th row is read, to bound the memory.
+    """
     names = list(solution.targeted_regressions)
     cells = [np.count_nonzero(np.asarray(observed_covariate(block, name))) for name in names]
     stride = stride if max(cells, default=0) > len(block.rows) else 1
@@ -157,7 +164,8 @@ def _by_column(
 ) -> tuple[Integers, Floats]:
     """Return the parameter that each column moves most, and rows × columns of those derivatives."""
     if columns == parameters > _FEW_COLUMNS:
-        # If each column moves its own parameter alone, one experiment serves for all of them.
+        # If each column moves only its own parameter, one shift of all the columns gives every
+        # derivative. A second, uneven shift checks that this is so.
         uneven = 1 + np.arange(columns)[None] % 7 / 7
         together = change(np.ones((1, columns)))
         if np.allclose(change(uneven), uneven * together, 1e-2, 1e-3 * np.abs(together).max()):
@@ -184,7 +192,7 @@ def _earlier(solution: Solution, name: str, links: Mapping[str, Link]) -> str | 
 def _populations(
     solution: Solution, block: Replay, name: str, earlier: str | None, links: Mapping[str, Link]
 ) -> list[tuple[Floats, ...]]:
-    """Return |m|, H and Q, as rows × columns, at each setting where the regression is wanted."""
+    """Return |m|, H and Q, as rows × columns, at each setting where the regression is needed."""
     study = solution.study
     clever = block.clever(name)
     shape = len(block.rows), len(links[name].factors)
@@ -196,7 +204,7 @@ def _populations(
     else:
         regression: Regression | Derived = solution.targeted_regressions[earlier]
         weights = links[earlier].factors * np.asarray(observed_covariate(block, earlier))
-        if getattr(regression, "known", None) is not None:  # their follow-up has ended
+        if getattr(regression, "known", None) is not None:  # drop rows whose follow-up has ended
             weights = weights * np.isnan(study.known(earlier)[block.rows])
         shares[getattr(regression, "source", (name, None))[1]] = weights
 
@@ -230,7 +238,11 @@ def _wanted(
 
 
 def _after_censoring(term: Term, cells: Mapping[str, Any]) -> list[Term]:
-    """Those whose outcome is known stand for all of the term's rows, with the weights |α| / G."""
+    """Return the term for censoring, if any row was censored.
+
+    The uncensored rows stand for all the rows of `term`. Their weights are |α| / G, where G is the
+    probability of remaining uncensored.
+    """
     if "1/G" not in cells or cells["is known"].all():
         return []
     rows, before, predictions, residuals, stride = term.seen

@@ -1,4 +1,9 @@
-"""One weighted sum of residuals in an influence function, and the population that it stands for."""
+"""One weighted sum of residuals in an influence function, and the population it stands for.
+
+The sum is Σ α (Y − Q), where Y is a regression's target and Q its prediction. The weight α is a
+multiple of the clever covariate H. A row is *seen* if its residual has weight. It is *wanted* if
+the estimate needs its prediction, and m is then the coefficient of that prediction.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,14 +15,16 @@ from scipy.optimize import isotonic_regression
 from tmle._data.sample import Sample
 from tmle._types import Booleans, Floats, Integers
 
-# One odd row does not reach a band, if the arm is under a fiftieth as common there as overall. That
-# is the ratio at which a propensity is bounded by default.
+# A band with only one seen row counts as unreached if the arm is at most this fraction as common
+# there as overall. The value is the ratio at which a propensity is bounded by default.
 _HARDLY_EVER = 0.02
-_TIE = 1e-4  # weights this close, as a ratio, are equal: single precision is no more exact
+# Weights whose relative difference is below this count as equal, since they may have been computed
+# in single precision.
+_TIE = 1e-4
 
 
 class Seen(NamedTuple):
-    """The rows whose outcome has weight. Each stands for `stride` rows, if these are a sample."""
+    """The rows whose outcome has weight. If rows were sampled, each stands for `stride` rows."""
 
     rows: Integers
     weights: Floats  # |α|
@@ -27,7 +34,7 @@ class Seen(NamedTuple):
 
 
 class Wanted(NamedTuple):
-    """The population. `weights` is the |α| that a row would have, were its outcome seen."""
+    """The population's rows. `weights` is the |α| that a row would have if it were seen."""
 
     rows: Integers
     shares: Floats  # |m|
@@ -37,7 +44,11 @@ class Wanted(NamedTuple):
 
 
 class Bands(NamedTuple):
-    """Rows of like weight, from the least weight to the greatest. The last band has nobody seen."""
+    """Groups of rows with similar weights, in increasing order. The last band has no seen row.
+
+    `of_wanted` is the band of each wanted row. `population` and `seen` are each band's totals of
+    `Term.population` and of the seen rows' survey weights.
+    """
 
     of_wanted: Integers
     population: Floats
@@ -52,13 +63,13 @@ class Term:
     Attributes
     ----------
     is_negative, is_subtracted
-        Whether these are the rows where H is negative, and whether α is.
+        Whether H is negative on these rows, and whether α is negative.
     parameter
         The position of the parameter whose influence function has the term.
     before
-        The term whose rows are this one's population, as those of the visit before are.
+        The term whose seen rows are this term's population, such as that of the visit before.
     is_censoring
-        It is the step from the rows of `before` to those among them who were not censored.
+        Whether this term reweights the uncensored rows of `before` to stand for all its rows.
     """
 
     sample: Sample
@@ -103,8 +114,8 @@ class Term:
     def bands(self) -> Bands:
         """Group the rows by an isotonic regression of population / seen on the modelled weight.
 
-        That ratio is the weight which the data call for, whatever a model says. Only the order of
-        the modelled weights is used.
+        The ratio of a band's population to its seen rows is the weight that the data call for,
+        whatever a model says. Only the order of the modelled weights is used.
         """
         distinct, places = np.unique(self.seen.weights, return_inverse=True)
         count = len(distinct)
@@ -123,13 +134,13 @@ class Term:
 
     @cached_property
     def unreached(self) -> float:
-        """The share of its own population that is like nobody who was seen."""
+        """The share of this term's population that lies in unreached bands."""
         bands = self.bands
         return float(bands.population[bands.is_unreached].sum() / (bands.population.sum() or 1))
 
     @property
     def absent(self) -> float:
-        """How many of the unreached rows would have been seen, had every row the same chance."""
+        """The number of unreached rows that would be seen if all rows had the same chance."""
         bands = self.bands
         is_unreached = bands.is_unreached[bands.of_wanted]
         return float(

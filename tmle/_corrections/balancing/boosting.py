@@ -1,15 +1,16 @@
-"""Boosting past the best fit, which takes the shrinkage out of whatever trees can find.
+"""Boosting past the best fit, which undoes the shrinkage of whatever trees can find.
 
-Shrinkage helps a prediction, but it biases a sum over many rows, in which noise averages away.
-So the residuals are boosted past the best fit, twice for each row, on two samples that share no
-row with each other or with it. That gives δ₁ and δ₂, of which d₁ and d₂ came in the later rounds.
-Even so the trees fall short, and they are extrapolated:
+Shrinkage helps a single prediction, but it biases a sum over many rows, in which noise averages
+away. So the residuals Y − Q̂ are boosted past the best fit. Each row gets two such fits, δ₁ and δ₂,
+from two samples that share no row and do not contain that row. Let d₁ and d₂ be the parts of δ₁ and
+δ₂ that came after the early rounds. Even these fits fall short, so they are extrapolated:
 
     δ = (δ₁ + δ₂)/2 + κ (d₁ + d₂)/2,        where        Σ (Y − Q̂ − δ₁ − κ d₁) d₂ = 0
 
-and likewise with 1 and 2 exchanged. Least squares would shrink κ, since d₁ is noisy. As d₂ has
-the same signal and other noise, it serves as an instrument, and none of the signal is left behind.
-None of this sees the treatment, so it cannot absorb a real effect.
+The equation for κ is averaged with the one in which 1 and 2 are exchanged. Least squares would
+attenuate κ, since d₁ is noisy. But d₂ has the same signal and independent noise, so it serves as an
+instrumental variable and κ is not attenuated. The trees never see the treatment, so they cannot
+absorb a real effect.
 """
 
 from collections.abc import Sequence
@@ -25,19 +26,39 @@ from tmle._corrections.balancing.rule import Proposed
 from tmle._corrections.balancing.threads import in_chunks, in_threads
 from tmle._types import Floats, Integers
 
-# Bias in standard errors grows as the root of an estimate's rows, so larger ones get more rounds.
-ROWS_PER_ROUND, FEWEST_ROUNDS, MOST_ROUNDS = 20, 40, 240
-# As shares of the rounds. The early ones mostly undo the noise of the first fit, which the samples
-# share. Where nothing else needed correcting, a trial must earn a share, or the rest are spared.
-EARLY, TRIAL = 0.05, 0.2
+# There is one round for every this many rows of a typical estimate. Bias, in standard errors, grows
+# as the square root of the rows, so larger estimates need more rounds. The rate is a judgement.
+ROWS_PER_ROUND = 20
+# If the estimates call for fewer rounds than this, nothing is boosted. The value is a judgement:
+# such small estimates have little bias beside their standard errors.
+FEWEST_ROUNDS = 40
+# There are at most this many rounds, which bounds the time taken.
+MOST_ROUNDS = 240
+# This first share of the rounds is not extrapolated. Those rounds mostly undo the noise in Q̂,
+# which the two samples have in common. The value is a judgement.
+EARLY = 0.05
+# Where nothing else needed correcting, this share of the rounds is grown first, and the rest only
+# if the rule accepts that trial. The value is a judgement, made to save time.
+TRIAL = 0.2
+# These settings of xgboost are judgements: the trees are deep enough to find interactions, and are
+# regularized so that a small leaf cannot take a large step.
 TREES = {"learning_rate": 0.15, "max_depth": 6, "max_cat_threshold": 16, "colsample_bynode": 0.6}
-TREES |= {"min_child_weight": 12, "reg_lambda": 12, "max_delta_step": 2}  # in rows at even odds
-MOST_ROWS, MOST_CATEGORIES, MOST_CODES = 400_000, 1_000, 50  # for one sample's trees, for speed
+# The weights are scaled so that, at a risk of 1/2, the first two of these count rows.
+TREES |= {"min_child_weight": 12, "reg_lambda": 12, "max_delta_step": 2}
+# For speed, one member's trees use at most this many rows, levels of a category, and codes.
+MOST_ROWS = 400_000
+MOST_CATEGORIES = 1_000
+MOST_CODES = 50
+# κ is at most this. The value is a judgement: κ is a ratio, and is unstable if its divisor is
+# small.
 MOST_EXTRAPOLATION = 2.0
 
 
 def rounds_for(sizes: Floats) -> int:
-    """Return the rounds that estimates of these sizes call for, going by the typical row's."""
+    """Return the number of rounds for estimates that rest on these numbers of rows.
+
+    It goes by Σ size² / Σ size, which is the size of the estimate that a typical row belongs to.
+    """
     rounds = int(sizes @ sizes / max(sizes.sum(), 1) / ROWS_PER_ROUND)
     return min(rounds, MOST_ROUNDS) if rounds >= FEWEST_ROUNDS else 0
 
@@ -48,7 +69,7 @@ class BoostedTrees:
 
     members: list[Any]
     unit: float
-    early: int  # rounds
+    early: int  # the number of early rounds
     extrapolation: float  # κ
 
     served: ClassVar[Sequence[Sequence[int]]] = [
@@ -60,7 +81,7 @@ class BoostedTrees:
         return np.asarray(late + self.extrapolation * (late - early))[:, None]
 
     def stages(self, member: int, predictors: Predictors) -> Floats:
-        """Return the steps after the early rounds and after all, as 2 × rows."""
+        """Return the steps after the early rounds and after all the rounds, as 2 × rows."""
         trees = self.members[member]
         spans = (0, self.early), (self.early, trees.num_boosted_rounds())
 
@@ -83,7 +104,8 @@ class Grower:
         self.folds = folds
         weights = residuals.weights
         errors = residuals.errors
-        # The trees are then the same in any units, and for 1 − Y as for Y.
+        # Dividing by this signed unit makes the trees the same in any units, and for 1 − Y as for
+        # Y.
         std_dev = np.sqrt(np.average(errors**2, weights=weights))
         unit = float(std_dev or 1) if residuals.family == "continuous" else 1.0
         unit *= 1 if weights @ errors**3 >= 0 else -1
@@ -112,7 +134,11 @@ class Grower:
 
 
 def extrapolation(errors: Floats, later: Floats, weights: Floats) -> float:
-    """Return κ, given both samples' errors and d. It is less by a standard error of each sum."""
+    """Return κ = Σ w (e₁ d₂ + e₂ d₁)/2 / Σ w d₁ d₂, for the samples' `errors` e and `later` d.
+
+    To be cautious, the numerator is lowered by its standard error, and the denominator is raised by
+    its own. The result is kept between 0 and `MOST_EXTRAPOLATION`.
+    """
     missed = weights * np.mean(errors * later[::-1], axis=0)
     found = weights * later[0] * later[1]
     above = missed.sum() - np.linalg.norm(missed)

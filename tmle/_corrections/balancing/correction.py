@@ -10,7 +10,12 @@ import pandas as pd
 from tmle._corrections.balancing.predictors import PredictorCoder, Predictors
 from tmle._types import Floats, Integers
 
-FINE_FOLDS, FOLDS = 10, 5  # a device with five members merges the folds k and k + 5
+# The search for products is cross-fitted on this many folds. Ten is a convention, and lets each
+# search use eight tenths of the rows.
+FINE_FOLDS = 10
+# The other proposals use this many folds, made by merging the fine folds k and k + 5. Five is the
+# fewest that give boosting two disjoint samples of two folds each, beside a row's own fold.
+FOLDS = 5
 
 
 class Proposal(Protocol):
@@ -45,7 +50,10 @@ class Correction:
     parts: list[tuple[float, Proposal]]
 
     def by_fold(self, table: pd.DataFrame, fits: Floats, folds: Integers) -> Floats:
-        """Return rows × 1 or 2, for rows that the members may have been fitted to."""
+        """Return Σ s δ out of fold, for rows that some of the members may have been fitted to.
+
+        The result is rows × 1, or rows × 2 if δ differs by arm.
+        """
         predictors = self.coder(table)
         steps = (share * out_of_fold(part, predictors, fits, folds) for share, part in self.parts)
         return np.asarray(sum(steps))

@@ -1,4 +1,4 @@
-"""Fitting the correction to one regression: each device proposes, and the one rule decides."""
+"""Fitting the correction to one regression: each method proposes a δ, and `rule` judges it."""
 
 import logging
 import warnings
@@ -38,13 +38,19 @@ from tmle._targeting.solution import Solution
 from tmle._types import Floats, Integers
 from tmle._weights.imbalance import imbalance
 
-# Of a score's curve, which so adds 0.5% to the variance. With under four, a score is mostly noise.
-ROWS_PER_PIECE, LEAST_PIECES, MOST_PIECES = 200, 4, 10
+# The curve in a balancing score gets one linear piece for every this many rows or clusters. Each
+# curve then adds about 1/200, or 0.5%, to the variance. Rare events need more rows for a piece.
+ROWS_PER_PIECE = 200
+# With rows for fewer pieces than this, no scores, trees or products are fitted. The value is a
+# judgement: a score from so few rows is mostly noise.
+LEAST_PIECES = 4
+# A curve has at most this many pieces, which is judged enough for a smooth function of one score.
+MOST_PIECES = 10
 _log = logging.getLogger("tmle")
 
 
 class Taken(NamedTuple):
-    """A proposal with its share, and the steps that they give the rows, out of fold."""
+    """A proposal that was accepted: its share, and share × δ for each row, out of fold."""
 
     share: float
     proposal: Proposal
@@ -54,8 +60,9 @@ class Taken(NamedTuple):
 def correct(solution: Solution, name: str, target: Floats) -> Corrected | None:
     """Return the correction to regression `name`, or None where it needs none.
 
-    A regression that was supplied is corrected only along the scores, and only if it leaves the
-    treatment out: one step for all levels can make a wrong one worse.
+    A regression that the user supplied is corrected only along the balancing scores, and only if
+    the treatment is not among its predictors. The correction is the same for all levels of the
+    treatment, so it could make a misspecified regression on the treatment worse.
     """
     study = solution.study
     regression = solution.study.regressions[name]
@@ -72,7 +79,7 @@ def correct(solution: Solution, name: str, target: Floats) -> Corrected | None:
 
 
 class Balancer:
-    """The work on one regression. Its rows are in canonical order."""
+    """Fits the correction to one regression. Its arrays have the rows in canonical order."""
 
     def __init__(
         self, solution: Solution, name: str, target: Floats, covariates: list[str]
@@ -104,7 +111,8 @@ class Balancer:
             random_state=0,
         )
         self.folds = self.fine_folds % FOLDS
-        # Without cross-fitting there are no curves, as none could be told from overfitting.
+        # Without cross-fitting no curves are fitted, because a real one could not be told from
+        # overfitting.
         pieces = int(count * self.start.worth / ROWS_PER_PIECE)
         self.pieces = min(pieces, MOST_PIECES) if self.cross_fits and pieces >= LEAST_PIECES else 0
         self.has_trees = bool(self.pieces and self.propensity and _can_load_trees())
@@ -117,11 +125,12 @@ class Balancer:
         curves = self._regression(basis, held, parts)
         trees = self._trees(parts + curves)
         parts += trees
-        # Levels add the most noise. Where they are not worth it, the curves alone may be.
+        # The columns for levels and codes add the most noise. If the rule refuses the regression
+        # that has them, the curves in the scores are offered alone.
         has_levels = not self.is_supplied and (self.widths or len(self.coder.codes))
         if has_levels and (both := self._regression(replace(basis, has_codes=True), held, parts)):
             parts += both
-        else:  # what the trees have found, the curves must not take out a second time
+        else:  # the curves are refitted after any trees, so that no bias is removed twice
             parts += self._regression(basis, held, parts) if trees else curves
         self._note_rare_levels()
         if not parts:
@@ -144,14 +153,15 @@ class Balancer:
         return self._judged(self.start, products, Proposed(steps, steps))
 
     def _basis(self) -> tuple[Basis, list[sparse.csr_array]]:
-        """Return the basis of the regression, and the columns that are fitted beside it."""
+        """Return the basis, and the columns for the treatment, which are fitted but not applied."""
         treatments = sorted(set(self.learned.nuisance.on) & set(self.study.treatments), key=str)
         held = [indicators(codes := self._codes(a), codes.max() + 1) for a in treatments]
         basis = Basis(self.widths, False, None, [], [])
         if not (self.has_trees and self.propensity):
             return basis, held
 
-        # The feature says what kind of level each row received: by its other rows' mean risk.
+        # The feature describes the level that each row received. With two levels it is the level
+        # itself. With more, it is the mean predicted outcome of the level's other rows.
         levels = self._levels()
         weights = self._weights_in(self.propensity)
         feature: Floats = 1.0 * levels
@@ -172,10 +182,10 @@ class Balancer:
         return basis, held
 
     def _surprise(self, feature: Floats, weights: Floats) -> sparse.csr_array:
-        """Return the feature less its score out of sample, to stand for the treatment.
+        """Return the feature less its out-of-sample score, as a column to stand for the treatment.
 
-        A score that is fitted in sample has a little of each row's own treatment in it, and would
-        otherwise absorb as much of a real effect.
+        A score that is fitted in sample contains a little of each row's own treatment. Without this
+        column, the curve in that score would absorb the same fraction of a real effect.
         """
         halves = self.folds % 2
         surprise = feature.copy()
@@ -195,7 +205,8 @@ class Balancer:
             basis, fit_members(columns, held, residuals, self.folds, self.n_jobs)
         )
         steps = np.take_along_axis(columns @ fitted.slopes.T, self.folds[:, None], axis=1)
-        # One fold cannot show noise. With very many levels, judging would cost more than the fit.
+        # The regression is taken whole in two cases. Without cross-fitting, its noise cannot be
+        # measured. With very many levels, applying the rule would cost more than the fit.
         if not self.cross_fits or len(self.order) * self.study.width > MOST_CHECKED_CELLS:
             return [Taken(1.0, fitted, steps)]
         return self._judged(residuals, fitted, Proposed(steps, residuals.change(steps)))
@@ -204,7 +215,7 @@ class Balancer:
         if not self.has_trees or self.is_supplied:
             return []
         by_level = np.bincount(self._levels()[self._weights_in(self.propensity) > 0]).astype(float)
-        if not (most := rounds_for(by_level)):  # which spares a pass
+        if not (most := rounds_for(by_level)):  # this cheap bound can save a pass over the rows
             return []
         if not (rounds := min(most, rounds_for(sizes_of(self._coefficients(1))))):
             return []
@@ -261,8 +272,9 @@ def _can_load_trees() -> bool:
         import xgboost  # noqa: F401
     except (ImportError, OSError, ValueError) as error:
         warnings.warn(
-            f"xgboost cannot be loaded ({str(error)[:80].strip()}), so balancing does without its "
-            "scores and may leave bias. Reinstall it; on a Mac, run `brew install libomp`.",
+            f"xgboost cannot be loaded ({str(error)[:80].strip()}), so undersmoothing runs without "
+            "boosted trees or balancing scores, and may leave bias. Reinstall xgboost; on a Mac, "
+            "run `brew install libomp`.",
             stacklevel=2,
         )
         return False
@@ -270,7 +282,7 @@ def _can_load_trees() -> bool:
 
 
 def _propensity_model(solution: Solution, name: str) -> Predictions | None:
-    """Return the propensity that rests on most of this regression's predictors, and no others."""
+    """Return the propensity with the most predictors, all of which this regression also has."""
     study = solution.study
     regression = solution.study.regressions[name]
     used = study.rows(regression.where)

@@ -1,4 +1,4 @@
-"""A regression's covariates as the correction reads them, by a coding that serves any rows."""
+"""A regression's covariates, coded for the correction in a way that also applies to new rows."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,20 +11,23 @@ from scipy import sparse
 from superlearn import Encoder
 from tmle._types import Floats, Integers
 
-# p columns multiply the variance by about n / (n − p), so levels add a third at most.
+# At most one level gets a column for every this many rows. Fitting p columns to n rows multiplies
+# the variance by about n / (n − p), so the levels add at most a third to it.
 ROWS_PER_LEVEL = 4
-# A row has many codes, so each costs as much variance as a level, and removes less bias. On real
-# diagnoses the mean z is 0.33 with none, 0.14 at 60 (errors 1% larger), and 0.03 at 10 (7%).
+# At most one code from the sets of codes gets a column for every this many rows. A code adds as
+# much variance as a level does, but removes less bias, because a row has many codes. The value is a
+# judgement between the two: by the same formula, the codes add about 2% to the variance.
 ROWS_PER_CODE = 50
 RARE = 0  # the rank of the levels that are too rare to have columns of their own
 
 
 @dataclass(frozen=True)
 class Predictors:
-    """`numbers` are standardized. `levels` and `ranks` have a column for each category.
+    """The coded covariates of some rows. `numbers` has the numeric columns, standardized.
 
-    `levels` numbers all its values, and `ranks` the common ones from 1, the commonest first.
-    `sets` has the indicators of the common codes, likewise.
+    `levels` and `ranks` have a column for each categorical covariate. `levels` numbers all of its
+    values. `ranks` numbers its common values from 1, the commonest first, and is `RARE` for the
+    others. `sets` has indicators of the common codes, also with the commonest first.
     """
 
     numbers: Floats
@@ -38,7 +41,11 @@ class Predictors:
 
 @dataclass(frozen=True)
 class PredictorCoder:
-    """`ranks` has each category's, by level, and `codes` the places of the common codes."""
+    """Codes a table as `Predictors`.
+
+    `ranks` has, for each categorical covariate, the rank of each level. `codes` has the positions
+    of the common codes.
+    """
 
     encoder: Encoder
     centres: Floats
@@ -79,16 +86,16 @@ class PredictorCoder:
 
 
 def _levels(matrix: Floats, sizes: Integers) -> Integers:
-    """A blank, or a new category, is one more level."""
+    """Return the categorical columns, with missing and new values as one extra level."""
     codes = matrix[:, sizes > 0]
     return np.where(np.isnan(codes), sizes[sizes > 0], codes).astype(np.int32)
 
 
 def rank_levels(columns: Sequence[Integers], sizes: Integers, units: Integers) -> list[Integers]:
-    """Rank each column's levels by their rows, and give `RARE` to those with too few.
+    """Rank each column's levels by their numbers of rows, and give `RARE` to those with too few.
 
-    A level needs two rows, or more where there would be too many levels in all. Rows of one cluster
-    are left out together, and so count once.
+    A level needs two rows, or more where there would otherwise be too many levels in all. The rows
+    of one cluster are held out together, so they count as one.
     """
     counts = [
         np.bincount(pd.unique(units * size + levels) % size, minlength=size)
@@ -107,13 +114,17 @@ def indicators(codes: Integers, width: int) -> sparse.csr_array:
 
 
 def centre_and_scale(column: Floats) -> tuple[float, float]:
-    """Trees work in single precision, which would lose the differences between large numbers."""
+    """Return a column's mean and standard deviation, ignoring missing values.
+
+    Columns are standardized because trees work in single precision, which would lose the
+    differences between large numbers.
+    """
     present = column[~np.isnan(column)].astype(float)
     return (present.mean(), present.std() or 1.0) if len(present) else (0.0, 1.0)
 
 
 def rounded(standardized: Floats) -> Floats:
-    """Rounding makes a fit the same in any units, even where trees meet ties."""
+    """Round standardized values, so that a change of units cannot alter how trees break ties."""
     return np.asarray(np.round(standardized * 2**12) / 2**12)
 
 

@@ -1,12 +1,13 @@
-"""Taking the shrinkage out of a measurement's bends and interactions.
+"""Undoing the shrinkage of nonlinear terms and interactions, for a continuous outcome.
 
-Trees draw a product of two or three covariates too flat, in the outcome and in the treatment alike,
-and the two errors multiply into bias. A measurement tells enough to find such terms B(A, W) one by
-one, and the residuals are then regressed on them with no penalty:
+Trees underfit a product of two or three covariates, in the outcome model and in the propensity
+alike, and the two errors multiply into bias. A continuous outcome is informative enough for a
+search to find such terms B(A, W) one by one, where A is the treatment and W the covariates. The
+residuals are then regressed on those terms and on the prediction Q̂, with no penalty:
 
     δ(a, W) = B(a, W) β + γ Q̂(a, W)
 
-γ drops as much of Q̂ as the terms make needless.
+The slope γ removes the part of Q̂ that the terms replace.
 """
 
 from collections.abc import Sequence
@@ -23,17 +24,23 @@ from tmle._corrections.balancing.threads import CHUNK, in_threads
 from tmle._numerics.guards import TINY
 from tmle._types import Floats, Integers
 
-TAIL = 0.005  # of a column's rows at each end, beyond which a hinge is held level
-RAREST_LEVEL = 0.02  # of the rows; a rarer one has too few to show an interaction
-MOST_CELLS = 1_000_000  # rows × columns of one search, which then takes under a second
+# Each numeric column is clipped at this share of its rows from either end, so that a hinge is not
+# extrapolated to outliers. The value is a judgement.
+TAIL = 0.005
+# A level of a category is searched only if it has this share of the rows. The value is a judgement:
+# a rarer level has too few rows to show an interaction.
+RAREST_LEVEL = 0.02
+# One search reads at most this many rows × columns, so that it takes under a second.
+MOST_CELLS = 1_000_000
 
 
 @dataclass(frozen=True)
 class Products:
     """Each member's `terms` and `slopes`, in the columns that `_columns` makes.
 
-    `ends` has each number's limits, `levels` counts each category's common levels, and `varied`
-    marks the columns that are kept. No prediction is moved out of the outcome's `limits`.
+    `ends` has the values at which each numeric column is clipped. `levels` counts each category's
+    common levels, and `varied` lists the columns that are kept. No prediction is moved out of the
+    outcome's `limits`.
     """
 
     ends: Floats
@@ -45,7 +52,7 @@ class Products:
     terms: list[list[Term]]
     slopes: list[Floats]
 
-    # A search is erratic, so each row gets the mean of two, which takes a tenth off its error.
+    # The result of one search is noisy, so each row gets the mean of two searches.
     served: ClassVar[Sequence[Sequence[int]]] = [
         [k, (k + 1) % FINE_FOLDS] for k in range(FINE_FOLDS)
     ]
@@ -66,7 +73,7 @@ class Products:
         return np.vstack([evaluate(terms, columns), fits - self.centre])
 
     def _columns(self, predictors: Predictors, arms: Integers) -> Floats:
-        """Return columns × rows: the arm, the numbers with flags for blanks, the common levels."""
+        """Return columns × rows: the arm, the numbers, their missingness and the common levels."""
         numbers = predictors.numbers.T
         columns = [arms != self.first_arm, *np.clip(np.nan_to_num(rounded(numbers)), *self.ends)]
         columns += list(np.isnan(numbers))
@@ -82,7 +89,10 @@ def fit_products(
     folds: Integers,
     n_jobs: int | None,
 ) -> Products:
-    """`arms` is each row's own. Neither labels nor units change what is found."""
+    """Search for the terms and fit their slopes, once for each member.
+
+    `arms` has the arm that each row received. Neither labels nor units change what is found.
+    """
     weights = residuals.weights
     seen = residuals.target[residuals.weights > 0]
     numbers = np.nan_to_num(rounded(predictors.numbers))

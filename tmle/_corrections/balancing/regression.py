@@ -2,9 +2,10 @@
 
     δ(W) = B(W) β,        where        Σ B (Y − Q*) = 0
 
-B has every common level of each category, the common codes, and a curve in each balancing score.
-No bias is then left in its span. β is fitted without the row that it corrects, so that a real
-effect is not absorbed, and so that its noise shows in the residuals and the standard error.
+Q* is the corrected prediction of the outcome Y. B has every common level of each category, the
+common codes, and a curve in each balancing score. No bias is then left in the span of B. β is
+fitted without the row that it corrects, so that a real effect is not absorbed, and so that the
+noise in β shows in the residuals and the standard error.
 """
 
 from collections.abc import Sequence
@@ -22,16 +23,25 @@ from tmle._corrections.balancing.scores import Scores
 from tmle._corrections.balancing.threads import in_threads
 from tmle._types import Floats, Integers
 
-RIDGE = 0.02  # of one row's information: it decides between columns that are collinear
-# A level with no events has no finite β, and each Newton step lowers it by about 1. So these leave
-# it under 1% of its risk. A step that is longer than 2 overshoots.
-MOST_STEPS, LONGEST_STEP = 5, 2
-SETTLED = 0.02  # a step this small on the link's scale leaves an error of its square
+# The ridge penalty is this share of an average row's information. It makes β unique where columns
+# are collinear, and is too small to shrink a level noticeably.
+RIDGE = 0.02
+# Newton's method takes at most this many steps. A level with no events has no finite β, and each
+# step lowers its β by about 1. So five steps leave the level under 1% of its predicted risk.
+MOST_STEPS = 5
+# A step in any one slope is cut to this length on the link's scale, since a longer one overshoots.
+LONGEST_STEP = 2
+# Newton's method stops once the root mean square of a step on the link's scale is below this. The
+# error that is left is about its square, which is negligible.
+SETTLED = 0.02
+# The knots of a curve lie between these quantiles of its score, so that outliers do not stretch
+# them. The values are a judgement.
+_KNOT_RANGE = (0.005, 0.995)
 
 
 @dataclass(frozen=True)
 class Basis:
-    """`widths` counts each category's ranks. The scores' curves bend at their `knots`."""
+    """B(W). `widths` has each category's number of ranks, and `knots` has each score's knots."""
 
     widths: list[int]
     has_codes: bool
@@ -51,8 +61,8 @@ class Basis:
 
 
 def knots_of(score: Floats, pieces: int) -> Floats:
-    """Return knots half-way between those at equal counts and those at equal steps."""
-    shares = np.linspace(0.005, 0.995, 199)
+    """Return knots that are a compromise between equal counts of rows and equal spacing."""
+    shares = np.linspace(*_KNOT_RANGE, 199)
     quantiles = np.quantile(score, shares)
     places = (shares + (quantiles - quantiles[0]) / (np.ptp(quantiles) or 1)) / 2
     return np.unique(np.interp(np.linspace(0, 1, pieces + 1), places, quantiles))
@@ -86,10 +96,11 @@ def fit_members(
     folds: Integers,
     n_jobs: int | None,
 ) -> Floats:
-    """Return β for the `applied` columns, the first of which is ones, without each fold in turn.
+    """Return β for the `applied` columns, fitted without each fold in turn.
 
-    The `held` columns describe the treatment. They are fitted, so that its effect is not taken for
-    confounding, but only their mean is applied. With a single fold, every row is fitted.
+    The first of those columns is the intercept. The `held` columns describe the treatment. They are
+    fitted, so that its effect is not taken for confounding, but only their mean is applied. With a
+    single fold, every row is used in the fit.
     """
     both = sparse.hstack([applied, *held], format="csr")
     width = applied.shape[1]

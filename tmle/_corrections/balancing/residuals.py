@@ -11,7 +11,7 @@ from tmle._types import Floats
 
 @dataclass(frozen=True)
 class Residuals:
-    """`weights` is zero outside the rows that it learned from."""
+    """The target Y and its prediction Q̂. `weights` is zero for rows that were not learned from."""
 
     target: Floats
     fitted: Floats
@@ -25,14 +25,17 @@ class Residuals:
 
     @property
     def variances(self) -> Floats:
-        """v(Q̂), the derivative of the mean in the link."""
+        """The variance function v(Q̂), which is also the derivative of the mean in the link."""
         if self.family == "continuous":
             return np.ones(len(self.fitted))
         return self.fitted * (1 - self.fitted) if self.family == "probability" else self.fitted
 
     @property
     def worth(self) -> float:
-        """What a row tells, as a share of what one at even odds does: less if events are rare."""
+        """The information in an average row, relative to a binary outcome with a risk of 1/2.
+
+        It is at most 1, and is smaller where events are rare.
+        """
         worth = 4.0 * (self.target != 0 if self.family == "rate" else self.variances)
         return min(float(worth[self.weights > 0].mean()), 1)
 
@@ -44,5 +47,8 @@ class Residuals:
         return replace(self, fitted=moved(self.fitted, steps, self.family))
 
     def change(self, steps: Floats) -> Floats:
-        """Return what such steps add to the fit. They may have leading axes, and one for arms."""
+        """Return the change in the predictions that these steps on the link's scale would make.
+
+        `steps` is rows × arms, and may have further leading axes.
+        """
         return moved(self.fitted[:, None], steps, self.family) - self.fitted[:, None]

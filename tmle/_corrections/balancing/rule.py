@@ -1,12 +1,14 @@
-"""The one rule: how much of a proposed change is worth its noise.
+"""The rule that decides how much of a proposed correction is worth the noise that it adds.
 
-Adding δ to the regression moves an estimate by T = Σ c δ. Here c is the estimand's own coefficient:
-a row's part in the population, less its weight. If the weights were right, T would be mere noise,
-of variance Σ c² δ². What T² has beyond that is a squared bias B. The share s of δ minimizes
+Adding δ to the regression moves an estimate by T = Σ c δ. The coefficient c comes from the
+estimand: it is a row's part in the target population, less its weight. If the weights were right, T
+would be only noise, of variance Σ c² δ². The excess of T² over that variance is taken as a squared
+bias B, provided that T² is over DOUBT times the variance. The share s of δ minimizes
 
     B (1 − s)²  +  PRICE × the variance that s δ adds
 
-Both are in units of each estimate's variance, and are averaged over the estimates by their size.
+Both terms are in units of each estimate's variance. They are averaged over the estimates, with
+weights in proportion to the estimates' effective sizes.
 """
 
 from collections.abc import Iterable
@@ -18,18 +20,27 @@ from tmle._corrections.balancing.residuals import Residuals
 from tmle._numerics.guards import TINY
 from tmle._types import Floats, Integers
 
-PRICE = 0.2  # of variance against squared bias: intervals allow for the one and not the other
-# Like rows share the error of δ itself, which about doubles the noise in T. Less is no bias.
+# Added variance costs this much, relative to the same amount of squared bias. It is below 1 because
+# confidence intervals allow for variance but not for bias. The exact value is a judgement.
+PRICE = 0.2
+# T² shows bias only if it exceeds this multiple of Σ c² δ². Similar rows share the estimation error
+# of δ, which about doubles the variance of T.
 DOUBT = 2
-LEAST_GAIN = 0.002  # a bias of a twentieth of a standard error, or 1% of the variance
-SHARES = np.linspace(0, 2, 21)  # above 1 they make up for the curve of the link
+# A proposal is refused unless it lowers the loss by more than this. The value is a judgement of
+# what is negligible: it equals a bias of about a twentieth of a standard error, or 1% of the
+# variance.
+LEAST_GAIN = 0.002
+# These shares are tried. They go above 1 because a curved link can make a step on its scale remove
+# less than the whole bias. The spacing and the upper end are judgements.
+SHARES = np.linspace(0, 2, 21)
 
-# Some rows, and their c for each arm in which δ differs: arms × rows × estimates.
+# Each item has some rows and their coefficients c, as arms × rows × estimates. There are several
+# arms only if δ differs by arm.
 Coefficients = Iterable[tuple[Integers, Floats]]
 
 
 class Proposed(NamedTuple):
-    """`change` estimates Q − Q̂, and `steps` bring it about on the link's scale.
+    """`change` estimates Q − Q̂, and `steps` are the same correction on the link's scale.
 
     Both are out of fold, as rows × arms.
     """
@@ -39,7 +50,7 @@ class Proposed(NamedTuple):
 
 
 def sizes_of(coefficients: Coefficients) -> Floats:
-    """Return about how many rows each estimate rests on: (Σ |c|)² / Σ c²."""
+    """Return the effective number of rows behind each estimate, (Σ |c|)² / Σ c²."""
     mass = squares = np.zeros(1)
     for _, by_arm in coefficients:
         c = by_arm.sum(axis=0)
@@ -51,7 +62,10 @@ def sizes_of(coefficients: Coefficients) -> Floats:
 def worthwhile_share(
     residuals: Residuals, proposed: Proposed, arms: Integers, coefficients: Coefficients
 ) -> float:
-    """`arms` has each row's own column of the steps."""
+    """Return the share s that minimizes the module's loss, or 0 if the gain is negligible.
+
+    `arms` gives, for each row, the column of the steps that belongs to the arm that it received.
+    """
     is_used = residuals.weights > 0
     usual_square = np.mean(residuals.errors[is_used] ** 2)
     total = noise = by_share = variances = mass = squares = np.zeros(1)
@@ -64,7 +78,8 @@ def worthwhile_share(
         changes = block.change(SHARES[:, None, None] * proposed.steps[rows])
         by_share = by_share + sum(changes[..., arm] @ c for arm, c in enumerate(by_arm))
 
-        # A row with no outcome here adds the usual noise, whatever the share.
+        # A row that the regression did not learn from adds the mean squared residual, whatever the
+        # share.
         errors = block.errors - changes[:, np.arange(len(rows)), arms[rows]]
         c = by_arm.sum(axis=0)
         variances = variances + np.where(is_used[rows], errors**2, usual_square) @ c**2

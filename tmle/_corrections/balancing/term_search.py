@@ -1,8 +1,8 @@
 """A stepwise search for the steps, hinges and products of them that explain a target.
 
-It is Friedman's (1991) MARS, with steps beside the hinges. In each round the terms so far are
-multiplied by one more factor, the most promising products join a pool, and stepwise least squares
-keeps those of the pool whose z² clears a hurdle.
+It is Friedman's (1991) MARS, with step functions as well as hinges. In each round, the terms so far
+(the *parents*) are multiplied by one more factor, and the most promising products join a pool.
+Stepwise least squares then keeps the terms of the pool whose z² exceeds `HURDLE`.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -15,14 +15,32 @@ from scipy.linalg.blas import dger
 from tmle._numerics.guards import ROUNDING
 from tmle._types import Floats, Integers
 
-# Below the z² of 20 or so that would predict best: a term too many adds noise, which intervals
-# allow for, and a term too few adds bias, which they do not.
+# A term is kept if its z² exceeds this. A threshold of about 20 would predict best. This one is
+# lower because an extra term adds noise, which intervals allow for, whereas a missing term adds
+# bias, which they do not.
 HURDLE = 10
-MOST_FACTORS, FEWEST_ROWS = 3, 20  # of a term, and on which it is not zero
-KNOTS = 24  # quantiles of each column
-ROUNDS, PARENTS, CANDIDATES, MOVES = 7, 60, 100, 60  # the last three in a round; they bound time
-RIDGE = 1e-4  # of a term's sum of squares, for terms that are collinear
-# Steps and hinges in x − knot, each with its mirror image. If one is promising, both are pooled.
+# A term is dropped only once its z² is below this share of the threshold. The value only has to be
+# a little under 1, so that no term can enter and leave for ever.
+_SHARE_TO_STAY = 0.9
+# A term has at most this many factors. The value is a judgement: higher interactions are hard to
+# find, and rest on few rows.
+MOST_FACTORS = 3
+# A term must be nonzero on at least this many rows. The value is a judgement, meant to keep a term
+# from fitting a few outliers.
+FEWEST_ROWS = 20
+# Each column offers this many of its quantiles as knots. The value is a judgement between speed and
+# how closely a step can be placed.
+KNOTS = 24
+# These four limits are judgements, which bound the time that a search takes.
+ROUNDS = 7  # a search has at most this many rounds
+PARENTS = 60  # a round extends at most this many terms
+CANDIDATES = 100  # it pools this many of the best products, each with its mirror image
+MOVES = 60  # it then adds or drops a term at most this many times
+# Each term's sum of squares is raised by this share, so that collinear terms can be solved for. It
+# is too small to shrink the other slopes noticeably.
+RIDGE = 1e-4
+# These are the step and the hinge in d = x − knot, each with its mirror image. If either of a pair
+# is promising, both join the pool.
 SHAPES: tuple[tuple[Callable[[Floats], Any], ...], ...] = (
     (lambda d: d > 0, lambda d: d <= 0),
     (lambda d: np.maximum(d, 0), lambda d: np.maximum(-d, 0)),
@@ -36,7 +54,7 @@ class TermFactor(NamedTuple):
     knot: float
 
 
-Term = tuple[TermFactor, ...]  # their product; with none, the constant
+Term = tuple[TermFactor, ...]  # the product of its factors; the empty term is the constant
 
 
 def evaluate(terms: Sequence[Term], columns: Floats) -> Floats:
@@ -57,7 +75,8 @@ def search_terms(columns: Floats, target: Floats, weights: Floats) -> list[Term]
     last_tried: dict[Term, int] = {}
     for number in range(ROUNDS):
         parents = sorted(_parents(terms), key=lambda term: last_tried.get(term, -1))[:PARENTS]
-        last_tried |= dict.fromkeys(filter(None, parents), number)  # the constant is always due
+        # The constant is never marked as tried, so it is a parent in every round.
+        last_tried |= dict.fromkeys(filter(None, parents), number)
         products = grid.promising(parents, roots * evaluate(parents, columns), residuals)
         pool = list(dict.fromkeys([*terms, *parents, *products]))
         values = roots * evaluate(pool, columns)
@@ -76,7 +95,10 @@ def search_terms(columns: Floats, target: Floats, weights: Floats) -> list[Term]
 
 
 def _parents(terms: Sequence[Term]) -> list[Term]:
-    """Each term may gain a factor, or exchange one, which is how a knot moves."""
+    """Return the terms that may gain a factor: each term, and each term less one of its factors.
+
+    Dropping one factor and gaining another is how a knot moves.
+    """
     shorter = [[term[:k] + term[k + 1 :] for k in range(len(term))] for term in terms]
     found = (each for term, rest in zip(terms, shorter, strict=True) for each in (term, *rest))
     return [term for term in dict.fromkeys(found) if len(term) < MOST_FACTORS]
@@ -99,10 +121,10 @@ class _Grid:
         self.factors = np.hstack([f(gaps) for pair in SHAPES for f in pair], dtype=columns.dtype)
 
     def promising(self, parents: list[Term], values: Floats, residuals: Floats) -> Iterator[Term]:
-        """Yield the products b f that explain most beside their parent b alone.
+        """Yield the products b f, of a parent b and a factor f, that explain most beyond b alone.
 
-        That is (Σ r b (f − f̄))² / Σ b² (f − f̄)², with f̄ = Σ b² f / Σ b². Each parent, column and
-        shape offers its best knot only.
+        For the residuals r, the gain is (Σ r b (f − f̄))² / Σ b² (f − f̄)², with f̄ = Σ b² f / Σ
+        b². Each combination of parent, column and shape offers only its best knot.
         """
         squares = self._by_bin(values**2)
         scores = self._by_bin(values * residuals)
@@ -126,10 +148,10 @@ class _Grid:
 
 
 def _stepwise(values: Floats, target: Floats, start: int) -> tuple[Integers, Floats]:
-    """Return the places of the terms that are kept, the strongest first, and their slopes.
+    """Return the positions of the terms that are kept, the strongest first, and their slopes.
 
-    It begins with the first `start` of them. Sweeping a term in or out of the matrix of cross
-    products (Goodnight, 1979) leaves every slope and every partial sum of squares in place.
+    The model begins with the first `start` terms. Sweeping a term in or out of the matrix of cross
+    products (Goodnight, 1979) updates every slope and every partial sum of squares at once.
     """
     both = np.vstack([values, target])
     matrix = (both @ both.T).astype(float)
@@ -155,7 +177,7 @@ def _stepwise(values: Floats, target: Floats, start: int) -> tuple[Integers, Flo
         z = z_squared()
         inside = np.where(is_in, z, np.inf)
         outside = np.where(is_in, 0, z)
-        if inside.min() < 0.9 * HURDLE:  # a little lower, or a term could go in and out for ever
+        if inside.min() < _SHARE_TO_STAY * HURDLE:
             sweep(int(inside.argmin()))
         elif outside.max() > HURDLE:
             sweep(int(outside.argmax()))

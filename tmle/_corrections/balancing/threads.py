@@ -1,4 +1,4 @@
-"""Balancing's work on whole columns: too brief to send anywhere, but it runs well in threads."""
+"""Threads for undersmoothing, whose tasks are too brief to be worth sending to other processes."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -11,11 +11,11 @@ from tmle._corrections.balancing.predictors import Predictors
 from tmle._types import Floats
 
 Result = TypeVar("Result")
-CHUNK = 50_000  # rows whose expanded columns are held at once
+CHUNK = 50_000  # the expanded columns of this many rows are held in memory at once
 
 
 def in_chunks(function: Callable[[Predictors], Floats], predictors: Predictors) -> Floats:
-    """Apply a function whose result has the rows on its last axis."""
+    """Apply a function to the rows in chunks. Its result must have the rows on its last axis."""
     starts = range(0, len(predictors.numbers), CHUNK)
     parts = [function(predictors.take(slice(start, start + CHUNK))) for start in starts]
     return np.concatenate(parts, axis=-1)
@@ -24,7 +24,10 @@ def in_chunks(function: Callable[[Predictors], Floats], predictors: Predictors) 
 def in_threads(
     function: Callable[[Any], Result], items: Sequence[Any], n_jobs: int | None
 ) -> list[Result]:
-    """Return `function(item)` for each item. The workers are idle, so their budget is free."""
+    """Return `function(item)` for each item.
+
+    The worker processes are idle at this stage, so the threads may use all of `n_jobs`.
+    """
     threads = max(min(effective_n_jobs(n_jobs), cpu_count(), len(items)), 1)
     with parallel_config(backend="threading"):
         tasks = [(item,) for item in items]

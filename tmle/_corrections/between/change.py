@@ -1,9 +1,10 @@
 """Whether a level has changed over time, allowing for regression to the mean.
 
-The plain test asks whether the last period and the earlier ones share one true value. It finds a
-change in a level that was extreme by bad luck. The adjusted test, after Jones and Spiegelhalter,
-sets the last period against what the earlier ones predict once they are shrunken. It finds a change
-in a level that stays extreme. So a change needs both, and the p-value is the larger.
+The plain test asks whether the last period and the earlier ones share one true value. It tends to
+find a change in a level that was extreme only by chance. The adjusted test, after Jones and
+Spiegelhalter, compares the last period with what the earlier ones predict after shrinkage. It tends
+to find a change in a level that is truly extreme and stays so. A change is therefore reported only
+if both tests find it, and the p-value is the larger of the two.
 """
 
 from collections.abc import Sequence
@@ -21,7 +22,11 @@ COLUMNS = ["earlier", "last", "estimate", "ci_low", "ci_high", "p_value", "flag"
 
 
 class Period(NamedTuple):
-    """`units` numbers a period's levels as in all periods. `errors` are those at the null."""
+    """One period's results, with an entry for each level.
+
+    `units` identifies each level by the same number in all periods. `errors` are the standard
+    errors at the null.
+    """
 
     units: Integers
     estimates: Floats
@@ -63,7 +68,8 @@ def _compared(
     adjusted = _adjusted_p_values(now, predicted, y2 > y1)
     p_values = np.clip(np.maximum(stats.chi2.sf(deviance, 1), adjusted), 0, 1)
 
-    # Each one's own limits give those of the contrast, by Zou and Donner's method.
+    # The limits of the two periods are combined into limits for the change, by Zou and Donner's
+    # method.
     l1, u1 = before.limits(z, y1)
     l2, u2 = now.limits(z, y2)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -75,6 +81,8 @@ def _compared(
             null = 0.0
             change = y2 - y1
             low, high = change - np.hypot(y2 - l2, u1 - y1), change + np.hypot(u2 - y2, y1 - l1)
+    # A change also needs limits that exclude the null. Otherwise the limits and the p-value are
+    # both adjusted, if need be, to agree that there is none.
     is_changed = (p_values < 1 - level) & ((low > null) | (high < null))
     low, high = (
         np.where(is_changed, end, f(end, null)) for end, f in [(low, np.fmin), (high, np.fmax)]
@@ -90,12 +98,19 @@ def _compared(
 
 
 def _adjusted_p_values(now: Likelihoods, predicted: Floats, has_risen: Booleans) -> Floats:
-    """Twice the chance of so extreme a result, averaged over the earlier periods' posterior."""
+    """Return twice the chance of so extreme a result, averaged over the earlier posterior.
+
+    `predicted` is the posterior of each unit's true value, given the earlier periods.
+    """
     below = np.sum(predicted * stats.norm.cdf(now.roots), axis=1)
     return np.asarray(2 * np.where(has_risen, 1 - below, below))
 
 
 def _least_ratio(top: Floats, its_low: Floats, bottom: Floats, its_high: Floats) -> Floats:
-    """Solve (top − R bottom)² = (top − its low)² + R² (its high − bottom)² for the lower R."""
+    """Return the lower limit of the ratio R = top / bottom.
+
+    It is the lower root of (top − R bottom)² = (top − its_low)² + R² (its_high − bottom)², where
+    `its_low` is the lower limit of `top`, and `its_high` is the upper limit of `bottom`.
+    """
     margins = (top - its_low) ** 2, 0.0, (its_high - bottom) ** 2
     return np.nan_to_num(fieller_limit(top, bottom, *margins, side=-1))

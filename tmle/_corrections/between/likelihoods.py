@@ -1,7 +1,8 @@
-"""Each level's likelihood on one grid, and what it gives beside the spread of them all.
+"""Each level's likelihood on a common grid, and its posterior given how much the levels vary.
 
-True values are taken as normal across levels, on the log scale if they are positive. That
-distribution's mean and τ have flat priors, so that their errors count where levels are few.
+The true values are taken as normal across levels, on the log scale if they are positive. The mean
+and the standard deviation τ of that distribution have flat priors. So the posteriors allow for the
+uncertainty in both, which matters where levels are few.
 """
 
 from collections.abc import Sequence
@@ -13,15 +14,31 @@ from scipy import stats
 
 from tmle._types import Floats, Integers
 
-POINTS = 600  # on the grid of true values: enough to place a limit within 1% of its interval
-MEANS, TAUS, ZOOMS = 21, 31, 3  # the grid of (mean, τ) is coarse, and closes in on the mass
-# Levels × points of rising values, and the signed root of the deviance at each.
+# The grid of true values has this many points, enough to place a limit within 1% of its interval.
+POINTS = 600
+# The prior's mean and τ are integrated over a coarse grid, with these numbers of values. The
+# numbers are a judgement between speed and precision.
+MEANS = 21
+TAUS = 31
+# That grid is narrowed this many times to where the posterior has mass, so it can be coarse.
+ZOOMS = 3
+# A point of that grid has mass if its posterior is above this share of the largest. For a normal
+# posterior, that keeps about four standard deviations on each side.
+_LEAST_MASS = 1e-4
+# The first grid of τ reaches the range of the true values' grid divided by this. The value is a
+# judgement: a normal distribution that wide is nearly flat over the range.
+_RANGE_OVER_LARGEST_TAU = 3
+# On the log scale, the grid stays within this factor of its median point. The value is a judgement:
+# it keeps values near zero or infinity from stretching the grid.
+_LOG_GRID_REACH = 1e3
+
+# These are increasing values and the signed root of the deviance at each, both as levels × points.
 Curves = tuple[Floats, Floats]
 
 
 @dataclass(frozen=True)
 class Likelihoods:
-    """`roots` is levels × `grid`: the deviance's signed root, which falls along the grid."""
+    """`roots` is the signed root of the deviance, as levels × `grid`. It falls along the grid."""
 
     grid: Floats
     roots: Floats
@@ -35,7 +52,11 @@ class Likelihoods:
         points = points[np.isfinite(points) & (points > max(low, 0 if is_logged else low))]
         points = points if is_logged else np.minimum(points, high)
         scaled = (
-            np.log(np.clip(points, np.median(points) / 1e3, np.median(points) * 1e3))
+            np.log(
+                np.clip(
+                    points, np.median(points) / _LOG_GRID_REACH, np.median(points) * _LOG_GRID_REACH
+                )
+            )
             if is_logged
             else points
         )
@@ -71,12 +92,15 @@ class Likelihoods:
         return np.minimum(low, estimates), np.maximum(high, estimates)
 
     def posteriors(self) -> Floats:
-        """Return levels × grid of probabilities. The grid of (mean, τ) closes in on its mass."""
+        """Return the posterior probabilities of the true values, as levels × grid.
+
+        They are averaged over the posterior of the prior's mean and τ.
+        """
         x = np.log(self.grid) if self.is_logged else self.grid
         likelihoods = np.exp(self.logs - self.logs.max(axis=1, keepdims=True))
         edges = np.concatenate([[-np.inf], (x[1:] + x[:-1]) / 2, [np.inf]])
         means = np.linspace(x[0], x[-1], MEANS)
-        taus = np.linspace(0, np.ptp(x) / 3, TAUS)
+        taus = np.linspace(0, np.ptp(x) / _RANGE_OVER_LARGEST_TAU, TAUS)
         for zoom in range(ZOOMS + 1):
             mean, tau = (
                 each.reshape(-1, 1)
@@ -87,7 +111,7 @@ class Likelihoods:
             logs = np.log(marginals).sum(axis=0)
             weights = np.exp(logs - logs.max())
             if zoom < ZOOMS:
-                has_mass = weights.reshape(MEANS, TAUS) > 1e-4
+                has_mass = weights.reshape(MEANS, TAUS) > _LEAST_MASS
                 means = _closer(means, has_mass.any(axis=1))
                 taus = _closer(taus, has_mass.any(axis=0))
         return np.asarray(likelihoods * ((weights / weights.sum() / marginals) @ priors))

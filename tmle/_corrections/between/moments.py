@@ -1,4 +1,4 @@
-"""Variation between levels beyond chance: overdispersion, shrinkage and their median."""
+"""Variation between levels beyond chance: overdispersion, shrinkage and the median level."""
 
 from typing import NamedTuple
 
@@ -7,10 +7,16 @@ import numpy as np
 from tmle._numerics.guards import TINY
 from tmle._types import Booleans, Floats, Integers
 
-WINSORISED_MEAN_SQUARE = 0.679  # of a standard normal, winsorised at its 10% and 90% points
-# Standard errors: levels count as alike until they are seen not to be. With none, tails of 2.5% on
-# 10 lognormal rows fall to 1.5%.
+# Scores are winsorised at these quantiles, which is Spiegelhalter's convention.
+_WINSORISED_AT = (0.1, 0.9)
+# This is the mean square of a standard normal variable that is winsorised at those quantiles.
+WINSORISED_MEAN_SQUARE = 0.679
+# Where a test's distribution depends on whether levels differ, the evidence that they do must
+# exceed this many standard errors. Otherwise chance differences would enter that distribution, and
+# make the test of a small level conservative. Two standard errors is the usual convention.
 DOUBT = 2
+# The error of a median is simulated from this many draws, each used with both signs. They give a
+# variance to within about √(2/1000), or 5%.
 MEDIAN_DRAWS = 1_000
 
 
@@ -20,16 +26,21 @@ class Shrunk(NamedTuple):
 
 
 def dispersion(scores: Floats) -> float:
-    """Return Spiegelhalter's φ: the mean square of z-scores with the outer tenths pulled in.
+    """Return Spiegelhalter's φ: the mean square of z-scores that are winsorised at 10% and 90%.
 
     A few true outliers hardly change it. It is scaled to be 1 for standard normal scores.
     """
-    winsorised = np.clip(scores, *np.quantile(scores, [0.1, 0.9]))
+    winsorised = np.clip(scores, *np.quantile(scores, _WINSORISED_AT))
     return float(np.mean(winsorised**2) / WINSORISED_MEAN_SQUARE)
 
 
 def between_variance(dispersion: float, variances: Floats) -> float:
-    """Return τ² by the method of moments, given the mean squared z-score."""
+    """Return the variance τ² between levels, by the method of moments.
+
+        τ² = max(0, (J φ − (J − 1)) / (Σ v − Σ v² / Σ v))
+
+    There are J levels, with the weights v = 1 / variance and the mean squared z-score φ.
+    """
     count = len(variances)
     weights = variances.min() / variances
     scale = (weights.sum() - weights @ weights / weights.sum()) / variances.min()
@@ -39,9 +50,11 @@ def between_variance(dispersion: float, variances: Floats) -> float:
 def shrink(deviations: Floats, variances: Floats, doubt: float = 0) -> Shrunk:
     """Return deviations shrunk towards zero, and their reliabilities τ² / (τ² + s²).
 
-    The dispersion counts only in so far as it exceeds `doubt` of its own standard errors.
+    Here s² is a level's sampling variance, and τ² is the variance between levels. Before τ² is
+    estimated, the mean squared z-score of the J levels is lowered by `doubt` times its standard
+    error under the null, which is √(2 / J).
     """
-    known = variances > TINY**0.5  # a level with no rows has only a guard
+    known = variances > TINY**0.5  # a level with no rows has a variance of about TINY
     if not known.any():
         return Shrunk(deviations, np.ones(len(deviations)))
     squares = deviations[known] ** 2 / variances[known]
@@ -54,10 +67,15 @@ def shrink(deviations: Floats, variances: Floats, doubt: float = 0) -> Shrunk:
 def medians(
     estimates: Floats, variances: Floats, groups: Integers, among: Booleans
 ) -> tuple[Floats, Floats]:
-    """Return the median of each level's group, and what its error adds to a comparison with it."""
+    """Return the median of each level's group, and the variance that it adds to a comparison.
+
+    The added variance is var(estimate − median) − var(estimate), found by simulation.
+    """
     errors = np.random.default_rng(0).normal(size=(MEDIAN_DRAWS, len(variances)))
-    errors = errors[:, np.argsort(np.argsort(variances))]  # not by label
-    errors = np.sqrt(variances) * np.vstack([errors, -errors])  # so that 1 − Y mirrors Y
+    # The draws are assigned in order of variance, so the levels' labels do not affect the result.
+    errors = errors[:, np.argsort(np.argsort(variances))]
+    # Each draw is used with both signs, so recoding Y as 1 − Y mirrors the result exactly.
+    errors = np.sqrt(variances) * np.vstack([errors, -errors])
     found, added = np.empty((2, len(variances)))
     for members in (groups == group for group in np.unique(groups)):
         # Small levels' estimates are skewed, so their plain median is biased: with rare events it
