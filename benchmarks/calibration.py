@@ -13,8 +13,6 @@ from pathlib import Path
 from benchmarks import (
     case_mix,
     comparisons,
-    correction,
-    devices,
     heterogeneity,
     holding,
     national,
@@ -47,8 +45,6 @@ PARTS = {
     "groups": questions.groups,
     "hidden_confounder": questions.confounder,
     "real_data": questions.real,
-    "devices": devices.each_removed,
-    "correction": correction.each_removed,
     "noise": holding.noise,
     "appeals": holding.appeals,
     "fresh_rows": holding.fresh_rows,

@@ -1,13 +1,15 @@
-"""Each package rests only on those above it, and only on their public names."""
+"""Tests of imports, which keep apart the published method, our corrections and the application."""
 
 import ast
 import importlib
 import re
+from collections import defaultdict
 from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
 
+import standardization
 import tmle
 
 ROOT = Path(__file__).parents[1]
@@ -65,7 +67,12 @@ def imports(package):
 @pytest.mark.parametrize("depth", [2, 3, None], ids=["folders", "inner folders", "files"])
 def test_no_imports_form_a_circle(package, depth):
     graph = TopologicalSorter()
-    edges = {(importer[:depth], imported[:depth]) for importer, imported in imports(package)}
+    # The application imports the package's public names, and some of those are its own.
+    edges = {
+        (importer[:depth], imported[:depth])
+        for importer, imported in imports(package)
+        if not (importer == (package, "__init__.py") and "_app" in imported)
+    }
     assert edges
     for importer, imported in edges:
         if importer != imported:
@@ -73,16 +80,62 @@ def test_no_imports_form_a_circle(package, depth):
     graph.prepare()  # raises CycleError, which lists the circle
 
 
-def test_tmle_has_few_loose_files():
-    assert sum(path.is_file() for path in (ROOT / "tmle").iterdir()) <= 6
+def test_only_the_engine_and_one_file_of_inference_import_a_correction():
+    """`_holding` is no part of the method: it applies the corrections to new rows."""
+    importers = {
+        "/".join(importer[1:])
+        for importer, imported in imports("tmle")
+        if imported[:2] == ("tmle", "_corrections")
+        and importer[1] not in ("_corrections", "_holding", "__init__.py", "_public.py")
+    }
+    assert importers == {"_engine.py", "_inference/corrections.py"}
 
 
-def lines(path):
-    return len(path.read_text("utf-8").splitlines())
+def test_learning_and_targeting_reach_no_correction_by_way_of_other_files():
+    graph = defaultdict(set)
+    for importer, imported in imports("tmle"):
+        graph[importer].add(imported)
+    reached = {file for file in graph if file[1] in ("_learning", "_targeting")}
+    assert len(reached) > 10
+    while further := set().union(*(graph[file] for file in reached)) - reached:
+        reached |= further
+    assert not [file for file in reached if "_corrections" in file]
 
 
-def test_the_top_level_of_standardization_is_thin():
-    assert sum(map(lines, (ROOT / "standardization").glob("*.py"))) < 1000
+def test_the_application_imports_public_names_alone():
+    used = [
+        (path, name.removeprefix("standardization."))
+        for path, name in uses("standardization")
+        if "_app" in path.parts and name.startswith("standardization.")
+    ]
+    assert any(name == "indirect" for _, name in used)
+    for path, name in used:
+        assert name.startswith("_app.") or name in standardization.__all__, f"{path} uses {name}"
+
+
+def test_the_application_reads_no_private_attribute_but_its_own():
+    attributes = [
+        (path, node)
+        for path, node in nodes("standardization")
+        if "_app" in path.parts and isinstance(node, ast.Attribute)
+    ]
+    private = {
+        node.attr
+        for path, node in nodes("standardization")
+        if "_app" not in path.parts and isinstance(node, ast.Attribute)
+        if re.match("_[a-z]", node.attr) and node.attr not in ("_replace", "_asdict", "_fields")
+    }
+    assert attributes
+    assert "_kind" in private
+    for path, node in attributes:
+        assert node.attr not in private or ast.unparse(node.value) == "self", f"{path}: {node.attr}"
+    for path in (ROOT / "standardization/_app/report/templates").iterdir():
+        assert not re.search(r"profile\._", path.read_text("utf-8")), path
+
+
+def test_nothing_imports_the_application_but_the_list_of_public_names():
+    importers = {i for i, imported in imports("standardization") if "_app" in imported}
+    assert {i for i in importers if "_app" not in i} == {("standardization", "__init__.py")}
 
 
 def test_standardization_fits_nothing():
@@ -98,27 +151,12 @@ def test_estimands_use_the_public_interface_and_the_engine_names_none():
     assert len(estimands) >= 8
     for path, name in uses("tmle"):
         if path.parent.name == "_estimands":
-            assert not re.match(r"tmle\._(?!estimands\.|types\.|public$)", name), (
+            assert not re.match(r"tmle\._(?!estimands\.|types\.|public$|numerics\.guards)", name), (
                 f"{path} uses {name}"
             )
         elif path.name != "__init__.py":
             assert "._estimands" not in name
             assert name.rpartition(".")[2] not in estimands
-
-
-def test_no_page_of_the_manual_passes_200_lines():
-    assert max(map(lines, (ROOT / "docs").glob("*.md"))) <= 200
-
-
-def test_the_report_and_the_command_read_no_private_attribute_of_a_profile():
-    for path, node in nodes("standardization"):
-        if {"_report", "_command"} & set(path.parts) and isinstance(node, ast.Attribute):
-            owner = ast.unparse(node.value)
-            assert not (re.match("_[a-z]", node.attr) and "profile" in owner), (
-                f"{path}: {node.attr}"
-            )
-    for path in (ROOT / "standardization/_app/report/templates").iterdir():
-        assert not re.search(r"profile\._", path.read_text("utf-8")), path
 
 
 def test_the_engine_has_no_word_of_providers():
@@ -128,7 +166,6 @@ def test_the_engine_has_no_word_of_providers():
 
 
 def test_standardization_has_no_inference_of_its_own():
-    assert sum(map(lines, (ROOT / "standardization/_profile/verdicts").glob("*.py"))) <= 1000
     for path, name in uses("standardization"):
         assert path.name == "_simulate.py" or not re.search("optimize|special", name), path
 

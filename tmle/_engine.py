@@ -96,7 +96,8 @@ def estimate(
         of rows in that arm. Each density ratio is kept below 1 / `bound`. The default is 0.02, or 0
         with `textbook`.
     textbook : bool
-        Give the published estimator and Wald's limits, with none of this library's corrections.
+        Give the published estimator and Wald's limits. There is then no undersmoothing, no
+        safeguard for scarce cases, no unseen variance and no calibrated test.
     outcome_type, event : optional
         Override the type (binary if 0/1 or True/False, otherwise continuous), and name the event. A
         "fractional" outcome takes logistic loss, and a "rate" (or count) Poisson loss.

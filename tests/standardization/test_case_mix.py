@@ -7,6 +7,7 @@ from scipy import stats
 
 import tmle
 from benchmarks import case_mix_designs as designs
+from benchmarks.case_mix import oracle_z
 from standardization import direct, indirect, simulate_providers
 
 pytestmark = pytest.mark.filterwarnings("ignore:Positivity fails")
@@ -44,6 +45,18 @@ def test_the_sickest_providers_are_not_held_to_be_worse(name):
 def test_without_balancing_they_are():
     drawn = [SMALL_DESIGNS["extremes"](seed) for seed in range(3)]
     assert np.mean([sickest_z(design, balancing=False) for design in drawn]) > 0.9
+
+
+def test_codes_that_are_too_rare_for_effects_of_their_own_still_leave_no_bias(monkeypatch):
+    drawn = [designs.codes(seed, 6_000, 10, 4_000, long_tail=True) for seed in range(3)]
+
+    def bias():
+        """A test that knows the true risks has the same chance errors, so they cancel."""
+        return np.mean([sickest_z(each) - oracle_z(each)[each.sickest].mean() for each in drawn])
+
+    assert abs(bias()) < 0.4
+    monkeypatch.setattr("tmle._corrections.balancing.fitting.rare_level_scores", lambda *_: [])
+    assert bias() > 0.6
 
 
 def test_real_effects_survive():

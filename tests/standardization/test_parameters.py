@@ -39,25 +39,48 @@ def test_matches_targeted_risk(reference, outcome):
         np.testing.assert_allclose(table[columns], rows[columns], rtol=0, atol=1e-6)
 
 
-@pytest.mark.parametrize("outcome_type", ["binary", "continuous"])
-@pytest.mark.parametrize("design", ["plain", "missing", "weighted"])
-def test_standard_errors_describe_the_actual_errors(outcome_type, design):
-    data, truth = simulate_providers(providers=60, patients=15_000, outcome_type=outcome_type)
+def errors_in_standard_errors(outcome_type, design, seed):
+    """Return, for each measure and provider, the z of its error and whether it is covered."""
+    data, truth = simulate_providers(
+        providers=100, patients=15_000, outcome_type=outcome_type, random_state=seed
+    )
     chance = np.where(data.severity > 1, 0.5, 0.9)
-    kept, options = np.random.default_rng(1).random(len(data)) < chance, {}
+    kept = np.random.default_rng(seed).random(len(data)) < chance
+    options = {"learners": {"provider": "discriminant", "outcome": "interactions"}, "folds": 3}
     if design == "missing":
-        data, options = data.assign(outcome=data.outcome.where(kept)), {"missing": "model"}
+        data = data.assign(outcome=data.outcome.where(kept))
+        options["missing"] = "model"
+        options["learners"]["observed"] = "splines"
     elif design == "weighted":
-        data, options = data.assign(weight=1 / chance)[kept], {"weights": "weight"}
-    learners = {"provider": "discriminant", "outcome": "interactions"}
-    options["learners"] = learners | ({"observed": "splines"} if design == "missing" else {})
+        data = data.assign(weight=1 / chance)[kept]
+        options["weights"] = "weight"
     profile = indirect(data, **COLUMNS, **options)
     tables = {measure: profile.table(measure) for measure in INDIRECT}
-    tables["direct"] = direct(data, **COLUMNS, **options).table()
+    tables["direct"] = direct(data, **COLUMNS, **options, reuse=profile.fit).table()
+    parts = []
     for measure, table in tables.items():
-        scores = (table.estimate - truth[measure]) / table.std_error
-        assert 0.7 < np.sqrt(np.mean(scores**2)) < 1.3, measure
-        assert truth[measure].between(table.ci_low, table.ci_high).mean() > 0.86, measure
+        z = (table.estimate - truth[measure]) / table.std_error
+        covered = truth[measure].between(table.ci_low, table.ci_high)
+        found = {"measure": measure, "design": design, "square": z**2, "covered": covered}
+        parts.append(pd.DataFrame(found).dropna())
+    return pd.concat(parts)
+
+
+@pytest.mark.filterwarnings("ignore:Positivity fails")
+@pytest.mark.parametrize("outcome_type", ["binary", "continuous"])
+def test_standard_errors_describe_the_actual_errors(outcome_type):
+    designs = enumerate(["plain", "missing", "weighted"] * 2)
+    found = pd.concat(errors_in_standard_errors(outcome_type, d, seed) for seed, d in designs)
+    # Of 600 intervals, the share that cover has a standard error of 0.9%, and the root mean square
+    # of z has one of 0.03. Each limit is three of those from what it should be.
+    by_measure = found.groupby("measure")
+    assert by_measure.size().min() > 550
+    assert by_measure.covered.mean().min() > 0.923
+    assert np.sqrt(by_measure.square.mean()).between(0.85, 1.1).all()
+    # The same for the 200 of each design, lest one of them hide among the others.
+    by_design = found.groupby(["measure", "design"])
+    assert by_design.covered.mean().min() > 0.903
+    assert np.sqrt(by_design.square.mean()).between(0.8, 1.17).all()
 
 
 @pytest.mark.filterwarnings("ignore:Positivity fails")

@@ -148,7 +148,7 @@ def test_unchanged_rows_give_the_same_table_where_the_correction_has_scores():
     data["outcome"] = generator.binomial(1, 1 / (1 + np.exp(-severity)))
     data["stay"] = data.index
     profile = indirect(data, **COLUMNS | {"covariates": [f"x{k}" for k in range(12)]})
-    assert "balancing scores" in " ".join(repr(profile.fit).split())
+    assert "was undersmoothed" in repr(profile.fit)
     pd.testing.assert_frame_equal(profile.revise(data).table(), profile.table(), rtol=1e-9)
 
 

@@ -74,4 +74,4 @@ def test_an_effect_confounded_by_a_code_is_covered_with_the_right_standard_error
 def test_rare_levels_are_not_pooled_in_silence():
     data = confounded(0, rows=600)
     fit = tmle.estimate(tmle.ATE("y", "a", ["idle"]), data, learners="glm")
-    assert "'idle' has levels too rare to be balanced" in " ".join(repr(fit).split())
+    assert "'idle' has levels too rare for undersmoothing" in " ".join(repr(fit).split())

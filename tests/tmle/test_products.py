@@ -84,7 +84,7 @@ def test_an_effect_confounded_by_a_product_is_covered_with_the_right_standard_er
     scores = np.array([(fit.value - 1) / fit.std_error for fit in fits])
     assert abs(scores.mean()) < 0.6
     assert scores.std() == pytest.approx(1, abs=0.3)
-    assert "their products" in " ".join(repr(fits[0]).split())
+    assert "was undersmoothed" in repr(fits[0])
     monkeypatch.setattr(Balancer, "_products", lambda _: [])
     assert np.mean([att(tangled(seed)).value - 1 for seed in range(5)]) > 2 * fits[0].std_error
 

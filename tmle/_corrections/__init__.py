@@ -1,4 +1,6 @@
-"""This library's own additions to the published method. `textbook=True` turns them all off.
+"""This library's own additions to the published method.
+
+With `textbook=True` none is used, unless a table asks for it, as `shrinkage=True` does.
 
     scarce_cases    steadier estimates of a probability that has few cases to learn from
     balancing       undersmoothing each regression, to reduce bias

@@ -104,9 +104,10 @@ class LATE(tmle.Estimand):
         if uptake.value**2 < WEAK_BELOW * uptake.std_error**2:
             warnings.warn(
                 f"The instrument {self.instrument!r} is weak: its first-stage F is "
-                f"{(uptake.value / uptake.std_error) ** 2:.1f}, under {WEAK_BELOW}. The limits "
-                "remain valid, and may be infinite, but the estimate and its standard error mean "
-                'little. Report the limits, and fit["intention to treat"].',
+                f"{(uptake.value / uptake.std_error) ** 2:.1f}, under {WEAK_BELOW}. The "
+                "estimate, its standard error and Wald's limits then mean little. Report the limits "
+                'that you get without textbook=True, which may be infinite, and fit["intention to '
+                'treat"].',
                 stacklevel=4,
             )
         return tmle.joint({"LATE": effect.fieller_ratio(uptake)})

@@ -392,19 +392,24 @@ class IndirectProfile(Profile):
         parameter = Observed(*(getattr(self._parameter, each.name) for each in fields(Observed)))
         observed: tmle.Estimate = self._estimate(parameter, reuse=self.fit)
         if parameter.follow_up and not self._is_textbook:
-            # The mean of a few pseudo-outcomes Ỹ can be impossibly low or high. It is kept between
-            # the risks if none, and if all, of the incompletely followed patients had the event.
-            rows = self._kind.columns()
-            weights = self.fit.weights
-            unsure = rows["events"] | rows["censored"] | (self._kind.entries() > 0)
-            least, most = (
-                self._total(weights * r) / self._total(weights) for r in (rows["events"], unsure)
-            )
-            observed += np.clip(observed.value, least, most) - observed.value
+            observed += self._kept_possible(observed.value) - observed.value
         lowest = self.outcome.possible[0]
         return IndirectMeasures(
             self._parameter, self.fit, observed, self._peers, lowest, self._is_textbook
         )
+
+    def _kept_possible(self, risks: pd.Series) -> pd.Series:
+        """The mean of a few pseudo-outcomes Ỹ can be impossibly low or high.
+
+        It is kept between the risks if none, and if all, of the incompletely followed patients had
+        the event.
+        """
+        rows = self._kind.columns()
+        weights = self.fit.weights
+        may_have_had_it = rows["events"] | rows["censored"] | (self._kind.entries() > 0)
+        least = self._total(weights * rows["events"]) / self._total(weights)
+        most = self._total(weights * may_have_had_it) / self._total(weights)
+        return risks.clip(least, most)
 
 
 def _predictions(block: tmle.Block) -> dict[str, Floats]:

@@ -9,7 +9,7 @@ is to add one fitted function of the covariates W to the regression:
     link(Q*) = link(Q̂) + Σ s δ(W)
 
 Each δ is proposed by one of the modules `products`, `regression` and `boosting`. Its share s comes
-from `rule`, and is 0 where there is no bias to remove. `fitting` puts them together.
+from `rule`, and is 0 unless δ lowers the bias or the variance. `fitting` puts them together.
 
 Each δ is cross-fitted. Its fits to different sets of folds are called its *members*. Its values, on
 the link's scale, are called *steps*.

@@ -1,0 +1,254 @@
+"""Every device: the design that needs it, one that does not, and how to turn it off."""
+
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import NamedTuple
+from unittest.mock import patch
+
+import numpy as np
+from scipy import sparse
+
+from standardization import IndirectProfile, _parameters
+from standardization._profile.inputs import specification
+from standardization._profile.results.base import Profile
+from standardization._profile.verdicts import positivity
+from tmle import _engine
+from tmle._corrections import few_events, noise, unseen
+from tmle._corrections.balancing import boosting, fitting
+from tmle._corrections.balancing.fitting import Balancer, Basis
+from tmle._corrections.between import change, moments
+from tmle._corrections.calibrated import (
+    against_expected,
+    events,
+    few_references,
+    means,
+    measurements,
+    rows,
+    variance,
+)
+from tmle._corrections.calibrated.against_expected import AgainstExpected
+from tmle._corrections.calibrated.few_references import FewReferences
+from tmle._corrections.calibrated.saddlepoint import Tilts
+from tmle._corrections.calibrated.scales import Linear
+from tmle._corrections.calibrated.test import SaddlepointTest
+from tmle._corrections.scarce_cases import ForScarceCases
+from tmle._holding import held_correction
+from tmle._inference import linearization
+from tmle._learning import split
+from tmle._learning.safeguards import Safeguards
+
+
+class Device(NamedTuple):
+    """Each of `changes` is (owner, name, replacement)."""
+
+    name: str
+    needed: str
+    not_needed: str
+    changes: tuple
+
+    @contextmanager
+    def turned_off(self):
+        with ExitStack() as stack:
+            for each in self.changes:
+                stack.enter_context(patch.object(*each))
+            yield
+
+
+def device(name, needed, not_needed, *changes):
+    return Device(name, needed, not_needed, changes)
+
+
+def returning(value):
+    return lambda *_, **__: value
+
+
+def filled(value):
+    """Return a function that gives an array of `value`, as long as its first argument."""
+    return lambda first, *_: np.full(len(first), value)
+
+
+def textbook_s(method):
+    return ForScarceCases, method, getattr(Safeguards, method)
+
+
+def with_no_doubt(*arguments, of_term=unseen._of_term):
+    return of_term(*arguments)._replace(doubt=0)
+
+
+def without_levels(basis, predictors, columns=Basis.__call__):
+    return columns(replace(basis, has_codes=False), predictors)
+
+
+def no_column(balancer, feature, weights):
+    return sparse.csr_array((len(feature), 0))
+
+
+def by_difference(rows, centres, untilted):
+    return Linear(centres - rows.mean(rows.predictions) + untilted)
+
+
+def unshrunk(deviations, variances):
+    return moments.Shrunk(deviations, np.ones(len(deviations)))
+
+
+def known_medians(*arguments, medians=moments.medians):
+    found, added = medians(*arguments)
+    return found, 0 * added
+
+
+def normal_variation(test, tau2, part, varying=SaddlepointTest._varying):
+    return varying(test, tau2, 0.0)
+
+
+def never_narrowed(counts, estimates, *_, **__):
+    return np.full(len(estimates), -np.inf), np.full(len(estimates), np.inf)
+
+
+# fmt: off
+DEVICES = {
+    "Learning the weights": [
+        device("bounding the propensity", "thin, linear", "good overlap",
+               (_engine, "_BOUND", 0)),
+        device("log loss for a propensity's ensemble", "thin, prognosis", "good overlap, ensemble",
+               (split, "_metalearner", returning("nnls"))),
+        device("no predictors for under 10 cases", "6 missing outcomes", "6 missing, one covariate",
+               textbook_s("is_too_rare")),
+        device("the mean joins the learners", "25 idle covariates", "good overlap",
+               textbook_s("learners_for")),
+        device("a mark for each common dose", "half the doses are 0", "no dose is 0",
+               textbook_s("predictors_for")),
+        device("shrinking the hazard of censoring", "censoring, idle covariates",
+               "censoring, one covariate", textbook_s("shrinkage")),
+    ],
+    "Undersmoothing": [
+        device("an effect for each level", "codes, few rows", "plain",
+               (Basis, "__call__", without_levels)),
+        device("curves in the balancing scores", "tertiary", "codes",
+               (fitting, "knots_of", returning(np.zeros(1)))),
+        device("trees in the providers' risks", "extremes", "codes",
+               (fitting, "likely_risks", lambda residuals, *_: residuals.fitted)),
+        device("scores for rare levels", "rare codes", "codes",
+               (fitting, "rare_level_scores", returning([]))),
+        device("holding the treatment fixed", "referral centre", "tertiary",
+               (Balancer, "_surprise", no_column)),
+        device("boosting past the best fit", "films", "plain",
+               (Balancer, "_trees", returning([]))),
+        device("extrapolating the boosting", "films", "plain",
+               (boosting, "extrapolation", returning(0.0))),
+        device("the search for products", "products", "no products",
+               (Balancer, "_products", returning([]))),
+        device("the rule for the share", "plain", "codes",
+               (fitting, "worthwhile_share", returning(1.0))),
+    ],
+    "The unseen variance": [
+        device("the unseen variance", "thin, hidden bend", "good overlap",
+               (linearization, "unseen_errors", returning(None))),
+        device("the same, for direct means", "direct own slopes", "direct common events",
+               (means, "unseen_ratios", returning(0.0))),
+        device("the regression's departure from a line", "thin, prognosis", "thin, linear",
+               (unseen, "_bending", returning(returning(0)))),
+        device("subtracting one standard error", "good overlap", "thin, hidden bend",
+               (unseen, "_of_term", with_no_doubt)),
+        device("people who are hardly ever followed", "seldom followed", "censoring, one covariate",
+               (unseen, "_of_censored", returning(0.0))),
+        device("a variance that follows the mean", "thin, events unreached", "thin, linear",
+               (noise, "_MOST_STEPS", 1)),
+        device("a floor under that variance", "thin, events reached", "thin, events unreached",
+               (noise, "_LEAST_VARIANCE", 0)),
+        device("borrowing a small arm's variance", "few followers", "good overlap",
+               (noise, "_BORROWED_UNITS", 0)),
+        device("no direct verdict without positivity", "direct no overlap", "direct common events",
+               (positivity, "MOST_UNREACHED", 1)),
+    ],
+    "Few events": [
+        device("exact limits for a risk", "a risk of 2%", "a risk of 30%",
+               (few_events, "effective_size", filled(np.nan))),
+        device("simulated limits where an arm has no events", "a ratio of rare risks",
+               "a ratio of common risks",
+               (few_events, "find_limits", lambda solution, *_: [None] * len(solution.values))),
+    ],
+    "The calibrated test of events": [
+        device("the calibrated test, in place of Wald's", "rare events", "common events",
+               (Profile, "_is_calibrated", returning(False))),
+        device("the mid-p term", "rare events", "common events",
+               (events, "MID_P_BLUR", 1e-4)),
+        device("keeping risks off 0 and 1", "overconfident risks", "common events",
+               (rows, "LEAST_RISK", 0)),
+        device("solving a limit a second time", "far above average", "common events",
+               (Tilts, "_again", lambda tilts, tilt, limit, z: limit)),
+        device("the other providers' residuals", "three providers", "common events",
+               (AgainstExpected, "_others", 0.0)),
+        device("inflation for clusters", "repeated stays", "independent stays",
+               (rows.Rows, "design_effects", lambda rows, _: np.ones(len(rows.counts)))),
+        device("inflation for censoring", "censored patients", "few censored",
+               (_parameters.ProviderParameter, "inflation", returning(None))),
+        device("keeping an observed risk possible", "few patients, censored", "few censored",
+               (IndirectProfile, "_kept_possible", lambda profile, risks: risks)),
+        device("overdispersed counts", "recurrent events", "Poisson counts",
+               (rows, "dispersions", filled(1.0))),
+        device("the noise of undersmoothing", "many codes", "common events",
+               (against_expected, "noise_of_correction", returning(0.0))),
+        device("a floor under the expected total", "tiny providers", "rare events",
+               (against_expected, "MOST_FALL", 1e12)),
+        device("no limit at 0 after an event", "few events", "common events",
+               (against_expected.Counts, "limits", never_narrowed)),
+        device("the exact test of a plain count", "small counts", "large counts",
+               (against_expected, "plain_counts", returning(None))),
+    ],
+    "The calibrated test of measurements": [
+        device("borrowing everyone's residuals", "long tail", "normal outcome",
+               (measurements, "BORROWED", 1e-9)),
+        device("asking for clear evidence that providers differ", "long tail", "noisy and skewed",
+               (measurements, "DOUBT", 0)),
+        device("shrinking the effect that is taken out", "long tail", "large effects",
+               (measurements, "probable", lambda effects, variances: effects)),
+        device("taking the effect out at all", "large effects", "normal outcome",
+               (measurements, "probable", filled(0.0))),
+        device("Bessel's correction", "noisy providers", "normal outcome",
+               (measurements, "bessel", filled(1.0))),
+        device("unequal variances", "noisy and skewed", "normal outcome",
+               (measurements, "distinctness", lambda terms, levels, counts, _: 0 * counts)),
+        device("no less variance than a provider's own", "skewed with effects", "normal outcome",
+               (measurements, "shortfall", filled(0.0))),
+        device("the variance function", "variance follows mean", "normal outcome",
+               (variance, "MOST_BANDS", 1)),
+        device("a floor under that function", "mostly zero", "variance follows mean",
+               (variance, "LEAST_STD_DEV", 1e-4)),
+        device("Fieller's limits", "uncertain expected", "ratio of 1",
+               (AgainstExpected, "_fieller", returning(None))),
+    ],
+    "The calibrated test of direct rates": [
+        device("starting from a provider's own risks", "direct large effects",
+               "direct common events", (means, "_starting_risks", lambda average, own: average)),
+        device("keeping the odds ratio", "direct small providers", "direct common events",
+               (means, "shift_scale", by_difference)),
+        device("the top-up for poor predictions", "direct poor predictions", "direct common events",
+               (means, "_excess_of_residuals", returning(0.0))),
+        device("shrinking before the median is taken", "median of rare rates", "median of many",
+               (moments, "shrink", unshrunk)),
+        device("the median's own error", "median of few", "median of many",
+               (moments, "medians", known_medians)),
+    ],
+    "Other references": [
+        device("a reference with few events", "small baseline", "large baseline",
+               (AgainstExpected, "_few", None)),
+        device("pooling the two risks", "small baseline", "large baseline",
+               (FewReferences, "_at_pooled_risks", lambda few, rows, differences: rows)),
+        device("the top-ups for a noisy baseline", "small baseline", "large baseline",
+               (few_references, "top_up", filled(0.0))),
+        device("bounding the chance of being in the baseline", "baseline unlike today",
+               "large baseline", (_parameters, "LEAST_OVERLAP", 0)),
+        device("overdispersion as a factor", "varying ratios", "equal ratios",
+               (SaddlepointTest, "_varying", normal_variation)),
+        device("allowing for regression to the mean", "no change", "real change",
+               (change, "_adjusted_p_values", returning(0.0))),
+        device("imputing habitual blanks", "habitual blanks", "telling blanks",
+               (specification, "impute_habitual_blanks", lambda kind, *_: (kind.data, {}))),
+        device("a held model's level", "held, many codes", "held, few codes",
+               (held_correction, "brentq", returning(0.0))),
+        device("a held model's dispersion", "held, many codes", "held, few codes",
+               (held_correction, "_dispersion", returning(1.0))),
+    ],
+}
+# fmt: on
+EVERY_DEVICE = [each for group in DEVICES.values() for each in group]
