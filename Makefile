@@ -2,8 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST ?= .venv-oldest
+NEWEST ?= .venv-newest
+# This is the newest Python for which every dependency has a wheel. It comes from conda-forge.
+NEWEST_PYTHON ?= 3.14
 
-.PHONY: demo docs tutorials test test-oldest lint
+.PHONY: demo docs tutorials test test-oldest test-newest lint
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/demo.py
@@ -25,6 +28,9 @@ test-oldest: $(OLDEST)/.installed
 	OMP_NUM_THREADS=1 $(OLDEST)/bin/python -m pytest -q -n auto -W ignore::DeprecationWarning \
 		$(or $(TESTS),@.ci/quick-tests.txt)
 
+test-newest: $(NEWEST)/.installed
+	OMP_NUM_THREADS=1 $(NEWEST)/bin/python -m pytest -q -n auto $(or $(TESTS),@.ci/quick-tests.txt)
+
 lint: $(VENV)/.dev
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
@@ -43,4 +49,13 @@ $(OLDEST)/.installed: pyproject.toml .ci/oldest.py
 	$(PYTHON) .ci/oldest.py > $(OLDEST)/pins.txt
 	$(OLDEST)/bin/python -m pip install --quiet --no-compile --requirement $(OLDEST)/pins.txt \
 		--editable ".[examples]" hypothesis polars pytest pytest-xdist
+	@touch $@
+
+$(NEWEST)/.installed: pyproject.toml
+	@command -v micromamba >/dev/null || { echo "Install micromamba, to fetch Python $(NEWEST_PYTHON)."; exit 1; }
+	rm -rf $(NEWEST)
+	micromamba create --quiet --yes --prefix $(abspath $(NEWEST)) --override-channels \
+		--channel conda-forge python=$(NEWEST_PYTHON) pip
+	$(NEWEST)/bin/python -m pip install --quiet --no-compile --editable ".[dask,examples,files]" \
+		hypothesis polars pytest pytest-xdist
 	@touch $@

@@ -105,9 +105,9 @@ class LATE(tmle.Estimand):
             warnings.warn(
                 f"The instrument {self.instrument!r} is weak: its first-stage F is "
                 f"{(uptake.value / uptake.std_error) ** 2:.1f}, under {WEAK_BELOW}. The "
-                "estimate, its standard error and Wald's limits then mean little. Report the limits "
-                'that you get without textbook=True, which may be infinite, and fit["intention to '
-                'treat"].',
+                "estimate, its standard error and Wald's limits then mean little. Report the "
+                "limits that you get without textbook=True, which may be infinite, and "
+                'fit["intention to treat"].',
                 stacklevel=4,
             )
         return tmle.joint({"LATE": effect.fieller_ratio(uptake)})
