@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from benchmarks.ablation.devices import DEVICES
@@ -15,16 +16,17 @@ TABLE = Path(__file__).parents[1] / "results" / "ablation.csv"
 def summarised(results):
     """Return each figure with and without a device, and the error of their paired difference.
 
-    A width can be huge or infinite, so its median over the data sets is given.
+    A data set counts only if the figure is finite both ways.
     """
     keys = ["design", "seed", "figure"]
     kept = results[results.without == NOTHING].set_index(keys).value.rename("with")
     pairs = results[results.without != NOTHING].join(kept, on=keys)
-    pairs = pairs.rename(columns={"without": "device", "value": "without"}).dropna()
+    pairs = pairs.rename(columns={"without": "device", "value": "without"})
+    pairs = pairs[np.isfinite(pairs["with"]) & np.isfinite(pairs["without"])]
     rows = []
     for (device, design, figure), cell in pairs.groupby(["device", "design", "figure"], sort=False):
-        average = cell[["with", "without"]].agg("median" if figure == "width" else "mean")
-        error = None if figure == "width" else (cell["with"] - cell["without"]).sem()
+        average = cell[["with", "without"]].mean()
+        error = (cell["with"] - cell["without"]).sem()
         rows.append((device, design, figure, *average, error, len(cell)))
     columns = ["device", "design", "figure", "with", "without", "error of difference", "sets"]
     return pd.DataFrame(rows, columns=columns)

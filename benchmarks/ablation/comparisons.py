@@ -14,14 +14,15 @@ ROLES = {"outcome": "y", "provider": "provider"}
 QUICK = {"outcome": "glm", "provider": "discriminant"}
 
 
-def baseline(seed, size=200, baseline_rows=200, drift=0.0, providers=10):
+def baseline(seed, size=200, baseline_rows=200, is_drifted=False, providers=10):
     """Providers are set against a baseline with no more rows than one of them has."""
     generator = np.random.default_rng(seed)
     data, _ = comparisons.patients(generator, providers, size, periods=2)
     earlier = data[data.period == 0].sample(baseline_rows, random_state=seed)
-    if drift:  # the baseline has hardly any patients like the sickest of today's
-        earlier = earlier[earlier.w < generator.normal(drift, 0.2, len(earlier))]
-    data = pd.concat([earlier, data[data.period == 1]])
+    later = data[data.period == 1]
+    if is_drifted:  # the baseline has only one patient in 100 of those with w above 0
+        earlier = earlier[(earlier.w < 0) | (generator.random(len(earlier)) < 0.01)]
+    data = pd.concat([earlier, later])
     return lambda: of_flags(comparisons.profile(data, period="period", baseline=[0]).table())
 
 
@@ -99,17 +100,19 @@ def blanks(seed, **how):
     return analysis
 
 
-def many_codes(seed, standardize=standardization.indirect):
-    """Each of 400 diagnoses has 15 patients, so that the correction for bias is noisy."""
-    design = case_mix_designs.codes(seed, rows=6_000, providers=60, diagnoses=400)
+def many_codes(seed):
+    """Each of 800 diagnoses has 10 patients, so that the correction for bias is noisy."""
+    design = case_mix_designs.codes(seed, rows=8_000, providers=20, diagnoses=800)
     options = {"covariates": design.covariates, "learners": QUICK}
-    return lambda: of_flags(standardize(design.data, **ROLES, **options).table())
+    return lambda: of_flags(standardization.indirect(design.data, **ROLES, **options).table())
 
 
-def held_model(seed, diagnoses=400):
+def held_model(seed, diagnoses=400, kept=1.0):
     """A model of 4,000 patients judges 30,000 others, at 100 providers that do not differ."""
     design = case_mix_designs.codes(seed, rows=34_000, providers=100, diagnoses=diagnoses)
-    earlier, later = design.data[:4_000], design.data[4_000:]
+    is_kept = np.random.default_rng([seed, 1]).random(34_000) < kept  # of the events
+    data = design.data.assign(y=design.data.y * is_kept)
+    earlier, later = data[:4_000], data[4_000:]
     earlier = earlier.assign(provider=earlier.provider // 10)
     options = {"covariates": design.covariates, "learners": QUICK}
     profile = standardization.indirect(earlier, **ROLES, **options)
@@ -117,7 +120,7 @@ def held_model(seed, diagnoses=400):
     def analysis():
         model = profile.risk_model()
         table = standardization.indirect(later, **ROLES, expected=model).table()
-        overall = table.expected.sum() / design.risks[4_000:].sum()
+        overall = table.expected.sum() / (kept * design.risks[4_000:].sum())
         return of_intervals(table, 1) | {"expected / truth": overall}
 
     return analysis
@@ -126,7 +129,7 @@ def held_model(seed, diagnoses=400):
 DESIGNS = {
     "small baseline": partial(baseline, size=50, baseline_rows=50),
     "large baseline": partial(baseline, baseline_rows=2_000),
-    "baseline unlike today": partial(baseline, baseline_rows=2_000, drift=0.5),
+    "baseline unlike today": partial(baseline, baseline_rows=2_000, is_drifted=True),
     "varying ratios": varying_ratios,
     "equal ratios": partial(varying_ratios, tau=0.0),
     "small counts": plain_counts,
@@ -138,5 +141,6 @@ DESIGNS = {
     "telling blanks": partial(blanks, careless=0, news=1.0, rows=4_000),
     "many codes": many_codes,
     "held, many codes": held_model,
+    "held, rare events": partial(held_model, diagnoses=200, kept=0.3),
     "held, few codes": partial(held_model, diagnoses=20),
 }

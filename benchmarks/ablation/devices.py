@@ -75,6 +75,10 @@ def with_no_doubt(*arguments, of_term=unseen._of_term):
     return of_term(*arguments)._replace(doubt=0)
 
 
+def own_variances(noise, term, units):
+    return noise._fitted([term])
+
+
 def without_levels(basis, predictors, columns=Basis.__call__):
     return columns(replace(basis, has_codes=False), predictors)
 
@@ -109,9 +113,9 @@ DEVICES = {
     "Learning the weights": [
         device("bounding the propensity", "thin, linear", "good overlap",
                (_engine, "_BOUND", 0)),
-        device("log loss for a propensity's ensemble", "thin, prognosis", "good overlap, ensemble",
+        device("log loss for a propensity's ensemble", "thin, with trees", "good overlap, ensemble",
                (split, "_metalearner", returning("nnls"))),
-        device("no predictors for under 10 cases", "6 missing outcomes", "6 missing, one covariate",
+        device("no predictors for under 10 cases", "2 missing outcomes", "4 censored",
                textbook_s("is_too_rare")),
         device("the mean joins the learners", "25 idle covariates", "good overlap",
                textbook_s("learners_for")),
@@ -147,21 +151,23 @@ DEVICES = {
                (means, "unseen_ratios", returning(0.0))),
         device("the regression's departure from a line", "thin, prognosis", "thin, linear",
                (unseen, "_bending", returning(returning(0)))),
-        device("subtracting one standard error", "good overlap", "thin, hidden bend",
+        device("subtracting one standard error", "fair overlap", "thin, hidden bend",
                (unseen, "_of_term", with_no_doubt)),
         device("people who are hardly ever followed", "seldom followed", "censoring, one covariate",
                (unseen, "_of_censored", returning(0.0))),
-        device("a variance that follows the mean", "thin, events unreached", "thin, linear",
+        device("a variance that follows the mean", "thin, noise unreached", "thin, noise reached",
                (noise, "_MOST_STEPS", 1)),
-        device("a floor under that variance", "thin, events reached", "thin, events unreached",
-               (noise, "_LEAST_VARIANCE", 0)),
+        device("the other arm's variance function", "thin, noise unreached", "good overlap",
+               (noise.Noise, "_borrowed", own_variances)),
+        device("an event's variance of Q (1 − Q)", "thin, events unreached", "good overlap, events",
+               (noise.Noise, "_is_of_events", False)),
         device("borrowing a small arm's variance", "few followers", "good overlap",
                (noise, "_BORROWED_UNITS", 0)),
-        device("no direct verdict without positivity", "direct no overlap", "direct common events",
+        device("no direct verdict without positivity", "equal, no overlap", "median of many",
                (positivity, "MOST_UNREACHED", 1)),
     ],
     "Few events": [
-        device("exact limits for a risk", "a risk of 2%", "a risk of 30%",
+        device("exact limits for a risk", "a risk of 4%", "a risk of 30%",
                (few_events, "effective_size", filled(np.nan))),
         device("simulated limits where an arm has no events", "a ratio of rare risks",
                "a ratio of common risks",
@@ -244,8 +250,10 @@ DEVICES = {
                (change, "_adjusted_p_values", returning(0.0))),
         device("imputing habitual blanks", "habitual blanks", "telling blanks",
                (specification, "impute_habitual_blanks", lambda kind, *_: (kind.data, {}))),
-        device("a held model's level", "held, many codes", "held, few codes",
+        device("a held model's level", "held, rare events", "held, few codes",
                (held_correction, "brentq", returning(0.0))),
+        device("a held model's cap on the shares", "held, rare events", "held, few codes",
+               (held_correction, "_MOST_SHARE", np.inf)),
         device("a held model's dispersion", "held, many codes", "held, few codes",
                (held_correction, "_dispersion", returning(1.0))),
     ],

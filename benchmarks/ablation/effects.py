@@ -23,8 +23,10 @@ def judged(draw, learners="glm"):
         def analysis():
             fit = tmle.estimate(question.estimand, question.data, **options)
             table = question.contrast(fit).table()
-            error = abs(table.estimate.item() - question.truth)
-            return of_intervals(table, question.truth) | {"absolute error": error}
+            figures = of_intervals(table, question.truth)
+            if question.contrast is not ratio:  # which can be infinite
+                figures["absolute error"] = abs(table.estimate.item() - question.truth)
+            return figures
 
         return analysis
 
@@ -36,13 +38,20 @@ def _covariates(generator, rows, columns):
     return data, list(data)
 
 
-def good_overlap(seed, rows=500, columns=3):
+def good_overlap(seed, rows=500, columns=3, sway=0.5):
     """Only the first covariate matters, and it sways the treatment a little."""
     generator = np.random.default_rng(seed)
     data, covariates = _covariates(generator, rows, columns)
-    data["a"] = generator.binomial(1, expit(data.x0 / 2))
+    data["a"] = generator.binomial(1, expit(sway * data.x0))
     data["y"] = data.x0 + data.a + generator.normal(size=rows)
     return Question(tmle.ATE("y", "a", covariates), data, 1.0)
+
+
+def events_with_good_overlap(seed):
+    """The treatment does nothing."""
+    question = good_overlap(seed)
+    data = question.data
+    return Question(question.estimand, data.assign(y=data.y - data.a > 1), 0.0)
 
 
 def missing_outcomes(seed, count, columns):
@@ -86,16 +95,49 @@ def trial(seed, risks, contrast):
     return Question(tmle.Means("y", "a", []), data, contrast(risks), {"folds": 1}, contrast)
 
 
-def noisy_where_unreached(seed, is_noisy=True):
-    """The outcome's variance grows, or falls, toward the people who are seldom treated."""
+def _thin(seed, mean, spread=None):
+    """Hardly anyone with a low x0 is treated. Return the data and both arms' true means."""
     generator = np.random.default_rng(seed)
-    data, covariates = _covariates(generator, 1_000, 2)
+    data, _ = _covariates(generator, 1_500, 2)
     data["a"] = generator.binomial(1, expit(3 * data.x0 - 1))
-    risk = 0.5 * expit(-2 * data.x0 - 3 if is_noisy else 3 * data.x0 - 3)
-    bend = 0.3 * (data.x0 < -1) * data.a
-    data["y"] = generator.binomial(1, risk + bend)
-    truth = 0.3 * stats.norm.cdf(-1)
-    return Question(tmle.ATE("y", "a", covariates), data, truth)
+    means = mean(data.x0, data.a)
+    is_event = spread is None
+    data["y"] = (
+        generator.binomial(1, means) if is_event else generator.normal(means, spread(data.x0))
+    )
+    everyone = stats.norm.ppf((np.arange(2_000) + 0.5) / 2_000)
+    return data, np.mean(mean(everyone, 0)), np.mean(mean(everyone, 1))
+
+
+def events_unreached(seed):
+    """Events are common only where nobody is treated, and the treated arm's risk is wanted."""
+    data, _, treated = _thin(seed, lambda x, a: expit(-1.5 * x - 3 - a * np.minimum(x, 0) / 2))
+    estimand = tmle.Regimes("y", ["a"], [["x0", "x1"]], regimes={"treated": [1]})
+    return Question(estimand, data, treated)
+
+
+def noise_unreached(seed, is_noisy=True):
+    """The outcome is noisiest, or quietest, where nobody is treated. The effect is largest there."""
+    side = -1 if is_noisy else 1
+    data, control, treated = _thin(
+        seed, lambda x, a: -2 * x - a * np.minimum(x, 0), lambda x: np.exp(0.8 * side * x)
+    )
+    return Question(tmle.ATE("y", "a", ["x0", "x1"]), data, treated - control)
+
+
+def inverse_weights(seed):
+    """The log odds of treatment are linear and steep, and trees are among the learners."""
+    data, *_ = _thin(seed, lambda x, a: x, lambda x: 1)
+    true_weights = 1 / expit(3 * data.x0 - 1)
+
+    def analysis():
+        learners = {"treatment": ["glm", "forest"], "outcome": "glm"}
+        effect = tmle.ATE("y", "a", ["x0", "x1"])
+        fit = tmle.estimate(effect, data, learners=learners, short_stacking=True, balancing=False)
+        ratios = true_weights * fit.predictions("treatment", raw=True)[1]
+        return {"error of the log weight": np.sqrt(np.mean(np.log(ratios) ** 2))}
+
+    return analysis
 
 
 def one_risk(means):
@@ -108,23 +150,29 @@ def ratio(means):
 
 DESIGNS = {
     "good overlap": judged(good_overlap),
+    "good overlap, events": judged(events_with_good_overlap),
     "good overlap, ensemble": judged(good_overlap, "fast"),
     "25 idle covariates": judged(partial(good_overlap, rows=100, columns=25)),
     "6 missing outcomes": judged(partial(missing_outcomes, count=6, columns=12)),
+    "2 missing outcomes": judged(partial(missing_outcomes, count=2, columns=25)),
+    "4 censored": judged(partial(censoring, columns=25, rate=0.03)),
+    "fair overlap": judged(partial(good_overlap, rows=300, sway=1.2)),
     "6 missing, one covariate": judged(partial(missing_outcomes, count=6, columns=1)),
     "half the doses are 0": judged(partial(lowered_dose, share_at_zero=0.5)),
     "no dose is 0": judged(partial(lowered_dose, share_at_zero=0.0)),
     "censoring, idle covariates": judged(partial(censoring, columns=25, rate=0.2)),
     "censoring, one covariate": judged(partial(censoring, columns=1, rate=0.5)),
-    "a risk of 2%": judged(partial(trial, risks=[0.02, 0.02], contrast=one_risk)),
+    "a risk of 4%": judged(partial(trial, risks=[0.04, 0.04], contrast=one_risk)),
     "a risk of 30%": judged(partial(trial, risks=[0.3, 0.3], contrast=one_risk)),
     "a ratio of rare risks": judged(partial(trial, risks=[0.05, 0.01], contrast=ratio)),
     "a ratio of common risks": judged(partial(trial, risks=[0.3, 0.2], contrast=ratio)),
     "thin, linear": judged(overlap_designs.linear),
     "thin, hidden bend": judged(overlap_designs.hidden_bend, "fast"),
     "thin, prognosis": judged(overlap_designs.prognosis, "fast"),
-    "thin, events unreached": judged(noisy_where_unreached),
-    "thin, events reached": judged(partial(noisy_where_unreached, is_noisy=False)),
+    "thin, events unreached": judged(events_unreached, "fast"),
+    "thin, noise unreached": judged(noise_unreached),
+    "thin, noise reached": judged(partial(noise_unreached, is_noisy=False)),
+    "thin, with trees": inverse_weights,
     "seldom followed": judged(overlap_designs.seldom_followed),
     "few followers": judged(partial(overlap_designs.few_followers, visits=6)),
 }

@@ -214,7 +214,13 @@ def mostly_zero(seed):
     p = Providers(seed, 25, mix=0.7)
     risks = np.where(p.w > 0, 0.5, 0.002)
     costs = p.events(risks) * np.exp(p.normal / 2)
-    return p.indirect(costs, outcome=tmle.Known(risks * np.exp(1 / 8)))
+
+    def analysis():
+        known = tmle.Known(risks * np.exp(1 / 8))
+        table = p.profile(standardization.indirect, costs, outcome=known).table("difference")
+        return of_intervals(table, 0) | {"widest interval": np.max(table.ci_high - table.ci_low)}
+
+    return analysis
 
 
 def uncertain_expected(seed, effect=10.0):
@@ -231,9 +237,9 @@ def direct_common_events(seed):
     return Providers(seed, 100, count=30).direct_events(lambda w: expit(w / 2 - 1))
 
 
-def direct_own_slopes(seed, mix=0.7):
+def direct_own_slopes(seed):
     """Direct means, where overlap is thin and the covariate matters more at some providers."""
-    p = Providers(seed, 100, count=30, mix=mix)
+    p = Providers(seed, 100, count=30, mix=0.7)
     slopes = 1 + p.generator.normal(0, 0.7, 30)
     return p.direct(lambda w: w * slopes, p.w * slopes[p.provider] + p.normal)
 
@@ -258,9 +264,23 @@ def median_of_rare_rates(seed):
 
 
 def median_of_few(seed):
-    """Two large providers and five small ones, against their median."""
-    p = Providers(seed, np.repeat([30, 1_000], [5, 2]), count=7, mix=0.2)
-    return p.against_median(p.w + p.generator.normal(0, 1, len(p.w)))
+    """A large provider's true mean is the median of those of six small ones, which differ."""
+    p = Providers(seed, np.repeat([2_000, 20], [1, 6]), count=7, mix=0.1)
+    effects = np.array([0, -2, -1, -0.05, 0.05, 1, 2])
+    y = p.w + effects[p.provider] + p.normal
+    return lambda: of_flags(p.profile(standardization.direct, y).table().iloc[:1])
+
+
+def equal_without_overlap(seed):
+    """No provider differs, but their patients hardly overlap, and the regression misses a curve."""
+    p = Providers(seed, 100, count=30, mix=1.5)
+    y = p.w + p.w**2 / 2 + p.normal
+
+    def analysis():
+        table = p.profile(standardization.direct, y, balancing=False).table()
+        return of_flags(table) | {"no verdict, %": 100 * table.flag.isna().mean()}
+
+    return analysis
 
 
 def median_of_many(seed):
@@ -304,6 +324,6 @@ DESIGNS = {
     "few patients, censored": few_patients_censored,
     "few censored": partial(censored_patients, most=0.1),
     "ratio of 1": partial(uncertain_expected, effect=0.0),
-    "direct no overlap": partial(direct_own_slopes, mix=1.5),
+    "equal, no overlap": equal_without_overlap,
     "direct small providers": partial(direct_large_effects, size=30, count=60),
 }

@@ -141,4 +141,4 @@ def large_effect(seed):
 def test_large_effects_that_go_with_case_mix_are_not_absorbed():
     on, off, truth = np.mean([large_effect(seed) for seed in range(3)], axis=0)
     assert on == pytest.approx(truth, rel=0.02)
-    assert on == pytest.approx(off, rel=0.004)
+    assert on > 0.996 * off

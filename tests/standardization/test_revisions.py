@@ -148,7 +148,8 @@ def test_unchanged_rows_give_the_same_table_where_the_correction_has_scores():
     data["outcome"] = generator.binomial(1, 1 / (1 + np.exp(-severity)))
     data["stay"] = data.index
     profile = indirect(data, **COLUMNS | {"covariates": [f"x{k}" for k in range(12)]})
-    assert "was undersmoothed" in repr(profile.fit)
+    parts = profile.fit._solution.predictions["outcome"].correction.model.parts
+    assert any(part.basis.scores for _, part in parts if hasattr(part, "basis"))
     pd.testing.assert_frame_equal(profile.revise(data).table(), profile.table(), rtol=1e-9)
 
 

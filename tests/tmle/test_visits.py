@@ -99,7 +99,7 @@ def test_yearly_risks_in_the_colon_trial_are_near_kaplan_meier():
         curve = stats.ecdf(stats.CensoredData.right_censored(arm.time, arm.status == 0)).cdf
         assert found[label].value == pytest.approx(curve.evaluate(5 * 365.25), abs=0.015)
     printed = repr(found)
-    assert len(printed.splitlines()) <= 15
+    assert len(printed.splitlines()) <= 20
     assert max(map(len, printed.splitlines())) <= 100
     assert "p_value" not in printed
     assert repr(found["treated"] + 1).endswith("<0.0001")

@@ -14,12 +14,10 @@ from tmle._weights.term import Term
 _UNITS_A_STEP = 200
 # There are at most this many bands. Using deciles is a convention.
 _MOST_STEPS = 10
-# A band's variance is at least this fraction of the average, because a band with no events does not
-# prove that its outcome is certain. The value, a quarter of the standard deviation, is a judgement.
-_LEAST_VARIANCE = 1 / 16
 # A small term's variance is shrunk toward that of all the regression's terms, which counts as this
 # many rows or clusters. The value is a judgement: it matters only for a term with few rows.
 _BORROWED_UNITS = 10
+_NEARLY_WHOLE = 1e-5  # In single precision, Q + (Y − Q) is only this close to Y.
 
 Expected = Callable[[Integers, Floats], Floats]
 
@@ -36,6 +34,7 @@ class Noise:
 
     def __init__(self, terms: Sequence[Term], is_rate: bool) -> None:
         self._terms = terms
+        self._is_rate = is_rate
         self._sample = terms[0].sample
         of_units = np.bincount(self._sample.units, self._sample.weights)[self._sample.units]
         self.sizes = self._sample.weights if is_rate else of_units
@@ -48,18 +47,33 @@ class Noise:
     def expected(self, term: Term) -> Expected:
         """Return a function that gives the expected contribution of rows, from their predictions.
 
-        A term with few rows takes the shape of that function from all the terms together.
+        An arm's own rows may all have low predictions, and so say nothing of the variance where the
+        predictions are high. So σ² is the largest of these estimates:
+
+            the function of all the terms together, scaled to this term's residuals
+            the term's own function, if it has enough rows for one
+            Q (1 − Q), if the outcome is an event
         """
-        rows = term.seen.rows
-        units = len(np.unique(self._sample.units[rows]))
-        survey = self._sample.weights[rows]
+        units = len(np.unique(self._sample.units[term.seen.rows]))
+        estimates = [self._borrowed(term, units)]
         if units >= _UNITS_A_STEP:
-            return self._fitted([term])
-        if not (modelled := survey @ self._pooled(rows, term.seen.predictions)):
+            estimates.append(self._fitted([term]))
+        if self._is_of_events:
+            estimates.append(lambda rows, risks: self._of_variances[rows] * risks * (1 - risks))
+        return lambda rows, predictions: np.max([each(rows, predictions) for each in estimates], 0)
+
+    def _borrowed(self, term: Term, units: int) -> Expected:
+        survey = self._sample.weights[term.seen.rows]
+        if not (modelled := survey @ self._pooled(term.seen.rows, term.seen.predictions)):
             return self._pooled
         own_scale = survey @ self.squares(term) / modelled
         scale = (units * own_scale + _BORROWED_UNITS) / (units + _BORROWED_UNITS)
         return lambda rows, predictions: scale * self._pooled(rows, predictions)
+
+    @cached_property
+    def _is_of_events(self) -> bool:
+        targets = np.concatenate([t.seen.predictions + t.seen.residuals for t in self._terms])
+        return not self._is_rate and bool(np.all(np.abs(targets * (1 - targets)) < _NEARLY_WHOLE))
 
     @cached_property
     def _pooled(self) -> Expected:
@@ -81,6 +95,6 @@ class Noise:
 
         squares = np.bincount(steps, survey * np.concatenate(list(map(self.squares, terms))))
         masses = np.bincount(steps, survey * self._of_variances[rows])
-        variances = np.maximum(squares / masses, _LEAST_VARIANCE * squares.sum() / masses.sum())
+        variances = squares / masses
         centres = np.bincount(steps, survey * predictions) / np.bincount(steps, survey)
         return lambda rows, at: self._of_variances[rows] * np.interp(at, centres, variances)

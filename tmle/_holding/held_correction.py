@@ -19,6 +19,7 @@ from tmle._corrections.balancing.correction import Correction
 from tmle._corrections.balancing.residuals import Residuals
 from tmle._types import Floats, Integers
 
+_MOST_SHARE = 1.0  # The mean of the members has too little noise to need more.
 # ε is searched for within this distance of zero on the link's scale, far beyond any real value.
 _LARGEST_LEVEL = 20
 
@@ -36,7 +37,7 @@ class HeldCorrection:
         cls, correction: Correction, table: pd.DataFrame, learned: Residuals, folds: Integers
     ) -> Self:
         """Compute `level` and `dispersion` from the training rows, out of fold."""
-        parts = [(min(share, 1.0), part) for share, part in correction.parts]
+        parts = [(min(share, _MOST_SHARE), part) for share, part in correction.parts]
         correction = Correction(correction.coder, parts)
         steps = correction.by_fold(table, learned.fitted[:, None], folds)[:, 0]
 
