@@ -54,15 +54,6 @@ def events_with_good_overlap(seed):
     return Question(question.estimand, data.assign(y=data.y - data.a > 1), 0.0)
 
 
-def missing_outcomes(seed, count, columns):
-    """Of 200 outcomes, `count` are missing, and the more likely the greater the first covariate."""
-    generator = np.random.default_rng(seed)
-    data = good_overlap(seed + 1, 200, columns).data
-    chances = np.exp(data.x0) / np.exp(data.x0).sum()
-    data.loc[generator.choice(200, count, replace=False, p=chances), "y"] = np.nan
-    return Question(tmle.ATE("y", "a", list(data)[:columns], missing="model"), data, 1.0)
-
-
 def lowered_dose(seed, share_at_zero):
     """Every dose is lowered by a fifth. The outcome follows the root of the dose."""
     generator = np.random.default_rng(seed)
@@ -117,7 +108,7 @@ def events_unreached(seed):
 
 
 def noise_unreached(seed, is_noisy=True):
-    """The outcome is noisiest, or quietest, where nobody is treated. The effect is largest there."""
+    """Where nobody is treated, the effect is largest and the outcome noisiest (or quietest)."""
     side = -1 if is_noisy else 1
     data, control, treated = _thin(
         seed, lambda x, a: -2 * x - a * np.minimum(x, 0), lambda x: np.exp(0.8 * side * x)
@@ -153,11 +144,7 @@ DESIGNS = {
     "good overlap, events": judged(events_with_good_overlap),
     "good overlap, ensemble": judged(good_overlap, "fast"),
     "25 idle covariates": judged(partial(good_overlap, rows=100, columns=25)),
-    "6 missing outcomes": judged(partial(missing_outcomes, count=6, columns=12)),
-    "2 missing outcomes": judged(partial(missing_outcomes, count=2, columns=25)),
-    "4 censored": judged(partial(censoring, columns=25, rate=0.03)),
     "fair overlap": judged(partial(good_overlap, rows=300, sway=1.2)),
-    "6 missing, one covariate": judged(partial(missing_outcomes, count=6, columns=1)),
     "half the doses are 0": judged(partial(lowered_dose, share_at_zero=0.5)),
     "no dose is 0": judged(partial(lowered_dose, share_at_zero=0.0)),
     "censoring, idle covariates": judged(partial(censoring, columns=25, rate=0.2)),

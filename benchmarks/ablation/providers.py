@@ -271,14 +271,23 @@ def median_of_few(seed):
     return lambda: of_flags(p.profile(standardization.direct, y).table().iloc[:1])
 
 
-def equal_without_overlap(seed):
-    """No provider differs, but their patients hardly overlap, and the regression misses a curve."""
+def no_overlap(seed):
+    """Providers see different patients, and would do much worse with those that they never see."""
     p = Providers(seed, 100, count=30, mix=1.5)
-    y = p.w + p.w**2 / 2 + p.normal
+
+    def mean(w):
+        return w + 10 * (np.abs(w - p.centres) > 3)
+
+    y = mean(p.w[:, None])[np.arange(len(p.w)), p.provider] + p.normal
+    truth = np.mean(mean(p.w[:, None]), axis=0)
 
     def analysis():
-        table = p.profile(standardization.direct, y, balancing=False).table()
-        return of_flags(table) | {"no verdict, %": 100 * table.flag.isna().mean()}
+        table = p.profile(standardization.direct, y).table()
+        is_missed = (table.ci_high < truth) | (table.ci_low > truth)
+        return {
+            "verdicts on a wrong interval, %": 100 * np.mean(is_missed & table.flag.notna()),
+            "no verdict, %": 100 * table.flag.isna().mean(),
+        }
 
     return analysis
 
@@ -315,6 +324,7 @@ DESIGNS = {
         direct_large_effects,
         direct_poor_predictions,
         median_of_rare_rates,
+        no_overlap,
         median_of_few,
         median_of_many,
     )
@@ -324,6 +334,5 @@ DESIGNS = {
     "few patients, censored": few_patients_censored,
     "few censored": partial(censored_patients, most=0.1),
     "ratio of 1": partial(uncertain_expected, effect=0.0),
-    "equal, no overlap": equal_without_overlap,
     "direct small providers": partial(direct_large_effects, size=30, count=60),
 }

@@ -12,10 +12,6 @@ from tmle._learning.split import is_built_in
 from tmle._numerics.guards import TINY
 from tmle._types import Booleans, Floats
 
-# A probability with fewer cases than this is learned with no predictors. A model could otherwise
-# separate the cases from the other rows, and give a similar held-out row almost no probability, and
-# so a huge weight. The value matches the convention of ten events for one predictor.
-_FEWEST_CASES = 10
 # With fewer cases (or non-cases) per predictor than this, the mean is added to the learners.
 # Irrelevant predictors would otherwise make the weights so uneven that an arm loses much of its
 # effective size. The value is a judgement.
@@ -29,14 +25,6 @@ _MOST_JUDGED = 200_000
 
 class ForScarceCases(Safeguards):
     """Safeguards for learning from few cases. None of them overrules a user's own estimator."""
-
-    def is_too_rare(self, study: Study, name: str, learners: Any, cases: Booleans) -> bool:
-        is_scarce = is_built_in(learners) and 0 < int(np.count_nonzero(cases)) < _FEWEST_CASES
-        if is_scarce:
-            study.note(
-                f"{name!r} has under {_FEWEST_CASES} cases, so it was learned with no predictors."
-            )
-        return is_scarce
 
     def learners_for(self, study: Study, name: str, learners: Any, cases: Booleans) -> Any:
         """Add the mean, so that the ensemble can shrink a model that has too many predictors."""

@@ -3,9 +3,8 @@
     link(Q*) = link(Q̂) + Σ s δ̄(W) + ε
 
 Q̂ is the learners' prediction, and each proposed correction δ has the share s. None of δ's
-cross-fitted members was trained on a new row, so δ̄ is the mean of them all. A share above 1 makes
-up for the noise of single members, which that mean reduces, so shares are capped at 1 here. The
-constant ε keeps the mean prediction equal to the learners' mean prediction.
+cross-fitted members was trained on a new row, so δ̄ is the mean of them all. The constant ε keeps
+the mean prediction equal to the learners' mean prediction.
 """
 
 from dataclasses import dataclass
@@ -19,7 +18,6 @@ from tmle._corrections.balancing.correction import Correction
 from tmle._corrections.balancing.residuals import Residuals
 from tmle._types import Floats, Integers
 
-_MOST_SHARE = 1.0  # The mean of the members has too little noise to need more.
 # ε is searched for within this distance of zero on the link's scale, far beyond any real value.
 _LARGEST_LEVEL = 20
 
@@ -37,8 +35,6 @@ class HeldCorrection:
         cls, correction: Correction, table: pd.DataFrame, learned: Residuals, folds: Integers
     ) -> Self:
         """Compute `level` and `dispersion` from the training rows, out of fold."""
-        parts = [(min(share, _MOST_SHARE), part) for share, part in correction.parts]
-        correction = Correction(correction.coder, parts)
         steps = correction.by_fold(table, learned.fitted[:, None], folds)[:, 0]
 
         def change_in_total(level: float) -> float:

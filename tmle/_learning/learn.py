@@ -63,16 +63,12 @@ def regress(
         table = pd.concat([table, split.table(study, name, nuisance.change)], ignore_index=True)
         target = np.repeat([0.0, 1.0], len(target))
         weights = np.tile(weights, 2)
-    safeguards = split.safeguards
     used = target[weights > 0]
     is_inverted = isinstance(nuisance, Probability | Propensity) and scale.type == "binary"
-    if not nuisance.on or (
-        isinstance(nuisance, Probability)
-        and safeguards.is_too_rare(study, name, learners, used < 1)
-    ):
+    if not nuisance.on:
         learners = "mean"
     elif is_inverted and split.folds.any():
-        learners = safeguards.learners_for(study, name, learners, used > 0)
+        learners = split.safeguards.learners_for(study, name, learners, used > 0)
     model = split.cross_fit(study, name, table, target, weights, scale.type, learners)
     return Predictions(study, split, name, model, scale, bound)
 
@@ -90,9 +86,7 @@ def _learn_hazard(study: Study, split: Split, name: str, hazard: Hazard, bound: 
         rates = np.array([periods.among(arms.codes == a)[1] for a in range(len(arms.levels))])
         everyone = np.broadcast_to(rates, (study.sample.size, *rates.shape))
         model = everyone if hazard.varying else rates[arms.codes, None]
-    elif not (hazard.on and ended.any()) or split.safeguards.is_too_rare(
-        study, name, learners, ended > 0
-    ):
+    elif not (hazard.on and ended.any()):
         model = np.broadcast_to(periods.pooled, (study.sample.size, 1, len(periods.pooled)))
     else:
         _log.info("Learning %r", name)

@@ -10,10 +10,6 @@ from tmle._types import Booleans, Floats
 class Safeguards:
     """The hooks for the textbook estimator. For any other, the engine passes a subclass."""
 
-    def is_too_rare(self, study: Study, name: str, learners: Any, cases: Booleans) -> bool:
-        """Say whether a probability has too few `cases` to be learned from any predictor."""
-        return False
-
     def learners_for(self, study: Study, name: str, learners: Any, cases: Booleans) -> Any:
         """Return the learners of a probability that is cross-fitted."""
         return learners
