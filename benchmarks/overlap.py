@@ -1,9 +1,8 @@
-"""Intervals where overlap is thin, each device's part in them, and the sample effect's interval.
+"""Intervals where overlap is thin, and the sample effect's interval.
 
 These are the parts "thin_overlap", "few_followers" and "sample_effect" of `benchmarks.calibration`.
 """
 
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -40,9 +39,6 @@ def one_thin(name, seed, folder):
     fit, warned = judged(question)
     rows = {"default": figures(question, fit) | {"warned %": 100 * warned}}
     rows["no unseen variance"] = figures(question, fit, "wald")
-    with patch("tmle._corrections.unseen._bending", lambda *_: lambda term: 0):
-        fit._solution._found.clear()
-        rows["no term for bending"] = figures(question, tmle.Fit(fit._solutions, fit._refit))
     return pd.DataFrame(rows).T.rename_axis("variant").reset_index().assign(design=name)
 
 

@@ -58,6 +58,25 @@ def test_a_regression_that_bends_is_trusted_less_beyond_the_data(gap):
     assert unseen(1) - unseen(0) == pytest.approx(1, abs=0.3)
 
 
+def unreached_variance(gap, outcome, predictions):
+    """Return the σ² that the treated arm's variance implies for the rows that it never reaches."""
+    known = tmle.Known(pd.DataFrame({0: predictions, 1: predictions}))
+    learners = {"treatment": "splines", "outcome": known}
+    fit = tmle.estimate(tmle.Means(*COLUMNS), gap.assign(y=outcome), learners=learners)
+    return (fit[1].std_error / fit.overlap().share_unreached[1]) ** 2
+
+
+def test_the_other_arm_shows_how_noisy_the_unreached_are(gap):
+    noise = (gap.y - gap.w - gap.a) * np.where(gap.w < 0.3, 3, 1)
+    assert unreached_variance(gap, 10 * gap.w + noise, 10 * gap.w) == pytest.approx(9, rel=0.3)
+
+
+def test_an_event_among_the_unreached_has_the_variance_of_its_risk(gap):
+    risks = np.where(gap.w < 0.3, 0.5, 0.01)
+    events = np.random.default_rng(1).binomial(1, 0.01, len(gap))
+    assert unreached_variance(gap, events, risks) > 0.5 * (1 - 0.5)
+
+
 def test_everything_that_reads_the_error_agrees(gap):
     fit = fitted(tmle.Means(*COLUMNS), gap)
     effect, covariance = fit[1] - fit[0], fit.covariance().to_numpy()
@@ -201,7 +220,8 @@ def test_a_great_many_needless_controls_leave_nobody_unreached(estimand):
 
 def test_one_mean_has_one_error_by_any_name(gap):
     everyone = fitted(tmle.PolicyMean(*COLUMNS, policy=lambda w: 1), gap)
-    assert (fitted(tmle.Means(*COLUMNS), gap)[1] - everyone).std_error < 1e-6
+    # The two differ a little, because `Means` also has the other arm's residuals to estimate σ².
+    assert (fitted(tmle.Means(*COLUMNS), gap)[1] - everyone).std_error < 1e-3 * everyone.std_error
 
 
 def test_a_regime_that_few_follow_gets_a_warning():
