@@ -263,7 +263,10 @@ class Observed(ProviderParameter):
 class Expected(ProviderParameter):
     """ψ₂ = E[μ̃(W) | A = a], what the provider's patients could expect from providers at large.
 
-    D₂ = π/p (Y − μ̃) + I/p (μ̃ − ψ₂)
+        D₂ = π/p (Y − μ̃) + I/p (μ̃ − ψ₂)
+
+    The clever covariate is H = π/p. Each provider has its own fluctuation, logit μ̃* = logit μ̃ + ε,
+    and its ε solves Σ H (Y − μ̃*) = 0 over the rows of all providers.
 
     With missing outcomes, μ̃ is the regression of μ̄ on W. Y − μ̃ then splits into Y − μ̄, which is
     weighted by 1[Y is recorded] / ρ, and μ̄ − μ̃.

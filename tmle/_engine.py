@@ -92,12 +92,13 @@ def estimate(
         Undersmooth each regression. Learners are tuned for prediction, which leaves some bias in an
         effect, and this step reduces that bias. It is unrelated to `Fit.balance`.
     bound : float, optional
-        Each predicted probability is kept above `bound` times its overall share, such as the share
-        of rows in that arm. Each density ratio is kept below 1 / `bound`. The default is 0.02, or 0
-        with `textbook`.
+        Each predicted probability that is a divisor is kept above `bound` times its overall share,
+        such as the share of rows in that arm. Each density ratio is kept below 1 / `bound`. The
+        default is 0.02, or 0 with `textbook`.
     textbook : bool
         Give the published estimator and Wald's limits. There is then no undersmoothing, no
-        safeguard for scarce cases, no unseen variance and no calibrated test.
+        safeguard for scarce cases, no unseen variance and no calibrated test. The choice of
+        `fluctuation` is unaffected, since both forms are published.
     outcome_type, event : optional
         Override the type (binary if 0/1 or True/False, otherwise continuous), and name the event. A
         "fractional" outcome takes logistic loss, and a "rate" (or count) Poisson loss.

@@ -1,4 +1,14 @@
-"""The joint influence function of some estimates, and the passes over the rows that read it."""
+"""The joint influence function of some estimates, and the passes over the rows that read it.
+
+The estimates ψ of one fit have the influence function D, with a row for each of the n rows of data.
+A function g(ψ) has the influence function ∇g · D, by the delta method. The covariance is
+
+    Σ D Dᵀ / (n (n − 1))
+
+With clusters, D is first summed within each cluster. Here `_combined` forms ∇g · D, and
+`_covariance` the sum of products. Arithmetic on an `Estimate` supplies ∇g, and `Blocks` divides
+each row's D by √(n (n − 1)).
+"""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace

@@ -33,7 +33,8 @@ class Update:
     is_weighted
         If True, |H| goes into the weights of the fit, and d = sign(H). Otherwise d = H.
     limits
-        The (low, high) by which Q is scaled to [0, 1].
+        The (low, high) by which Q is scaled to [0, 1]. For a continuous outcome they come from the
+        range of its observed values.
     is_uniform
         Whether d = 1 for every row, in which case applying the step does not need H.
     """

@@ -101,7 +101,12 @@ class IndirectMeasures:
         return self.fit.calibration(partial(case_mix.block_terms, self.parameter), case_mix.RULES)
 
     def _estimate(self, measure: str) -> tmle.Estimate:
-        """Return the measure, with its influence function from the delta method."""
+        """Return the measure, with its influence function from the delta method.
+
+        The observed mean O has the influence function D₁, and the expected mean E has D₂. So O − E
+        has D₁ − D₂, and O / E has (D₁ − (O / E) D₂) / E. Wald's limits for either measure are the
+        estimate ± z standard errors, on the measure's own scale.
+        """
         values = self.fit.value
         expected: tmle.Estimate = self.fit + (pd.Series(self._expected, values.index) - values)
         if measure in ("observed", "expected"):

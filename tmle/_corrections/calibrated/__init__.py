@@ -7,7 +7,8 @@ Each level of the treatment has one parameter. The error of its estimate is abou
 The sum is over the level's *own* rows, which are those that received it. Y is a row's outcome, Q
 its prediction and c its coefficient in the influence function. The remainder R is taken as normal.
 K(t) = log E e^(t T) is the cumulant generating function of T, and its argument t is called the
-tilt. docs/methods.md describes the method.
+tilt. docs/methods.md describes the method. In this package D is the difference O − E between a
+level's observed and expected means, and not an influence function.
 
     calibration       the tests that a fit offers
     gathering         reads each row's terms from the estimand's `residual_sum`

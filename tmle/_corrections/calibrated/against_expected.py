@@ -1,14 +1,14 @@
 """The tests of a level's observed mean O against its expected mean E.
 
 A row has the weight w, the outcome Y and the prediction Q. Its part in the level's reference is π,
-which is usually its propensity for that level. An own row has the share s = w / Σ_own w. The error
-of the difference D = O − E is then
+which is usually its propensity for that level. An own row has the share s = w / Σ_own w. Once Q is
+targeted, the difference D = O − E equals
 
     Σ_own c (Y − Q) − Σ_others (w π / Σ_own w) (Y − Q),        where c = s (1 − π)
 
-The first sum keeps the sampling distribution of its kind of outcome. The second is taken as normal,
-unless the reference rows have few events. The ratio O / E has the same test, since D = (ratio − 1)
-E.
+Under the null hypothesis, that is also the error of D. The first sum keeps the sampling
+distribution of its kind of outcome. The second is taken as normal, unless the reference rows have
+few events. The ratio O / E has the same test, since D = (ratio − 1) E.
 """
 
 from dataclasses import dataclass, replace
@@ -49,12 +49,12 @@ class AgainstExpected:
 
     @cached_property
     def expected(self) -> Floats:
-        """E, bounded so that the expected number of events is at least R / (MOST_FALL + R).
+        """E, bounded so that the expected number of events is at least e / (MOST_FALL + e).
 
-        R is the number of events that the model expected as it was learned. The bound is needed
-        where no similar row had the event, because targeting then solves its score equation only at
-        a risk of zero. The bound is below one event, so it can prevent a rejection but cannot cause
-        one. The expected number of non-events has the same bound.
+        Here e is the number of events that the model expected before any correction. The bound is
+        needed where no similar row had the event, because targeting then solves its score equation
+        only at a risk of zero. The bound is below one event, so it can prevent a rejection but
+        cannot cause one. The expected number of non-events has the same bound.
         """
         rows = self._everyone
         if rows.family == "continuous":
@@ -102,7 +102,7 @@ class AgainstExpected:
             difference,
             estimates=ratios,
             scale=Linear(1.0, expected),
-            possible=(low, high / expected),
+            possible=(low / expected, high / expected),
         )
 
         # For a continuous outcome, Fieller's method allows for the error in E.
@@ -216,7 +216,7 @@ class AgainstExpected:
         return replace(self.terms.rows, predictions=predictions)
 
     def _errors_of_difference(self, differences: Floats) -> Floats:
-        """Return each own row's term in the error of D, which is c (Y − Q) − s D."""
+        """Return each own row's term in D less its true value, estimated by c (Y − Q) − s D."""
         rows = self._rows
         return self._coefficients * rows.residuals - rows.shares * differences[rows.levels]
 

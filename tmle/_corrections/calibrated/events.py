@@ -148,10 +148,12 @@ def _poissons(rows: Rows, coefficients: Floats, steps: Floats) -> Poissons:
 
         the mean M = Σ c μ,    the step h̄ = Σ c μ h / M,    the dispersion d = Σ c μ h dᵢ / (M h̄)
 
-    Its events come in bursts of size 1 + (d − 1) X, with X standard exponential. That is close to a
-    negative binomial count, which is not used because its K has a pole. Gauss–Laguerre quadrature
-    gives X a few values x with weights q. Each value becomes one Poisson count, with the step h̄ (1
-    + (d − 1) x) and the mean q M / step.
+    Its events come in bursts. The burst that contains a randomly chosen event has the size
+    1 + (d − 1) X, with X standard exponential. That is close to a negative binomial count, which is
+    not used because its K has a pole. Gauss–Laguerre quadrature gives X a few values x with weights
+    q. Each value becomes one Poisson count, with
+
+        the step h̄ (1 + (d − 1) x),    the mean q M / step
     """
     means = np.maximum(coefficients, TINY) * rows.risks
     dispersions = rows.dispersions

@@ -107,11 +107,11 @@ def _excess_of_residuals(rows: Rows, targeted: Floats, modelled: Floats) -> Floa
     """Return the variance to add where poor predictions make the modelled variance too small.
 
     The empirical variance is Σ s² (Y − Q)², times the design effect. Let e be its excess over the
-    `modelled` variance, and se its standard error. The result is
+    `modelled` variance, and se the standard error of the empirical variance. The result is
 
         max(e, 0) × max(1 − (DOUBT × se / e)², 0)
 
-    So nothing is added unless the level has enough rows to show the excess clearly.
+    So nothing is added unless the excess is more than `DOUBT` (that is, two) standard errors.
     """
     shares = rows.shares
     squares = (shares * (rows.outcomes - targeted)) ** 2 * rows.design_effects(shares)[rows.levels]

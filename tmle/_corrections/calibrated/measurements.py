@@ -84,7 +84,8 @@ def of_measurements(
 
     The statistic was seen at T = `observed`. A row's term e is about its coefficient c times its
     residual. A level has n rows, the variance inflation φ from clustering and censoring, and the
-    effective size m = n / φ. One term has the modelled variance v = Σ c² Var(Y) / n. Then
+    effective size m = n / φ. One term has the modelled variance v = Σ c² Var(Y) / n, where Var(Y)
+    is a fitted function of the row's prediction (see `variance.py`). Then
 
         K(t) = m log E e^(t φ X) + σ² t² / 2
 
@@ -98,7 +99,7 @@ def of_measurements(
     shrunken mean residual) / √v, and they are centred.
 
     The normal term has σ² = `normal` + φ max(`shortfall`, `unseen`), where `unseen` is a variance
-    that the terms are known to miss.
+    that the terms are known to miss. A tiny multiple of v is added, to keep σ² positive.
     """
     used = rows.weights > 0
     levels = rows.levels[used]

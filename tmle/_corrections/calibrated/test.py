@@ -89,6 +89,9 @@ class SaddlepointTest:
     def against_median(self, groups: Any, among: Booleans) -> Self:
         """Test each level against the median of its group.
 
+        The null is the median of the group's shrunken estimates. The test's variance gains
+        var(estimate − median) − var(estimate), which is found by simulation.
+
         Parameters
         ----------
         groups : array
@@ -136,8 +139,8 @@ class SaddlepointTest:
         low, high = self.possible
         p = np.minimum(self._null - low, high - self._null) / (high - low)
         part = np.sqrt(np.maximum(1 - 2 * p, ROUNDING) / (1 - p))
-        # Winsorising removes too much from skewed scores. So the dispersion is estimated again,
-        # from the z of the widened test, which are closer to normal.
+        # Winsorising removes too much from skewed scores. The z of the widened test are closer to
+        # normal, so the dispersion is multiplied by whatever dispersion they still show.
         dispersion *= moments.dispersion(self._varying(tau2, part).z[among])
         return self._varying(moments.between_variance(dispersion, variances), part)
 
@@ -164,6 +167,10 @@ class SaddlepointTest:
     def shrunken_limits(self, among: Booleans, level: float) -> tuple[Floats, Floats]:
         """Return the limits of each true value's posterior, given how much the levels vary.
 
+        The posterior of a true value θ is proportional to L(θ) N(θ; m, τ²), where L is the level's
+        likelihood from `likelihoods`. It is averaged over the posterior of m and τ, which have flat
+        priors. For a risk, a rate or a ratio, it is log θ that is taken as normal.
+
         Parameters
         ----------
         among : ndarray of bool
@@ -180,6 +187,8 @@ class SaddlepointTest:
 
     def exceeds(self, among: Booleans, value: float) -> Floats:
         """Return the posterior probability that each true value is above some value.
+
+        The posterior is that of `shrunken_limits`.
 
         Parameters
         ----------
@@ -204,6 +213,10 @@ class SaddlepointTest:
         level: float = 0.95,
     ) -> pd.DataFrame:
         """Compare these estimates with earlier periods', allowing for regression to the mean.
+
+        The p-value is the larger of two. One is from the likelihood ratio test that all the periods
+        share one true value. The other is twice the tail probability of the last estimate, averaged
+        over the posterior of the true value given the earlier periods.
 
         Parameters
         ----------
@@ -242,7 +255,10 @@ class SaddlepointTest:
 
     @property
     def z(self) -> Floats:
-        """The signed statistic r*, which is standard normal at the null."""
+        """The statistic r*, which is standard normal at the null.
+
+        For a plain Poisson count, it is the normal quantile of the exact mid-p tail probability.
+        """
         return self._tilts.z
 
     @property
@@ -277,7 +293,8 @@ class SaddlepointTest:
         """Return confidence limits, which contain the null if and only if it is not rejected.
 
         The limits are the true values at which r* would equal ± the critical value. For events,
-        they are then brought within the exact mid-p limits of a plain count.
+        they are then brought within the exact mid-p limits of a plain count Y of the same effective
+        size. Its lower limit, for example, solves P(Y > y) + P(Y = y) / 2 = (1 − level) / 2.
 
         Parameters
         ----------
@@ -359,7 +376,8 @@ class SaddlepointTest:
 
         The variance (1 − part) τ² is added as a normal term. The rest comes from a gamma factor of
         mean 1 and variance part × τ² / (null − end)², which multiplies the distance from the nearer
-        end of the possible range.
+        end of the possible range. The result has no normal remainder of its own, so its limits are
+        solved only once.
         """
         null = self._null
         low, high = self.possible
