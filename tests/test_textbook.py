@@ -9,7 +9,7 @@ from scipy import optimize, stats
 from scipy.special import expit, logit
 
 import tmle
-from standardization import direct, indirect, simulate_providers, write_report
+from standardization import direct, indirect, simulate_providers, write_pages, write_report
 from standardization._app.command import main
 
 COLUMNS = {"outcome": "outcome", "provider": "provider", "covariates": ["age", "severity"]}
@@ -109,3 +109,38 @@ def test_the_command_takes_the_flag(tmp_path):
     wanted = indirect(data, **COLUMNS, learners="glm", textbook=True).table()
     np.testing.assert_allclose(table.estimate, wanted.estimate, rtol=1e-4)
     assert_wald(table)
+
+
+def test_every_page_of_a_textbook_profile_warns_of_walds_test(tmp_path):
+    data, _ = simulate_providers(providers=4, patients=400)
+    for is_textbook in (True, False):
+        profile = indirect(data, **COLUMNS, learners="glm", textbook=is_textbook)
+        write_pages(profile, folder := tmp_path / str(is_textbook))
+        pages = [path.read_text("utf-8") for path in folder.glob("*.html")]
+        assert ["Wald’s test" in page for page in pages] == [is_textbook] * 4
+        write_report(profile, report := tmp_path / "report.html")
+        assert f"balancing={not is_textbook}" in report.read_text("utf-8")
+
+
+def test_subgroups_and_pooled_fits_say_that_they_are_the_textbooks():
+    data, _ = simulate_providers(providers=4, patients=400)
+    effect = tmle.ATE("outcome", "emergency", ["age"])
+    options = {"learners": "glm", "textbook": True}
+    by_age = tmle.estimate(effect, data.assign(old=data.age > 65), by="old", **options)
+    assert "textbook estimator" in repr(by_age)
+    fits = [tmle.estimate(effect, data, random_state=seed, **options) for seed in (0, 1)]
+    assert "textbook estimator" in repr(tmle.pool(fits))
+    with pytest.raises(ValueError, match="Only some of the fits have textbook=True"):
+        tmle.pool([fits[0], tmle.estimate(effect, data, learners="glm")])
+    with pytest.raises(ValueError, match="use True or False"):
+        tmle.estimate(effect, data, textbook="no")
+
+
+def test_one_huge_weight_is_not_blamed_on_unreached_rows():
+    generator = np.random.default_rng(0)
+    data = pd.DataFrame({"w": generator.normal(size=400), "a": np.arange(400) % 2})
+    data["y"] = generator.normal(size=400)
+    learners = {"outcome": "glm", "treatment": tmle.Known(np.where(data.index == 1, 1e-4, 0.5))}
+    with pytest.warns(tmle.BoundaryWarning, match="a larger `bound`") as caught:
+        tmle.estimate(tmle.ATE("y", "a", ["w"]), data, learners=learners, textbook=True)
+    assert "extrapolation" not in str(caught[0].message)

@@ -131,6 +131,8 @@ def estimate(
         raise ValueError("`repeats` must be at least 1, and more needs a count of folds above 1.")
     if population not in ("population", "sample"):
         raise ValueError(f"population={population!r}: use 'population' or 'sample'.")
+    if textbook not in (True, False):
+        raise ValueError(f"textbook={textbook!r}: use True or False.")
     method = replace(
         choose_estimator(estimator),
         balancing=balancing and not textbook,

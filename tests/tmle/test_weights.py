@@ -207,3 +207,12 @@ def test_a_small_arm_is_plotted_on_its_own_scale(data):
 def test_subgroups_have_a_part_each(data):
     fit = tmle.estimate(tmle.ATT(*COLUMNS), data.assign(g=data.index % 2), learners="glm", by="g")
     pd.testing.assert_frame_equal(fit.overlap().loc[1], fit[1].overlap())
+
+
+def test_a_constant_covariate_is_balanced_under_survey_weights():
+    generator = np.random.default_rng(0)
+    data = pd.DataFrame(generator.random((300, 3)), columns=["w", "y", "survey"])
+    data = data.assign(a=np.arange(300) % 2, same=1.1)
+    effect = tmle.ATE("y", "a", ["w", "same"])
+    table = tmle.estimate(effect, data, learners="glm", weights="survey").balance()
+    assert not table.loc["same"].to_numpy().any()

@@ -27,9 +27,11 @@ class Weighted(NamedTuple):
         return float(self.weights[is_present] @ own[is_present] / total) if total else np.nan
 
     def variance(self, values: Floats) -> float:
-        return Weighted(np.arange(len(self.rows)), self.weights).mean(
-            (values[self.rows] - self.mean(values)) ** 2
-        )
+        own = values[self.rows]
+        if len(np.unique(own[~np.isnan(own)])) == 1:
+            return 0.0  # Rounding error in the weighted mean would give a tiny positive variance.
+        deviations = own - self.mean(values)
+        return Weighted(np.arange(len(own)), self.weights).mean(deviations**2)
 
 
 class Comparison(NamedTuple):

@@ -50,11 +50,11 @@ class BoundaryWarning(UserWarning):
 def warn_of_limits(solution: Solution) -> None:
     sentences = []
     if thin := _thin_arms(solution):
-        sentences.append(
-            f"The data can hardly answer this question: {_listed(list(map(_described, thin)))}. "
-            "Unreached rows have almost no chance of being in that arm, so the estimate there is "
-            f"an extrapolation by the outcome model. {_other_question(thin)}"
-        )
+        sentences += [
+            f"The data can hardly answer this question: {_listed(list(map(_described, thin)))}.",
+            _explanation(thin),
+            _other_question(thin),
+        ]
     if solution.estimator.is_efficient and (causes := list(_limits(solution))):
         sentences.append(
             f"An interval may be too narrow: {_listed(causes)}. Choose an estimand for which more "
@@ -116,6 +116,18 @@ def _described(arm: Arm) -> str:
         f"{name} has {summary['n']:,} rows with an effective sample size of "
         f"{summary['effective_n']:,.1f}, and {summary['share_unreached']:.0%} of the population is "
         "unreached"
+    )
+
+
+def _explanation(thin: Sequence[Arm]) -> str:
+    if any(arm.summary["share_unreached"] > _MOST_UNREACHED for arm in thin):
+        return (
+            "Unreached rows have almost no chance of being in that arm, so the estimate there is "
+            "an extrapolation by the outcome model."
+        )
+    return (
+        "A few rows carry most of the weight. If a model gave them a tiny probability by chance, "
+        "as it may for a rare category, a larger `bound` will help."
     )
 
 

@@ -118,7 +118,8 @@ class Pooled:
         table = printing.as_printed(self.table(), self.fits[0]._quantities)
         table = table.assign(df=self._freedom.round(1), missing_share=self._missing.round(2))
         text = table.to_string(max_rows=printing.MOST_ROWS)
-        return f"Pooled over {len(self.fits)} data sets\n\n{text}"
+        method = ", by the textbook estimator" if self.fits[0]._is_textbook.all() else ""
+        return f"Pooled over {len(self.fits)} data sets{method}\n\n{text}"
 
     def _unscaled(self, values: Any) -> Any:
         with np.errstate(over="ignore"):
@@ -177,6 +178,11 @@ def pool(fits: Iterable[Estimate]) -> Pooled:
         raise ValueError(
             f"The fits have different labels, {list(fits[0])[:5]} and {list(other)[:5]}. Estimate "
             "the same thing in each, or select the labels that they share."
+        )
+    if any(np.any(fit._is_textbook != fits[0]._is_textbook) for fit in fits):
+        raise ValueError(
+            "Only some of the fits have textbook=True, so they differ by more than the imputation. "
+            "Use the same estimator for every data set."
         )
     if all(np.array_equal(fit._values, fits[0]._values) for fit in fits):
         warnings.warn(

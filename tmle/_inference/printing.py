@@ -12,6 +12,7 @@ from tmle._inference.quantity import Quantity
 from tmle._targeting.solution import Solution
 from tmle._types import Floats
 
+TEXTBOOK = "textbook estimator and Wald limits"
 MOST_ROWS = 30
 # A remaining score below this share of the target's range is printed as solved. In double precision
 # the solver stops at 1e-10, so this leaves a margin for rounding.
@@ -37,7 +38,7 @@ def heading(solution: Solution, repeats: int) -> list[str]:
         *([] if sample.strata is None else [f"{len(sample.stratum_sizes):,} strata"]),
         f"{folds} folds" if folds > 1 else "no cross-fitting",
         *([f"{repeats} repeats"] if repeats > 1 else []),
-        *(["textbook estimator and Wald limits"] if solution.estimator.is_textbook else []),
+        *([TEXTBOOK] if solution.estimator.is_textbook else []),
         *(["intervals for the sample effect"] if solution.estimator.population == "sample" else []),
     ]
     name = type(study.estimand).__name__

@@ -93,7 +93,10 @@ class Subgroups(Fit):
 
     def _heading(self) -> list[str]:
         title = printing.heading(self._solution, 1)[0]
-        return [title, f"{len(self.folds):,} rows, fitted within each level of {self._by}"]
+        facts = f"{len(self.folds):,} rows, fitted within each level of {self._by}"
+        if self._solution.estimator.is_textbook:
+            facts += f", {printing.TEXTBOOK}"
+        return [title, facts]
 
     def _notes(self) -> list[str]:
         notes = [] if self.has_interval else [f"The {self.estimator} estimator has no interval."]

@@ -260,6 +260,10 @@ class Findings:
         return f"{plain(subject, 40)}: {name}{self.estimate_units.per}"
 
     @property
+    def is_wald(self) -> bool:
+        return self.options.get("inference") == "wald"
+
+    @property
     def benchmark(self) -> str:
         """What a verdict compares with, in words."""
         if not self.is_direct:

@@ -33,7 +33,7 @@ def how_to_read(findings: Findings) -> Iterator[str]:
     never_lower = (
         findings.beyond_reach(findings.table)["lower"] & (findings.verdicts == AS_EXPECTED)
     ).sum()
-    if never_lower and findings.kind != "continuous":
+    if never_lower and findings.kind != "continuous" and not findings.is_wald:
         yield (
             f"Of those not clearly different, {are(never_lower)} expected to have so few {events} "
             "that even none would not be flagged lower."

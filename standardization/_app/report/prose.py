@@ -168,7 +168,7 @@ class Prose:
                 f"is expected rests on the {self.provider}’s own results, as it sees so large a "
                 f"share of such {self.patient.many}. That understates a true difference."
             )
-        if findings.options.get("inference") == "wald":
+        if findings.is_wald:
             sentences.append(
                 f"These are Wald tests, which flag small {self.provider.many} too often."
             )

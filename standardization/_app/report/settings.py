@@ -34,6 +34,8 @@ def settings(findings: Findings) -> dict[str, str]:
         | findings.shares
         | {"suppress": findings.suppress, "keep_verdicts": findings.keeps_verdicts}
     )
+    if given["textbook"]:
+        given["balancing"] = False
     covariates = given.pop("covariates")
     texts = {name: _describe(value) for name, value in given.items() if value is not None}
     if not np.isscalar(given["folds"]):
