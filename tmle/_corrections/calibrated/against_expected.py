@@ -111,14 +111,19 @@ class AgainstExpected:
         # The error in E is ignored in the denominator, as it is small beside the count's own noise.
         if not self._apart.any():
             return replace(test, counts=counts).against(1.0)
-        # A level and a separate reference are compared conditionally on their total count.
+        # A level and a separate reference are compared conditionally on their total count. At the
+        # effective size n, their counts are n O and n E / ρ, where ρ is `_apart`.
         ratio = self._apart + ROUNDING
         both = TwoCounts(counts.sizes * means, counts.sizes * expected / ratio, ratio)
         total = SharedTotal(expected + self._apart * means, self._apart)
         return replace(test, scale=total, possible=(0, np.inf), counts=both).against(1.0)
 
     def of_observed(self, means: Floats) -> SaddlepointTest:
-        """Return the test of O, whose error is Σ s (Y − O) over the level's own rows."""
+        """Return the test of O, which is a sum over the level's own rows alone.
+
+        For events, the statistic is O − Σ s Q = Σ s (Y − Q). For measurements, the terms whose
+        distribution is modelled are s (Y − O).
+        """
         rows = self._rows
         if rows.family == "continuous":
             errors = rows.shares * (rows.outcomes - means[rows.levels])
@@ -175,7 +180,7 @@ class AgainstExpected:
 
     @property
     def _others(self) -> Floats:
-        """The empirical variance of Σ_others (w π / Σ_own w) (Y − Q)."""
+        """The empirical variance of Σ_others (w π / Σ_own w) (Y − Q), with Q untargeted."""
         rows = self.terms.rows
         to_own_mean = rows.sample.size / np.maximum(rows.total(rows.weights), ROUNDING)
         return np.asarray(self.terms.remainder_variances * to_own_mean**2)

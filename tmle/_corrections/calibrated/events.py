@@ -97,14 +97,16 @@ class Mirrored:
 def plain_counts(rows: Rows) -> tuple[Floats, Floats] | None:
     """Return each level's mean count and step, if every level's sum is a plain Poisson count.
 
-    That needs a rate with no overdispersion, and the same step = share / exposure for all the rows
-    of a level. The mean count is then the level's mean predicted rate over its step.
+    That needs a rate with no overdispersion or other inflation of its variance, and the same
+    step = share / exposure for all the rows of a level. The mean count is then the level's mean
+    predicted rate over its step.
     """
     steps = rows.shares * rows.per_exposure
     step = rows.mean(steps)
     is_even = np.allclose(steps[steps > 0], step[rows.levels[steps > 0]], 1e-6, 0)
     means = rows.mean(rows.predictions) / np.maximum(step, TINY)
-    is_plain = rows.is_rate and is_even and rows.dispersions.max() == 1 and means.min() > 0
+    is_poisson = rows.is_rate and rows.dispersions.max() == 1 and rows.inflations is None
+    is_plain = is_poisson and is_even and means.min() > 0
     return (means, step) if is_plain else None
 
 

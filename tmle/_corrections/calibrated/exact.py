@@ -66,10 +66,11 @@ class Counts:
         The normal term of the statistic is unbounded, so it could take a lower limit to zero
         although an event was seen. These limits prevent that.
 
-        The count has the effective size, but no more than p (1 − p) / V for a risk, or p / V for a
-        rate. Here p is the value `at`, measured from the low end of the `possible` range, and V is
-        the estimate's variance there (`variances`). `slopes` is d value / d statistic, which
-        converts an exposure to the parameter's scale. A rate gets a lower limit only.
+        The count has the effective size, but no more than p (L − p) / V for a risk, or p / V for a
+        rate. Here L is the width of the `possible` range, p is the value `at`, measured from the
+        low end of that range, and V is the estimate's variance there (`variances`). `slopes` is
+        d value / d statistic, which converts an exposure to the parameter's scale. A rate gets a
+        lower limit only.
         """
         lowest, highest = (np.broadcast_to(end, at.shape) for end in possible)
         above = np.nan_to_num(estimates) - lowest

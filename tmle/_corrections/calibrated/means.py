@@ -98,7 +98,8 @@ def _unseen_variances(solution: Solution, rows: Rows) -> Floats:
     """Return Σ s² Var(Y) × the level's ratio of unseen to modelled variance.
 
     This is the variance from regions of the covariates where the level had no rows, which its own
-    residuals cannot show. `tmle._corrections.unseen` defines it.
+    residuals cannot show. The ratio is max(B / M − 1, 0). B is the sum of s² σ² / (N + 1) over
+    the bands of `tmle._corrections.unseen`, and M is the variance that the level's weights imply.
     """
     return np.asarray(rows.variance(rows.shares) * unseen_ratios(solution))
 
