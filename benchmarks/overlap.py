@@ -3,7 +3,6 @@
 These are the parts "thin_overlap", "few_followers" and "sample_effect" of `benchmarks.calibration`.
 """
 
-
 import numpy as np
 import pandas as pd
 

@@ -26,6 +26,22 @@ def baseline(seed, size=200, baseline_rows=200, is_drifted=False, providers=10):
     return lambda: of_flags(comparisons.profile(data, period="period", baseline=[0]).table())
 
 
+def shifted_baseline(seed, shift, oddest):
+    """Today's w is greater by `shift`, and one baseline patient has w = `oddest`. Risk is 20%."""
+    generator = np.random.default_rng(seed)
+    data, _ = comparisons.patients(generator, 10, 200, periods=2)
+    data["w"] = generator.normal(shift * data.period)
+    data["y"] = generator.binomial(1, 0.2, len(data))
+    data.loc[0, "w"] = oddest
+
+    def analysis():
+        table = comparisons.profile(data, period="period", baseline=[0]).table()
+        is_plain = table.flag.isin(["higher", "lower"]) & (table.status == "ok")
+        return of_flags(table) | {"flags with no caution, %": 100 * is_plain.mean()}
+
+    return analysis
+
+
 def varying_ratios(seed, tau=0.4):
     """True ratios are lognormal, and `overdispersion=True` is to flag 2.5% on each side."""
     generator = np.random.default_rng(seed)
@@ -130,6 +146,8 @@ DESIGNS = {
     "small baseline": partial(baseline, size=50, baseline_rows=50),
     "large baseline": partial(baseline, baseline_rows=2_000),
     "baseline unlike today": partial(baseline, baseline_rows=2_000, is_drifted=True),
+    "one odd baseline patient": partial(shifted_baseline, shift=1.0, oddest=10.0),
+    "baseline far from today": partial(shifted_baseline, shift=3.0, oddest=0.0),
     "varying ratios": varying_ratios,
     "equal ratios": partial(varying_ratios, tau=0.0),
     "small counts": plain_counts,

@@ -54,6 +54,14 @@ def events_with_good_overlap(seed):
     return Question(question.estimand, data.assign(y=data.y - data.a > 1), 0.0)
 
 
+def small_arm(seed):
+    """Four of 200 people are treated, at random."""
+    question = good_overlap(seed, rows=200, columns=1)
+    data = question.data
+    is_treated = 1 * (data.index < 4)
+    return Question(question.estimand, data.assign(a=is_treated, y=data.y - data.a + is_treated), 1)
+
+
 def lowered_dose(seed, share_at_zero):
     """Every dose is lowered by a fifth. The outcome follows the root of the dose."""
     generator = np.random.default_rng(seed)
@@ -161,5 +169,5 @@ DESIGNS = {
     "thin, noise reached": judged(partial(noise_unreached, is_noisy=False)),
     "thin, with trees": inverse_weights,
     "seldom followed": judged(overlap_designs.seldom_followed),
-    "few followers": judged(partial(overlap_designs.few_followers, visits=6)),
+    "an arm of four": judged(small_arm),
 }

@@ -20,7 +20,7 @@ def data_sets(design):
     if design in case_mix.DESIGNS:
         return 8
     if design in effects.DESIGNS:
-        is_slow = design.startswith(("thin", "seldom", "few", "good overlap, ensemble"))
+        is_slow = design.startswith(("thin", "seldom", "good overlap, ensemble"))
         return 60 if is_slow else 120
     few_providers = ("three providers", "median of few", "small baseline", "few events")
     return 100 if design in few_providers else 20

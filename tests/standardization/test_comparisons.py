@@ -389,3 +389,18 @@ def test_periods_with_no_order_get_a_report_without_changes(data, tmp_path):
     with pytest.warns(UserWarning, match="cannot be put in order, so no change is tested"):
         standardization.write_report(profile, path, refit=False)
     assert "Over time" not in path.read_text("utf-8")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_baseline_with_hardly_any_sick_patients_is_a_less_certain_reference():
+    flagged = []
+    for seed in range(8):
+        generator = np.random.default_rng(seed)
+        w = generator.normal(size=4_000)
+        data = pd.DataFrame({"provider": np.arange(4_000) % 10, "year": np.arange(4_000) // 2_000})
+        data = data.assign(w=w, y=generator.binomial(1, np.where(w > 0, 0.25, 0.1)))
+        data = data[(data.year == 1) | (w < 0) | (generator.random(4_000) < 0.01)]
+        options = {"learners": "glm", "period": "year", "baseline": [0]}
+        profile = indirect(data, outcome="y", provider="provider", covariates=["w"], **options)
+        flagged.append(profile.table().flag.isin(["higher", "lower"]).mean())
+    assert np.mean(flagged) < 0.1

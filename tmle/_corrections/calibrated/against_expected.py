@@ -27,6 +27,7 @@ from tmle._corrections.calibrated.saddlepoint import Distribution
 from tmle._corrections.calibrated.scales import Fieller, Linear, Scale, SharedTotal
 from tmle._corrections.calibrated.test import SaddlepointTest
 from tmle._corrections.calibrated.top_ups import noise_of_correction, top_up
+from tmle._corrections.unseen import unseen_ratios
 from tmle._numerics.guards import ROUNDING, TINY
 from tmle._targeting.solution import Solution
 from tmle._types import Floats
@@ -180,10 +181,25 @@ class AgainstExpected:
 
     @property
     def _others(self) -> Floats:
-        """The empirical variance of Σ_others (w π / Σ_own w) (Y − Q), with Q untargeted."""
+        """The empirical variance of Σ_others (w π / Σ_own w) (Y − Q), with Q untargeted.
+
+        It is multiplied by `_thinness`.
+        """
         rows = self.terms.rows
         to_own_mean = rows.sample.size / np.maximum(rows.total(rows.weights), ROUNDING)
-        return np.asarray(self.terms.remainder_variances * to_own_mean**2)
+        return np.asarray(self.terms.remainder_variances * to_own_mean**2 * self._thinness)
+
+    @cached_property
+    def _thinness(self) -> Floats:
+        """1 + unseen variance / modelled variance for a separate reference, and otherwise 1.
+
+        A baseline may have few rows like some of a level's own, although the weights do not show
+        it. It then counts as a baseline that is smaller by this factor.
+        """
+        is_separate = self.terms.rows.total(self._reference) == 0
+        if not is_separate.any():
+            return np.ones(len(self.values))
+        return np.asarray(1 + is_separate * unseen_ratios(self.solution))
 
     @cached_property
     def _few(self) -> FewReferences | None:
@@ -191,6 +207,7 @@ class AgainstExpected:
         working = self.terms.working
         if working is None or rows.family == "continuous":
             return None
+        working = working._replace(of_others=working.of_others * self._thinness)
         return FewReferences.of(rows, self._coefficients, self._reference, working)
 
     @property
