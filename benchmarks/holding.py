@@ -63,11 +63,12 @@ def noise_replicate(folder, name, preset, seed):
     return pd.DataFrame([row])
 
 
-def appeal_replicate(folder, preset):
-    """Each of the 20 largest hospitals in turn has ten patients made five years older, and drowsy.
+def appeal_replicate(folder, preset, correction):
+    """Each of the 20 largest hospitals in turn has ten patients made five years older.
 
-    They are drawn at random, or are its first ten. At some hospitals those were in the trial's
-    pilot, whose form lacked a covariate, and so they are among the few peers of other pilot sites.
+    They may also be made drowsy. They are drawn at random, or are the hospital's first ten. At some
+    hospitals those were in the trial's pilot, whose form lacked a covariate, and so they are among
+    the few peers of other pilot sites.
     """
     data, covariates, _ = strokes(folder)
     data["record"], rows = data.index, []
@@ -85,12 +86,14 @@ def appeal_replicate(folder, preset):
         own = own[:10] if records == "the first" else generator.choice(own, 10, replace=False)
         corrected = data.copy()
         corrected.loc[own, "AGE"] += 5
-        corrected.loc[own, "RCONSC"] = "D"
+        if correction == "older and drowsy":
+            corrected.loc[own, "RCONSC"] = "D"
         after = published.revise(corrected).table()
         moved = 100 * (after.expected / before.expected - 1).abs().drop(hospital)
         rows.append(
             {
                 "preset": preset,
+                "correction": correction,
                 "records": records,
                 "median move %": moved.median(),
                 "largest move %": moved[before.n >= FEWEST_PATIENTS].max(),
@@ -125,11 +128,11 @@ def noise(settings):
 
 
 def appeals(settings):
-    def replicate(preset):
-        return appeal_replicate(settings.tables, preset)
+    def replicate(*task):
+        return appeal_replicate(settings.tables, *task)
 
-    due = [(preset,) for preset in PRESETS]
-    return run("appeals", replicate, due, settings), ["preset", "records"]
+    due = list(product(PRESETS, ["older", "older and drowsy"]))
+    return run("appeals", replicate, due, settings), ["preset", "correction", "records"]
 
 
 def fresh_rows(settings):
