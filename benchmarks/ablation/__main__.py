@@ -46,7 +46,7 @@ def in_words(cell):
     for figure, (before, after) in figures.iterrows():
         if figure == "width":
             parts.append(f"width × {after / before:.2f}")
-        elif figure not in ("below", "above"):
+        elif figure not in ("below", "above") and before != after:
             parts.append(f"{figure} {before:.3g} → {after:.3g}")
     return "; ".join(parts)
 
