@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from sklearn.linear_model import LogisticRegression
 
 import standardization
 import superlearn
+from benchmarks import case_mix_designs
 from standardization import indirect, load_model
 
 COVARIATES = ["age", "severity", "emergency"]
@@ -86,6 +88,22 @@ def test_it_is_one_function_in_any_process_and_for_any_rows(corrected, tmp_path)
     printed = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
     np.testing.assert_allclose(np.array(printed.stdout.split(), float), found, rtol=1e-5)
     assert not printed.stderr
+
+
+def test_undersmoothing_leaves_the_expected_total_of_new_patients_unbiased():
+    """With 400 diagnoses the correction is noisy, and noise on the logit scale moves a mean."""
+    design = case_mix_designs.codes(0, rows=34_000, providers=10, diagnoses=400)
+    earlier, later = design.data[:4_000], design.data[4_000:]
+    options = {"covariates": design.covariates, "learners": "glm"}
+    totals = []
+    for balancing in (True, False):
+        profile = indirect(
+            earlier, outcome="y", provider="provider", balancing=balancing, **options
+        )
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # of new diagnoses
+            totals.append(profile.risk_model().predict(later).sum())
+    assert totals[0] != totals[1]
+    assert totals[0] == pytest.approx(totals[1], rel=0.015)
 
 
 def test_rows_unlike_any_seen_are_counted(corrected):

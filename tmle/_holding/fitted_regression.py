@@ -13,7 +13,7 @@ from tmle._holding.held_correction import HeldCorrection
 from tmle._holding.stored_correction import correction_from, stored_correction
 from tmle._inference.fit import Fit
 from tmle._inference.subgroups import Subgroups
-from tmle._learning.links import family_of, moved
+from tmle._learning.links import family_of
 from tmle._targeting.solve import regression_target
 from tmle._types import Floats
 
@@ -139,9 +139,9 @@ class FittedRegression:
         predictions = self._ensemble.predict(table).astype(float)
         if self._correction is None or not len(table):
             return predictions
+        family = family_of(self._ensemble.target_type)
         with one_thread():
-            steps = self._correction.steps(table, predictions)
-        return moved(predictions, steps, family_of(self._ensemble.target_type))
+            return self._correction.corrected(table, predictions, family)
 
     def outside(self, rows: Any) -> pd.DataFrame:
         """Mark the values that are unlike any in the training rows.

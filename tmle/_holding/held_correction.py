@@ -1,10 +1,13 @@
 """The undersmoothing correction as a saved model applies it: to new rows, with no targeting.
 
-    link(Q*) = link(Q̂) + Σ s δ̄(W) + ε
+    Q* = the mean over the folds k of Qₖ,        where        link(Qₖ) = link(Q̂) + Σ s δₖ(W) + ε
 
-Q̂ is the learners' prediction, and each proposed correction δ has the share s. None of δ's
-cross-fitted members was trained on a new row, so δ̄ is the mean of them all. The constant ε keeps
-the mean prediction equal to the learners' mean prediction.
+Q̂ is the learners' prediction, and each proposed correction δ has the share s. δₖ is δ as the rows
+of fold k got it, from members that were not fitted to them. The constant ε keeps the mean of those
+out-of-fold predictions equal to the learners' mean prediction.
+
+It is the predictions that are averaged, and not the δₖ. An average of the δₖ is less noisy than
+the δₖ for which ε was found, and the link is curved, so every expected total would be biased.
 """
 
 from dataclasses import dataclass
@@ -14,8 +17,9 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from tmle._corrections.balancing.correction import Correction
+from tmle._corrections.balancing.correction import FOLDS, Correction
 from tmle._corrections.balancing.residuals import Residuals
+from tmle._learning.links import Family, moved
 from tmle._types import Floats, Integers
 
 # ε is searched for within this distance of zero on the link's scale, far beyond any real value.
@@ -46,14 +50,17 @@ class HeldCorrection:
             level = brentq(change_in_total, -_LARGEST_LEVEL, _LARGEST_LEVEL)
         return cls(correction, level, _dispersion(learned, learned.moved(steps + level)))
 
-    def steps(self, table: pd.DataFrame, fits: Floats) -> Floats:
+    def corrected(self, table: pd.DataFrame, fits: Floats, family: Family) -> Floats:
+        """Return Q* for new rows, given the learners' predictions Q̂ as `fits`."""
         predictors = self.correction.coder(table)
-        steps = np.full(len(table), self.level)
+        steps = np.full((FOLDS, len(table)), self.level)
         for share, part in self.correction.parts:
-            members = range(len(part.served))
-            total = sum(part.steps(member, predictors, fits[:, None])[:, 0] for member in members)
-            steps += share * total / len(members)
-        return steps
+            members_per_fold = np.bincount(np.ravel(part.served))
+            for member, served in enumerate(part.served):
+                step = part.steps(member, predictors, fits[:, None])[:, 0]
+                for fold in served:
+                    steps[fold] += share * step / members_per_fold[fold]
+        return np.asarray(moved(fits, steps, family).mean(axis=0))
 
 
 def _dispersion(learned: Residuals, corrected: Residuals) -> float:

@@ -398,7 +398,7 @@ class IndirectProfile(Profile):
             self._parameter, self.fit, observed, self._peers, lowest, self._is_textbook
         )
 
-    def _kept_possible(self, risks: pd.Series) -> pd.Series:
+    def _kept_possible(self, risks: Any) -> Any:
         """The mean of a few pseudo-outcomes Ỹ can be impossibly low or high.
 
         It is kept between the risks if none, and if all, of the incompletely followed patients had
@@ -409,7 +409,8 @@ class IndirectProfile(Profile):
         may_have_had_it = rows["events"] | rows["censored"] | (self._kind.entries() > 0)
         least = self._total(weights * rows["events"]) / self._total(weights)
         most = self._total(weights * may_have_had_it) / self._total(weights)
-        return risks.clip(least, most)
+        # With one provider, `risks` is a plain number.
+        return np.clip(risks, least.squeeze(), most.squeeze())
 
 
 def _predictions(block: tmle.Block) -> dict[str, Floats]:
