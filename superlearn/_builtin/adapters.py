@@ -69,10 +69,12 @@ def _net(training: Training, penalty: float) -> Model:
 
 def _multinomial_net(training: Training, penalty: float) -> Model:
     design = training.shared(Design)
-    strength = 1 / (penalty * len(training.rows))
     net = LogisticRegression(
-        C=strength, l1_ratio=_LASSO_SHARE, solver="saga", tol=1e-3, random_state=training.seed
+        l1_ratio=_LASSO_SHARE, solver="saga", tol=1e-3, random_state=training.seed
     )
+    strength = penalty * len(training.rows)
+    # scikit-learn 1.10 replaced C by its inverse, alpha.
+    net.set_params(**{"alpha": strength} if "alpha" in net.get_params() else {"C": 1 / strength})
     if net.get_params().get("penalty") == "l2":  # before scikit-learn 1.8, l1_ratio is not enough
         net.set_params(penalty="elasticnet")
     net.fit(design(training.codes()), training.target.astype(int), training.weights)

@@ -165,6 +165,6 @@ def test_the_multinomial_fit_reaches_scikit_learn_s_optimum(apart):
     classes = np.append(generator.integers(7, size=600), [7, 7, 7])
     x = generator.normal(0, apart, (8, 4))[classes] + generator.exponential(size=(603, 4))
     x = (x - x.mean(axis=0)) / x.std(axis=0)
-    wanted = LogisticRegression(C=1, tol=1e-10, max_iter=10_000).fit(x, classes).predict_proba(x)
+    wanted = LogisticRegression(tol=1e-10, max_iter=10_000).fit(x, classes).predict_proba(x)
     found = SuperLearnerClassifier("glm").fit(x, classes).predict_proba(x)
     np.testing.assert_allclose(found, wanted, atol=2e-3)

@@ -34,7 +34,8 @@ def test_nhefs(reference, nhefs, case, textbook):
 
 def test_supplied_predictions_need_no_option_but_the_textbook(reference, nhefs):
     def probabilities(columns, target, rows):
-        model = LogisticRegression(C=np.inf, solver="newton-cholesky", tol=1e-10)
+        model = LogisticRegression(solver="newton-cholesky", tol=1e-10)
+        model.set_params(**{"alpha": 0} if "alpha" in model.get_params() else {"C": np.inf})
         return model.fit(nhefs[columns], nhefs[target]).predict_proba(rows[columns])[:, 1]
 
     risks = {a: probabilities(["qsmk", *COVARIATES], "death", nhefs.assign(qsmk=a)) for a in (0, 1)}
