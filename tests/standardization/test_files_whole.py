@@ -1,6 +1,7 @@
 """What Spark, Stata, Excel and Windows write gives the clean file's table, or a clear refusal."""
 
 import gzip
+import lzma
 import signal
 import subprocess
 import sys
@@ -295,6 +296,9 @@ def test_any_table_reads_back_the_same(tmp_path_factory, rows, form):
     table["y"], path = table.index % 2, tmp_path_factory.mktemp("any") / "data.xlsx"
     if callable(form):
         form(table, path)
+    elif form["compression"] == "xz":  # pandas would leave out UTF-16's byte order mark
+        table.to_csv(path, index=False, **form | {"compression": None})
+        path.write_bytes(lzma.compress(path.read_bytes()))
     else:
         table.to_csv(path, index=False, **form)
     data = read(path)
