@@ -209,7 +209,9 @@ class Balancer:
         # measured. With very many levels, applying the rule would cost more than the fit.
         if not self.cross_fits or len(self.order) * self.study.width > MOST_CHECKED_CELLS:
             return [Taken(1.0, fitted, steps)]
-        return self._judged(residuals, fitted, Proposed(steps, residuals.change(steps)))
+        # The whole regression solves its score equations, so a larger share would overshoot.
+        proposed = Proposed(steps, residuals.change(steps), largest_share=1)
+        return self._judged(residuals, fitted, proposed)
 
     def _trees(self, earlier: list[Taken]) -> list[Taken]:
         if not self.has_trees or self.is_supplied:

@@ -29,8 +29,11 @@ RIDGE = 0.02
 # Newton's method takes at most this many steps. A level with no events has no finite β, and each
 # step lowers its β by about 1. So five steps leave the level under 1% of its predicted risk.
 MOST_STEPS = 5
-# A step in any one slope is cut to this length on the link's scale, since a longer one overshoots.
+# Where a level has almost no information, Newton's step overshoots. So each column's information is
+# raised until a step in that slope alone would be at most this long, on the link's scale.
 LONGEST_STEP = 2
+# A step that lowers the likelihood is halved up to this many times, to a thousandth of its length.
+_MOST_HALVINGS = 10
 # Newton's method stops once the root mean square of a step on the link's scale is below this. The
 # error that is left is about its square, which is negligible.
 SETTLED = 0.02
@@ -128,12 +131,28 @@ def solve_scores(basis: sparse.csr_array, residuals: Residuals) -> Floats:
         now = residuals.moved(basis @ slopes)
         score = weights * now.errors @ basis - ridge * slopes
         information = basis.T @ basis.multiply((weights * now.variances)[:, None])
-        information = (information + ridge * sparse.eye_array(len(slopes))).tocsr()
-        scaling = sparse.diags_array(1 / information.diagonal())
-        step = cg(information, score, rtol=1e-8, M=scaling)[0]
+        diagonal = information.diagonal() + ridge
+        if residuals.family != "continuous":
+            diagonal = np.maximum(diagonal, np.abs(score) / LONGEST_STEP)
+        information = (information + sparse.diags_array(diagonal - information.diagonal())).tocsr()
+        step = cg(information, score, rtol=1e-8, M=sparse.diags_array(1 / diagonal))[0]
         if residuals.family == "continuous":
             return np.asarray(step)
-        slopes += np.clip(step, -LONGEST_STEP, LONGEST_STEP)
+        for _ in range(_MOST_HALVINGS):
+            added_penalty = ridge * step @ (slopes + step / 2)
+            if _gain_in_log_likelihood(now, basis @ step) >= added_penalty:
+                break
+            step /= 2
+        slopes += step
         if np.average((basis @ step) ** 2, weights=weights) < SETTLED**2:
             break
     return slopes
+
+
+def _gain_in_log_likelihood(now: Residuals, steps: Floats) -> float:
+    """Return what these steps on the link's scale add to the binomial or Poisson log likelihood."""
+    with np.errstate(all="ignore"):  # a step that overflows has no finite gain, and is halved
+        growth = now.fitted * np.expm1(steps)
+        cumulant = growth if now.family == "rate" else np.log1p(growth)
+        gain = now.weights @ (now.target * steps - cumulant)
+    return float(gain) if np.isfinite(gain) else -np.inf

@@ -42,11 +42,12 @@ Coefficients = Iterable[tuple[Integers, Floats]]
 class Proposed(NamedTuple):
     """`change` estimates Q − Q̂, and `steps` are the same correction on the link's scale.
 
-    Both are out of fold, as rows × arms.
+    Both are out of fold, as rows × arms. No share above `largest_share` is taken.
     """
 
     steps: Floats
     change: Floats
+    largest_share: float = np.inf
 
 
 def sizes_of(coefficients: Coefficients) -> Floats:
@@ -93,4 +94,5 @@ def worthwhile_share(
     bias = moved - by_chance if moved > DOUBT * by_chance else 0
     removed = (by_share * total) @ unit / (moved or 1)  # s itself, if the link is the identity
     losses = bias * (1 - removed) ** 2 + PRICE * (variances - variances[0]) @ unit
+    losses[proposed.largest_share < SHARES] = np.inf
     return float(SHARES[losses.argmin()]) if losses[0] - losses.min() > LEAST_GAIN else 0.0
