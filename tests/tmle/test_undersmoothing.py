@@ -3,10 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 from scipy.special import expit
 
 import tmle
-from tmle._corrections.balancing import boosting, rule
+from tmle._corrections.balancing import boosting, regression, rule
+from tmle._corrections.balancing.predictors import indicators
 from tmle._corrections.balancing.residuals import Residuals
 
 
@@ -19,9 +21,9 @@ def test_the_instrument_undoes_shrinkage_where_least_squares_would_not():
     assert (1 + kappa) * 0.4 == pytest.approx(1, abs=0.03)
 
 
-def share_of(change, errors, coefficients):
+def share_of(change, errors, coefficients, **options):
     residuals = Residuals(errors, 0 * errors, np.ones(len(errors)), "continuous")
-    proposed = rule.Proposed(change[:, None], change[:, None])
+    proposed = rule.Proposed(change[:, None], change[:, None], **options)
     blocks = [(np.arange(len(errors)), coefficients[None])]
     return rule.worthwhile_share(residuals, proposed, np.zeros(len(errors), int), blocks)
 
@@ -43,6 +45,31 @@ def test_the_share_is_the_one_that_minimizes_squared_bias_and_priced_variance():
     best = bias / (bias + rule.PRICE * change.var() / noise.var())
     assert 0.1 < best < 0.95
     assert share_of(change, noise, c) == pytest.approx(best, abs=0.06)
+
+
+def test_a_change_that_falls_short_is_taken_no_further_than_its_largest_share():
+    generator = np.random.default_rng(0)
+    signal, noise = generator.normal(size=(2, 20_000))
+    c = generator.choice([-0.5, 0.5], (20_000, 1))
+    c -= signal[:, None] * (signal @ c) / (signal @ signal)  # so the change removes no bias
+    assert share_of(signal / 2, signal + noise, c) == pytest.approx(2)
+    assert share_of(signal / 2, signal + noise, c, largest_share=1) == 1
+
+
+@pytest.mark.parametrize("family", ["probability", "rate"])
+def test_the_regression_solves_its_equations_though_one_level_was_predicted_absurdly(family):
+    """Two categories and the intercept are collinear. Three events were thought impossible."""
+    generator = np.random.default_rng(0)
+    levels = generator.integers([[1], [20], [5]], size=(3, 5_000))
+    levels[1, :3] = 20
+    fitted = expit(generator.normal(-1, 1, 5_000))
+    target = generator.binomial(1, fitted).astype(float)
+    fitted[:3], target[:3] = 1e-4, 1
+    basis = sparse.hstack([indicators(each, each.max() + 1) for each in levels], format="csr")
+    residuals = Residuals(target, fitted, np.ones(5_000), family)
+    after = residuals.moved(basis @ regression.solve_scores(basis, residuals))
+    assert np.abs(np.delete(after.errors @ basis, 21)).max() < 1
+    assert after.fitted[:3].min() > 0.3
 
 
 def crossed(effect=0.0, rows=8_000):
