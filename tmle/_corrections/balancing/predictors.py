@@ -109,7 +109,8 @@ def rank_levels(columns: Sequence[Integers], sizes: Integers, units: Integers) -
 
 def indicators(codes: Integers, width: int) -> sparse.csr_array:
     """Return a column for each code."""
-    entries = np.ones(len(codes)), codes, np.arange(len(codes) + 1)
+    starts = np.arange(len(codes) + 1, dtype=np.int32)  # short indices save a quarter of the memory
+    entries = np.ones(len(codes)), codes.astype(np.int32), starts
     return sparse.csr_array(entries, shape=(len(codes), width))
 
 

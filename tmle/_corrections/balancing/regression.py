@@ -75,7 +75,7 @@ def _hat_functions(score: Floats, knots: Floats) -> sparse.csr_array:
     left, fraction = np.divmod(np.interp(score, knots, np.arange(len(knots))), 1)
     columns = np.column_stack([left, left + 1]).astype(np.int32).ravel()
     values = np.column_stack([1 - fraction, fraction]).ravel()
-    starts = 2 * np.arange(len(score) + 1)
+    starts = 2 * np.arange(len(score) + 1, dtype=np.int32)
     return sparse.csr_array((values, columns, starts), shape=(len(score), len(knots) + 1))
 
 
