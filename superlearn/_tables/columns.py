@@ -10,7 +10,7 @@ import pandas as pd
 from pandas.api import types
 from scipy import sparse
 
-from superlearn._tables import code_sets, text
+from superlearn._tables import code_sets, dates, text
 from superlearn._types import Floats, Integers
 
 _NUMBER_LIKE = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
@@ -267,11 +267,11 @@ def _read_text(texts: pd.Series, counts: Integers, day_first: bool | None) -> Re
     words = texts[[not text.is_number(each) for each in texts]]
     if words.empty:
         return _read_numbers(texts)
-    strays = list(islice((each for each in texts if not text.is_date(each)), _MOST_STRAYS + 1))
+    strays = list(islice((each for each in texts if not dates.is_date(each)), _MOST_STRAYS + 1))
     if not strays:
         return _read_dates(texts, day_first)
-    if all(map(text.is_clock, texts)):
-        return Reading(text.parse_clocks(texts), "text read as times of day")
+    if all(map(dates.is_clock, texts)):
+        return Reading(dates.parse_clocks(texts), "text read as times of day")
 
     remedy = "If those values mean missing, replace them with blanks"
     numbers = texts.drop(words.index)
@@ -298,7 +298,7 @@ def _read_numbers(texts: pd.Series) -> Reading:
 
 
 def _read_dates(texts: pd.Series, day_first: bool | None) -> Reading:
-    readings = text.parse_dates(texts)
+    readings = dates.parse_dates(texts)
     if not readings:
         doubt = "looks like dates, but not all are valid in one order of day and month. Fix them"
         return Reading(texts, doubt=doubt if len(texts) > text.FEW else None)
