@@ -16,6 +16,7 @@ from standardization._profile.periods.monitoring import monitored, signals
 from standardization._profile.periods.order import moments
 from standardization._profile.results.base import Profile
 from standardization._profile.review import breakdown
+from standardization._profile.review.alignment import aligned
 from standardization._profile.review.patients import as_given, matched
 from standardization._profile.verdicts.confounding import moved_table
 from standardization._profile.verdicts.indirect import (
@@ -185,8 +186,9 @@ class IndirectProfile(Profile):
         Parameters
         ----------
         column : str or Series
-            A column's name, or a value for each row of `data`. A numeric column with over ten
-            values is cut at its quartiles. Sets of codes are grouped by how many codes they hold.
+            A column's name, or a Series, which is matched to the data's rows by its index. A
+            numeric column with over ten values is cut at its quartiles. Sets of codes are grouped
+            by how many codes they hold.
         measure : {"ratio", "difference"}
             What is estimated.
         level : float
@@ -200,13 +202,16 @@ class IndirectProfile(Profile):
             By provider and kind: `n`, `observed`, `expected`, `estimate`, `ci_low`, `ci_high`,
             `p_value`, `flag` and `status`.
         """
-        if not isinstance(column, pd.Series):
+        if isinstance(column, pd.Series):
+            given = self._specification.given_providers.index
+            column = aligned(column, self.data, given, self._kind.sources)
+        else:
             require_column(self.data, column, "column")
             column = self._specification.unimputed[column]
         outcome, provider, covariates = (
             self.settings[k] for k in ("outcome", "provider", "covariates")
         )
-        if column.name in (outcome, provider) or len(column) != len(self.data):
+        if column.name in (outcome, provider):
             raise ValueError(
                 f"{column.name!r} cannot define kinds of case. Give a column that describes each "
                 "patient, other than the outcome and the provider."

@@ -2,7 +2,7 @@
 
 import logging
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -15,12 +15,16 @@ from standardization._profile.periods.order import ordered_periods
 from standardization._profile.periods.periods import baseline_among, each_period
 from standardization._profile.results.indirect import IndirectProfile, MeasureName
 from standardization._profile.results.revising import PUBLISHED
+from standardization._profile.review.alignment import aligned
 from standardization._profile.verdicts.indirect import require_verdicts
 from standardization._profile.verdicts.statuses import Status
 from standardization._profile.verdicts.table import check_level
+from standardization._types import Integers
 from superlearn import as_frame, collect_warnings
 
 _log = logging.getLogger("standardization")
+# With these options a profile makes all its checks of the data, but learns next to nothing.
+_CHECKS_ONLY = {"learners": "mean", "estimator": "plug_in", "balancing": False}
 
 
 class PeriodsProfile(IndirectProfile):
@@ -54,8 +58,17 @@ class PeriodsProfile(IndirectProfile):
                         rows, outcome, provider, covariates, missing, own
                     )
             except ValueError as error:
-                remedy = "If that period is too small, merge it with its neighbour."
-                raise ValueError(f"Where {name} is {label!r}: {error} {remedy}") from error
+                message = f"Where {name} is {label!r}: {error}"
+                roles = outcome, provider, covariates, missing
+                # Size is the cause only if the period fails checks that all the rows pass together.
+                is_too_small = (
+                    published is None
+                    and not _passes_checks(rows, roles, own)
+                    and _passes_checks(self.data, roles, options)
+                )
+                if is_too_small:
+                    message += " If that period is too small, merge it with its neighbour."
+                raise ValueError(message) from error
             for warning in (each for each in caught if str(each.message) not in said):
                 said.add(str(warning.message))
                 warnings.warn(
@@ -82,14 +95,17 @@ class PeriodsProfile(IndirectProfile):
         return self._stacked(lambda each: each.recording(suppress=suppress))
 
     def breakdown(self, column: Any, measure: Any = "ratio", **options: Any) -> pd.DataFrame:
-        return self._stacked(lambda each: each.breakdown(column, measure, **options))
+        if not isinstance(column, pd.Series):
+            return self._stacked(lambda each: each.breakdown(column, measure, **options))
+        column = aligned(column, self.data, self.data.index)
+        parts = {each: column.iloc[self._rows_of(label)] for label, each in self.periods.items()}
+        return self._stacked(lambda each: each.breakdown(parts[each], measure, **options))
 
     def patients(self) -> pd.DataFrame:
         periods = self.data[self.settings["period"]]
-        baseline = self.settings.get("baseline", [])
         parts = []
         for label, each in self.periods.items():
-            rows = np.flatnonzero(periods.isin([label, *as_list(baseline)]))
+            rows = self._rows_of(label)
             parts.append(each.patients().set_axis(rows)[periods.isin([label]).to_numpy()[rows]])
         table: pd.DataFrame = (
             pd.concat(parts).reindex(range(len(self.data))).set_axis(self.data.index)
@@ -163,6 +179,11 @@ class PeriodsProfile(IndirectProfile):
             [first, *(rows[~rows["is_baseline"]] for rows in later)], ignore_index=True
         )
 
+    def _rows_of(self, label: Hashable) -> Integers:
+        """Return the positions of the rows that a period's profile has, with any baseline's."""
+        labels = [label, *as_list(self.settings.get("baseline", []))]
+        return np.flatnonzero(self.data[self.settings["period"]].isin(labels))
+
     def _stacked(self, table: Callable[[IndirectProfile], pd.DataFrame]) -> pd.DataFrame:
         provider = self.settings["provider"]
         period = self.settings["period"]
@@ -171,3 +192,14 @@ class PeriodsProfile(IndirectProfile):
         labels = pd.Index(self.data[provider].factorize(sort=True)[1].tolist(), dtype=object)
         places = labels.get_indexer(stacked.index.get_level_values(0).astype(object))
         return stacked.iloc[np.argsort(places, kind="stable")]
+
+
+def _passes_checks(
+    rows: pd.DataFrame, roles: tuple[str, str, Sequence[str], str], options: dict[str, Any]
+) -> bool:
+    try:
+        with collect_warnings():
+            IndirectProfile(rows, *roles, options | _CHECKS_ONLY)
+    except ValueError:
+        return False
+    return True
