@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+from standardization._app.command import folders
 from standardization._app.command.files import archives, arrow, layout, statistical, workbooks
 from standardization._app.command.files.delimited import read_text
 from standardization._app.command.files.layout import Cells
@@ -57,7 +58,7 @@ def _read(path: Path, request: Request, stack: ExitStack, layers: int) -> Cells:
         return _read(unpacked, request, stack, layers - 1)
     if request.sheet is not None:
         raise ValueError(f"{path.name!r} is not an Excel workbook. Leave out --sheet.")
-    if start.startswith(arrow.MARKS):
+    if start.startswith(folders.MARKS):
         return arrow.read_arrow(path, request)
     for kind, marks in statistical.MARKS.items():
         if start.startswith(marks) or path.suffix.lower() == f".{kind}":
