@@ -38,7 +38,7 @@ def is_date(text: str) -> bool:
 
 
 def is_clock(text: str) -> bool:
-    return re.fullmatch(rf"\d*{_CLOCK}", text) is not None
+    return re.fullmatch(rf"-?\d*{_CLOCK}", text) is not None
 
 
 def parse_clocks(texts: pd.Series) -> pd.Series:

@@ -2,15 +2,24 @@
 
 import re
 from dataclasses import dataclass, field
+from datetime import timedelta
 from itertools import dropwhile
 from typing import IO, Any
 from xml.parsers import expat
 
-import pandas as pd
-
 from standardization._app.command.files import layout
 
 _MOST_COLUMNS = 16_384
+# A file may give these namespaces any prefixes. They are known here by their usual ones.
+_USUAL_PREFIXES = {
+    f"urn:oasis:names:tc:opendocument:xmlns:{prefix}:1.0": prefix
+    for prefix in ("office", "table", "text")
+}
+# This is ISO 8601's form. pandas refuses 100 hours or more in it.
+_DURATION = re.compile(
+    r"(?P<sign>-?)P(?:0+Y)?(?:0+M)?(?:(?P<days>\d+)D)?"
+    r"(?:T(?:(?P<hours>\d+)H)?(?:(?P<minutes>\d+)M)?(?:(?P<seconds>[\d.]+)S)?)?"
+)
 
 
 @dataclass
@@ -40,6 +49,7 @@ class _Reader:
     def __init__(self) -> None:
         self.sheets: dict[str, Sheet] = {}
         self._open: list[tuple[str, dict[str, str]]] = []
+        self._prefixes: list[dict[str, str]] = [{}]  # in force in each open element
         self._sheet = Sheet()
         self._row = 1
         self._column = 0
@@ -47,6 +57,14 @@ class _Reader:
         self._cells: list[tuple[Any, str | None]] = []
 
     def start(self, tag: str, attributes: dict[str, str]) -> None:
+        declared = {
+            name.partition(":")[2]: _USUAL_PREFIXES.get(uri, uri)
+            for name, uri in attributes.items()
+            if name.partition(":")[0] == "xmlns"
+        }
+        self._prefixes.append(self._prefixes[-1] | declared if declared else self._prefixes[-1])
+        tag = self._usual(tag)
+        attributes = {self._usual(name): value for name, value in attributes.items()}
         self._open.append((tag, attributes))
         if tag == "table:table":
             self._row = 1
@@ -54,13 +72,19 @@ class _Reader:
         elif tag in ("text:p", "text:s", "text:tab", "text:line-break"):
             self.text(" ")
 
+    def _usual(self, name: str) -> str:
+        prefix, _, local = name.rpartition(":")
+        return f"{self._prefixes[-1].get(prefix, prefix)}:{local}"
+
     def text(self, text: str) -> None:
         from_cell = dropwhile(lambda tag: tag != "table:table-cell", (t for t, _ in self._open))
         if list(from_cell)[1:2] == ["text:p"]:  # and not a comment's paragraph
             self._shown += text
 
-    def end(self, tag: str) -> None:
-        given = self._open.pop()[1].get
+    def end(self, _: str) -> None:
+        self._prefixes.pop()
+        tag, attributes = self._open.pop()
+        given = attributes.get
         if tag in ("table:table-cell", "table:covered-table-cell"):
             repeats = int(given("table:number-columns-repeated", 1))
             repeats = min(repeats, _MOST_COLUMNS - self._column)
@@ -88,6 +112,8 @@ def _value(given: Any, shown: str) -> tuple[Any, str | None]:
     if kind in ("float", "percentage", "currency"):
         zeros = "0" * len(shown) if re.fullmatch(r"0\d+", shown) else None
         return float(given("office:value")), zeros
-    if kind == "time":
-        return pd.Timedelta(given("office:time-value")), None
+    if kind == "time" and (found := _DURATION.fullmatch(given("office:time-value"))):
+        amounts = found.groupdict("0")
+        sign = -1 if amounts.pop("sign") else 1
+        return sign * timedelta(**{unit: float(amount) for unit, amount in amounts.items()}), None
     return given(f"office:{kind}-value") or shown, None

@@ -2,6 +2,7 @@
 
 import math
 import operator
+import re
 import warnings
 from collections import defaultdict
 from dataclasses import replace
@@ -17,6 +18,11 @@ from standardization._app.command.files.request import Condition, Request, attem
 from standardization._app.command.files.spelling import tidy, typed_number
 
 _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+# This finds a time of day, and then its offset from UTC.
+_OFFSET = re.compile(
+    r"(\d:\d\d(?:\.\d+)?(?: ?[AP]M)?) ?(?:Z|UTC|[+-]\d\d(?::?\d\d)?)\s*$", re.IGNORECASE
+)
+_WHOLE_PERIOD = re.compile(r"\d{4}(-\d\d(-\d\d)?|-?[Qq][1-4])?")  # a year, month, day or quarter
 
 
 def select_rows(cells: Cells, request: Request) -> Cells:
@@ -27,7 +33,11 @@ def select_rows(cells: Cells, request: Request) -> Cells:
     choices: dict[int, Any] = defaultdict(bool)
 
     def apply(condition: Condition) -> None:
-        column = Column(cells, condition.column, replace(request, notes=[]))
+        # Unless the condition has an offset of its own, it means the time that the file shows.
+        is_local = condition.sign in _ORDERS or _names_periods(condition)
+        is_local &= not _OFFSET.search(condition.value)
+        source = replace(cells, load=lambda i: _local(cells.load(i))) if is_local else cells
+        column = Column(source, condition.column, replace(request, notes=[]))
         if condition.sign == "=":
             choices[cells.positions[column.name]] |= _equal(column, condition)
         elif condition.sign == "!=":
@@ -49,12 +59,50 @@ def select_rows(cells: Cells, request: Request) -> Cells:
     )
 
 
+def _local(stored: pd.Series) -> pd.Series:
+    """Return the cells with each time as the local clock showed it, without its offset."""
+    if isinstance(stored.dtype, pd.DatetimeTZDtype):
+        return stored.dt.tz_localize(None)
+    if stored.dtype.kind != "O" or isinstance(stored.get(stored.first_valid_index()), np.ndarray):
+        return stored
+    local = {
+        cell: _OFFSET.sub(r"\1", cell) if isinstance(cell, str) else cell
+        for cell in stored.dropna().unique()
+    }
+    if all(cell == shown for cell, shown in local.items()):
+        return stored
+    without_offsets: pd.Series = stored.map(local)
+    return without_offsets
+
+
+def _names_periods(condition: Condition) -> bool:
+    return all(map(_WHOLE_PERIOD.fullmatch, split(condition.value) or [""]))
+
+
+def _matching(column: Column, value: str) -> Any:
+    """Return the rows that hold a value. Among dates, a day, month or year holds all its times."""
+    rows = column.matching(value)
+    if not _WHOLE_PERIOD.fullmatch(value) or column.holds_numbers:
+        return rows
+    try:
+        times = column.times()
+        period = pd.Period(value)
+    except ValueError:
+        # Cells that cannot all be read as dates may still be labels, such as 2023-24.
+        if rows.any() or not column.reading.is_ambiguous:
+            return rows
+        raise
+    if times is None or times.dtype.kind != "M":
+        return rows
+    return rows | times.dt.tz_localize(None).between(period.start_time, period.end_time).to_numpy()
+
+
 def _equal(column: Column, condition: Condition) -> Any:
-    rows = column.matching(condition.value)
+    rows = _matching(column, condition.value)
     if rows.any() or not condition.value:
         return rows
     for value in split(condition.value):
-        found = column.matching(value)
+        found = _matching(column, value)
         if not found.any():
             known = listed(sorted(tidy(v) for v in column.values[:1000]), 10)
             fault = f"--where: {column.name!r} is never {value!r}."
@@ -77,10 +125,17 @@ def _ordered(column: Column, condition: Condition) -> Any:
         raise ValueError(f"--where {''.join(condition)}: compare numbers, or dates with a date.")
     if not condition.value[:4].isdecimal():
         raise ValueError(f"--where {''.join(condition)}: write the date as 2024-01-31.")
+    if _OFFSET.search(condition.value) and (times.dt.tz or _has_offsets(column)):
+        times = times.dt.tz_convert(None) if times.dt.tz else times  # text is read into UTC
+        return compare(times, pd.Timestamp(condition.value).tz_convert(None)).to_numpy()
     # A day lasts until midnight, so that <=2024-12-31 keeps the stays of that evening.
     period = pd.Period(condition.value)
     limit = period.end_time if condition.sign in ("<=", ">") else period.start_time
-    return compare(times.dt.tz_localize(None), limit).to_numpy()
+    return compare(times, limit).to_numpy()
+
+
+def _has_offsets(column: Column) -> bool:
+    return any(_OFFSET.search(str(value)) for value in column.values)
 
 
 class MissingValues:

@@ -26,8 +26,10 @@ _HIDDEN_ROW = re.compile(rb'<(?:\w+:)?row [^>]*\bhidden="(?:1|true)"')
 _MERGED = re.compile(rb'<(?:\w+:)?mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"')
 _STRICT = re.compile(rb"purl\.oclc\.org/ooxml/(\w+)/")
 _ESCAPE = re.compile("_x(00[01][0-9A-Fa-f])_")  # of a control character, such as a line break
+_ELAPSED = re.compile(r"\[(h+|m+|s+)\]", re.IGNORECASE)  # the format of a duration, as in [h]:mm
 _FORMULA = re.compile(
-    rb'<c r="([A-Z]+)\d+"([^>]*)><f\b[^>]*(?:/>|>[^<]*</f>)(?:<v>([^<]*)</v>|<v ?/>)?</c>'
+    rb'<(?:\w+:)?c r="([A-Z]+)\d+"([^>]*)><(?:\w+:)?f\b[^>]*(?:/>|>[^<]*</(?:\w+:)?f>)'
+    rb"(?:<(?:\w+:)?v>([^<]*)</(?:\w+:)?v>|<(?:\w+:)?v ?/>)?</(?:\w+:)?c>"
 )
 
 
@@ -88,7 +90,7 @@ def read_xls(path: Path, request: Request) -> Cells:
         if cell.ctype == xlrd.XL_CELL_ERROR:
             return str(xlrd.error_text_from_code[cell.value])
         style = book.format_map[book.xf_list[cell.xf_index].format_key].format_str
-        if cell.ctype == xlrd.XL_CELL_DATE and "[h" in style.lower():
+        if cell.ctype == xlrd.XL_CELL_DATE and _ELAPSED.search(style):
             return _as_shown(timedelta(cell.value), None)
         if cell.ctype == xlrd.XL_CELL_DATE:
             return str(xlrd.xldate_as_datetime(cell.value, book.datemode))
@@ -145,8 +147,9 @@ def _filled(rows: Iterator[Row], merged: Mapping[tuple[int, int], int]) -> Itera
 def _as_shown(value: Any, number_format: str | None) -> str | float:
     """Return a workbook's cell as text, with the zeros of a format such as 000000."""
     if isinstance(value, timedelta):
-        minutes, seconds = divmod(round(value.total_seconds()), 60)
-        return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
+        total = round(value.total_seconds())
+        minutes, seconds = divmod(abs(total), 60)
+        return f"{'-' * (total < 0)}{minutes // 60}:{minutes % 60:02}:{seconds:02}"
     if type(value) not in (int, float):
         return (
             "" if value is None else _ESCAPE.sub(lambda found: chr(int(found[1], 16)), str(value))
@@ -160,6 +163,8 @@ def _as_shown(value: Any, number_format: str | None) -> str | float:
 def _read_sheet(
     pages: Mapping[str, Callable[[], Iterator[Row]]], request: Request
 ) -> tuple[str, Cells]:
+    if not pages:
+        raise ValueError("The file is a document with no sheet of cells. Save the table as CSV.")
     sheet = request.sheet
     titles = [title for title in pages if sheet is None or fold(title) == fold(sheet)]
     if not titles:
