@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from superlearn._builtin.base import Training
 from superlearn._folds import TrainTest
+from superlearn._frozen import warn_if_fitted_here
 from superlearn._learners import fit_learner, make_training
 from superlearn._parallel import Workers
 from superlearn._problem import Problem
@@ -165,6 +166,8 @@ class Stacker:
         if any(not hasattr(learner, "fit") for learner in library.values()):
             for remark in problem.remarks:
                 warnings.warn(remark, LearnerWarning, stacklevel=3)
+        for name, learner in library.items():
+            warn_if_fitted_here(name, learner, problem, LearnerWarning)
 
     def nested(self, weighed_by: Sequence[Sequence[int]]) -> list[Stack]:
         """Build a stack for each refit. `weighed_by` lists the splits that choose its weights."""
