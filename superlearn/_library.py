@@ -1,7 +1,7 @@
 """Turning the user's `learners` argument into a library, which is a dict of learners by name."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -69,13 +69,19 @@ _MOST_FAST_PRODUCT_CELLS = 1_000_000
 
 def entries_of(learners: Any) -> list[tuple[str, Any]]:
     """Return a (name, learner) pair for each entry. A preset stays one entry."""
+    if _is_pair(learners):
+        return [learners]
+    if not _is_collection(learners):
+        return [(_name(learners), learners)]
     if isinstance(learners, Mapping):
-        learners = list(learners.items())
-    if not isinstance(learners, list | tuple) or _is_pair(learners):
-        learners = [learners]
-    if not learners:
+        entries = list(learners.items())
+    else:
+        if isinstance(learners, set | frozenset):  # Its order would differ between runs.
+            learners = sorted(learners, key=str)
+        entries = [entry for each in learners for entry in entries_of(each)]
+    if not entries:
         raise ValueError("`learners` is empty. Give a preset such as 'default', or a learner.")
-    return [entry if _is_pair(entry) else (_name(entry), entry) for entry in learners]
+    return entries
 
 
 def make_library(learners: Any, problem: Problem) -> dict[str, Any]:
@@ -115,13 +121,18 @@ def _is_among(entry: Any, names: Any) -> bool:
     return isinstance(entry, str) and entry in names
 
 
+def _is_collection(entry: Any) -> bool:
+    """Say whether an entry holds several learners. A forest is iterable, but is one learner."""
+    return isinstance(entry, Iterable) and not (isinstance(entry, str) or hasattr(entry, "fit"))
+
+
 def _is_pair(entry: Any) -> bool:
-    return (
-        isinstance(entry, tuple)
-        and len(entry) == 2
-        and isinstance(entry[0], str)
-        and not (entry[0] in NAMED and isinstance(entry[1], str))
-    )
+    """Tell (name, learner) from a tuple of two learners, such as ("fast", "knn")."""
+    if not (isinstance(entry, tuple) and len(entry) == 2 and isinstance(entry[0], str)):
+        return False
+    name, learner = entry
+    are_both_built_in = name in (*NAMED, *PRESETS) and isinstance(learner, str)
+    return not (are_both_built_in or _is_collection(learner))
 
 
 def _name(learner: Any) -> str:

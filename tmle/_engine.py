@@ -13,6 +13,7 @@ from superlearn import as_frame, collect_warnings, make_folds
 from tmle._corrections.balancing.fitting import correct
 from tmle._corrections.scarce_cases import ForScarceCases
 from tmle._data.inputs import OutcomeType
+from tmle._data.options import as_lists, default
 from tmle._data.order import canonical_order
 from tmle._data.sample import Sample
 from tmle._data.study import Study
@@ -22,8 +23,9 @@ from tmle._inference.subgroups import Subgroups, fit_subgroups
 from tmle._interface.estimand import Estimand
 from tmle._learning.known import supplied_columns
 from tmle._learning.safeguards import Safeguards
-from tmle._learning.split import Split, choose_learners, draw_folds
+from tmle._learning.split import Split, choose_learners, draw_folds, draw_seeds
 from tmle._targeting.estimators import TMLE, Population, choose_estimator
+from tmle._targeting.overruled import warn_of_overruled
 from tmle._targeting.shifted import Shifted
 from tmle._targeting.solution import Solution
 from tmle._targeting.solve import solve
@@ -32,6 +34,12 @@ from tmle._targeting.solve import solve
 # times the usual weight of its arm. The value is a judgement: a higher bound adds bias, and a lower
 # one adds variance.
 _BOUND = 0.02
+# These defaults can be told from the same values given explicitly, which may earn a warning.
+_FOLDS = default(5)
+_ONCE = default(1)
+_SEED = default(0)
+_ON = default(True)
+_OFF = default(False)
 
 
 def estimate(
@@ -39,23 +47,23 @@ def estimate(
     data: Any,
     *,
     learners: Any = None,
-    folds: Any = 5,
+    folds: Any = _FOLDS,
     estimator: str | TMLE = "tmle",
     weights: str | None = None,
     cluster: str | None = None,
     strata: str | None = None,
     by: str | list[str] | None = None,
     population: Population = "population",
-    repeats: int = 1,
-    short_stacking: bool = False,
-    balancing: bool = True,
+    repeats: int = _ONCE,
+    short_stacking: bool = _OFF,
+    balancing: bool = _ON,
     bound: float | None = None,
     textbook: bool = False,
     outcome_type: OutcomeType | None = None,
     event: Any = None,
     reuse: Fit | None = None,
     n_jobs: int | None = None,
-    random_state: int | None = 0,
+    random_state: int | None = _SEED,
 ) -> Fit:
     """Estimate any estimand.
 
@@ -89,8 +97,9 @@ def estimate(
         Fit each learner only once in each fold, and choose one set of ensemble weights from the
         out-of-fold predictions for all the rows.
     balancing : bool
-        Undersmooth each regression. Learners are tuned for prediction, which leaves some bias in an
-        effect, and this step reduces that bias. It is unrelated to `Fit.balance`.
+        Undersmooth each `Regression`. Learners are tuned for prediction, which leaves some bias in
+        an effect, and this step reduces that bias. Hazards are not undersmoothed, so it changes
+        nothing in `CumulativeIncidence` or `RestrictedMean`. It is unrelated to `Fit.balance`.
     bound : float, optional
         Each predicted probability that is a divisor is kept above `bound` times its overall share,
         such as the share of rows in that arm. Each density ratio is kept below 1 / `bound`. The
@@ -103,8 +112,8 @@ def estimate(
         Override the type (binary if 0/1 or True/False, otherwise continuous), and name the event. A
         "fractional" outcome takes logistic loss, and a "rate" (or count) Poisson loss.
     reuse : Fit, optional
-        An earlier fit to the same data. Its folds are used, and each nuisance that it has already
-        learned, unless `learners` asks for others.
+        An earlier fit to the same data. Its folds, repeats and seed are used, and each nuisance
+        that it has already learned, unless `learners` asks for others.
     n_jobs : int, optional
         The number of workers, each with one thread. Results do not depend on it.
     random_state : int, optional
@@ -135,7 +144,7 @@ def estimate(
         raise ValueError(f"textbook={textbook!r}: use True or False.")
     method = replace(
         choose_estimator(estimator),
-        balancing=balancing and not textbook,
+        balancing=bool(balancing) and not textbook,
         population=population,
         is_textbook=textbook,
     )
@@ -155,12 +164,25 @@ def estimate(
     if isinstance(reuse, Fit) and isinstance(reuse, Subgroups) != (by is not None):
         raise ValueError("`reuse` takes a fit with the same `by`.")
 
+    learners = as_lists(learners)
+    splitting: dict[str, Any] = {
+        "repeats": repeats,
+        "short_stacking": short_stacking,
+        "random_state": random_state,
+    }
+    # A subgroup's fit and a refit get a `Sample`, and their options have been warned of already.
+    is_internal = isinstance(data, Sample)
+    asked = {} if is_internal else {"folds": folds, "balancing": balancing, **splitting}
+
     # 1. Check the data, and bind the estimand to them.
-    sample = data if isinstance(data, Sample) else Sample(as_frame(data), weights, cluster, strata)
+    sample = data if is_internal else Sample(as_frame(data), weights, cluster, strata)
     if by is not None:
-        options |= {"learners": learners, "repeats": repeats, "short_stacking": short_stacking}
-        each = partial(estimate, estimand, random_state=random_state, **options)
-        return fit_subgroups(each, sample, by, folds, reuse)
+        by = list(by) if isinstance(by, tuple) and by not in sample.data else as_lists(by)
+        each = partial(estimate, estimand, learners=learners, **splitting, **options)
+        subgroups = fit_subgroups(each, sample, by, folds, reuse)
+        first = next(iter(subgroups._fits.values()))
+        warn_of_overruled(first._solutions, asked, is_reused=reuse is not None)
+        return subgroups
     if reuse is not None:
         _check_reuse(reuse, sample, folds, repeats, short_stacking)
         sample = reuse._sample if list(sample.data) == list(reuse._sample.data) else sample
@@ -178,9 +200,8 @@ def estimate(
         else:
             labels = [folds] if np.shape(folds) == (sample.size,) else []
             order = canonical_order(study, [*labels, *supplied_columns(chosen, sample)])
-            seeds = np.random.default_rng(random_state).integers(2**31, size=repeats).tolist()
             splits = []
-            for seed in seeds:
+            for seed in draw_seeds(random_state, repeats):
                 drawn = draw_folds(study, order, folds, seed, is_first=not splits)
                 splits.append(Split(chosen, order, drawn, seed, n_jobs, short_stacking, safeguards))
 
@@ -188,6 +209,7 @@ def estimate(
         if bound is None:
             bound = 0 if textbook else _BOUND
         solutions = [solve(study, split, method, bound, correct) for split in splits]
+        warn_of_overruled(solutions, asked, is_reused=reuse is not None)
 
         # 4. Average over the splits.
         fit = finished(solutions, refit=partial(estimate, data=sample, **options))
@@ -231,7 +253,7 @@ def _check_sample_effect(solution: Solution) -> None:
 
 
 def _check_reuse(earlier: Fit, sample: Sample, folds: Any, repeats: int, short: bool) -> None:
-    """Refuse options that `reuse` would override. An option left at its default never conflicts."""
+    """Refuse options that `reuse` would override. One at its default value only gets a warning."""
     if not isinstance(earlier, Fit):
         raise TypeError(f"`reuse` takes a Fit, not {type(earlier).__name__}. Try its `.fit`.")
     sample.require_same(earlier._sample)

@@ -8,7 +8,7 @@ import pandas as pd
 from superlearn import CrossFit
 from tmle._data.study import Study
 from tmle._learning.safeguards import Safeguards
-from tmle._learning.split import is_built_in
+from tmle._learning.split import flattened, is_built_in
 from tmle._numerics.guards import TINY
 from tmle._types import Booleans, Floats
 
@@ -29,16 +29,15 @@ class ForScarceCases(Safeguards):
     def learners_for(self, study: Study, name: str, learners: Any, cases: Booleans) -> Any:
         """Add the mean, so that the ensemble can shrink a model that has too many predictors."""
         predictors = len(study.nuisances[name].on)
-        listed = learners if isinstance(learners, list) else [learners]
         is_rich = min(cases.sum(), (~cases).sum()) < _CASES_PER_PREDICTOR * predictors
-        has_mean = not is_built_in(learners) or {"mean", "fast", "default"} & set(listed)
-        if has_mean or not is_rich:
+        has_mean = any(entry in ("mean", "fast", "default") for entry in flattened(learners))
+        if has_mean or not is_built_in(learners) or not is_rich:
             return learners
         study.note(
             f"{name!r} has few cases for its {predictors} predictors, so the learner 'mean' "
             "was added to its ensemble."
         )
-        return [*listed, "mean"]
+        return [learners, "mean"]
 
     def predictors_for(self, study: Study, name: str, columns: dict[str, Any]) -> dict[str, Any]:
         """Add an indicator for each dose that many rows share, such as a dose of zero.

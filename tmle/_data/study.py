@@ -176,6 +176,12 @@ class Study:
         if (coded := estimand.code_outcome(given, event)) is None:
             column, self.outcome = inputs.read_outcome(given, outcome_type, event)
         else:
+            if outcome_type not in (None, "binary"):
+                warnings.warn(
+                    f"outcome_type={outcome_type!r} has no effect, because "
+                    f"{type(estimand).__name__} reads its outcome as an event.",
+                    stacklevel=4,
+                )
             column = coded[0]
             self.outcome = inputs.Outcome(estimand.outcome, "binary", coded[1])
         data[estimand.outcome] = column.to_numpy()[self.sample.members]

@@ -25,7 +25,7 @@ hazards of the events must be right. If people enter at time l with probability 
     K(t) = Σ_{l ≤ t} p(l) G(t−) / (S(l−) G(l−))
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
@@ -97,6 +97,8 @@ class FollowUp:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "times", columns.checked_times(self.times))
+        if isinstance(self.censored, Iterator):  # It is read more than once.
+            object.__setattr__(self, "censored", tuple(self.censored))
 
     @property
     def horizons(self) -> list[float]:

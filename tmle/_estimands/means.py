@@ -65,8 +65,7 @@ class Means(tmle.Estimand):
     def __post_init__(self) -> None:
         if not isinstance(self.covariates, Iterable):
             raise ValueError(f"covariates={self.covariates!r}: list the columns, or give [].")
-        if isinstance(self.covariates, str):
-            object.__setattr__(self, "covariates", [self.covariates])
+        listed(self, "covariates")
         if self.missing not in ("refuse", "model"):
             raise ValueError(f"missing={self.missing!r}: use 'refuse' or 'model'.")
         super().__post_init__()

@@ -21,6 +21,7 @@ import tmle._public as tmle
 from tmle._estimands.follow_up import FollowUp
 from tmle._estimands.follow_up_data import CENSORED, GRID_TIME
 from tmle._estimands.late_entry import warn_of_few_at_risk
+from tmle._estimands.means import listed
 from tmle._types import Floats
 
 FIRST_EVENT = "place among the times of the arm's first event"
@@ -39,8 +40,7 @@ class TimeToEvent(tmle.Estimand):
     entry: str | None = None
 
     def __post_init__(self) -> None:
-        if isinstance(self.covariates, str):
-            object.__setattr__(self, "covariates", [self.covariates])
+        listed(self, "covariates")
         super().__post_init__()
         self.nuisances()  # so that bad times are refused at once
 

@@ -41,9 +41,22 @@ def choose_learners(
     return chosen
 
 
+def flattened(learners: Any) -> list[Any]:
+    """Return every name and estimator in a nuisance's learners, however they are nested."""
+    if isinstance(learners, Mapping):
+        learners = list(learners.values())
+    if isinstance(learners, list | tuple):
+        return [entry for each in learners for entry in flattened(each)]
+    return [learners]
+
+
 def is_built_in(learners: Any) -> bool:
     """Say whether the learners are all named ones, with no estimator of the user's."""
-    return all(isinstance(x, str) for x in (learners if isinstance(learners, list) else [learners]))
+    return all(isinstance(entry, str) for entry in flattened(learners))
+
+
+def draw_seeds(random_state: Any, repeats: int) -> list[int]:
+    return list(np.random.default_rng(random_state).integers(2**31, size=repeats).tolist())
 
 
 def draw_folds(study: Study, order: Integers, folds: Any, seed: int, is_first: bool) -> Integers:
@@ -165,7 +178,7 @@ class Split:
         digests = [_digest(column) for _, column in table.items()]
         digests += [_digest(pd.Series(vector)) for vector in (target, weights)]
         key = str((digests, list(table), type(nuisance), target_type, nuisance.varying))
-        if key in self.fitted and self.fitted[key][0] == learners:
+        if key in self.fitted and flattened(self.fitted[key][0]) == flattened(learners):
             return self.fitted[key][1]
         has_groups = copies > 1 or sample.clusters is not None
         try:
