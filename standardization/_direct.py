@@ -1,16 +1,17 @@
 """Direct standardization: every provider's outcome on one population, so they may be ranked."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, Literal
 
 import pandas as pd
 
 from standardization._profile.inputs.design import group_of_each
-from standardization._profile.inputs.keywords import COMPARISONS, given
+from standardization._profile.inputs.keywords import COMPARISONS, as_columns, given
+from standardization._profile.meanings.interpretation import interpret
 from standardization._profile.results.direct import DirectProfile
-from standardization._profile.results.revising import PUBLISHED, for_revision
+from standardization._profile.results.revising import PUBLISHED, for_revision, spellings_known_to
 from standardization._profile.verdicts.groups import find_groups
 from standardization._profile.verdicts.positivity import MOST_UNREACHED
 from superlearn import as_frame
@@ -34,6 +35,11 @@ def direct(
     trials: str | None = None,
     frequency: str | None = None,
     record: str | None = None,
+    rows: Literal["patients", "totals"] | None = None,
+    sum_rows: Any = None,
+    na_values: Any = None,
+    not_missing: Any = None,
+    same_codes: Mapping[Any, Any] | None = None,
     **options: Any,
 ) -> DirectProfile:
     """Estimate each provider's mean outcome had it treated everyone in the data.
@@ -53,6 +59,8 @@ def direct(
         The kind of outcome, as for `indirect`.
     record : str, optional
         As for `indirect`.
+    rows, sum_rows, na_values, not_missing, same_codes : optional
+        What the data mean, as for `indirect`.
     **options : dict
         Any option of `tmle.estimate` except `by`, such as `learners`, `event`, `cluster`, `n_jobs`
         and `textbook`. With `textbook=True` a profile gives the published estimator and Wald's
@@ -80,12 +88,22 @@ def direct(
         )
     options |= given(time=time, horizon=horizon, censored=censored, entry=entry)
     options |= given(exposure=exposure, trials=trials, frequency=frequency, record=record)
+    options |= given(rows=rows, sum_rows=sum_rows, same_codes=same_codes)
+    options |= given(na_values=na_values, not_missing=not_missing)
     data = as_frame(data)
+    covariates = as_columns(covariates)
     published = options.get(PUBLISHED)
     roles = {"outcome": outcome, "provider": provider, "covariates": covariates, "groups": groups}
-    remake = partial(direct, **for_revision(data, roles | {"missing": missing} | options))
+    arguments = for_revision(data, roles | {"missing": missing} | options)
+    meant = interpret(data, outcome, provider, covariates, options, spellings_known_to(published))
+    data = meant.data
+    options = meant.options
+    # Corrected rows stand for what the published ones did.
+    arguments["rows"] = options.get("rows")
+    remake = partial(direct, **arguments)
     stated = None if groups in (None, "auto") else group_of_each(data, provider, groups)
     profile = DirectProfile(data, outcome, provider, covariates, missing, options)
+    profile.readings = tuple(meant.readings)
     index = profile._sizes.index
     if stated is not None:
         profile._standardize_within(

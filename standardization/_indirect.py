@@ -1,16 +1,17 @@
 """Indirect standardization: each provider against what its own patients could expect."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, Literal
 
 from standardization._profile.holding.risk_model import RiskModel
 from standardization._profile.holding.scoring import require_same_outcome, scored
-from standardization._profile.inputs.keywords import given
+from standardization._profile.inputs.keywords import as_columns, given
 from standardization._profile.inputs.references import check_comparison, label_levels
+from standardization._profile.meanings.interpretation import interpret
 from standardization._profile.results.indirect import IndirectProfile
 from standardization._profile.results.periods import PeriodsProfile
-from standardization._profile.results.revising import for_revision
+from standardization._profile.results.revising import PUBLISHED, for_revision, spellings_known_to
 from superlearn import as_frame
 
 
@@ -33,6 +34,13 @@ def indirect(
     trials: str | None = None,
     frequency: str | None = None,
     record: str | None = None,
+    rows: Literal["patients", "totals"] | None = None,
+    sum_rows: Any = None,
+    na_values: Any = None,
+    not_missing: Any = None,
+    same_codes: Mapping[Any, Any] | None = None,
+    expected_unit: str | None = None,
+    period_order: Sequence[Any] | None = None,
     **options: Any,
 ) -> IndirectProfile:
     """Compare each provider's outcomes with what its patients could expect from providers at large.
@@ -78,6 +86,22 @@ def indirect(
         The column with the number of identical patients that each row stands for.
     record : str, optional
         The column that identifies each row, which `revise` needs. No value may occur twice.
+    rows : {"patients", "totals"}, optional
+        What each row stands for. This and the next six are inferred if they are not given, and the
+        profile's `readings` say how.
+    sum_rows : dict or list, optional
+        By column, the labels of rows that only add up others, and are to be left out. A list names
+        providers, and an empty one says that there are none.
+    na_values, not_missing : dict or list, optional
+        By column, the values that mean missing, and those that are real though they look missing.
+        A list applies to every covariate, and with `na_values` to the outcome too.
+    same_codes : dict, optional
+        Each other spelling of a code, with the usual one. An empty dict keeps every spelling apart.
+    expected_unit : str, optional
+        "count" if `expected` holds each row's risk or expected count. Otherwise it holds a "rate"
+        for one patient or unit of time, a "percent", or a rate such as "per 1000".
+    period_order : list, optional
+        The periods, from first to last.
     **options : dict
         Any option of `tmle.estimate` except `by`, such as `learners`, `event`, `cluster`, `n_jobs`
         and `textbook`. With `textbook=True` a profile gives the published estimator and Wald's
@@ -103,19 +127,35 @@ def indirect(
     options |= given(time=time, horizon=horizon, censored=censored, entry=entry)
     options |= given(exposure=exposure, trials=trials, frequency=frequency, record=record)
     options |= given(within=within, period=period, baseline=baseline, expected=expected)
+    options |= given(rows=rows, sum_rows=sum_rows, same_codes=same_codes)
+    options |= given(na_values=na_values, not_missing=not_missing)
+    options |= given(expected_unit=expected_unit, period_order=period_order)
     check_comparison(options, covariates)
     data = as_frame(data)
+    columns = as_columns([] if covariates is None else covariates)
     roles = {"outcome": outcome, "provider": provider, "missing": missing}
-    remake = partial(indirect, **for_revision(data, roles | {"covariates": covariates} | options))
+    arguments = for_revision(
+        data, roles | {"covariates": None if covariates is None else columns} | options
+    )
+    known = spellings_known_to(options.get(PUBLISHED))
+    if isinstance(expected, RiskModel):
+        known = {name: [] for name in expected.covariates}
+    meant = interpret(data, outcome, provider, columns, options, known)
+    data = meant.data
+    options = meant.options
+    # Corrected rows stand for what the published ones did.
+    arguments["rows"] = options.get("rows")
+    remake = partial(indirect, **arguments)
     if isinstance(expected, RiskModel):
         data, options = scored(data, expected, options)
         if covariates is None and (missing == "model" or time is not None):
             # Covariates are still needed, to model missing or censored outcomes.
-            covariates = list(map(str, expected.covariates))
+            columns = list(map(str, expected.covariates))
     data = data if within is None else label_levels(data, provider, within)
     kind = IndirectProfile if period is None else PeriodsProfile
-    covariates = [] if covariates is None else covariates
-    profile = kind(data, outcome, provider, covariates, missing, options)
+    profile = kind(data, outcome, provider, columns, missing, options)
+    for part in (profile, *profile.periods.values()):
+        part.readings = tuple(meant.readings)
     if isinstance(expected, RiskModel):
         require_same_outcome(expected, outcome, profile.outcome)
     profile._keep_for_revision(data, remake)

@@ -1,5 +1,6 @@
 """From a table of patients to a profile. All fitting is left to the engine, `tmle`.
 
+meanings         infer what the rows, blanks, codes, units and periods mean
 inputs, checks   read the arguments and the data into one `Specification`
 results          the profiles that a user gets
 verdicts         turn the engine's tests into flags, with any cautions

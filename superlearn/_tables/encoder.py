@@ -54,6 +54,11 @@ class Encoder:
         """Whether each column holds a "number" (or a time), a "category" or a set of "codes"."""
         return {name: coding.kind for name, coding in self._schema.columns.items()}
 
+    @property
+    def labels(self) -> dict[Hashable, list[Any]]:
+        """The categories or codes that each column had. A column of numbers has none."""
+        return {name: coding.labels for name, coding in self._schema.columns.items()}
+
     def encode(self, table: Any) -> tuple[Floats, sparse.csr_array]:
         """Code some rows.
 

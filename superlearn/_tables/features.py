@@ -70,6 +70,12 @@ class Coding:
     def kind(self) -> str:
         return "codes" if self.vocabulary else "number" if self.categories is None else "category"
 
+    @property
+    def labels(self) -> list[Any]:
+        if self.vocabulary:
+            return self.vocabulary[0].tolist()
+        return [] if self.categories is None else self.categories.tolist()
+
     def indicators(self, column: pd.Series) -> list[sparse.csr_array]:
         """Return indicators of codes and of prefixes. An unseen code counts only by its prefix."""
         sets = self._sets(column)

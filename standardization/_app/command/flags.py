@@ -26,6 +26,8 @@ _NEEDS = [
     ("--entry", "--time"),
     ("--groups", "--direct"),
     ("--baseline", "--period"),
+    ("--period-order", "--period"),
+    ("--expected-unit", "--expected"),
     ("--limit", "--monitor"),
     ("--revises", "--record"),
     ("--keep-verdicts", "--suppress"),
@@ -154,6 +156,7 @@ def _parser() -> argparse.ArgumentParser:
     _add_outcome(parser.add_argument_group("kinds of outcome"))
     _add_comparison(parser.add_argument_group("compared with whom"))
     _add_reading(parser.add_argument_group("reading the file"))
+    _add_meanings(parser.add_argument_group("what the data mean, if it is not to be inferred"))
     _add_analysis(parser.add_argument_group("analysis"))
     _add_output(parser.add_argument_group("output"))
     return parser
@@ -219,6 +222,17 @@ def _add_reading(group: Any) -> None:
     add("--decimal", metavar="MARK", help="the decimal mark, . or , if it is ambiguous")
     add("--date-order", choices=["day-first", "month-first"], help="for ambiguous dates")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
+
+
+def _add_meanings(group: Any) -> None:
+    add = group.add_argument
+    add_many = partial(add, nargs="+", action="extend", default=[])
+    add("--rows", choices=["patients", "totals"], help="what each row stands for")
+    add_many("--sum-rows", metavar="COLUMN=VALUE", help="rows that only add up others, or none")
+    add_many("--not-missing", metavar="COLUMN=VALUE", help="real values that look missing")
+    add_many("--same-codes", metavar="OTHER=USUAL", help="two spellings of one code, or none")
+    add("--expected-unit", metavar="UNIT", help="count, rate, percent, or such as 'per 1000'")
+    add_many("--period-order", metavar="PERIOD", help="the periods, from first to last")
 
 
 def _add_analysis(group: Any) -> None:

@@ -16,8 +16,9 @@ from standardization import (
     indirect,
     load_model,
 )
+from standardization._app.command.declared import declarations, periods_named
 from standardization._app.command.files import Extract, Request, read_extract
-from standardization._app.command.files.request import loosely, split
+from standardization._app.command.files.request import loosely
 from standardization._app.command.files.spelling import fold
 from standardization._app.command.held import (
     read_as_the_model_does,
@@ -92,7 +93,10 @@ def run(flags: argparse.Namespace, command: str, terminal: Terminal) -> None:
         write_whole(flags.csv, as_csv(table, ["provider", "period"][: table.index.nlevels]))
         terminal.tell(f"Wrote {flags.csv}")
     if flags.patients is not None and isinstance(profile, IndirectProfile):
-        write_whole(flags.patients, as_csv(profile.patients().set_axis(extract.rows), ["row"]))
+        patients = profile.patients()
+        write_whole(
+            flags.patients, as_csv(patients.set_axis(extract.rows[patients.index]), ["row"])
+        )
         terminal.tell(f"Wrote {flags.patients}. It holds patient-level data: keep it confidential.")
     if flags.save_model is not None and isinstance(profile, IndirectProfile):
         terminal.tell("Fitting the risk model to all the rows")
@@ -178,11 +182,8 @@ def _profile(extract: Extract, flags: argparse.Namespace, model: RiskModel | Non
     data, options = _rows(extract, flags, model)
     options |= _given(flags, _FIT_FLAGS) | ({} if model is None else {"expected": model})
     if flags.baseline:
-        periods = data[flags.period].cat.categories
-        names = [
-            part for text in flags.baseline for part in ([text] if text in periods else split(text))
-        ]
-        options["baseline"] = names
+        options["baseline"] = periods_named(flags.baseline, data[flags.period])
+    options |= declarations(flags, extract)
     if not flags.balancing:
         options["balancing"] = False
     if flags.textbook:

@@ -30,7 +30,12 @@ def read_settings(path: str, defaults: Mapping[str, Any]) -> dict[str, Any]:
         raise ValueError(
             f"--settings {path} is not TOML in UTF-8: {error}. A line is like outcome = 'died'."
         ) from None
-    if found.pop("format", FORMAT) != FORMAT:
+    version = found.pop("format", FORMAT)
+    if type(version) is not int or version < 1:
+        raise ValueError(
+            f"In {path}, format must be a whole number. Write format = {FORMAT}, with no quotes."
+        )
+    if version != FORMAT:
         raise ValueError(
             f"{path} is not in format {FORMAT}. Upgrade this program, or correct `format`."
         )

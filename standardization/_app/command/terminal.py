@@ -16,12 +16,17 @@ from standardization._app.command.flags import PROGRAM
 
 # After this many seconds of silence, the command says that it is still working.
 LONGEST_SILENCE = 30.0
+_OUT_OF_MEMORY = (
+    "The machine ran out of memory. Use fewer rows, columns or --jobs. Totals under --trials or "
+    "--frequency take a row for each patient, so for a large population use --exposure."
+)
 _KEPT = "\n\u200c\u200d"  # the joiners are part of the spelling in Persian or Sinhala
 
 # The library's keywords that are flags too, with a value if one follows.
 _KEYWORD = re.compile(
     r"`?\b(trials|frequency|exposure|time|horizon|censored|groups|event|missing|weights|cluster|"
     r"entry|strata|within|period|baseline|expected|limit|per|"
+    r"rows|sum_rows|na_values|not_missing|same_codes|expected_unit|period_order|"
     r"""suppress)=(?:\.\.\.|["']([^"']*)["']|(\w+))?`?"""
 )
 _NUMBER = re.compile(r"""(?<!\w)('[^']*'|"[^"]*")(?!\w)|(?<![\w.=-])\d(?:[\d,.]*\d)?(?!\w)""")
@@ -78,6 +83,8 @@ class Terminal:
     def report(self, error: Exception) -> None:
         """Print a line for each fault."""
         text = str(error) or type(error).__name__
+        if isinstance(error, MemoryError):
+            text = _OUT_OF_MEMORY
         for fault in [text] if self._is_library else text.splitlines():
             self.tell(f"{PROGRAM}: error: {self._reworded(fault, error)}")
 
@@ -107,8 +114,13 @@ class Terminal:
         if self._is_library and not isinstance(source, self._countless):
             if self._hides_numbers and not isinstance(source, OSError):
                 text = _NUMBER.sub(lambda match: match[1] or "[hidden]", text)
-            text = _KEYWORD.sub(lambda m: f"--{m[1]} {m[2] or m[3] or ''}".strip(), text)
+            text = _KEYWORD.sub(_as_flag, text)
         return text
+
+
+def _as_flag(keyword: re.Match[str]) -> str:
+    name, quoted, bare = keyword.groups()
+    return f"--{name.replace('_', '-')} {quoted or bare or ''}".strip()
 
 
 def _write(text: str, stream: TextIO) -> None:

@@ -54,7 +54,8 @@ class Findings:
             if not (is_chosen or self.has_order):
                 warnings.warn(
                     f"The periods {list(profile.periods)[:5]} cannot be put in order, so no change "
-                    f"is tested, and {self.period!r} is shown. Write them as numbers or dates.",
+                    f"is tested, and {self.period!r} is shown. List them from first to last in "
+                    "period_order=, or write them as numbers or dates.",
                     stacklevel=3,
                 )
             profile = profile.periods[self.period]

@@ -6,7 +6,6 @@ proper imputation, the outcome is among the predictors. If a provider performs l
 completed rows then have the same distribution as theirs, and its test keeps its size.
 """
 
-import re
 import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -16,7 +15,7 @@ import pandas as pd
 from scipy import stats
 
 import tmle
-from standardization._profile.checks.numbers import sentinels, tally
+from standardization._profile.inputs.keywords import UNKNOWN
 from standardization._profile.inputs.kinds import Kind
 from standardization._types import Floats, Integers
 from superlearn import read_column
@@ -39,11 +38,6 @@ ALWAYS_BLANK_SHARE = 0.9
 INFORMATIVE_Z = 2
 # At most this many rows serve as donors. More would take longer, and hardly improve the matches.
 MOST_DONORS = 50_000
-_UNKNOWN = re.compile(
-    r"[\W_]*(|n/?a|nan|null|unk|missing|blank|no data|declined|refused|x+|zz+|99+|-9+|-1"
-    r"|un(known|recorded|specified|stated|coded|assessed|available)\b.*"
-    r"|not[ _-](known|recorded|specified|stated|coded|assessed|available|given|measured)\b.*)[\W_]*"
-)
 
 
 def impute_habitual_blanks(
@@ -58,14 +52,19 @@ def impute_habitual_blanks(
     if not (all(named) and data.columns.is_unique and data[provider].notna().all()):
         # The engine raises the error for such data.
         return data, {}
-    gaps = {name: is_blank(data[name]) for name in sorted(covariates, key=str)}
+    unknown = kind.options.get(UNKNOWN, {})
+    gaps = {n: is_blank(data[n], unknown.get(n, [])) for n in sorted(covariates, key=str)}
     if not any(gap.any() for gap in gaps.values()):
         return data, {}
     providers = data[provider].factorize(sort=True)[0]
     outcomes = kind.as_numbers()
     outcome = outcomes.iloc[:, 0].to_numpy()
     found = {name: _habitual(gap, providers, outcome) for name, gap in gaps.items() if gap.any()}
-    imputed = {name: rows for name, rows in found.items() if rows.any()}
+    imputed = {
+        name: rows
+        for name, rows in found.items()
+        if rows.any() and not _is_ticked_or_empty(data[name], gaps[name])
+    }
     if not imputed:
         return data, {}
 
@@ -89,28 +88,24 @@ def impute_habitual_blanks(
             f"Covariate {name!r} is mostly blank or unknown at "
             f"{tmle.levels(data[provider][rows])[:5]}, and seldom elsewhere. Adjusting for "
             "that would compare them with themselves, so their blanks are imputed from similar "
-            "patients elsewhere. If a blank means something there, give it a category of its own.",
+            "patients elsewhere. If a blank means something there, give it a category of its own, "
+            "or name its value in not_missing=.",
             stacklevel=5,
         )
     return data, imputed
 
 
-def is_blank(column: pd.Series) -> Any:
-    """Mark the missing values, the usual codes for unknown, and the empty sets."""
+def is_blank(column: pd.Series, unknown: Sequence[Any] = ()) -> Any:
+    """Mark the missing values, the empty sets, and the values that stand for `unknown`."""
     reading = read_column(column)
-    values = reading.values
     if reading.kind == "codes":
         return ~(reading.numbers() > 0)
-    unknown: list[Any] = []
-    if reading.kind == "category":
-        unknown = [v for v in values.cat.categories if _UNKNOWN.fullmatch(str(v).casefold())]
-    elif values.dtype.kind in "iuf":
-        unknown = sentinels(*tally(values))
+    values = reading.values
     return (values.isna() | values.isin(unknown) if unknown else values.isna()).to_numpy()
 
 
-def _habitual(gaps: Any, providers: Integers, outcome: Floats) -> Any:
-    """Mark the blanks that reflect the provider's recording, and not the patient's condition."""
+def providers_with_habit(gaps: Any, providers: Integers) -> Any:
+    """Mark the providers whose blanks are so many that they nearly identify them."""
     sizes = np.bincount(providers)
     blanks = np.bincount(providers, gaps)
     shares = blanks / sizes
@@ -119,11 +114,28 @@ def _habitual(gaps: Any, providers: Integers, outcome: Floats) -> Any:
     is_habit = ~rest & (shares > HABIT_RATIO * usual)
     is_habit &= stats.binom.sf(blanks - 1, sizes, usual) < HABIT_P_VALUE
     own_shares = shares * (blanks / blanks.sum() - sizes / sizes.sum())
-    if not np.any(own_shares[is_habit] > MOST_SELF_COMPARISON):
-        return np.zeros(len(providers), dtype=bool)
-    if _is_informative(gaps, providers, outcome):
-        is_habit &= shares >= ALWAYS_BLANK_SHARE
+    return is_habit & np.any(own_shares[is_habit] > MOST_SELF_COMPARISON)
+
+
+def _habitual(gaps: Any, providers: Integers, outcome: Floats) -> Any:
+    """Mark the blanks that reflect the provider's recording, and not the patient's condition."""
+    is_habit = providers_with_habit(gaps, providers)
+    if is_habit.any() and _is_informative(gaps, providers, outcome):
+        is_habit &= np.bincount(providers, gaps) / np.bincount(providers) >= ALWAYS_BLANK_SHARE
     return gaps & is_habit[providers]
+
+
+def _is_ticked_or_empty(column: pd.Series, gaps: Any) -> bool:
+    """Say whether a column has one value and blanks. If so, warn that they are not imputed."""
+    if column[~gaps].nunique() > 1:
+        return False
+    warnings.warn(
+        f"Covariate {column.name!r} has a single value, and is mostly blank at a few providers. "
+        "A blank is taken as its other value, as in a box that was not ticked. If those providers "
+        "just do not record it, leave it out.",
+        stacklevel=6,
+    )
+    return True
 
 
 def _is_informative(gaps: Any, providers: Integers, outcome: Floats) -> bool:

@@ -27,7 +27,10 @@ def refuse_providers_as_clusters(data: pd.DataFrame, provider: str, cluster: str
         )
 
 
-def warn_of_provider_traits(data: pd.DataFrame, provider: str, covariates: Sequence[str]) -> None:
+def warn_of_provider_traits(
+    data: pd.DataFrame, provider: str, covariates: Sequence[str], given_rows: int
+) -> None:
+    """`given_rows` is the number of rows before any totals were expanded."""
     if provider not in data or data[provider].is_unique:
         return
     providers = data[provider].factorize()[0]
@@ -41,9 +44,11 @@ def warn_of_provider_traits(data: pd.DataFrame, provider: str, covariates: Seque
         owners = providers[codes >= 0]
         if codes.max() < 1 or owners.min() < 0:
             continue
+        # A measurement in a row of totals is repeated for each patient, but is still no ward.
+        rows = min(given_rows, len(values)) if data[name].dtype.kind in "iufmM" else len(values)
         if _determines(owners, values):
             fault = "is constant within each provider and tells them apart"
-        elif _ROWS_A_WARD * codes.max() < len(values) and _determines(values, owners):
+        elif _ROWS_A_WARD * codes.max() < rows and _determines(values, owners):
             fault = "has each value at one provider only, as a ward would"
         else:
             continue

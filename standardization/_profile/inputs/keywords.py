@@ -1,6 +1,6 @@
 """The keywords that say what kind of outcome the data hold, and the rules for combining them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import timedelta
 from numbers import Real
 from typing import Any
@@ -9,6 +9,12 @@ import numpy as np
 import pandas as pd
 
 from standardization._profile.inputs.columns import require_column
+
+# These are what a row can stand for.
+PATIENTS = "patients"
+TOTALS = "totals"
+# This setting holds each covariate's values that stand for unknown, once they have been inferred.
+UNKNOWN = "unknown"
 
 DEFAULTS = {
     "time": None,
@@ -22,7 +28,10 @@ DEFAULTS = {
     "dispersion": None,  # A risk model supplies this.
 }
 COMPARISONS = ("within", "period", "baseline", "expected")
-DEFAULTS |= dict.fromkeys(COMPARISONS)
+# These say what the data mean, where that would otherwise be inferred.
+DECLARATIONS = ("rows", "sum_rows", "na_values", "not_missing", "same_codes")
+DECLARATIONS_OF_COMPARISONS = {"expected_unit": "expected", "period_order": "period"}
+DEFAULTS |= dict.fromkeys([*COMPARISONS, *DECLARATIONS, *DECLARATIONS_OF_COMPARISONS, UNKNOWN])
 
 
 def given(**keywords: Any) -> dict[str, Any]:
@@ -32,6 +41,12 @@ def given(**keywords: Any) -> dict[str, Any]:
 
 def _differs(value: Any, default: Any) -> bool:
     return value is not None if default is None else np.ndim(value) > 0 or value != default
+
+
+def as_columns(covariates: Any) -> list[str]:
+    if not isinstance(covariates, Iterable):
+        raise ValueError(f"covariates={covariates!r}: list the columns, or give [].")
+    return [covariates] if isinstance(covariates, str) else list(covariates)
 
 
 def check_keywords(options: dict[str, Any]) -> None:
@@ -58,6 +73,7 @@ def check_keywords(options: dict[str, Any]) -> None:
         raise ValueError("With trials= the outcome counts events, so leave out event=.")
     if kinds and options.get("outcome_type") is not None:
         raise ValueError(f"{kinds[0]} implies the outcome's type, so leave out outcome_type=.")
+    _check_declarations(options)
     if options.get("population", "population") != "population":
         raise ValueError(
             "population= does not apply to a profile, which says how a provider does in the long "
@@ -67,6 +83,24 @@ def check_keywords(options: dict[str, Any]) -> None:
         raise ValueError(
             "by= does not apply to a profile. Compare providers with their own group by "
             "indirect(within=...) or direct(groups=...), and over time by indirect(period=...)."
+        )
+
+
+def _check_declarations(options: dict[str, Any]) -> None:
+    for keyword, needed in DECLARATIONS_OF_COMPARISONS.items():
+        if keyword in options and not isinstance(options.get(needed), str | int):
+            raise ValueError(f"{keyword}= describes a column, so name that with {needed}=.")
+    rows = options.get("rows")
+    if rows is not None and not (isinstance(rows, str) and rows in (PATIENTS, TOTALS)):
+        raise ValueError(f"rows= takes {PATIENTS!r} or {TOTALS!r}, for what each row stands for.")
+    counted = sorted(options.keys() & {"trials", "frequency"})
+    if rows == PATIENTS and counted:
+        raise ValueError(f"With {counted[0]}= a row stands for several patients. Leave out rows=.")
+    has_size = "time" not in options and options.keys() & {"exposure", "expected"}
+    if rows == TOTALS and not (counted or has_size):
+        raise ValueError(
+            "Rows of totals need their size. Name the column of patients with trials= or "
+            "frequency=, of person-time with exposure=, or of expected counts with expected=."
         )
 
 

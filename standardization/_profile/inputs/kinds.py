@@ -9,13 +9,15 @@ import pandas as pd
 
 import tmle
 from standardization._profile.inputs import totals
-from standardization._profile.inputs.columns import amounts
-from standardization._profile.inputs.keywords import DEFAULTS, check_columns, check_keywords
+from standardization._profile.inputs.columns import amounts, require_column
+from standardization._profile.inputs.keywords import DEFAULTS, TOTALS
 from standardization._types import Floats, Integers
 from superlearn import read_column
 
 PERSON_TIME = "weight × exposure"
 TIME_AT_RISK = "time at risk"
+# Rows of a table are one cell if they agree in these columns, the provider and the covariates.
+_SETS_ROWS_APART = ("period", "within", "weights", "cluster", "strata")
 
 
 class OutcomeKind(NamedTuple):
@@ -71,9 +73,10 @@ class Kind:
 
     @property
     def counted(self) -> Any:
-        """The rows that count towards `n`: all but the later pieces of a table's cell."""
-        cell = self.parameter.get("cell")
-        return ~self.data[cell].duplicated().to_numpy() if cell else np.full(len(self.data), True)
+        """The rows that count towards `n`: all but the later pieces of a table's row."""
+        if totals.FIRST_PIECE in self.data:
+            return self.data[totals.FIRST_PIECE].to_numpy()
+        return np.full(len(self.data), True)
 
     def as_numbers(self) -> pd.DataFrame:
         """Return the outcome, and then any time at risk."""
@@ -229,9 +232,7 @@ def read_kind(
     covariates: Sequence[str],
     options: dict[str, Any],
 ) -> Kind:
-    """Check the keywords, give each patient a row, and return the kind of outcome."""
-    check_keywords(options)
-    check_columns(data, outcome, provider, covariates, options)
+    """Give each patient a row, or cut person-time into pieces, and return the kind of outcome."""
     rows = data
     sources = None
     if "trials" in options or "frequency" in options:
@@ -239,15 +240,18 @@ def read_kind(
             data, outcome, options.get("trials"), options.get("frequency")
         )
         totals.warn_of_empty_providers(data[provider], rows[provider])
-    elif "exposure" in options:
-        keys = [*covariates, options["period"]] if "baseline" in options else covariates
-        if totals.is_table(data, provider, keys, options):
-            events = Rate(data, outcome, options).events
-            keys = [provider, *keys]
-            rows, sources = totals.divide(data, keys, options["exposure"], outcome, events)
-            options = options | {"event": None}
-    elif not options.keys() & {"time", "expected"}:
-        totals.warn_of_totals(data, outcome, provider, covariates, options.get("weights"))
+    elif options.get("rows") == TOTALS and "exposure" in options and totals.CELL not in data:
+        events = Rate(data, outcome, options).events
+        others = (options.get(role) for role in _SETS_ROWS_APART)
+        keys = [provider, *covariates, *(name for name in others if name is not None)]
+        for name in keys:
+            require_column(data, name, "covariates" if name in covariates else "provider")
+        cells = totals.cells_of(data, keys, events)
+        add_up = not totals.is_given_by_row(options)
+        rows, sources = totals.divide(
+            data, cells, options["exposure"], outcome, events, add_up=add_up
+        )
+        options = options | {"event": None}
     if sources is not None:
         if "frequency" not in options or "trials" in options:
             totals.warn_of_masked_cells(data[outcome])

@@ -11,6 +11,7 @@ from pandas.api import types
 
 from standardization._parameters import GIVEN
 from standardization._profile.inputs.columns import amounts, require_column, require_complete
+from standardization._profile.inputs.keywords import TOTALS
 from superlearn import read_column
 
 MODELLED = "expected by the risk model"  # the column of its predictions
@@ -38,8 +39,7 @@ def with_given(
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """Add the column `GIVEN`: the expected outcome of one patient, or of one unit of time.
 
-    If each provider has a single row of totals, its outcome is a count, and its expected count
-    serves as the exposure.
+    If the rows are totals of no stated size, their expected counts serve as the exposure.
     """
     name = options["expected"]
     for column, role in [(outcome, "outcome"), (provider, "provider")]:
@@ -50,13 +50,18 @@ def with_given(
     if reading.kind != "number" or name == outcome:
         raise ValueError(f"expected={name!r} must be a column of numbers, apart from the outcome.")
     values = reading.numbers()
-    is_of_patients = name == MODELLED or options.keys() & {"exposure", "trials", "time"}
-    if data[provider].is_unique and not is_of_patients:
+    is_sized = name == MODELLED or options.keys() & {"exposure", "trials", "frequency"}
+    if options.get("rows") == TOTALS and not is_sized:
         options = options | {"exposure": name}
     if unit := next((role for role in ("exposure", "trials") if role in options), None):
         sizes = amounts(data, options[unit], unit)
         values = amounts(data, name, "expected")
-        if bad := int(np.sum((sizes == 0) & ((values > 0) | (options[unit] == name)))):
+        # A stratum with nothing expected is harmless, unless it has events or is all there is.
+        is_void = (sizes == 0) & (values > 0)
+        if options[unit] == name:
+            in_all = pd.Series(sizes).groupby(data[provider].factorize()[0]).transform("sum")
+            is_void = (sizes == 0) & ((in_all == 0) | (read_column(data[outcome]).numbers() > 0))
+        if bad := int(np.sum(is_void)):
             raise ValueError(
                 f"{bad} rows have {options[unit]!r} = 0, so nothing can be expected of them. "
                 "Correct them, or remove those rows yourself."
@@ -68,8 +73,8 @@ def with_given(
 def check_given(data: pd.DataFrame, name: str, possible: tuple[float, float]) -> None:
     if name != MODELLED and possible[1] == 1 and (bad := int(np.sum(~data[GIVEN].between(0, 1)))):
         raise ValueError(
-            f"expected={name!r} gives {bad} patients a risk outside [0, 1]. Divide percentages by "
-            "100. For expected counts, give trials= or exposure= too."
+            f"expected={name!r} gives {bad} patients a risk outside [0, 1]. If they are in per "
+            "cent, give expected_unit='percent'. If they are counts, give rows='totals'."
         )
 
 

@@ -1,6 +1,6 @@
 """A profile's arguments and data, checked and resolved once into what is to be estimated."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -63,9 +63,6 @@ def specify(
     """Check the inputs. The estimand is `default`, unless `asked` sets another reference."""
     if missing not in ("refuse", "model"):
         raise ValueError(f"missing={missing!r}: use 'refuse' or 'model'.")
-    if not isinstance(covariates, Iterable):
-        raise ValueError(f"covariates={covariates!r}: list the columns, or give [].")
-    covariates = [covariates] if isinstance(covariates, str) else list(covariates)
     # The profile owns its data. From pandas 3 on, a shallow copy is enough for that.
     given = with_sets_read(as_frame(data).copy(deep=pd.__version__ < "3"), covariates)
 
@@ -79,9 +76,9 @@ def specify(
     options = kind.options
 
     # 2. Look for signs that a column is not what it seems.
-    plain_outcome = None if options.keys() & {"time", "exposure"} else outcome
-    warn_of_suspect_data(rows, outcome=plain_outcome, provider=provider, covariates=covariates)
-    warn_of_provider_traits(rows, provider, covariates)
+    plain_outcome = None if options.keys() & {"time", "exposure", "trials"} else outcome
+    warn_of_suspect_data(given, outcome=plain_outcome, provider=provider, covariates=covariates)
+    warn_of_provider_traits(rows, provider, covariates, len(given))
     refuse_providers_as_clusters(rows, provider, options.get("cluster"))
 
     # 3. Choose what each provider is compared with.

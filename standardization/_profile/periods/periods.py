@@ -9,10 +9,7 @@ import pandas as pd
 
 from standardization._profile.inputs.references import as_list
 from standardization._profile.inputs.totals import expand_options
-from standardization._profile.periods.order import ordered_periods
-
-# This is ten years of months. A column with more values probably holds dates, and not periods.
-MOST_PERIODS = 120
+from standardization._profile.periods.order import MOST_PERIODS, ordered_periods
 
 
 def baseline_among(data: pd.DataFrame, options: dict[str, Any]) -> dict[str, Any]:

@@ -15,6 +15,8 @@ import tmle
 from standardization._parameters import Given, ProviderParameter
 from standardization._profile.holding.records import sources_of
 from standardization._profile.inputs import references
+from standardization._profile.inputs.blanks import is_blank
+from standardization._profile.inputs.keywords import UNKNOWN
 from standardization._profile.inputs.specification import specify
 from standardization._profile.results.revising import PUBLISHED, Revisable
 from standardization._profile.review.recording import Recording
@@ -44,11 +46,15 @@ class Profile(Revisable, ABC):
         With `period=`, each period's own profile, in order.
     has_ordered_periods
         False if the periods' labels do not say which came first.
+    readings
+        What the data were taken to mean, in sentences: what a row stands for, and any blanks,
+        spellings, unit, rows of sums and order of periods.
     """
 
     _parameter_type: ClassVar[type[ProviderParameter]]
     periods: Mapping[Hashable, Self] = MappingProxyType({})
     has_ordered_periods = True
+    readings: tuple[str, ...] = ()
     # This holds the group of each provider in the table.
     _groups: pd.Series | None = None
 
@@ -286,7 +292,8 @@ class Profile(Revisable, ABC):
         shown = ["n", "estimate", "ci_low", "ci_high", "p_value", "flag", "status"]
         table = self.table()[shown].to_string(float_format="{:.3g}".format, max_rows=60, na_rep="")
         method = ", by the textbook estimator and Wald limits" if self._is_textbook else ""
-        return f"{type(self).__name__} of {self.fit.outcome}{method}\n{table}"
+        title = f"{type(self).__name__} of {self.fit.outcome}{method}"
+        return "\n".join([title, *self.readings, table])
 
     def _estimate(self, parameter: ProviderParameter, **changes: Any) -> tmle.Fit:
         data, options = self._kind.for_engine()
@@ -363,6 +370,10 @@ class Profile(Revisable, ABC):
     @cached_property
     def _recording(self) -> Recording:
         covariates = self._specification.unimputed[list(dict.fromkeys(self._parameter.covariates))]
+        covariates = covariates.copy(deep=False)
+        for name, values in self.settings.get(UNKNOWN, {}).items():
+            if name in covariates:
+                covariates[name] = covariates[name].mask(is_blank(covariates[name], values))
         times = self._kind.columns().get("exposure", 1.0)
         outcomes = self._kind.observed(self.outcome) / np.where(times > 0, times, 1)
         return Recording(covariates, outcomes, self._peers)

@@ -10,8 +10,9 @@ from standardization._profile.holding.records import changed_records, check_reco
 from standardization._profile.holding.unseen_values import unseen_in, warn_of_unseen
 from standardization._profile.inputs.columns import with_sets_read
 from standardization._profile.inputs.kinds import OutcomeKind
+from standardization._profile.meanings.codes import labels_of
 from standardization._profile.verdicts.statuses import Status
-from superlearn import as_frame
+from superlearn import as_frame, read_column
 
 PUBLISHED = "revises"  # the private option that names the profile whose models are to be used
 _COLUMN_OPTIONS = "weights cluster strata time entry exposure trials frequency within period groups"
@@ -56,6 +57,10 @@ class Revisable:
         original = self._original or self
         corrected = original._checked(corrected)
         revised = self._remake(corrected, **{PUBLISHED: original})
+        assert revised._records is not None
+        assert original._records is not None
+        outside = unseen_in(revised._records, original._records, self.settings["covariates"])
+        warn_of_unseen(outside, "the published models have", "Check the corrections.")
         if revised.outcome.kind != original.outcome.kind:
             raise ValueError(
                 f"The outcome {self.settings['outcome']!r} was {original.outcome.kind}, and the "
@@ -112,8 +117,6 @@ class Revisable:
                 "revise takes a table of all the rows, at every provider, with the corrections "
                 "made in it."
             )
-        outside = unseen_in(rows, self._records, self.settings["covariates"])
-        warn_of_unseen(outside, "the published models have", "Check the corrections.")
         if provider not in rows:
             return rows
         rows = rows.copy(deep=False)
@@ -126,6 +129,15 @@ class Revisable:
             rows = data[[name for name in dict.fromkeys(named) if name in data]].copy()
             self._records = with_sets_read(rows, self.settings["covariates"])
             self._remake = remake
+
+
+def spellings_known_to(published: Revisable | None) -> dict[Any, list[Any]]:
+    """Return each covariate's categories or codes, as the published run spelt them."""
+    if published is None or (records := published._records) is None:
+        return {}
+    return {
+        name: labels_of(read_column(records[name])) for name in published.settings["covariates"]
+    }
 
 
 def analysed_columns(settings: dict[str, Any]) -> list[Any]:

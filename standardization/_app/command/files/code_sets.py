@@ -16,7 +16,7 @@ _AROUND = " []{}()'\""  # as a list is printed by Python, JSON or a database
 
 
 def read_code_set(columns: Sequence[Column]) -> Any:
-    """Return each row's codes, from all the columns together, in capitals."""
+    """Return each row's codes, from all the columns together."""
     slots = [_cells(column, is_alone=len(columns) == 1) for column in columns]
     rows = np.fromiter((sum(cells, ()) for cells in zip(*slots, strict=True)), object)
     if not any(rows):
@@ -41,4 +41,4 @@ def _cells(column: Column, is_alone: bool) -> Any:
 
 def _spelt(codes: Sequence[str]) -> tuple[str, ...]:
     bare = (code.strip(_AROUND) for code in codes if not is_blank(code))
-    return tuple(code.upper() for code in bare if not is_blank(code))
+    return tuple(code for code in bare if not is_blank(code))

@@ -36,6 +36,7 @@ class Column:
         self.stored = cells.load(cells.positions[name])
         labels = cells.value_labels.get(cells.positions[name], {})
         self.value_labels = {_text_or_float(code): tidy(text) for code, text in labels.items()}
+        self.real_values = request.real_values(name)
         self.declared_missing = np.zeros(len(self.stored), dtype=bool)
 
     def __len__(self) -> int:
@@ -136,10 +137,12 @@ class Column:
     def words(self) -> Any:
         """Which distinct values are neither numbers nor missing."""
         words = np.isnan(self.parsed)
-        words[words] = [
-            not is_blank(fold(self.values[i]), among_numbers=True) for i in np.flatnonzero(words)
-        ]
+        texts = [tidy(self.values[i]) for i in np.flatnonzero(words)]
+        words[words] = [not self.is_missing(text, among_numbers=True) for text in texts]
         return words
+
+    def is_missing(self, text: str, *, among_numbers: bool = False) -> bool:
+        return is_blank(fold(text), among_numbers=among_numbers) and text not in self.real_values
 
     @property
     def is_labelled(self) -> bool:
@@ -168,6 +171,12 @@ class Column:
         again = [texts[i] for i in np.flatnonzero(np.bincount(self.codes) > 1)]
         reading = read_column(pd.Series([*texts, *again], dtype=object), day_first=day_first)
         return replace(reading, values=reading.values[: len(texts)])
+
+    @property
+    def unit(self) -> str | None:
+        """The unit that is written in every cell, such as "%"."""
+        found = not self.holds_numbers and self.words.any() and spelling.without_unit(self.values)
+        return found[1] if found else None
 
     def numbers(self, remedy: str = "") -> Any:
         """Return a number for each row, NaN where it is missing, in as small a type as holds it."""

@@ -10,7 +10,7 @@ import pandas as pd
 from standardization._app.command.files import spelling
 from standardization._app.command.files.columns import Column
 from standardization._app.command.files.labels import read_labels
-from superlearn import read_column
+from superlearn import is_blank, read_column
 
 # A column with at most this many distinct values may be a set of categories. It is a judgement.
 _FEW = 20
@@ -73,6 +73,8 @@ def _inferred(column: Column) -> Any:
     remedy = f"if they are categories, add --categorical {column.name!r}"
     if isinstance(column.stored.dtype, pd.CategoricalDtype) or column.is_labelled:
         return read_labels(column)
+    if _has_real_blank(column):
+        return read_labels(column)
     if column.value_labels:
         _tell_of_labels(column)
     if column.stored.dtype.kind in "iufb":
@@ -101,6 +103,12 @@ def _inferred(column: Column) -> Any:
     elif is_number.any():
         column.note(f"read as categories, since it has {column.examples()}")
     return read_labels(column)
+
+
+def _has_real_blank(column: Column) -> bool:
+    """Whether it has a value such as "-" that is declared real, and so cannot be numbers."""
+    declared = (text for text in column.real_values if is_blank(text, among_numbers=True))
+    return any(text in column.values for text in declared)
 
 
 def _seldom_repeats(column: Column) -> bool:

@@ -17,6 +17,7 @@ from standardization._app.command.files.formats import open_cells
 from standardization._app.command.files.labels import read_labels
 from standardization._app.command.files.layout import Cells
 from standardization._app.command.files.outcomes import read_outcome
+from standardization._app.command.files.periods import read_moments, read_periods
 from standardization._app.command.files.request import Request, attempt_all, split
 from standardization._app.command.files.selection import MissingValues, select_rows
 from superlearn import read_column
@@ -27,6 +28,7 @@ _AMOUNTS = {
     **dict.fromkeys(["trials", "frequency"], "a missing or negative count"),
     **dict.fromkeys(["exposure", "time", "entry"], "a missing or negative time"),
 }
+_UNITS: dict[str | None, str] = {"%": "percent", "‰": "per 1000"}
 _COMPATIBLE = [
     *({"provider", role} for role in ("cluster", "strata")),
     *({"covariates", role} for role in ("weights", "groups", "exposure", "strata")),
@@ -56,6 +58,7 @@ class Extract:
     censored: str | None
     rows: Any  # each row's number in the file
     breakdown: tuple[str, ...]
+    expected_unit: str | None  # as the cells of --expected show it
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -118,6 +121,7 @@ class _Typing:
         self._covariates: list[str] = []
         self._event: str | None = None
         self._censored: str | None = None
+        self._expected_unit: str | None = None
 
     def extract(self) -> Extract:
         request = self._request
@@ -150,7 +154,15 @@ class _Typing:
             )
         data = pd.DataFrame(self._columns, copy=False)
         outcome = self._event, self._censored
-        return Extract(data, request, tuple(self._covariates), *outcome, self._cells.rows, kinds)
+        return Extract(
+            data,
+            request,
+            tuple(self._covariates),
+            *outcome,
+            self._cells.rows,
+            kinds,
+            self._expected_unit,
+        )
 
     def _listed(self, names: Sequence[str]) -> dict[int, str]:
         """Return a flag's columns by position, whether spaces or commas came between them."""
@@ -178,8 +190,12 @@ class _Typing:
         elif role == "expected":
             self._columns[name] = column.numbers().astype(float)
             column.refuse_rows(np.isnan(self._columns[name]), "no value", "Fill those cells in.")
+            self._expected_unit = _UNITS.get(column.unit)
+        elif role == "period":
+            self._columns[name] = read_periods(column)
         elif role == "monitor":
-            self._columns.setdefault(name, read_covariate(column, is_declared=False))
+            if name not in self._columns:
+                self._columns[name] = read_moments(column)
         elif role in ("cluster", "record") and _holds_whole_numbers(column.stored):
             self._columns.setdefault(name, column.stored)  # millions of labels would be slow
         else:

@@ -10,17 +10,18 @@ import pandas as pd
 
 from standardization._app.command.files.columns import Column
 from standardization._app.command.files.spelling import fold, tidy
-from superlearn import is_blank
 
 _EXPONENT = re.compile(r"\d([.,]\d+)?[eE]\+\d+")
 _WHOLE = re.compile(r"-?\d+([.,]00?)?")
+_DIGITS = re.compile(r"(\d+)")
+_MOST_DIGITS = 30  # more than any identifier has
 _FINAL_POINT = re.compile(r"(?<=[^\W\d])\.$")
 
 
 def read_labels(column: Column, *, identifiers: bool = False) -> pd.Categorical:
     """Return a label for each row. Spellings that differ by case or spaces become one."""
     texts = [tidy(column.labelled(value)) for value in column.values]
-    absent = [is_blank(text.casefold()) for text in texts]
+    absent = [column.is_missing(text) for text in texts]
     present = [text for text, gap in zip(texts, absent, strict=True) if not gap]
     if all(map(_WHOLE.fullmatch, present)):
         texts = [re.sub(r"[.,]00?$", "", text) for text in texts]  # 12.0 is the code 12
@@ -33,10 +34,12 @@ def read_labels(column: Column, *, identifiers: bool = False) -> pd.Categorical:
     column.note_missing(absent)
 
     spellings = defaultdict(list)
+    is_exact = not identifiers and bool(column.request.same_codes)
     # The commonest spelling comes first, and becomes the label.
     for i in np.argsort(-np.bincount(column.codes), kind="stable"):
         if not absent[i]:
-            spellings[_FINAL_POINT.sub("", fold(texts[i]))].append(i)
+            key = texts[i] if is_exact else _FINAL_POINT.sub("", fold(texts[i]))
+            spellings[key].append(i)
     if merged := [group for group in spellings.values() if len(group) > 1]:
         shown = "; ".join(" = ".join(repr(column.values[i]) for i in g[:3]) for g in merged[:5])
         said = f"read as one label: {shown}{'; ...' * (len(merged) > 5)}"
@@ -44,12 +47,19 @@ def read_labels(column: Column, *, identifiers: bool = False) -> pd.Categorical:
             warnings.warn(f"{column.name}: {said}. If they differ, rename one.", stacklevel=2)
         else:
             column.note(said)
-    groups = sorted(spellings.values(), key=lambda group: texts[group[0]])
+    groups = sorted(spellings.values(), key=lambda group: _as_people_sort(texts[group[0]]))
     codes = np.full(len(texts), -1, dtype=np.int32)
     for code, group in enumerate(groups):
         codes[group] = code
     names = pd.Index([texts[group[0]] for group in groups])
     return pd.Categorical.from_codes(codes[column.codes], names)
+
+
+def _as_people_sort(text: str) -> tuple[list[str], str]:
+    """Put 2 before 10, and Ward 2 before Ward 10."""
+    return [
+        part.zfill(_MOST_DIGITS) if part.isdecimal() else part for part in _DIGITS.split(text)
+    ], text
 
 
 def _require_distinct(column: Column, texts: Sequence[str], absent: Sequence[bool]) -> None:

@@ -12,6 +12,8 @@ from standardization._app.command.files.spelling import fold
 # Each of these names one column, and is a flag.
 _ROLES = "provider outcome cluster weights groups trials frequency exposure time"
 _ROLES += " within period expected monitor entry strata record"
+# As the value of --same-codes or --sum-rows, this says that there are none.
+NONE = "none"
 
 
 class Faults(ValueError):
@@ -80,6 +82,8 @@ class Request:
     missing: str = "refuse"
     where: Sequence[str] = ()
     na_values: Sequence[str] = ()
+    not_missing: Sequence[str] = ()
+    same_codes: Sequence[str] = ()
     encoding: str | None = None
     decimal: str | None = None
     date_order: str | None = None
@@ -134,6 +138,15 @@ class Request:
                     raise ValueError(f"--codes {part!r} matches no column. They are {header[:20]}.")
                 sets.setdefault(stem if stems.count(stem) > 1 else text, []).extend(found)
         return sets
+
+    def real_values(self, name: str) -> set[str]:
+        """Return the values of a column that --not-missing declares to be real."""
+        declared = (text.partition("=") for text in self.not_missing)
+        return {
+            value if sign else column
+            for column, sign, value in declared
+            if not sign or loosely(column) == loosely(name)
+        }
 
     def counted(self, text: str, otherwise: str = "") -> str:
         """Return `text`, which holds a count or a patient's value, unless counts are hidden."""

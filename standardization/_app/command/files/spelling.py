@@ -21,7 +21,7 @@ _NUMBER = {  # by decimal mark; groups of two are the Indian lakh and crore
 }
 # A unit is set off by a space, or well known: "4B" is a ward.
 _WITH_UNIT = re.compile(
-    r"([$€£¥] ?)?(-?\d(?:[\d.,' ]*\d)?)( ?(?:[%$€£¥]|kg|lbs?|cm|mm|mg|ml|yrs?)| [^\W\d][\w/²]*)?"
+    r"([$€£¥] ?)?(-?\d(?:[\d.,' ]*\d)?)( ?(?:[%‰$€£¥]|kg|lbs?|cm|mm|mg|ml|yrs?)| [^\W\d][\w/²]*)?"
 )
 
 
