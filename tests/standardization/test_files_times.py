@@ -44,7 +44,6 @@ SAS_DATES = (
         ("%th", 64 * 2 + 1, "2024-07-01"),
         ("%tw", 64 * 52 + 51, "2024-12-23"),
         ("%tw", -52, "1959-01-01"),
-        ("%ty", 2024, "2024-01-01"),
         ("%d", APRIL, "2024-04-01"),
     ],
 )
@@ -54,7 +53,8 @@ def test_a_format_of_dates_gives_dates(tmp_path, display, number, expected):
 
 
 @pytest.mark.parametrize(
-    "display", ["DTHF.", "DTYPE.", "TIMEGRP.", "TODAYF.", "DATEGRP8.", "YEARS.", "%tg", "%9.0g"]
+    "display",
+    ["DTHF.", "DTYPE.", "TIMEGRP.", "TODAYF.", "DATEGRP8.", "YEARS.", "%tg", "%ty", "%9.0g"],
 )
 def test_any_other_format_leaves_numbers_alone(tmp_path, display):
     assert read(formatted(tmp_path, display, [1.0, 2.0])).data["x"].tolist() == [1, 2]
@@ -75,7 +75,7 @@ def test_a_period_is_chosen_by_its_name(tmp_path, display, numbers, where):
 
 
 @pytest.mark.parametrize("zone", ["America/New_York", "Australia/Sydney"])
-@pytest.mark.parametrize("kind", ["csv", "parquet", "parquet of text"])
+@pytest.mark.parametrize("kind", ["csv", "parquet", "parquet of text", "categories"])
 @pytest.mark.parametrize(
     ("where", "hours"),
     [
@@ -90,12 +90,15 @@ def test_a_period_is_chosen_by_its_name(tmp_path, display, numbers, where):
 def test_a_date_is_the_local_date_that_the_file_shows(tmp_path, zone, kind, where, hours):
     times = pd.date_range("2024-06-29", periods=96, freq="h", tz=zone)
     rows = table(times if kind == "parquet" else times.astype(str)).assign(y=range(96))
-    (rows.to_csv if kind == "csv" else rows.to_parquet)(tmp_path / "data", index=False)
+    if kind == "categories":
+        rows.assign(x=pd.Categorical(times)).to_feather(tmp_path / "data")
+    else:
+        (rows.to_csv if kind == "csv" else rows.to_parquet)(tmp_path / "data", index=False)
     where = where.format(noon=times[36].tz_convert("Asia/Tokyo").isoformat())
     data = read(tmp_path / "data", where=[where]).data
     assert data["y"].tolist() == list(hours)
     # The covariate keeps the true order of events, even where clocks go back.
-    assert pd.to_datetime(data["x"], utc=True).tolist() == times[list(hours)].tolist()
+    assert pd.to_datetime(data["x"].tolist(), utc=True).tolist() == times[list(hours)].tolist()
 
 
 def test_a_label_that_looks_like_a_month_is_still_a_label(tmp_path):

@@ -122,7 +122,10 @@ def _as_series(column: Any, name: str) -> Any:
     if (types.is_integer(column.type) or types.is_boolean(kind)) and column.null_count:
         exact = pd.Series(column.fill_null(False if kind == "bool" else 0).to_numpy())
         return exact.convert_dtypes().mask(column.is_null().to_numpy())
-    return column.to_pandas(date_as_object=False)
+    series = column.to_pandas(date_as_object=False)
+    if types.is_dictionary(kind) and getattr(inner, "tz", None):  # whose zone Arrow drops
+        return series.cat.rename_categories(pd.Index(column.chunk(0).dictionary.to_pandas()))
+    return series
 
 
 def _as_bands(column: Any) -> pd.Series:

@@ -8,7 +8,6 @@ import pandas as pd
 
 _SECOND = 1_000  # in milliseconds
 _DAY = 86_400_000
-_FIRST_YEAR = 1960  # from which Stata and SAS count
 _WEEKS_A_YEAR = 52  # Stata's weeks start afresh on 1 January, and the last has 8 or 9 days
 
 
@@ -60,16 +59,17 @@ def as_times(numbers: pd.Series, kind: str, display: str) -> pd.Series | None:
 
 
 def _from_stata(numbers: pd.Series, display: str) -> pd.Series | None:
-    """A week, month, quarter, half or year becomes its first day."""
-    found = re.match(r"%-?(?:t|(?=d))([cCdwmqhy])", display)  # %d is the old name of %td
+    """A week, month, quarter or half becomes its first day.
+
+    A year (%ty) is left alone. Its number is the year itself, as --baseline 2024 would name it.
+    """
+    found = re.match(r"%-?(?:t|(?=d))([cCdwmqh])", display)  # %d is the old name of %td
     if not found:
         return None
     unit = found[1]
     if unit in _STATA:
         return _counted(numbers, _STATA[unit])
     whole = numbers.astype(float) // 1
-    if unit == "y":
-        return _first_of_month(12 * (whole - _FIRST_YEAR))
     if unit == "w":
         new_year = _first_of_month(12 * (whole // _WEEKS_A_YEAR))
         return new_year + _counted(whole % _WEEKS_A_YEAR, _Scale(7 * _DAY, None))
@@ -84,4 +84,4 @@ def _counted(numbers: pd.Series, scale: _Scale) -> pd.Series:
 
 def _first_of_month(months: pd.Series) -> pd.Series:
     spans = months.to_numpy().astype("timedelta64[M]")
-    return pd.Series((np.datetime64(f"{_FIRST_YEAR}-01") + spans).astype("datetime64[ms]"))
+    return pd.Series((np.datetime64("1960-01") + spans).astype("datetime64[ms]"))

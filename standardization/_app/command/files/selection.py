@@ -34,8 +34,8 @@ def select_rows(cells: Cells, request: Request) -> Cells:
 
     def apply(condition: Condition) -> None:
         # Unless the condition has an offset of its own, it means the time that the file shows.
-        is_local = condition.sign in _ORDERS or _names_periods(condition)
-        is_local &= not _OFFSET.search(condition.value)
+        may_name_time = condition.sign in _ORDERS or _names_periods(condition)
+        is_local = may_name_time and not _OFFSET.search(condition.value)
         source = replace(cells, load=lambda i: _local(cells.load(i))) if is_local else cells
         column = Column(source, condition.column, replace(request, notes=[]))
         if condition.sign == "=":
@@ -59,20 +59,22 @@ def select_rows(cells: Cells, request: Request) -> Cells:
     )
 
 
-def _local(stored: pd.Series) -> pd.Series:
+def _local(stored: pd.Series) -> Any:
     """Return the cells with each time as the local clock showed it, without its offset."""
     if isinstance(stored.dtype, pd.DatetimeTZDtype):
         return stored.dt.tz_localize(None)
     if stored.dtype.kind != "O" or isinstance(stored.get(stored.first_valid_index()), np.ndarray):
         return stored
-    local = {
-        cell: _OFFSET.sub(r"\1", cell) if isinstance(cell, str) else cell
-        for cell in stored.dropna().unique()
-    }
+    local = {cell: _without_offset(cell) for cell in stored.dropna().unique()}
     if all(cell == shown for cell, shown in local.items()):
         return stored
-    without_offsets: pd.Series = stored.map(local)
-    return without_offsets
+    return stored.astype(object).map(local)
+
+
+def _without_offset(cell: Any) -> Any:
+    if isinstance(cell, pd.Timestamp):  # a level of a Categorical
+        return str(cell.tz_localize(None))
+    return _OFFSET.sub(r"\1", cell) if isinstance(cell, str) else cell
 
 
 def _names_periods(condition: Condition) -> bool:
