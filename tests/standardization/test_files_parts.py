@@ -233,3 +233,17 @@ def test_an_unpacked_file_is_closed_before_it_is_deleted(tmp_path, version):
         assert cells.load(cells.positions["x"]).tolist() == [1, 2]
     assert "packed_rows" not in Path("/proc/self/maps").read_text()
     assert not [f for f in Path("/proc/self/fd").iterdir() if "packed_rows" in os.path.realpath(f)]
+
+
+@pytest.mark.parametrize("is_declared", [True, False], ids=["known to Arrow", "unknown"])
+def test_the_periods_of_pandas_are_dates(tmp_path, is_declared):
+    quarters = pd.PeriodIndex(["2023Q4", None, "2024Q1"], freq="Q")
+    pd.DataFrame({"unit": "A", "y": 0, "x": quarters}).to_parquet(tmp_path / "data")
+    kind = pq.read_schema(tmp_path / "data").field("x").type
+    if not is_declared:  # as in a process that has only read files
+        pa.unregister_extension_type("pandas.period")
+    try:
+        assert load(tmp_path / "data").tolist() == [datetime(2023, 10, 1), pd.NaT, DAYS[0]]
+    finally:
+        if not is_declared:
+            pa.register_extension_type(kind)

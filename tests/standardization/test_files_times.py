@@ -6,6 +6,7 @@ from datetime import timedelta
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
 import pyreadstat
 import pytest
 
@@ -91,7 +92,9 @@ def test_a_date_is_the_local_date_that_the_file_shows(tmp_path, zone, kind, wher
     times = pd.date_range("2024-06-29", periods=96, freq="h", tz=zone)
     rows = table(times if kind == "parquet" else times.astype(str)).assign(y=range(96))
     if kind == "categories":
-        rows.assign(x=pd.Categorical(times)).to_feather(tmp_path / "data")
+        coded = pa.table(rows).set_column(2, "x", pa.array(times).dictionary_encode())
+        with pa.ipc.new_file(tmp_path / "data", coded.schema) as file:
+            file.write_table(coded)
     else:
         (rows.to_csv if kind == "csv" else rows.to_parquet)(tmp_path / "data", index=False)
     where = where.format(noon=times[36].tz_convert("Asia/Tokyo").isoformat())

@@ -1,5 +1,6 @@
 """Parquet and Feather: one file, or the parts of a data set, read a column at a time."""
 
+import json
 import warnings
 from contextlib import suppress
 from pathlib import Path
@@ -58,7 +59,8 @@ class _Part:
                 batches.append(batch[0] if kind == stored else batch[0].cast(kind))
                 size += batches[-1].nbytes
                 layout.require_small(size, f"column {name!r}", layout.MOST_COLUMN_BYTES)
-            return arrow.chunked_array(batches, kind)
+            column = arrow.chunked_array(batches, kind)
+            return _periods_as_dates(column, self._rows.schema.field(found[0]))
 
     def _keeps_order(self, name: str) -> bool:
         """Parquet without a dictionary may still call its categories ordered, but loses how."""
@@ -69,6 +71,22 @@ class _Part:
         position = [each.path for each in about.schema].index(name)
         groups = map(about.row_group, range(about.num_row_groups))
         return all(group.column(position).has_dictionary_page for group in groups)
+
+
+def _periods_as_dates(column: Any, field: Any) -> Any:
+    """pandas stores a period as a count from 1970. Return each one's start, or else the column."""
+    about = field.metadata or {}
+    if about.get(b"ARROW:extension:name") == b"pandas.period":
+        frequency = json.loads(about[b"ARROW:extension:metadata"])["freq"]
+    elif getattr(field.type, "extension_name", None) == "pandas.period":  # once pandas declares it
+        frequency = field.type.freq
+        column = column.cast("int64")
+    else:
+        return column
+    frequency = frequency.replace("A-", "Y-")  # years, before pandas 2.2
+    periods = pd.PeriodIndex.from_ordinals(column.fill_null(0).to_numpy(), freq=frequency)
+    starts = periods.to_timestamp().where(column.is_valid().to_numpy())
+    return optional("pyarrow").chunked_array([starts.to_series()])
 
 
 def _read_whole(path: Path, start: bytes) -> Any:
