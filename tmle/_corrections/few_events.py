@@ -57,11 +57,12 @@ def find_limits(solution: Solution, low: float, high: float) -> list[AtLimit | N
     values = solution.values
     if not solution.has_interval:
         return [None] * len(values)
+    rows = int(sample.has_weight.sum())
     middle = (low + high) / 2
     gaps = np.minimum(values - low, high - values)
-    is_near = np.abs(gaps) * sample.size < _NO_EVENT * (high - low)
+    is_near = np.abs(gaps) * rows < _NO_EVENT * (high - low)
     at_limit = np.full(len(values), low == high)
-    sizes = np.full(len(values), float(sample.size))
+    sizes = np.full(len(values), float(rows))
     for mass, squares, events in solution.support.values():
         flat = np.minimum(events, mass - events) < ROUNDING * mass  # every target is at one limit
         effective = np.where(flat, mass**2 / np.maximum(squares, TINY), np.inf)
@@ -77,7 +78,7 @@ def find_limits(solution: Solution, low: float, high: float) -> list[AtLimit | N
         sizes = high * _effective_exposures(solution)
     # With no events the intracluster correlation cannot be estimated, so each cluster counts as one
     # observation.
-    sizes = sizes * sample.count / sample.size
+    sizes = sizes * sample.count / rows
     return [
         AtLimit(*((low, high) if value < middle or value <= low else (high, low)), size)
         if found

@@ -46,7 +46,7 @@ class ForScarceCases(Safeguards):
         """
         marks = {}
         for dose in getattr(study.nuisances[name], "change", ()):
-            shares = study.data[dose].value_counts(normalize=True)
+            shares = study.data[dose][study.sample.has_weight].value_counts(normalize=True)
             is_continuous = len(shares) > 1 / _MASS
             for value in shares.index[shares > _MASS] if is_continuous else ():
                 marks[f"{dose} is {value}"] = pd.array(columns[dose] == value, dtype=float)

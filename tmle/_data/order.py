@@ -17,16 +17,20 @@ def canonical_order(study: Study, supplied: Sequence[Any]) -> Integers:
     else, such as the vectors `supplied` as folds or predictions. Only ranks are compared, so a
     change of units or of storage type does not change the order. A category is ranked by the rows
     that have it and not by its name, so renaming it does not change the order either. Rows that are
-    still tied at the end are interchangeable.
+    still tied at the end are interchangeable. Rows of weight zero play no part, and come last.
     """
-    ranks: Integers = np.zeros(study.sample.size, dtype=np.int64)
+    has_weight = study.sample.has_weight
+    weighted = np.flatnonzero(has_weight)
+    ranks: Integers = np.zeros(len(weighted), dtype=np.int64)
     for column, adjust in _keys(study, supplied):
-        codes = _ranks(column) if adjust is None else adjust(_ranks(column), ranks)
+        codes = _ranks(column if has_weight.all() else column.iloc[weighted])
+        codes = codes if adjust is None else adjust(codes, ranks)
         ranks = _ranks(pd.Series(ranks * (codes.max() + 2) + codes + 1))
         if ranks.max() == len(ranks) - 1:
             break
     # Learners get the rows in this order, and some expect no pattern in it.
-    return np.argsort(ranks, kind="stable")[np.random.default_rng(0).permutation(len(ranks))]
+    order = np.argsort(ranks, kind="stable")[np.random.default_rng(0).permutation(len(ranks))]
+    return np.append(weighted[order], np.flatnonzero(~has_weight))
 
 
 def _keys(study: Study, supplied: Sequence[Any]) -> Iterator[tuple[pd.Series, Any]]:

@@ -25,6 +25,8 @@ class Sample:
     ----------
     weights, clusters
         Each row's weight, with mean 1, and the code of its cluster (None without clusters).
+    has_weight
+        Whether each row's weight is above zero.
     count
         The number of independent units that have weight.
     strata, stratum_sizes
@@ -66,6 +68,7 @@ class Sample:
         self._count_units()
 
     def _count_units(self) -> None:
+        self.has_weight = self.weights > 0
         self.units = np.arange(self.size) if self.clusters is None else self.clusters
         self.count = int(np.count_nonzero(np.bincount(self.units, self.weights)))
         if self.count < 2:
@@ -118,23 +121,27 @@ class Sample:
         return np.asarray(self.weights * events.sum() / (events @ events))
 
     def subgroups(self, by: Any) -> dict[Hashable, Integers]:
-        """Return the rows at each level of a column, or at each combination of a list of them."""
+        """Return the rows at each level of a column, or at each combination of a list of them.
+
+        A level that has no weight is no subgroup.
+        """
         names: list[str] = by if isinstance(by, list) else [by]
         require_columns(self.data, names or [by])
         for name in names:
-            require_complete(self.data[name])
+            require_complete(self.data[name][self.has_weight])
         codes, levels = zip(*(self.data[name].factorize(sort=True) for name in names), strict=True)
         found, places = np.unique(np.array(codes), axis=1, return_inverse=True)
-        if found.shape[1] > MOST_SUBGROUPS:
-            raise ValueError(
-                f"by={by!r} makes {found.shape[1]} subgroups. Cut it into a few bands."
-            )
+        places = places.ravel()
+        kept = np.unique(places[self.has_weight])
+        found = found[:, kept]
+        if len(kept) > MOST_SUBGROUPS:
+            raise ValueError(f"by={by!r} makes {len(kept)} subgroups. Cut it into a few bands.")
         labels = zip(
             *(each[own].tolist() for each, own in zip(levels, found, strict=True)), strict=True
         )
         return {
-            label if len(names) > 1 else label[0]: np.flatnonzero(places.ravel() == place)
-            for place, label in enumerate(labels)
+            label if len(names) > 1 else label[0]: np.flatnonzero(places == place)
+            for place, label in zip(kept, labels, strict=True)
         }
 
     def part(self, members: Integers) -> "Sample":

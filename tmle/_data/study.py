@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from superlearn import Reading, read_column
 from tmle._data import checks, inputs
 from tmle._data.sample import Sample
+from tmle._data.weightless import with_stand_ins
 from tmle._interface.estimand import Estimand
 from tmle._interface.nuisances import (
     AnyNuisance,
@@ -45,7 +46,8 @@ class Study:
     Attributes
     ----------
     data
-        The sample's table after the estimand's `prepare`, with the outcome as numbers.
+        The sample's table after the estimand's `prepare`, with the outcome as numbers. Its rows of
+        weight zero have the values of stand-ins (see `weightless`).
     covariates
         How each predictor other than a treatment was read.
     width
@@ -66,14 +68,16 @@ class Study:
         self.notes: list[str] = []
         self._columns: dict[tuple[Hashable, str | None], Floats] = {}
         self._treatments: dict[str, Treatment] = {}
-        self._prepare(outcome_type, event)
         self.nuisances = nuisances = checks.checked_nuisances(estimand)
+        self._prepare(outcome_type, event)
         self.regressions = {n: r for n, r in nuisances.items() if isinstance(r, Regression)}
         self.propensities = {n: p for n, p in nuisances.items() if isinstance(p, Propensity)}
         self.treatments = [propensity.target for propensity in self.propensities.values()]
         self.treatments += [n.varying for n in nuisances.values() if n.varying is not None]
         for name, nuisance in self.nuisances.items():
             self._check_columns(name, nuisance)
+        self._run_checks()
+        self._note_weightless_levels()
         predictors = dict.fromkeys(c for nuisance in self.nuisances.values() for c in nuisance.on)
         self.covariates = {c: self._read(c) for c in predictors if c not in self.treatments}
         counts = [len(self.treatment(column).levels) for column in self.treatments]
@@ -135,11 +139,6 @@ class Study:
             inputs.require_columns(self.data, [name])
             codes, found = self.data[name].factorize(sort=True)
             totals = np.bincount(codes[codes >= 0], self.sample.weights[codes >= 0])
-            if name in self.treatments and not totals.all():
-                raise ValueError(
-                    f"Levels {found[totals == 0].tolist()[:5]} of {name!r} have only rows of "
-                    "weight zero. Remove those rows, or give them weight."
-                )
             self._treatments[name] = Treatment(found.tolist(), codes, totals / totals.sum())
         return self._treatments[name]
 
@@ -172,7 +171,8 @@ class Study:
                 f"{type(estimand).__name__} needs a field `outcome`, to name a column."
             )
         inputs.require_columns(data, [estimand.outcome])
-        given = self.sample.whole.data[estimand.outcome]  # so that all subgroups read it alike
+        whole = self.sample.whole  # so that all subgroups read the outcome alike
+        given = whole.data[estimand.outcome][whole.has_weight]
         if (coded := estimand.code_outcome(given, event)) is None:
             column, self.outcome = inputs.read_outcome(given, outcome_type, event)
         else:
@@ -184,7 +184,10 @@ class Study:
                 )
             column = coded[0]
             self.outcome = inputs.Outcome(estimand.outcome, "binary", coded[1])
-        data[estimand.outcome] = column.to_numpy()[self.sample.members]
+        # A row of weight zero gets a neighbour's outcome here, and its stand-in's below.
+        places = np.cumsum(whole.has_weight)[self.sample.members] - 1
+        data[estimand.outcome] = column.to_numpy()[places]
+        data = with_stand_ins(data, self.sample.has_weight, estimand, self.nuisances)
         try:
             self.data = estimand.prepare(data)
             checks.check_prepared(estimand, self.data, len(data))
@@ -193,6 +196,22 @@ class Study:
             if error.args[0] in data.columns:
                 raise
             raise inputs.absent_column(data, error.args[0]) from error
+
+    def _run_checks(self) -> None:
+        has_weight = self.sample.has_weight
+        clusters = self.sample.clusters
+        for nuisance in self.nuisances.values():
+            if nuisance.check is not None:
+                rows = self.data if has_weight.all() else self.data[has_weight]
+                nuisance.check(rows, None if clusters is None else clusters[has_weight])
+
+    def _note_weightless_levels(self) -> None:
+        if self.sample.has_weight.all():
+            return
+        for name in dict.fromkeys(self.treatments):
+            given = self.sample.data.get(name, self.data[name]).dropna()
+            if left := given[~given.isin(self.treatment(name).levels)].unique().tolist():
+                self.note(f"Levels {left[:5]} of {name!r} have no weight, so they are left out.")
 
     def _check_columns(self, name: str, nuisance: AnyNuisance) -> None:
         if isinstance(nuisance, Derived):
@@ -238,7 +257,7 @@ class Study:
         note = None
         if reading.doubt:
             note = f"Covariate {name!r} {reading.doubt}."
-        elif reading.is_identifier:
+        elif replace(reading, values=reading.values[self.sample.has_weight]).is_identifier:
             note = (
                 f"Covariate {name!r} looks like an identifier: most of its values are different. "
                 "Leave it out, or pass it as cluster= if it names people with several rows."

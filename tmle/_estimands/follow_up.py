@@ -27,6 +27,7 @@ hazards of the events must be right. If people enter at time l with probability 
 
 from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,9 +35,18 @@ import pandas as pd
 
 import tmle._public as tmle
 from tmle._estimands import follow_up_data as columns
-from tmle._estimands.late_entry import ENTERED, GRID_ENTRY, checked_starts, with_entries
+from tmle._estimands.late_entry import (
+    ENTERED,
+    GRID_ENTRY,
+    checked_starts,
+    longest_gap,
+    warn_of_few_at_risk,
+    warn_of_gap,
+    with_entries,
+)
+from tmle._estimands.spells import check_one_row_each
 from tmle._numerics.guards import ALMOST_NEVER, TINY
-from tmle._types import Floats
+from tmle._types import Floats, Integers
 
 EVENT = "outcome:event"
 COMPETING = "outcome:competing"
@@ -79,7 +89,8 @@ class FollowUp:
         Take as the outcome the time lost to an event of any cause, y(t) = max(τ − t, 0), in place
         of whether the event occurred.
     entry : str, optional
-        A column: the time from which the row was followed, if some enter late.
+        A column: the time from which the row was followed, if some enter late. Each person must
+        have one row.
 
     Examples
     --------
@@ -196,7 +207,11 @@ class FollowUp:
         competing = columns.COMPETED
         late = dict[str, tmle.Nuisance]()
         if self.entry is not None:
-            late[ENTRY] = tmle.Hazard(ENTERED, on, time=GRID_ENTRY, empirical=shared["empirical"])
+            empirical = shared["empirical"]
+            check = partial(self._check_entries, varying, empirical)
+            late[ENTRY] = tmle.Hazard(
+                ENTERED, on, time=GRID_ENTRY, empirical=empirical, check=check
+            )
             shared |= {"entry": GRID_ENTRY, "where": ENTERED}
         return late | {
             EVENT: tmle.Hazard(event, on, varying=varying, **shared),
@@ -415,6 +430,33 @@ class FollowUp:
         realised = variances * followed / in_view**2
         return np.column_stack([implied.sum(axis=1), realised.sum(axis=1)])
 
+    def _check_entries(
+        self, varying: str | None, is_empirical: bool, data: pd.DataFrame, clusters: Integers | None
+    ) -> None:
+        """Check that each row is a person, and that somebody in each arm is at risk throughout."""
+        starts = self.starts(data)
+        ends = self.ends(data)
+        horizon = self.horizons[-1]
+        has_event = (data[self.status] > 0).to_numpy()
+        # With no covariates to average over, spells give the Aalen–Johansen estimate as people do,
+        # provided that nobody changes arm.
+        if not is_empirical or _changes_within(data[str(varying)], clusters):
+            goes_on = ~has_event & ~data[columns.COMPETED].to_numpy()
+            # The two columns are read together, so that an entry can be tied with an end.
+            both = pd.concat([data[self.entry], data[self.time]], ignore_index=True)
+            tied_starts, tied_ends = np.split(columns.checked_ends(both, self.times), 2)
+            check_one_row_each(tied_starts, tied_ends, goes_on, clusters)
+        if varying is None:
+            if gap := longest_gap(starts, ends, horizon):
+                warn_of_gap("Nobody", gap, UserWarning)
+            return
+        events = np.where(has_event, data[columns.GRID_TIME], np.inf)
+        warn_of_few_at_risk(data[varying], starts, events, horizon)
+        codes, arms = data[varying].factorize(sort=True)
+        for code, arm in enumerate(arms.tolist()):
+            if gap := longest_gap(starts[codes == code], ends[codes == code], horizon):
+                warn_of_gap(f"Nobody with {varying} = {arm!r}", gap, tmle.BoundaryWarning)
+
     def _in_view(self, block: tmle.Block, course: Course) -> tuple[Floats, Floats]:
         """Return 1[has entered by t], and K(t)."""
         if self.entry is None:
@@ -435,6 +477,10 @@ class FollowUp:
         """Return y(t), with a row for each point of the grid and a column for each of `times`."""
         left = np.array(self.horizons) - np.array(block.levels(columns.GRID_TIME))[:, None]
         return np.asarray(np.maximum(left, 0) if self.time_lost else left >= 0, dtype=float)
+
+
+def _changes_within(arms: pd.Series, clusters: Integers | None) -> bool:
+    return clusters is not None and bool(arms.groupby(clusters).nunique().max() > 1)
 
 
 def _surviving_to_entry(course: Course, entered: Floats) -> Floats:

@@ -19,6 +19,9 @@ FEWEST_AT_RISK = 10
 # "Early on" means by the arm's first event, or by this fraction of the horizon if that comes
 # sooner. The value is a judgement.
 EARLY = 0.1
+# A stretch with nobody at risk gets a warning if it is more than this share of the time asked for.
+# The value is a judgement: at an even hazard, a shorter one hides under 2% of the risk.
+LONGEST_GAP = 0.02
 
 
 def checked_starts(column: pd.Series, times: Sequence[Any], ends: Floats) -> Floats:
@@ -63,3 +66,27 @@ def warn_of_few_at_risk(arms: pd.Series, starts: Floats, events: Floats, horizon
             tmle.BoundaryWarning,
             stacklevel=3,
         )
+
+
+def longest_gap(starts: Floats, ends: Floats, horizon: float) -> str | None:
+    """Describe the longest stretch between two rows with nobody at risk, if such stretches matter.
+
+    No event can be seen in such a stretch, so its hazard is taken for zero.
+    """
+    order = np.argsort(starts)
+    last_seen = np.maximum.accumulate(ends[order])[:-1]
+    next_entry = np.minimum(starts[order][1:], horizon)
+    lengths = np.maximum(next_entry - last_seen, 0)
+    if lengths.sum() <= LONGEST_GAP * horizon:
+        return None
+    longest = lengths.argmax()
+    return f"from {last_seen[longest]:.4g} to {next_entry[longest]:.4g}"
+
+
+def warn_of_gap(who: str, gap: str, category: type[Warning]) -> None:
+    warnings.warn(
+        f"{who} is at risk {gap}. Events in that time cannot be seen, so the risk after it may be "
+        "too low. Ask for an earlier time, or count time from a later origin.",
+        category,
+        stacklevel=3,
+    )

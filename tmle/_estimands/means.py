@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 import tmle._public as tmle
+from tmle._estimands.arms import FOR_A_DOSE, check_arms, may_be_a_dose, propensity_of_arms
 from tmle._types import Floats
 
 OBSERVED = "outcome is observed"
@@ -75,6 +76,7 @@ class Means(tmle.Estimand):
         seen = set(tmle.levels(data[self.treatment][recorded]))
         unseen = [level for level in tmle.levels(data[self.treatment]) if level not in seen]
         if unseen and self.missing == "model":
+            check_arms(self.treatment, data)
             raise ValueError(
                 f"Levels {unseen[:5]} of {self.treatment!r} have no recorded outcome, so nothing "
                 "can be learned of them. Remove those rows."
@@ -85,7 +87,7 @@ class Means(tmle.Estimand):
         on = [self.treatment, *self.covariates]
         where = None
         nuisances: dict[str, tmle.Nuisance] = {
-            "treatment": tmle.Propensity(self.treatment, self.covariates)
+            "treatment": propensity_of_arms(self.treatment, self.covariates)
         }
         if self.missing == "model":
             where = OBSERVED
@@ -147,7 +149,7 @@ def two_levels(estimand: tmle.Estimand, column: pd.Series, remedy: str) -> list[
     if len(found := tmle.levels(column)) != 2:
         raise ValueError(
             f"{type(estimand).__name__} needs two levels, but {column.name!r} has {len(found)}. "
-            f"{remedy}"
+            f"{FOR_A_DOSE if may_be_a_dose(column) else remedy}"
         )
     return found
 

@@ -18,9 +18,9 @@ import pandas as pd
 from sklearn.isotonic import isotonic_regression
 
 import tmle._public as tmle
+from tmle._estimands.arms import propensity_of_arms
 from tmle._estimands.follow_up import FollowUp
 from tmle._estimands.follow_up_data import CENSORED, GRID_TIME
-from tmle._estimands.late_entry import warn_of_few_at_risk
 from tmle._estimands.means import listed
 from tmle._types import Floats
 
@@ -70,10 +70,6 @@ class TimeToEvent(tmle.Estimand):
                 stacklevel=2,
             )
         events = np.where(data[self.outcome] > 0, data[GRID_TIME], np.inf)
-        if self.entry is not None:
-            starts = self.follow_up.starts(data)
-            last = self.follow_up.horizons[-1]
-            warn_of_few_at_risk(data[self.treatment], starts, events, last)
         places = pd.Series(np.searchsorted(self.follow_up.horizons, events))
         return data.assign(**{FIRST_EVENT: places.groupby(arms).transform("min").to_numpy()})
 
@@ -81,7 +77,7 @@ class TimeToEvent(tmle.Estimand):
         on = [self.treatment, *self.covariates]
         limits = self.parameter_range(None)
         return {
-            "treatment": tmle.Propensity(self.treatment, self.covariates),
+            "treatment": propensity_of_arms(self.treatment, self.covariates),
             **self.follow_up.nuisances(on, varying=self.treatment),
             "outcome": tmle.Derived(
                 self.expected, self.pseudo_outcomes, limits=limits, censoring=self._censoring

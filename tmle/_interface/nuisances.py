@@ -3,11 +3,14 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 
+import pandas as pd
+
 from tmle._interface.block import Block
-from tmle._types import Floats
+from tmle._types import Floats, Integers
 
 Formula = Callable[[Block], Floats]
 Censoring = Callable[[Block], tuple[Floats, ...]]
+Check = Callable[[pd.DataFrame, Integers | None], None]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +33,9 @@ class Nuisance:
     targeted : bool
         Whether to fluctuate the nuisance until Σ H × residual = 0, where H is the estimand's
         `clever_covariate`.
+    check : callable, optional
+        A function that refuses, or warns of, data from which the nuisance cannot be learned. It
+        gets the prepared rows that have weight, and their clusters' codes (or None).
     """
 
     where: str | None = None
@@ -37,6 +43,7 @@ class Nuisance:
     views: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     varying: str | None = None
     targeted: bool = False
+    check: Check | None = field(default=None, compare=False, repr=False)
 
     @property
     def follows_others(self) -> bool:
@@ -55,7 +62,7 @@ class Regression(Nuisance):
         targeted prediction is the target; or a function of a `Block` that returns rows × 1.
     on : list of str
         The predictors' columns.
-    where, at, views, varying, targeted : optional
+    where, at, views, varying, targeted, check : optional
         As for `Nuisance`.
     sequential : bool
         Whether the target is made from other nuisances.
@@ -110,7 +117,7 @@ class Derived(Nuisance):
         nuisances before any targeting.
     target : callable
         A function of a `Block` that returns the quantity which the regression predicts.
-    where, at, views, varying, targeted : optional
+    where, at, views, varying, targeted, check : optional
         As for `Nuisance`.
     limits : tuple or str
         The range within which the mean of each column lies. Give two numbers, or the name of a
@@ -149,7 +156,7 @@ class Propensity(Nuisance):
         The treatment's column.
     on : list of str
         The predictors' columns.
-    where, at, views, varying, targeted : optional
+    where, at, views, varying, targeted, check : optional
         As for `Nuisance`.
     bounded : bool
         Pass False if the estimand never divides by the propensity.
@@ -181,7 +188,7 @@ class Probability(Nuisance):
         A 0/1 column.
     on : list of str
         The predictors' columns.
-    where, at, views, varying, targeted : optional
+    where, at, views, varying, targeted, check : optional
         As for `Nuisance`.
 
     Examples
@@ -206,7 +213,7 @@ class Hazard(Nuisance):
         The column that is 1 if follow-up ended in this way, and otherwise 0.
     on : list of str
         The predictors' columns.
-    where, at, views, varying, targeted : optional
+    where, at, views, varying, targeted, check : optional
         As for `Nuisance`.
     time : str
         The column of times at which follow-up ended.
@@ -249,7 +256,7 @@ class DensityRatio(Nuisance):
         {column: the column that stands in for it}.
     on : list of str
         The predictors' columns.
-    where, at, views, varying, targeted : optional
+    where, at, views, varying, targeted, check : optional
         As for `Nuisance`.
 
     Examples

@@ -45,9 +45,10 @@ def supplied_columns(learners: Mapping[str, Any], sample: Sample) -> Iterator[An
 
 
 def known_matrix(
-    known: Known, name: str, index: pd.Index, levels: Sequence[Hashable] | None
+    known: Known, name: str, sample: Sample, levels: Sequence[Hashable] | None
 ) -> Floats:
     """Return the values as rows × 1, or rows × levels."""
+    index = sample.whole.data.index
     values = as_frame(known.values) if hasattr(known.values, "columns") else known.values
     if isinstance(values, pd.Series | pd.DataFrame) and _is_reordering(values.index, index):
         raise ValueError(
@@ -73,9 +74,11 @@ def known_matrix(
         raise ValueError(
             f"Known({name!r}) has shape {matrix.shape}. Give {len(index)} rows and {wanted}."
         )
+    has_weight = sample.whole.has_weight
+    matrix[~has_weight & ~np.isfinite(matrix).all(axis=1)] = matrix[has_weight.argmax()]
     if bad := int(np.sum(~np.isfinite(matrix))):
         raise ValueError(f"Known({name!r}) has {bad} missing or infinite values. Fill them in.")
-    return matrix
+    return np.asarray(matrix[sample.members])
 
 
 def _is_reordering(given: pd.Index, index: pd.Index) -> bool:

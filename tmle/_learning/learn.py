@@ -109,16 +109,15 @@ def _supplied(study: Study, name: str, known: Known, scale: TargetScale) -> Floa
     by = nuisance.target if isinstance(nuisance, Propensity) else nuisance.varying
     by = nuisance.time if isinstance(nuisance, Hazard) else by
     levels = None if by is None else study.treatment(by).levels
-    values: Floats = known_matrix(known, name, study.sample.whole.data.index, levels)[
-        study.sample.members
-    ]
+    values = known_matrix(known, name, study.sample, levels)
+    used = values[study.sample.has_weight]
     is_probability = scale.type not in ("continuous", "rate")
-    outside = int(np.sum((values < 0) | (values > 1)))
+    outside = int(np.sum((used < 0) | (used > 1)))
     if is_probability and outside and not isinstance(nuisance, DensityRatio):
         raise ValueError(f"Known({name!r}) has {outside} values outside [0, 1]: not probabilities.")
     if isinstance(nuisance, Propensity) and (values.shape[1], len(levels or [])) != (1, 2):
         slack = _SUM_SLACK + _SUM_SLACK_PER_LEVEL * values.shape[1]
-        if off := int(np.sum(np.abs(values.sum(axis=1) - 1) > slack)):
+        if off := int(np.sum(np.abs(used.sum(axis=1) - 1) > slack)):
             raise ValueError(
                 f"Known({name!r}) has {off} rows that do not sum to 1. "
                 "Give a column for each level, and divide each row by its sum."

@@ -65,7 +65,8 @@ class Predictions:
                 wanted = pd.Index(study.data[nuisance.needed], dtype=object)
                 self._needed = pd.Index(treatment.levels, dtype=object).get_indexer(wanted)
         elif isinstance(nuisance, Probability):
-            events = study.column(nuisance.target, nuisance.where)[study.rows(nuisance.where)]
+            used = study.rows(nuisance.where) & study.sample.has_weight
+            events = study.column(nuisance.target, nuisance.where)[used]
             self.floor = max(bound * float(events.mean()), ALMOST_NEVER)
         self._kept: dict[str | None, Floats] = {}
         if isinstance(model, CrossFit) and study.keeps(self.width):

@@ -14,7 +14,7 @@ from tmle._data.study import Study
 from tmle._interface.nuisances import AnyNuisance, Derived, Probability, Propensity
 from tmle._learning.known import Known
 from tmle._learning.safeguards import Safeguards
-from tmle._types import Floats, Integers
+from tmle._types import Booleans, Floats, Integers
 
 _FIXED_SEED = 1  # It must differ from the seed in `canonical_order`, whose shuffle it would undo.
 
@@ -75,14 +75,30 @@ def draw_folds(study: Study, order: Integers, folds: Any, seed: int, is_first: b
     groups = None if clusters is None else clusters[order]
     labels = np.empty(size, dtype=int)
     is_by_content = is_first and strata is not None and strata.max() >= folds
-    labels[order] = make_folds(
-        size,
-        folds,
-        strata=strata,
-        groups=groups,
-        random_state=_FIXED_SEED if is_by_content else seed,
-    )
+    seed = _FIXED_SEED if is_by_content else seed
+    labels[order] = folds_among(study.sample.has_weight[order], folds, strata, groups, seed)
     return labels
+
+
+def folds_among(
+    has_weight: Booleans, folds: Any, strata: Integers | None, groups: Integers | None, seed: int
+) -> Integers:
+    """Draw the folds that the rows with weight would have by themselves.
+
+    A row of weight zero takes the fold of its group, or else the first fold.
+    """
+    units = np.arange(len(has_weight)) if groups is None else groups
+    if has_weight.all() or len(np.unique(units[has_weight])) < folds:
+        return make_folds(len(units), folds, strata=strata, groups=groups, random_state=seed)
+    of_unit = np.zeros(units.max() + 1, dtype=int)
+    of_unit[units[has_weight]] = make_folds(
+        int(has_weight.sum()),
+        folds,
+        strata=None if strata is None else strata[has_weight],
+        groups=None if groups is None else groups[has_weight],
+        random_state=seed,
+    )
+    return of_unit[units]
 
 
 @dataclass(eq=False)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from superlearn import CrossFit, make_folds
+from superlearn import CrossFit
 from tmle._corrections.balancing.boosting import TRIAL, Grower, rounds_for
 from tmle._corrections.balancing.correction import (
     FINE_FOLDS,
@@ -33,6 +33,7 @@ from tmle._corrections.balancing.scores import (
 )
 from tmle._learning.links import family_of
 from tmle._learning.predictions import Corrected, Predictions
+from tmle._learning.split import folds_among
 from tmle._targeting.cautions import MOST_CHECKED_CELLS
 from tmle._targeting.solution import Solution
 from tmle._types import Floats, Integers
@@ -103,12 +104,12 @@ class Balancer:
         self.widths = [int(ranks.max()) + 1 for ranks in self.coder.ranks]
         count = len(pd.unique(units[used]))
         self.cross_fits = bool(solution.split.folds.any()) and count >= FINE_FOLDS
-        self.fine_folds = make_folds(
-            len(weights),
+        self.fine_folds = folds_among(
+            self.study.sample.has_weight[self.order],
             FINE_FOLDS if self.cross_fits else 1,
             strata=max(self.predictors.ranks.T, key=np.max, default=None),
             groups=None if self.study.sample.clusters is None else units,
-            random_state=0,
+            seed=0,
         )
         self.folds = self.fine_folds % FOLDS
         # Without cross-fitting no curves are fitted, because a real one could not be told from
