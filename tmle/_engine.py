@@ -12,6 +12,7 @@ import numpy as np
 from superlearn import as_frame, collect_warnings, make_folds
 from tmle._corrections.balancing.fitting import correct
 from tmle._corrections.scarce_cases import ForScarceCases
+from tmle._data.blanks import warn_of_blank_confounders
 from tmle._data.inputs import OutcomeType
 from tmle._data.options import as_lists, default
 from tmle._data.order import canonical_order
@@ -21,7 +22,7 @@ from tmle._inference.cautions import warn_of_limits
 from tmle._inference.fit import Fit
 from tmle._inference.subgroups import Subgroups, fit_subgroups
 from tmle._interface.estimand import Estimand
-from tmle._learning.known import supplied_columns
+from tmle._learning.known import Known, supplied_columns
 from tmle._learning.safeguards import Safeguards
 from tmle._learning.split import Split, choose_learners, draw_folds, draw_seeds
 from tmle._targeting.estimators import TMLE, Population, choose_estimator
@@ -204,6 +205,8 @@ def estimate(
             for seed in draw_seeds(random_state, repeats):
                 drawn = draw_folds(study, order, folds, seed, is_first=not splits)
                 splits.append(Split(chosen, order, drawn, seed, n_jobs, short_stacking, safeguards))
+        known = [name for name, each in chosen.items() if isinstance(each, Known)]
+        warn_of_blank_confounders(study, splits[0].order, known)
 
         # 3. On each split, learn the nuisances and target them.
         if bound is None:
