@@ -1,5 +1,8 @@
 """What a row stands for, which rows only add up others, and the unit of an expected value."""
 
+import sys
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -275,3 +278,26 @@ def test_a_measurement_in_rows_of_totals_is_no_ward(kind, recwarn):
     data["deaths"] = generator.binomial(25 if kind == "trials" else 1, 0.3, 40)
     indirect(data, **QUICK, covariates=["age"], **{kind: "n"})
     assert not recwarn.list
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it limits the address space")
+def test_totals_too_large_for_the_memory_are_refused_with_the_cause():
+    import resource
+
+    before = resource.getrlimit(resource.RLIMIT_AS)
+    in_use = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    resource.setrlimit(resource.RLIMIT_AS, (in_use + 2 * 10**9, before[1]))
+    try:
+        with pytest.raises(ValueError, match="48,000,000 patients.*memory.*exposure="):
+            indirect(totals().assign(cases=9_600_000), **GIVEN, trials="cases")
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, before)
+
+
+@pytest.mark.parametrize(
+    ("value", "said"), [("'1'", "no quotes"), ("1.0", "whole number"), ("2", "Upgrade")]
+)
+def test_a_wrong_format_of_settings_is_given_its_true_cause(value, said, tmp_path, capsys):
+    (path := tmp_path / "settings.toml").write_text(f"format = {value}")
+    assert main(["--settings", str(path)]) == 2
+    assert said in capsys.readouterr().err

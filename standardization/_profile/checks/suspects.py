@@ -87,7 +87,7 @@ def _stands_apart(column: pd.Series, found: Sequence[float]) -> str:
 
 def _declare(column: pd.Series, found: Sequence[float]) -> str:
     flags = " ".join(f"{column.name}={value:.7g}" for value in found)
-    return f"If that means unknown, mark it missing (--na-values {flags}, or NaN in Python)."
+    return f"If that means unknown, mark it missing (--na-values {flags}, or na_values= in Python)."
 
 
 def _listed(values: Sequence[float]) -> str:

@@ -77,7 +77,8 @@ def specify(
 
     # 2. Look for signs that a column is not what it seems.
     plain_outcome = None if options.keys() & {"time", "exposure", "trials"} else outcome
-    warn_of_suspect_data(given, outcome=plain_outcome, provider=provider, covariates=covariates)
+    undeclared = [name for name in covariates if name not in list(options.get("not_missing", []))]
+    warn_of_suspect_data(given, outcome=plain_outcome, provider=provider, covariates=undeclared)
     warn_of_provider_traits(rows, provider, covariates, len(given))
     refuse_providers_as_clusters(rows, provider, options.get("cluster"))
 

@@ -12,9 +12,10 @@ from standardization._profile.inputs.columns import amounts
 from standardization._types import Floats, Integers
 from superlearn import as_frame
 
-# Totals may stand for at most this many patients. Each patient becomes a row, which takes about 500
-# bytes by the time of the tests.
+# Totals may stand for at most this many patients, since each becomes a row.
 MOST_PATIENTS = 50_000_000
+# A row takes about 450 bytes by the time of the tests, and never fewer than this.
+_FEWEST_BYTES_A_PATIENT = 300
 # These columns say which cell of a table a piece belongs to, and mark one piece of each row.
 CELL = "cell of the table"
 FIRST_PIECE = "first piece of a row"
@@ -40,6 +41,7 @@ def expand(
             f"The totals stand for {total:,.0f} patients, and from 1 to {MOST_PATIENTS:,} can be "
             "profiled. Check the column; for events in a large population, use exposure=."
         )
+    _require_memory(int(total))
     patients = (sizes * copies).astype(int)
     sources = np.repeat(np.arange(len(data)), patients)
     expanded = data.take(sources).reset_index(drop=True)
@@ -55,6 +57,19 @@ def expand(
     for name in {trials, frequency} - {None}:
         expanded[name] = np.int8(1)
     return expanded, sources
+
+
+def _require_memory(patients: int) -> None:
+    """Ask the system for the memory now, without touching it, so as to fail before the fit."""
+    needed = patients * _FEWEST_BYTES_A_PATIENT
+    try:
+        np.empty(needed, np.uint8)
+    except MemoryError:
+        raise ValueError(
+            f"The totals stand for {patients:,} patients. Each becomes a row, and that needs over "
+            f"{needed / 1e9:.0f} GB of memory, which this machine cannot give. For events in a "
+            "large population, name the column of its size as exposure=."
+        ) from None
 
 
 def cells_of(data: pd.DataFrame, keys: Sequence[str], events: Floats) -> Integers:

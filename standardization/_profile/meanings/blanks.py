@@ -54,6 +54,16 @@ def with_declared_real(data: pd.DataFrame, declared: dict[Hashable, list[Any]]) 
                 data[name] = column.astype("category")
 
 
+def those_present(
+    data: pd.DataFrame, declared: dict[Hashable, list[Any]]
+) -> dict[Hashable, list[Any]]:
+    """Keep the declared values that their columns have."""
+    found = {
+        name: among(data[name].dropna().unique().tolist(), declared[name]) for name in declared
+    }
+    return {name: values for name, values in found.items() if values}
+
+
 def unknown_values(
     data: pd.DataFrame, provider: str, covariates: Sequence[str], real: dict[Hashable, list[Any]]
 ) -> tuple[dict[Hashable, list[Any]], list[str]]:

@@ -47,6 +47,7 @@ class Interpretation:
         blanks.with_declared_real(self.data, real)
         unknown, sentences = blanks.unknown_values(self.data, self.provider, self.covariates, real)
         self.options |= {UNKNOWN: unknown} if unknown else {}
+        self.options |= {"not_missing": blanks.those_present(self.data, real)} if real else {}
         self.readings += sentences
 
     def read_codes(self) -> None:
