@@ -219,7 +219,8 @@ def test_an_expected_rate_is_read_in_its_unit(written, unit, tmp_path):
     rates.to_csv(path := tmp_path / "rates.csv", index=False)
     flags = f"{path} --outcome deaths --provider unit --expected expected --trials cases --csv"
     declared = [] if unit is None else ["--expected-unit", unit]
-    assert main([*flags.split(), str(out := tmp_path / "out.csv"), *declared]) == 0
+    out = tmp_path / "out.csv"
+    assert main([*flags.split(), str(out), *declared]) == 0
     np.testing.assert_allclose(pd.read_csv(out).expected, data.expected, rtol=1e-6)
 
 
@@ -288,7 +289,7 @@ def test_totals_too_large_for_the_memory_are_refused_with_the_cause():
     in_use = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
     resource.setrlimit(resource.RLIMIT_AS, (in_use + 2 * 10**9, before[1]))
     try:
-        with pytest.raises(ValueError, match="48,000,000 patients.*memory.*exposure="):
+        with pytest.raises(ValueError, match=r"48,000,000 patients.*memory.*exposure="):
             indirect(totals().assign(cases=9_600_000), **GIVEN, trials="cases")
     finally:
         resource.setrlimit(resource.RLIMIT_AS, before)
