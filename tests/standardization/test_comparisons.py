@@ -283,7 +283,7 @@ def test_a_limit_for_a_stated_number_of_patients_stays_as_data_arrive(data):
         ({"period": "day"}, "Cut it into years"),
         ({"within": "gropu"}, "Did you mean 'group'"),
         ({"within": "a"}, "is the provider"),
-        ({"expected": "t"}, r"outside \[0, 1\]. Divide"),
+        ({"expected": "t"}, r"outside \[0, 1\]. If they are in per cent"),
         ({"expected": "risk", "within": "group"}, "leave out within="),
         ({"expected": "group"}, "column of numbers"),
     ],
