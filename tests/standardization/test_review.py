@@ -69,6 +69,7 @@ def test_patients_and_kinds_of_case_add_up_to_the_table(data, kind):
     )
     if kind not in ("weights", "missing", "censored"):
         np.testing.assert_allclose(totals["observed"], table["observed"], rtol=1e-5)
+    if kind != "weights":
         np.testing.assert_allclose(summed["observed"], table["observed"], rtol=1e-5)
     assert kinds["ci_low"].le(kinds["estimate"]).all()
     assert len(profile.recording()) == len(table)

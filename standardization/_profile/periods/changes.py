@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import tmle
 from standardization._profile.verdicts.statuses import Status
@@ -27,9 +28,16 @@ def changes(periods: Sequence[Tested], is_ratio: bool, level: float) -> pd.DataF
         units.append(own)
 
     *earlier, (test, table) = periods
+    # The engine's test of a change refers its statistic to the normal distribution. With clusters
+    # or strata it is referred here to Student's t, on the fewest degrees of freedom of any period.
+    student = stats.t(min(each.test.degrees_of_freedom for each in periods))
+    normal_level = 1 - 2 * stats.norm.sf(student.isf((1 - level) / 2))
     found = test.change_from(
-        [each.test for each in earlier], units=units, as_ratio=is_ratio, level=level
+        [each.test for each in earlier], units=units, as_ratio=is_ratio, level=normal_level
     )
+    p_values = 2 * student.sf(stats.norm.isf(found["p_value"] / 2))
+    # The engine keeps the p-value of a row without a change at or above 1 − level. Do so again.
+    found["p_value"] = np.maximum(p_values, (1 - level) * (found["flag"] == "as expected"))
     found = found.reindex(units[-1][: len(table)]).set_axis(table.index)
     has_none = table["flag"].notna() & found["flag"].isna()
     return found.assign(status=table["status"].mask(has_none, Status.NO_HISTORY))

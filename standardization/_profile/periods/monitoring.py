@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from standardization._profile.guards import ROUNDING
 from standardization._profile.periods.cusum import Cusum
 
 # The simulation draws plain events, and pseudo-outcomes vary more than those. So no limit is
@@ -22,7 +23,10 @@ DISPERSION_ERRORS = 2
 def monitored(
     rows: pd.DataFrame, kind: str, settings: dict[str, Any], odds_ratio: float
 ) -> tuple[pd.DataFrame, Cusum]:
-    """Return the rows to monitor, without a baseline or missing outcomes, and their CUSUM."""
+    """Return the rows to monitor, without a baseline or missing outcomes, and their CUSUM.
+
+    The rows gain the size of their group's baseline. It is infinite if there is no `baseline=`.
+    """
     if kind == "continuous" or settings.get("weights") is not None:
         raise ValueError(
             "A CUSUM counts each event once, so it takes neither measurements nor weights. Make "
@@ -34,15 +38,42 @@ def monitored(
         )
     is_count = kind == "rate"
     rows = rows[rows["is_recorded"]]
-    risks = rows["risk"][rows["is_baseline"]]
-    if len(risks) and not rows["outcome"][rows["is_baseline"]].any():
+    baseline = rows[rows["is_baseline"]]
+    rows = rows[~rows["is_baseline"]]
+    cusum = Cusum(odds_ratio, is_count)
+    if "baseline" not in settings:
+        return rows.assign(baseline_events=np.inf, baseline_non_events=np.inf), cusum
+    # A group with no baseline has no risks of its own, and its providers have no verdict either.
+    rows = rows.join(_baseline_sizes(baseline, is_count), on="group")
+    rows = rows[rows["baseline_events"].notna()]
+    if rows.empty:
+        raise ValueError(
+            "No patient with a known outcome has a baseline in their group, so nobody can be "
+            "monitored. Add periods to the baseline, or merge groups."
+        )
+    return rows, cusum
+
+
+def _baseline_sizes(baseline: pd.DataFrame, is_count: bool) -> pd.DataFrame:
+    """Return the effective numbers of events and of non-events in each group's baseline.
+
+    For the risks q, the log odds has the variance 1 / Σ q (1 − q). That is the variance from m
+    patients who all have the mean risk p, if m p (1 − p) = Σ q (1 − q). They would have m p events
+    and m (1 − p) non-events. For counts, the log rate has the variance 1 / Σ q.
+    """
+    if not baseline["outcome"].any():
         raise ValueError(
             "The baseline has no events, so it gives no risks to monitor against. Add periods to "
             "it, or give published risks as expected=."
         )
-    information = (risks if is_count else risks * (1 - risks)).sum()
-    error = information**-0.5 if len(risks) else 0.0
-    return rows[~rows["is_baseline"]], Cusum(odds_ratio, is_count, error)
+    groups = baseline["group"]
+    risks = baseline["risk"].clip(ROUNDING, None if is_count else 1 - ROUNDING)
+    if is_count:
+        events = risks.groupby(groups).sum()
+        return pd.DataFrame({"baseline_events": events, "baseline_non_events": np.inf})
+    p = risks.groupby(groups).mean()
+    m = (risks * (1 - risks)).groupby(groups).sum() / (p * (1 - p))
+    return pd.DataFrame({"baseline_events": m * p, "baseline_non_events": m * (1 - p)})
 
 
 def signals(

@@ -15,6 +15,7 @@ from standardization._profile.verdicts import positivity
 from standardization._profile.verdicts.confounding import moved_table
 from standardization._profile.verdicts.direct import DirectMeasures
 from standardization._profile.verdicts.groups import describe
+from standardization._profile.verdicts.rounding import without_rounding_error
 from standardization._profile.verdicts.statuses import Status, Statuses
 from standardization._profile.verdicts.suppression import withhold
 from standardization._profile.verdicts.table import check_level
@@ -98,7 +99,8 @@ class DirectProfile(Profile):
         options = {"fdr": fdr, "overdispersion": overdispersion, "shrinkage": shrinkage}
         statuses = self._statuses | statuses | self._heavy_revisions
         table = self._verdicts(test, statuses, min_volume, level=level, **options)
-        table = table.assign(**self._measures.columns, **self._follow_up_columns)
+        totals = {k: without_rounding_error(each) for k, each in self._follow_up_columns.items()}
+        table = table.assign(**self._measures.columns, **totals)
         table = self._with_groups(self._recording.with_cautions(table))
         return withhold(table, self.counts, suppress, self._groups, keep_verdicts)
 

@@ -1,6 +1,6 @@
 """The profile of indirect standardization."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -24,6 +24,7 @@ from standardization._profile.verdicts.indirect import (
     IndirectMeasures,
     require_verdicts,
 )
+from standardization._profile.verdicts.rounding import without_rounding_error
 from standardization._profile.verdicts.suppression import withhold
 from standardization._types import Floats, Inference
 from superlearn import collect_warnings
@@ -115,9 +116,10 @@ class IndirectProfile(Profile):
         statuses = (measures.lacks_ratio if measure == "ratio" else {}) | self._statuses | statuses
         options = {"fdr": fdr, "overdispersion": overdispersion, "shrinkage": shrinkage}
         table = self._verdicts(test, statuses, min_volume, level=level, **options)
-        columns = self._follow_up_columns
+        columns = {k: without_rounding_error(each) for k, each in self._follow_up_columns.items()}
         size = columns.get("exposure", table["n"])
         totals = {name: size * means for name, means in measures.means.items()}
+        totals = {name: without_rounding_error(each) for name, each in totals.items()}
         table = table.assign(**totals, own_share=measures.own_shares, **columns)
         scales = measures.means["expected"] if measure == "ratio" else 1.0
         table = self._recording.with_cautions(table, scales)
@@ -242,6 +244,8 @@ class IndirectProfile(Profile):
             parts = IndirectProfile(
                 data, outcome, breakdown.CELL, covariates if is_modelled else [], "model", options
             )
+            if is_modelled:
+                parts._observe(self._observed_in_cells(parts, is_used))
             table = parts.table(measure, level=level)[[*breakdown.COLUMNS, "status"]]
         labels: Any = [self.counts.index, kinds.categories]
         codes: Any = divmod(table.index.to_numpy(), len(kinds.categories))
@@ -296,7 +300,7 @@ class IndirectProfile(Profile):
         Parameters
         ----------
         order : str
-            The column of dates.
+            The column of dates, or of periods. Patients who tie in it are one step.
         odds_ratio : float
             The change to watch for: above 1 for worsening, and below for improvement.
         limit : float, optional
@@ -350,12 +354,41 @@ class IndirectProfile(Profile):
         means = self._measures.means["expected"]
         return matched(own.astype(float), means, self._peers, self.outcome.possible)
 
+    def _observed_in_cells(self, cells: "IndirectProfile", is_used: Any) -> Floats:
+        """Return the observed means of a breakdown's cells, moved to add up to the providers'."""
+        means = np.ravel(self._measures.means["observed"])
+        possible = self.outcome.possible
+        rows = self._known_outcomes
+        is_unknown = np.isnan(rows)
+        rows[is_used] = breakdown.completed(
+            rows[is_used], cells._measures.means["observed"], cells._peers, possible
+        )
+        rows = breakdown.reconciled(np.nan_to_num(rows), is_unknown, means, self._peers, possible)
+        return cells._peers.mean(rows[is_used])
+
+    def _observe(self, means: Floats) -> None:
+        """Test these observed means in place of those that were estimated."""
+        observed = _moved_to(self._measures.observed, means)
+        self._measures = replace(self._measures, observed=observed)
+
+    @property
+    def _known_outcomes(self) -> Floats:
+        """Each row's outcome or rate. It is NaN unless it is known for the whole follow-up."""
+        times = self._kind.columns().get("exposure", 1.0)
+        outcomes = self._kind.observed(self.outcome) / np.where(times > 0, times, 1)
+        return np.where((self._kind.entries() > 0) & (outcomes == 0), np.nan, outcomes)
+
     @property
     def _labels(self) -> pd.Index:
         return self.counts.index
 
     def _rows_in_time(self, order: str) -> pd.DataFrame:
-        """Return each patient's outcome, risk and place in time, for a CUSUM.
+        """Return the rows for a CUSUM, with each one's `moment` and its value of `order`."""
+        rows = self._rows_at_risk()
+        return rows.assign(moment=moments(self.data, order), order=self.data[order].to_numpy())
+
+    def _rows_at_risk(self) -> pd.DataFrame:
+        """Return each patient's outcome and risk, for a CUSUM.
 
         The risks are taken before targeting, so that later outcomes cannot affect a baseline's
         risks.
@@ -368,10 +401,11 @@ class IndirectProfile(Profile):
         rows = self._measures.rows
         columns = self._kind.columns()
         times = columns.get("exposure", 1.0)
+        within = self.settings.get("within")
+        groups = np.zeros(len(self.data)) if within is None else self.data[within]
         found = {
             "provider": self._sizes.index.to_numpy(object)[self._providers],
-            "moment": moments(self.data, order),
-            "order": self.data[order].to_numpy(),
+            "group": np.asarray(groups, dtype=object),
             "outcome": times * rows["outcome"].astype(float),
             "risk": times * rows["balanced"].astype(float),
             "is_recorded": rows["recorded"] > 0,
@@ -396,26 +430,33 @@ class IndirectProfile(Profile):
     def _measures(self) -> IndirectMeasures:
         parameter = Observed(*(getattr(self._parameter, each.name) for each in fields(Observed)))
         observed: tmle.Estimate = self._estimate(parameter, reuse=self.fit)
-        if parameter.follow_up and not self._is_textbook:
-            observed += self._kept_possible(observed.value) - observed.value
+        means = np.ravel(observed.value)
+        if not (self._is_textbook and (parameter.follow_up or parameter.has_missing)):
+            means = self._kept_possible(means) if parameter.follow_up else means
+            # Where all of a provider's outcomes are known, their mean needs no model. It is worked
+            # out again here, since the engine may add up in single precision.
+            known = np.where(self.fit.weights > 0, self._known_outcomes, 0)
+            plain = self._peers.mean(known)
+            observed = _moved_to(observed, np.where(np.isnan(plain), means, plain))
         lowest = self.outcome.possible[0]
         return IndirectMeasures(
             self._parameter, self.fit, observed, self._peers, lowest, self._is_textbook
         )
 
-    def _kept_possible(self, risks: Any) -> Any:
+    def _kept_possible(self, risks: Floats) -> Floats:
         """The mean of a few pseudo-outcomes Ỹ can be impossibly low or high.
 
         It is kept between the risks if none, and if all, of the incompletely followed patients had
         the event.
         """
-        rows = self._kind.columns()
-        weights = self.fit.weights
-        may_have_had_it = rows["events"] | rows["censored"] | (self._kind.entries() > 0)
-        least = self._total(weights * rows["events"]) / self._total(weights)
-        most = self._total(weights * may_have_had_it) / self._total(weights)
-        # With one provider, `risks` is a plain number.
-        return np.clip(risks, least.squeeze(), most.squeeze())
+        known = self._known_outcomes
+        least, most = (self._peers.mean(np.nan_to_num(known, nan=end)) for end in (0, 1))
+        return np.asarray(np.clip(risks, least, most))
+
+
+def _moved_to(estimate: tmle.Estimate, values: Floats) -> tmle.Estimate:
+    """Return an estimate with exactly these values, and the same influence function."""
+    return estimate - np.ravel(estimate.value) + values
 
 
 def _predictions(block: tmle.Block) -> dict[str, Floats]:

@@ -148,11 +148,7 @@ class PeriodsProfile(IndirectProfile):
             raise ValueError(
                 f"A change needs two periods beyond any baseline. Add one to {name!r}."
             )
-        if not self.has_ordered_periods:
-            raise ValueError(
-                f"The periods {list(self.periods)[:5]} cannot be put in order. Write them as "
-                "numbers or dates, such as 2024-01, or make them an ordered Categorical."
-            )
+        self._require_order()
         require_verdicts(measure)
         periods = []
         for each in self.periods.values():
@@ -174,10 +170,24 @@ class PeriodsProfile(IndirectProfile):
         return self.counts.index.unique(0)
 
     def _rows_in_time(self, order: str) -> pd.DataFrame:
-        first, *later = (each._rows_in_time(order) for each in self.periods.values())
+        if order == self.settings["period"]:
+            self._require_order()
+            first, *later = (
+                each._rows_at_risk().assign(moment=place, order=each.data[order].to_numpy())
+                for place, each in enumerate(self.periods.values())
+            )
+        else:
+            first, *later = (each._rows_in_time(order) for each in self.periods.values())
         return pd.concat(
             [first, *(rows[~rows["is_baseline"]] for rows in later)], ignore_index=True
         )
+
+    def _require_order(self) -> None:
+        if not self.has_ordered_periods:
+            raise ValueError(
+                f"The periods {list(self.periods)[:5]} cannot be put in order. Write them as "
+                "numbers or dates, such as 2024-01, or make them an ordered Categorical."
+            )
 
     def _rows_of(self, label: Hashable) -> Integers:
         """Return the positions of the rows that a period's profile has, with any baseline's."""

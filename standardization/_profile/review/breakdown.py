@@ -3,10 +3,14 @@
 A provider's patients of one kind are compared with their predictions, as if those came from a
 published model. This ignores the provider's own contribution to the predictions, so the intervals
 err on the wide side.
+
+Where outcomes are missing or censored, each cell's observed mean comes from a model of its own. The
+unknown outcomes are then adjusted, so that a provider's cells add up to its total in the table.
 """
 
 import warnings
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +18,8 @@ import pandas as pd
 from scipy import stats
 
 from standardization._profile.guards import TINY
+from standardization._profile.review.patients import matched
+from standardization._profile.verdicts.peers import Peers
 from standardization._profile.verdicts.suppression import emptied, hidden_in_detail
 from standardization._types import Floats, Integers
 
@@ -80,6 +86,38 @@ def allowing_for(
         return np.asarray(predictions + (totals / sizes)[kinds])
     factors = 1 + totals / (np.bincount(kinds, weights * predictions) + TINY)
     return np.asarray(np.clip(predictions * factors[kinds], *possible))
+
+
+def completed(outcomes: Floats, means: Floats, peers: Peers, possible: Any) -> Floats:
+    """Fill in each level's unknown outcomes with the value that gives it its entry in `means`."""
+    is_unknown = np.isnan(outcomes)
+    needed = _mean_of_unknown(np.nan_to_num(outcomes), is_unknown, means, peers, possible)
+    return np.where(is_unknown, needed[peers.providers], outcomes)
+
+
+def reconciled(
+    outcomes: Floats, is_unknown: Any, means: Floats, peers: Peers, possible: Any
+) -> Floats:
+    """Adjust the filled-in outcomes, so that each provider's rows average to its entry in `means`.
+
+    The known outcomes are scaled too only if the others cannot make up the difference.
+    """
+    needed = _mean_of_unknown(outcomes, is_unknown, means, peers, possible)
+    # A provider with no unknown outcome keeps its weights, so that it has a mean to match.
+    has_unknown = peers.mean(1.0 * is_unknown) > 0
+    weights = peers.weights * (is_unknown | ~has_unknown[peers.providers])
+    adjusted = matched(outcomes, needed, replace(peers, weights=weights), possible)
+    return matched(np.where(is_unknown, adjusted, outcomes), means, peers, possible)
+
+
+def _mean_of_unknown(
+    outcomes: Floats, is_unknown: Any, means: Floats, peers: Peers, possible: Any
+) -> Floats:
+    """Solve mean = the known outcomes' part + the share unknown × x, for the nearest possible x."""
+    known_parts = peers.mean(outcomes * ~is_unknown)
+    shares = peers.mean(1.0 * is_unknown)
+    solved = np.divide(means - known_parts, shares, np.zeros(len(shares)), where=shares > 0)
+    return np.asarray(np.clip(solved, *possible))
 
 
 def withheld(

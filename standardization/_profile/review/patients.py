@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from standardization._profile.verdicts.peers import Peers
+from standardization._profile.verdicts.rounding import without_rounding_error
 from standardization._types import Floats, Integers
 
 # The odds are rescaled this many times. Each round leaves under half of the gap to the target mean,
@@ -39,7 +40,7 @@ def as_given(rows: pd.DataFrame, sources: Integers | None, index: pd.Index) -> p
     """Add up the patients, or the pieces of person-time, that came from one row of totals."""
     if sources is not None:
         parts = rows.groupby(sources)
-        totals = parts[["observed", "expected"]].sum(min_count=1)
+        totals = parts[["observed", "expected"]].sum(min_count=1).apply(without_rounding_error)
         rows = totals.join(parts["prediction"].mean()).reindex(range(len(index)))
         rows.loc[~rows.index.isin(sources), ["observed", "expected"]] = 0.0
     return rows.set_axis(index)

@@ -42,6 +42,10 @@ CONDITIONS = "the yes-or-no covariates"
 BANDS = 10
 # A categorical covariate keeps this many levels. It is a judgement that more would fit noise.
 MOST_KINDS = 200
+# A habit in one covariate is adjusted for at most this many others. With all of them, the time
+# would grow as the square of their number. Only a covariate that differs between providers can
+# explain a gap, so those that differ most are chosen. The value is a judgement.
+MOST_ADJUSTED_FOR = 25
 _YES = {"1", "true", "yes", "y"}
 _NO = {"0", "false", "no", "n"}
 
@@ -155,22 +159,48 @@ class Recording:
         return self._kinds[name]
 
     def _fit(self, habit: Habit) -> tuple[Floats, Floats]:
-        """Return the gaps and the residuals.
-
-        The model does not adjust for other habits, whether blanks or numbers of conditions.
-        """
+        """Return the gaps and the residuals."""
         if (key := (habit.name, habit.is_depth)) not in self._fitted:
             peers = self._peers
-            listed = self._totals.get("depth", habit).columns
-            names = [
-                n for n in sorted(self._covariates, key=str) if n not in [*listed, *habit.columns]
-            ]
-            categories = [np.where(self._blanks[n], -1, self._kinds_of(n)) for n in names]
+            categories = [self._known_kinds(name) for name in self._adjusted_for(habit)]
             effects, residuals = tmle.additive_effects(
                 habit.values, peers.providers, categories, weights=peers.weights
             )
             self._fitted[key] = effects - self._median(effects), residuals
         return self._fitted[key]
+
+    def _adjusted_for(self, habit: Habit) -> list[Any]:
+        """Return the covariates in a habit's model. The overall habits, being few, get them all."""
+        names = self._case_mix
+        if habit.name and len(names) > MOST_ADJUSTED_FOR:
+            names = self._most_telling
+        return [name for name in names if name not in habit.columns]
+
+    @cached_property
+    def _case_mix(self) -> list[Any]:
+        """The covariates that a habit may be adjusted for. Lists of conditions are habits too."""
+        listed = {name for habit in self._habits if habit.is_depth for name in habit.columns}
+        return [name for name in sorted(self._covariates, key=str) if name not in listed]
+
+    @cached_property
+    def _most_telling(self) -> list[Any]:
+        """Those of them that differ most between providers."""
+        excess = {name: self._excess_chi_square(name) for name in self._case_mix}
+        return sorted(excess, key=lambda name: -excess[name])[:MOST_ADJUSTED_FOR]
+
+    def _excess_chi_square(self, name: Any) -> float:
+        """Return Pearson's χ² for providers by a covariate's kinds, less its degrees of freedom."""
+        kinds = self._known_kinds(name)
+        is_known = (kinds >= 0) & (self._peers.weights > 0)
+        if not is_known.any():
+            return -np.inf
+        counts = stats.contingency.crosstab(self._peers.providers[is_known], kinds[is_known]).count
+        test = stats.chi2_contingency(counts, correction=False)
+        return float(test.statistic - test.dof)
+
+    def _known_kinds(self, name: Any) -> Integers:
+        """Return each row's kind, or −1 for a blank, since no habit is adjusted for another."""
+        return np.where(self._blanks[name], -1, self._kinds_of(name))
 
     def _median(self, values: Floats) -> float:
         """Return the median over providers, weighted by their sizes.

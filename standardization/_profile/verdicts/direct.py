@@ -33,7 +33,10 @@ class DirectMeasures:
     is_textbook: bool
 
     def test(self, reference: Any, is_calibrated: bool) -> tuple[tmle.SaddlepointTest, Statuses]:
-        test, statuses = (self._calibration.parameters, {}) if is_calibrated else wald(self.fit)
+        calibration = self._calibration
+        test, statuses = (
+            (calibration.parameters, {}) if is_calibrated else wald(self.fit, calibration)
+        )
         # A group's median is taken over its providers that have positivity, or over all of them if
         # none has.
         lacks = pd.Series(self.lacks_positivity)
@@ -73,15 +76,15 @@ class DirectMeasures:
         return self.columns["share_unreached"] > positivity.MOST_UNREACHED
 
     def pairs(self, baseline: Hashable, level: float, index: pd.Index) -> pd.DataFrame:
-        """Return each rate in the baseline's group minus the baseline's, with normal limits."""
+        """Return each rate in the baseline's group minus the baseline's, with Wald's limits."""
         table = (self.fit - self.fit[baseline]).table(level, inference="wald").set_axis(index)
         place = index.tolist().index(baseline)
         added = self._added_variances
         errors = np.sqrt(table["std_error"] ** 2 + added + added[place])
-        margins = stats.norm.isf((1 - level) / 2) * errors
+        margins = self._student.isf((1 - level) / 2) * errors
         table = table.assign(std_error=errors, ci_low=table["estimate"] - margins)
         table["ci_high"] = table["estimate"] + margins
-        table["p_value"] = 2 * stats.norm.sf(np.abs(table["estimate"] / errors))
+        table["p_value"] = 2 * self._student.sf(np.abs(table["estimate"] / errors))
         low, high = self._calibration.parameters.possible
         if not self.is_textbook:
             limits = ["ci_low", "ci_high"]
@@ -98,10 +101,10 @@ class DirectMeasures:
         rows = []
         for own in np.flatnonzero(ranked):
             peers = ranked & (self.groups == self.groups[own])
-            z = stats.norm.isf((1 - level) / 2 / max(peers.sum() - 1, 1))
+            quantile = self._student.isf((1 - level) / 2 / max(peers.sum() - 1, 1))
             of_gaps = variances[own] + variances[peers] - 2 * covariance[own, peers]
             gaps = rates[peers] - rates[own]
-            margins = z * np.sqrt(np.maximum(of_gaps, 0))
+            margins = quantile * np.sqrt(np.maximum(of_gaps, 0))
             below, above = np.sum(gaps < -margins), np.sum(gaps > margins)
             rows.append((1 + np.sum(gaps < 0), 1 + below, peers.sum() - above))
         table = pd.DataFrame(rows, index[ranked], ["rank", "rank_low", "rank_high"])
@@ -110,6 +113,11 @@ class DirectMeasures:
     @cached_property
     def _calibration(self) -> tmle.Calibration:
         return self.fit.calibration(partial(_block_terms, self.parameter), _RULES)
+
+    @cached_property
+    def _student(self) -> Any:
+        """Student's t on the design's degrees of freedom: normal, without clusters or strata."""
+        return stats.t(self._calibration.parameters.degrees_of_freedom)
 
     @cached_property
     def _statuses(self) -> Statuses:

@@ -48,7 +48,7 @@ class IndirectMeasures:
     def test(self, measure: str, is_calibrated: bool) -> tuple[tmle.SaddlepointTest, Statuses]:
         statuses: Statuses = {}
         if not is_calibrated:
-            test, statuses = wald(self._estimate(measure))
+            test, statuses = wald(self._estimate(measure), self._calibration)
         elif measure == "expected":
             test = self._calibration.parameters
         else:

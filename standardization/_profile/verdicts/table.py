@@ -1,5 +1,6 @@
 """From the engine's test to the table: interval, p-value, flag and funnel limits."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,13 +17,21 @@ def check_level(level: float) -> None:
         raise ValueError(f"level={level} must lie between 0 and 1, such as 0.95.")
 
 
-def wald(estimates: tmle.Estimate) -> tuple[tmle.SaddlepointTest, Statuses]:
-    """Return Wald's test, and mark the providers whose standard error is unknown or zero."""
+def wald(
+    estimates: tmle.Estimate, calibration: tmle.Calibration
+) -> tuple[tmle.SaddlepointTest, Statuses]:
+    """Return Wald's test, and mark the providers whose standard error is unknown or zero.
+
+    With clusters or strata its quantiles are Student's. `calibration` supplies only the design's
+    degrees of freedom.
+    """
     values, errors = estimates.table(inference="wald")[["estimate", "std_error"]].to_numpy().T
     unknown = ~np.isfinite(errors)
     # With no events the standard error is zero, apart from numerical error left by targeting.
     zero = errors <= 1e-6 * np.median(errors[~unknown]) if not unknown.all() else ~unknown
     test = tmle.SaddlepointTest.wald(values, np.where(unknown | zero, 1.0, errors))
+    if estimates.has_interval:
+        test = replace(test, degrees_of_freedom=calibration.parameters.degrees_of_freedom)
     return test, {Status.NO_INTERVAL: unknown, Status.ZERO_ERROR: zero}
 
 
