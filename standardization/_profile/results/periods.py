@@ -98,7 +98,9 @@ class PeriodsProfile(IndirectProfile):
         if not isinstance(column, pd.Series):
             return self._stacked(lambda each: each.breakdown(column, measure, **options))
         column = aligned(column, self.data, self.data.index)
-        parts = {each: column.iloc[self._rows_of(label)] for label, each in self.periods.items()}
+        parts: dict[IndirectProfile, pd.Series] = {
+            each: column.iloc[self._rows_of(label)] for label, each in self.periods.items()
+        }
         return self._stacked(lambda each: each.breakdown(parts[each], measure, **options))
 
     def patients(self) -> pd.DataFrame:

@@ -37,10 +37,10 @@ def _places(index: pd.Index, given: pd.Index, expanded_rows: int) -> list[Intege
 
     The default index 0, 1, 2, ... may hold labels, or may only show that the Series has none.
     """
-    in_order = [np.arange(len(given))] if len(index) == len(given) else []
+    in_order: list[Integers] = [np.arange(len(given))] if len(index) == len(given) else []
     if index.equals(given):
         return in_order
-    by_label = [] if _unmatched(index, given) else [index.get_indexer(given)]
+    by_label: list[Integers] = [] if _unmatched(index, given) else [index.get_indexer(given)]
     if index.equals(pd.RangeIndex(len(index))):
         has_other_labels = not index.isin(given).all()
         is_unlabelled = has_other_labels and len(index) in (len(given), expanded_rows)
