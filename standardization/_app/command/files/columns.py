@@ -253,18 +253,57 @@ class Column:
         return np.array([spelling.parse_number(value, mark) for value in values])
 
     def _decimal_mark(self, values: Sequence[str | float]) -> str:
-        """Return the mark shown by the first value that can be read in only one way."""
-        unclear = np.zeros(len(values), dtype=bool)
-        for i, value in enumerate(values):
-            if isinstance(value, str) and ("." in value or "," in value):
-                marks = [m for m in ".," if not math.isnan(spelling.parse_number(value, m))]
-                if len(marks) == 1:
-                    return marks[0]
-                # Where commas separate the fields, a point is a decimal point.
-                unclear[i] = bool(marks) and ("," in value or not self._cells.comma_separated)
-        remedy = "Give the decimal mark with --decimal . or --decimal ,"
-        self.refuse(unclear, "a mark that could be for decimals or for thousands", remedy)
-        return "."
+        """Return the mark that the values show, or else that their role or the file shows."""
+        if mark := _mark_shown_by(values):
+            return mark
+        # Where commas separate the fields, a point is a decimal point.
+        marks = "," if self._cells.comma_separated else ".,"
+        unclear = [
+            isinstance(value, str)
+            and any(mark in value for mark in marks)
+            and _marks_that_fit(value) != ""
+            for value in values
+        ]
+        if not any(unclear):
+            return "."
+        example = str(values[unclear.index(True)])
+        if self.name in self.request.counts:  # a count has no decimals
+            mark = "." if "," in example else ","
+        elif not (mark := self._mark_of_other_amounts()):
+            remedy = "Give the decimal mark with --decimal . or --decimal ,"
+            self.refuse_rows(
+                np.array(unclear)[self.codes],
+                "a mark that could be for decimals or for thousands",
+                remedy,
+            )
+        number = spelling.parse_number(example, mark)
+        self.note(
+            f"the decimal mark is {mark!r}"
+            + self.request.counted(f", so {example} is {number:.12g}")
+        )
+        return mark
+
+    def _mark_of_other_amounts(self) -> str:
+        """Return the decimal mark of the times, weights and expected values, if they agree."""
+        roles = self.request.roles
+        names = {roles.get(role) for role in ("expected", "exposure", "time", "weights")}
+        others = (
+            Column(self._cells, name, self.request) for name in names if name and name != self.name
+        )
+        shown = {_mark_shown_by(other.values) for other in others} - {""}
+        return shown.pop() if len(shown) == 1 else ""
+
+
+def _marks_that_fit(text: str) -> str:
+    return "".join(mark for mark in ".," if not math.isnan(spelling.parse_number(text, mark)))
+
+
+def _mark_shown_by(values: Sequence[str | float]) -> str:
+    """Return the decimal mark of the first value that can be read in only one way, if any can."""
+    marked = (
+        value for value in values if isinstance(value, str) and ("." in value or "," in value)
+    )
+    return next((marks for marks in map(_marks_that_fit, marked) if len(marks) == 1), "")
 
 
 def listed(labels: Sequence[str], most: int = 5) -> str:

@@ -131,7 +131,7 @@ def collect(rows: Iterator[Row], start: int, request: Request, *, grid: bool) ->
     if titles:
         skipped["above the header"] = list(range(1, start))
     body = _without_units(enumerate(rows, start + 1), provider, skipped)
-    patients = _patients(body, header, provider, skipped, grid)
+    patients = _patients(body, header, provider, skipped, grid, request.may_hold_totals)
     numbers = array("i")
     blocks: dict[int, list[Row]] = {position: [] for position in positions.values()}
     while block := list(islice(patients, 500)):
@@ -166,7 +166,7 @@ def _without_units(
             not re.match(r"\W*\d", above) and re.match(r"\W*\d", below)
             for above, below in filled.values()
         ]
-        if filled and provider not in filled and all(is_unit):
+        if any(map(tidy, first)) and provider not in filled and all(is_unit):
             skipped["of units"].append(number)
             del top[0]
     return chain(top, rows)
@@ -178,6 +178,7 @@ def _patients(
     provider: int,
     skipped: dict[str, list[int]],
     grid: bool,
+    may_hold_totals: bool,
 ) -> Iterator[tuple[int, Row]]:
     """Yield the patients' rows, and record the others in `skipped`."""
     titles = [text for text in map(fold, header) if text]
@@ -200,6 +201,10 @@ def _patients(
                 skipped["repeating the header" if filled else "with no values"].append(number)
                 continue
             label = fold(row[provider]) if provider < len(row) else ""
+            # A published table may start with its total, or have one for each period.
+            if may_hold_totals and _TOTAL.fullmatch(label):
+                skipped["of totals"].append(number)
+                continue
             total = _TOTAL.fullmatch(filled[0]) and (not label or _TOTAL.fullmatch(label))
             remark = len(filled) == 1 and re.search(r"[^\d.,]", filled[0]) and row[0] not in seen
             if (total or remark) and filled[0] not in footer:

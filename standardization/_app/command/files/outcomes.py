@@ -30,7 +30,8 @@ class OutcomeValues:
 
 def read_outcome(column: Column) -> OutcomeValues:
     request = column.request
-    if request.trials is not None or request.exposure is not None:
+    # Two rows have only two values, but beside expected values they are two providers' totals.
+    if column.name in request.counts or (request.expected is not None and len(column) == 2):
         outcome = OutcomeValues(_counts(column))
     elif request.event or request.time is not None or _is_categorical(column):
         outcome = _with_event(column)

@@ -77,6 +77,7 @@ class Request:
     period: str | None = None
     expected: str | None = None
     monitor: str | None = None
+    rows: str | None = None
     event: Sequence[str] = ()
     censored: str | None = None
     missing: str = "refuse"
@@ -105,6 +106,17 @@ class Request:
         """The column of each role that has one."""
         roles = {role: name for role in _ROLES.split() if (name := getattr(self, role)) is not None}
         return {role: name for role, name in roles.items() if (role, name) != ("groups", "auto")}
+
+    @property
+    def counts(self) -> set[str | None]:
+        """The columns that can only hold whole numbers."""
+        has_size = self.trials is not None or self.exposure is not None
+        is_count = has_size or (self.rows == "totals" and self.frequency is None)
+        return {self.trials, self.frequency, self.outcome if is_count else None}
+
+    @property
+    def may_hold_totals(self) -> bool:
+        return any(name is not None for name in (self.trials, self.exposure, self.expected))
 
     @property
     def conditions(self) -> list[Condition]:
