@@ -73,7 +73,7 @@ def _has_seen_the_rows(learner: Any, problem: Problem) -> bool:
         return float(problem.weights[rows] @ np.sum((one - other) ** 2, axis=1))
 
     if distance(frozen, seen) < _IDENTICAL * distance(frozen, unseen):
-        return distance(seen, unseen) > np.finfo(float).eps * distance(target, 0 * target)
+        return not np.allclose(seen, unseen, atol=0)  # If they agree, the rows make no difference.
     error = distance(frozen, target)
     error_if_seen = distance(seen, target)
     error_if_unseen = distance(unseen, target)

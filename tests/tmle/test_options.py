@@ -99,3 +99,9 @@ def test_options_that_do_not_apply_to_hazards_are_warned_of(data, option):
     risks = tmle.CumulativeIncidence("died", "y", "a", ["w"], times=[5])
     with pytest.warns(UserWarning, match=f"{next(iter(option))}=.* has no effect"):
         tmle.estimate(risks, data.assign(died=1), learners="glm", folds=2, **option)
+
+
+def test_a_tuple_of_the_mean_alone_is_not_undersmoothed(data):
+    data = data.assign(w=pd.qcut(data.w, 4).astype(str))
+    crude = data.groupby("a").y.mean().diff()[1]
+    assert tmle.estimate(ATE, data, learners=("mean",)).value == pytest.approx(crude, abs=0.02)

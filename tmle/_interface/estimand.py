@@ -1,7 +1,7 @@
 """The interface through which every estimand is defined, including the built-in ones."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterator, Mapping, MappingView, Sequence
+from collections.abc import Hashable, Iterator, KeysView, Mapping, Sequence, ValuesView
 from dataclasses import dataclass, field
 from inspect import isfunction
 from typing import Any
@@ -289,6 +289,6 @@ class Estimand(ABC):
 def _frozen(value: Any) -> Any:
     if isinstance(value, Mapping):
         value = list(value.items())
-    if isinstance(value, list | tuple | pd.Index | np.ndarray | Iterator | MappingView):
+    if isinstance(value, list | tuple | pd.Index | np.ndarray | Iterator | KeysView | ValuesView):
         return tuple(_frozen(item) for item in value)
     return value

@@ -33,7 +33,7 @@ from tmle._corrections.balancing.scores import (
 )
 from tmle._learning.links import family_of
 from tmle._learning.predictions import Corrected, Predictions
-from tmle._learning.split import folds_among
+from tmle._learning.split import flattened, folds_among
 from tmle._targeting.cautions import MOST_CHECKED_CELLS
 from tmle._targeting.solution import Solution
 from tmle._types import Floats, Integers
@@ -301,7 +301,7 @@ def _propensity_model(solution: Solution, name: str) -> Predictions | None:
 
 def _uses_covariates(predictions: Predictions) -> bool:
     learners = predictions.split.learners[predictions.name]
-    return isinstance(predictions.model, CrossFit) and learners not in ("mean", ["mean"])
+    return isinstance(predictions.model, CrossFit) and flattened(learners) != ["mean"]
 
 
 def _as_observed(predictions: Predictions) -> Floats:
