@@ -18,11 +18,14 @@ def test_learners_in_any_container_keep_the_safeguard_for_few_cases():
     data["a"] = 1 * (data.index < 20)
     effect = tmle.ATE("y", "a", list("uvwxz"))
     names = ["glm", "splines"]
-    listed = tmle.estimate(effect, data, learners=names, folds=3)
+    listed = tmle.estimate(effect, data, learners=names, folds=3, short_stacking=True)
     assert "mean" in listed.learners().loc["treatment", 0].index
     by_nuisance = {"treatment": tuple(names), "outcome": iter(names)}
     for learners in [by_nuisance, *(form(names) for form in FORMS)]:
-        assert tmle.estimate(effect, data, learners=learners, folds=3).value == listed.value
+        assert (
+            tmle.estimate(effect, data, learners=learners, folds=3, short_stacking=True).value
+            == listed.value
+        )
 
 
 @pytest.mark.parametrize(
@@ -46,7 +49,11 @@ def test_covariates_and_subgroups_in_any_container(data, form):
     data = data.assign(site=data.index % 2, late=data.index >= 200)
     listed, other = (
         tmle.estimate(
-            tmle.ATE("y", "a", each(["w"])), data, by=each(["site", "late"]), learners="glm"
+            tmle.ATE("y", "a", each(["w"])),
+            data,
+            by=each(["site", "late"]),
+            learners="glm",
+            folds=2,
         ).table()
         for each in (list, form)
     )
