@@ -9,6 +9,7 @@ from scipy import stats
 
 import tmle._public as tmle
 from superlearn import SuperLearnerRegressor, as_frame
+from tmle._estimands.comparing import versus
 from tmle._estimands.contrasts import ATE
 from tmle._numerics.guards import ROUNDING
 from tmle._types import Floats
@@ -24,6 +25,7 @@ class ConditionalEffects:
 
     model: SuperLearnerRegressor
     statistic: float
+    comparison: str | None = None
 
     @property
     def p_value(self) -> float:
@@ -35,7 +37,8 @@ class ConditionalEffects:
     def __repr__(self) -> str:
         weights = ", ".join(f"{name} {w:.2f}" for name, w in self.model.weights_.items() if w)
         test = f"z = {self.statistic:.2f}, one-sided p = {self.p_value:.2g}"
-        return f"Conditional effects by {weights}\nHeld-out test that they vary: {test}"
+        arms = f" ({self.comparison})" if self.comparison else ""
+        return f"Conditional effects{arms} by {weights}\nHeld-out test that they vary: {test}"
 
 
 def conditional_effects(
@@ -123,4 +126,5 @@ def conditional_effects(
             terms[own] = guesses / guesses.std() * seen
     (variance,) = fit.variances(lambda block: terms[block.rows, None])
     statistic = np.mean(weights * terms) / np.sqrt(variance) if variance > 0 else 0.0
-    return ConditionalEffects(learned(fit.folds >= 0), float(statistic))
+    arms = versus(fit.data[estimand.treatment])
+    return ConditionalEffects(learned(fit.folds >= 0), float(statistic), arms)

@@ -5,13 +5,16 @@ influence functions D₁ and D₀. A contrast is computed from them, and its inf
 by the delta method.
 """
 
+from collections.abc import Hashable, Mapping
+
 import pandas as pd
 
 import tmle._public as tmle
+from tmle._estimands.comparing import Comparing, versus
 from tmle._estimands.means import Means, two_levels
 
 
-class TwoLevels(Means):
+class TwoLevels(Means, Comparing):
     def prepare(self, data: pd.DataFrame) -> pd.DataFrame:
         remedy = "For more, use Means and contrast the levels that you want."
         two_levels(self, data[self.treatment], remedy)
@@ -34,8 +37,16 @@ class TwoLevels(Means):
 
     def report(self, parameters: tmle.Estimate) -> tmle.Estimate:
         control, treated = parameters
-        label = f"{type(self).__name__}: {treated} vs {control}"
+        label = self._label(treated, control)
         return tmle.joint({label: self.contrast(parameters[treated], parameters[control])})
+
+    def name_comparisons(self, data: pd.DataFrame) -> Mapping[Hashable, str | None]:
+        # The label names both levels, but `by=` replaces it with the subgroup's.
+        control, treated = tmle.levels(data[self.treatment])
+        return {self._label(treated, control): versus(data[self.treatment])}
+
+    def _label(self, treated: Hashable, control: Hashable) -> str:
+        return f"{type(self).__name__}: {treated} vs {control}"
 
 
 class ATE(TwoLevels):

@@ -9,6 +9,8 @@ import pandas as pd
 
 import tmle._public as tmle
 from superlearn import read_column
+from tmle._estimands.blanks import empty_texts
+from tmle._estimands.comparing import versus
 from tmle._estimands.contrasts import TwoLevels
 from tmle._estimands.means import listed
 from tmle._estimands.model_matrix import model_matrix, require_full_rank, with_intercept
@@ -81,6 +83,7 @@ class EffectModel(TwoLevels):
 
     def prepare(self, data: pd.DataFrame) -> pd.DataFrame:
         require_full_rank(design := self.design(data))
+        self._warn_of_empty_texts(data)
         self._warn_of_empty_cells(data)
         columns = {f"design: {label}": column.to_numpy() for label, column in design.items()}
         return super().prepare(data).assign(**columns)
@@ -112,6 +115,18 @@ class EffectModel(TwoLevels):
 
     def report(self, parameters: tmle.Estimate) -> tmle.Estimate:
         return parameters
+
+    def name_comparisons(self, data: pd.DataFrame) -> Mapping[Hashable, str | None]:
+        return dict.fromkeys(self.parameters(data), versus(data[self.treatment]))
+
+    def _warn_of_empty_texts(self, data: pd.DataFrame) -> None:
+        for name in self.modifiers:
+            if count := int(empty_texts(data[name]).sum()):
+                warnings.warn(
+                    f"Modifier {name!r} is empty text in {count} rows, which are taken as a "
+                    "category of their own. Give that category a name, or fill them in.",
+                    stacklevel=2,
+                )
 
     def _warn_of_empty_cells(self, data: pd.DataFrame) -> None:
         recorded = data[data[self.outcome].notna()]

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 import tmle._public as tmle
+from tmle._estimands.comparing import versus
 from tmle._estimands.effect_model import EffectModel
-from tmle._estimands.working_model import combinations
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -67,7 +67,7 @@ def plot_effects(
         own = design.loc[firsts.index, columns].set_axis(firsts.astype(str))
     means = dict(zip(design, np.average(design, axis=0, weights=fit.weights), strict=True))
     rows = pd.DataFrame(means | dict(own.items()), own.index)
-    table = combinations(fit, rows).table(level, simultaneous=True)
+    table = (fit @ rows.T).table(level, simultaneous=True)
 
     ax = ax or plt.subplots(figsize=(7, 4), layout="constrained")[1]
     ax.axhline(0, color="grey", linewidth=0.8)
@@ -80,6 +80,8 @@ def plot_effects(
         ax.set_xticks(x, list(rows.index), parse_math=False)
         ax.set_xlim(-0.5, len(rows) - 0.5)
     ax.set_xlabel(modifier, parse_math=False)
-    ax.set_ylabel(f"Effect of {estimand.treatment} on {estimand.outcome}", parse_math=False)
+    arms = versus(data[estimand.treatment])
+    effect = f"Effect of {estimand.treatment} on {estimand.outcome}"
+    ax.set_ylabel(f"{effect}, {arms}" if arms else effect, parse_math=False)
     ax.set_title(f"With {100 * level:g}% simultaneous limits", loc="left", fontsize="medium")
     return ax

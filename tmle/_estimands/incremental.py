@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 import tmle._public as tmle
+from tmle._estimands.comparing import Comparing, versus
 from tmle._estimands.means import listed, outcome_range, require_outcomes, two_levels
 from tmle._types import Floats
 
 
 @dataclass(frozen=True)
-class Incremental(tmle.Estimand):
+class Incremental(Comparing):
     """Kennedy's incremental effect: E[Y] had the odds of treatment been multiplied by δ.
 
     The estimates are keyed by δ. With g = P(A = 1 | W), Q_a = E[Y | A = a, W] and k = δ g + 1 − g,
@@ -104,3 +105,7 @@ class Incremental(tmle.Estimand):
             return np.asarray(of_outcome.sum(axis=1, keepdims=True) + of_treatment)
 
         return np.hstack([residuals(odds) for odds in self.odds]) + self.plug_in(block) - value
+
+    def name_comparisons(self, data: pd.DataFrame) -> Mapping[Hashable, str | None]:
+        arms = versus(data[self.treatment])
+        return dict.fromkeys(self.odds, arms and f"odds of {arms}")

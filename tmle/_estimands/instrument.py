@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 import tmle._public as tmle
+from tmle._estimands.comparing import Comparing, versus
 from tmle._estimands.means import listed, require_outcomes, two_levels
 from tmle._types import Floats
 
@@ -19,7 +20,7 @@ WEAK_BELOW = 10
 
 
 @dataclass(frozen=True)
-class LATE(tmle.Estimand):
+class LATE(Comparing):
     """The local average treatment effect (Imbens and Angrist 1994; Frölich 2007).
 
     It is the instrument's effect on the outcome, divided by its effect on the treatment:
@@ -111,3 +112,12 @@ class LATE(tmle.Estimand):
                 stacklevel=4,
             )
         return tmle.joint({"LATE": effect.fieller_ratio(uptake)})
+
+    def name_comparisons(self, data: pd.DataFrame) -> Mapping[Hashable, str | None]:
+        arms = versus(data[self.treatment])
+        offers = versus(data[self.instrument])
+        uptake = offers
+        if arms is not None:  # The first stage is a difference in the share at the second level.
+            low, high = tmle.levels(data[self.instrument])
+            uptake = f"share on {tmle.levels(data[self.treatment])[1]}, {high} vs {low}"
+        return {"LATE": arms, "intention to treat": offers, "first stage": uptake}

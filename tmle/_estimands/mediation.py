@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 import tmle._public as tmle
+from tmle._estimands.blanks import blanks
+from tmle._estimands.comparing import Comparing, versus
 from tmle._estimands.means import listed, outcome_range, require_outcomes, two_levels
 from tmle._types import Floats
 
@@ -19,7 +21,7 @@ ODDS = "treatment:mediators"
 
 
 @dataclass(frozen=True)
-class Mediation(tmle.Estimand):
+class Mediation(Comparing):
     """Natural "direct" and "indirect" effects, and their "total" (Zheng and van der Laan 2012).
 
     Let θ(a, b) = E[Y(a, M(b))], which is `fit[a, b]` in the treatment's own levels. The direct
@@ -41,7 +43,7 @@ class Mediation(tmle.Estimand):
         mediators and the outcome. No confounder of the mediators and the outcome may itself be
         caused by the treatment.
     mediators : list of str
-        Columns of any type, taken together.
+        Columns of any type, taken together. They may have no blanks.
 
     Examples
     --------
@@ -69,6 +71,14 @@ class Mediation(tmle.Estimand):
 
     def prepare(self, data: pd.DataFrame) -> pd.DataFrame:
         require_outcomes(self, data)
+        for name in self.mediators:
+            if count := int(blanks(data[name]).sum()):
+                raise ValueError(
+                    f"Mediator {name!r} is blank in {count} rows, where the effect through it "
+                    "would be counted as direct. Impute it several times, from the outcome, the "
+                    "treatment and the covariates, and combine the fits with tmle.pool. If a "
+                    "blank means 'none', give it a value."
+                )
         control, treated = two_levels(self, data[self.treatment], "Take two at a time.")
         settings: Any = {CONTROL: [control] * len(data), TREATED: [treated] * len(data)}
         return data.assign(**settings)
@@ -116,3 +126,6 @@ class Mediation(tmle.Estimand):
         control, treated, crossed = (parameters[label] for label in parameters)
         effects = {"direct": crossed - control, "indirect": treated - crossed}
         return tmle.joint(effects | {"total": treated - control})
+
+    def name_comparisons(self, data: pd.DataFrame) -> Mapping[Hashable, str | None]:
+        return dict.fromkeys(["direct", "indirect", "total"], versus(data[self.treatment]))

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 import tmle._public as tmle
+from tmle._estimands.blanks import blanks
 from tmle._estimands.rules import apply_rule
 from tmle._estimands.visits import Visits, plan_and_visit
 from tmle._types import Floats
@@ -66,6 +67,7 @@ class ModifiedPolicy(Visits):
 
     def prepare(self, data: pd.DataFrame) -> pd.DataFrame:
         data = super().prepare(data)
+        self._warn_of_blank_doses(data)
         for policy in self._plans:
             for visit, rule in self._changes(policy).items():
                 *past, dose = self._history(visit)
@@ -105,6 +107,20 @@ class ModifiedPolicy(Visits):
     @property
     def _plans(self) -> dict[Any, Any]:
         return dict(self.policies)
+
+    def _warn_of_blank_doses(self, data: pd.DataFrame) -> None:
+        """Warn of blanks in a dose that no policy changes. Any other blank dose is refused."""
+        changed = {visit for policy in self._plans for visit in self._changes(policy)}
+        for visit, dose in enumerate(self.treatments):
+            if dose is None or visit in changed:
+                continue
+            if count := int(np.sum(blanks(data[dose]) & data[f"present {visit}"].to_numpy())):
+                warnings.warn(
+                    f"Dose {dose!r} is blank in {count} rows that are still followed. No policy "
+                    "changes it, so it is filled in as a covariate is, and may not be fully "
+                    "adjusted for. Impute it several times, and combine the fits with tmle.pool.",
+                    stacklevel=2,
+                )
 
     def _changes(self, policy: Any) -> dict[int, Any]:
         rules = {visit: rule for visit, rule in self._by_visit(policy).items() if rule is not None}

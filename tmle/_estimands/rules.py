@@ -21,8 +21,12 @@ def _in_order(chosen: Any, rows: pd.Index) -> Any:
         return {level: _in_order(probabilities, rows) for level, probabilities in chosen.items()}
     if not isinstance(chosen, pd.Series | pd.DataFrame) or chosen.index.equals(rows):
         return chosen
-    if chosen.index.equals(pd.RangeIndex(len(rows))):  # built from an array
+    has_the_rows = chosen.index.is_unique and rows.isin(chosen.index).all()
+    # A result built from an array has the default index. One that was sorted has the same numbers,
+    # but as labels.
+    is_labelled = has_the_rows and not isinstance(chosen.index, pd.RangeIndex)
+    if chosen.index.equals(pd.RangeIndex(len(rows))) and not is_labelled:
         return chosen
-    if not (chosen.index.is_unique and rows.isin(chosen.index).all()):
+    if not has_the_rows:
         raise ValueError("A rule's result does not match the rows' index. Return an array.")
     return chosen.loc[rows]

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 import tmle._public as tmle
+from tmle._estimands.blanks import empty_texts
 from tmle._estimands.means import outcome_range
 from tmle._types import Floats
 
@@ -72,6 +73,8 @@ class Visits(tmle.Estimand):
             for column in self._history(visit)[len(earlier) :]:
                 if len(commonest := data[column][present].mode()):
                     data[column] = data[column].where(present, commonest.iloc[0])
+            if (treatment := self.treatments[visit]) is not None:
+                _warn_of_empty_texts(data[treatment][present])
             stays, event = self._follow_up(data, visit, present)
             data[f"present {visit}"] = present
             data[f"stays {visit}"] = stays
@@ -180,6 +183,16 @@ def plan_and_visit(name: str) -> tuple[str, int]:
     """Read "outcome:always:2" as ("always", 1)."""
     plan, _, number = name.removeprefix("outcome:").rpartition(":")
     return plan, int(number) - 1
+
+
+def _warn_of_empty_texts(treatment: pd.Series) -> None:
+    if count := int(empty_texts(treatment).sum()):
+        warnings.warn(
+            f"Treatment {treatment.name!r} is empty text in {count} rows that are still followed, "
+            "which is taken as a treatment of its own. If it means 'none', give it a name. If the "
+            "treatment is unknown, mark those rows as drop-outs at the visit before.",
+            stacklevel=2,
+        )
 
 
 def _marked(column: pd.Series, followed: Any, coding: str) -> Any:

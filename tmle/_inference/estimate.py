@@ -1,8 +1,9 @@
 """Estimates that carry their influence functions through arithmetic: the delta method."""
 
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from functools import cached_property
-from typing import Any
+from functools import cached_property, wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -11,15 +12,18 @@ from scipy import sparse, stats
 from tmle._inference import printing
 from tmle._inference.corrections import few_events
 from tmle._inference.intervals import Intervals, Quotient, Transformed, for_all_rows
-from tmle._inference.linearization import Gradients, Linearization
+from tmle._inference.labels import advice_on_keys, by_parts, by_whole_labels
+from tmle._inference.linearization import Gradients, Linearization, stacked_gradients
 from tmle._inference.moments import Moments, Part
 from tmle._inference.quantity import (
+    DERIVATIVES,
     Expression,
     Inference,
     Quantity,
     evaluate,
     leaves,
     quantity_after,
+    quantity_of_sum,
 )
 from tmle._inference.sensitivity import e_values, sensitivity_of
 from tmle._types import Booleans, Floats
@@ -30,16 +34,49 @@ from tmle._types import Booleans, Floats
 _TOTAL_DRAWS = 200_000
 _FEWEST_DRAWS = 1_000
 _MOST_DRAWS = 20_000
+_GRID_POINTS = 200  # Normal draws span about 8 standard errors, so the steps are 0.04 of one.
+
+Operation = TypeVar("Operation", bound=Callable[..., "Estimate"])
+
+
+def in_each_data_set(operation: Operation) -> Operation:
+    """Let an operation take pooled estimates: it is done in each data set, and pooled again."""
+
+    @wraps(operation)
+    def extended(*arguments: Any, **named: Any) -> "Estimate":
+        given = [*arguments, *named.values()]
+        pooled = [e for e in given if isinstance(e, Estimate) and len(e._data_sets) > 1]
+        if not pooled:
+            return operation(*arguments, **named)
+        if len(counts := {len(each._data_sets) for each in pooled}) > 1:
+            raise ValueError(
+                f"The estimates are pooled over different numbers of data sets, {sorted(counts)}. "
+                "Fit both to the same imputed data sets."
+            )
+
+        def within(k: int) -> "Estimate":
+            def own(e: Any) -> Any:
+                return e._data_sets[k] if any(e is each for each in pooled) else e
+
+            return operation(*map(own, arguments), **{name: own(e) for name, e in named.items()})
+
+        return pooled[0]._gathered([within(k) for k in range(counts.pop())])
+
+    return cast(Operation, extended)
 
 
 class Estimate(Linearization):
     """One estimate or several, with the joint influence function.
 
-    Index by label. `+ - * / **`, `log()` and `exp()` work element by element, with numbers or with
-    any other estimate from the same data. The interval of an `exp()`, or of a ratio of
-    probabilities, is formed on the log scale. A function of one such estimate gets its limits by
-    transforming that estimate's limits, and its p-value from that estimate's test. `has_interval`
-    is False if the estimator has no valid standard error.
+    Index by label. If the labels have several parts, such as (level, time), `fit[1]` is level 1 at
+    each time, and `fit[:, 5]` is each level at time 5.
+
+    `+ - * / **`, `log()` and `exp()` work element by element, with numbers or with any other
+    estimate from the same data. `fit @ coefficients` is Σ coefficient × estimate, for a vector or
+    for each column of a DataFrame. The interval of an `exp()`, or of a ratio of probabilities, is
+    formed on the log scale. A function of one such estimate gets its limits by transforming that
+    estimate's limits, and its p-value from that estimate's test. `has_interval` is False if the
+    estimator has no valid standard error.
 
     Examples
     --------
@@ -151,7 +188,8 @@ class Estimate(Linearization):
         low, high = intervals.limits(alpha)
         errors = errors if inference == "wald" else np.ravel(self.std_error)
         columns = {"estimate": values, "std_error": errors, "ci_low": low, "ci_high": high}
-        return pd.DataFrame(columns | {"p_value": p_values}, self._index)
+        table = pd.DataFrame(columns | {"p_value": p_values}, self._index)
+        return table.rename_axis(columns=printing.comparison(self._labels, self._quantities))
 
     def sensitivity(
         self, *, outcome_share: float, treatment_share: float, level: float = 0.95, null: Any = None
@@ -184,6 +222,7 @@ class Estimate(Linearization):
         bound = sensitivity_of(self, joint, level, self._nulls(null))
         return bound.table(outcome_share, treatment_share).assign(**e_values(self, level))
 
+    @in_each_data_set
     def bias_scale(self) -> "Estimate":
         """Return S = √(σ² ν²): a confounder of strength c biases an estimate by at most c S.
 
@@ -197,6 +236,7 @@ class Estimate(Linearization):
         scales = sum((part.scale for part in self._bias), start=np.zeros(1))
         return Estimate(scales, self._labels, {part.moments: part.gradient for part in self._bias})
 
+    @in_each_data_set
     def fieller_ratio(self, denominator: "Estimate") -> "Estimate":
         """Divide by an estimate that may be near zero.
 
@@ -214,13 +254,14 @@ class Estimate(Linearization):
         if len(denominator._values) != len(self._values):
             raise ValueError("Give as many denominators as numerators. Select matching ones first.")
         ratio = self / denominator
-        source = Quotient(self, denominator)
+        source = Quotient((self, denominator))
         ratio._quantities = [
             Quantity(linear=False, expression=each.expression, source=(source, row))
             for row, each in enumerate(ratio._quantities)
         ]
         return ratio
 
+    @in_each_data_set
     def log(self) -> "Estimate":
         """Take the natural logarithm.
 
@@ -271,12 +312,29 @@ class Estimate(Linearization):
     __radd__ = __add__
     __rmul__ = __mul__
 
+    @in_each_data_set
+    def __matmul__(self, coefficients: Any) -> "Estimate":
+        is_table = isinstance(coefficients, pd.DataFrame)
+        given = [column for _, column in coefficients.items()] if is_table else [coefficients]
+        vectors = [self._operand(each) for each in given]
+        if any(np.shape(each) != self._values.shape for each in vectors):
+            raise ValueError(f"Give a coefficient for each of the labels {self._labels[:10]}.")
+        matrix = sparse.csr_array(np.array(vectors))
+        quantities = [
+            quantity_of_sum(
+                [
+                    (float(each[k]), self._quantities[k], (self, k))
+                    for k in each.nonzero()[0].tolist()
+                ]
+            )
+            for each in vectors
+        ]
+        gradients = {solution: matrix @ slopes for solution, slopes in self._gradients.items()}
+        labels = list(coefficients) if is_table else ["estimate"]
+        return Estimate(matrix @ self._values, labels, gradients, quantities)
+
     def __getitem__(self, key: Any) -> "Estimate":
-        keys = key if isinstance(key, list) else [key]
-        places = {label: place for place, label in enumerate(self._labels)}
-        if absent := [label for label in keys if label not in places]:
-            raise KeyError(f"No estimate is labelled {absent[0]!r}. Use {self._labels[:10]}.")
-        return self._take([places[label] for label in keys])
+        return _selected(self, key)
 
     def __iter__(self) -> Iterator[Hashable]:
         return iter(self._labels)
@@ -286,8 +344,23 @@ class Estimate(Linearization):
         return printed.to_string(max_rows=printing.MOST_ROWS)
 
     @property
-    def _student(self) -> Any:
-        return stats.t(min(each.study.sample.degrees_of_freedom for each in self._gradients))
+    def _data_sets(self) -> list["Estimate"]:
+        """The estimate from each data set. Only a pooled estimate has several."""
+        return [self]
+
+    def _gathered(self, results: list["Estimate"]) -> "Estimate":
+        """Return one estimate, given the result of an operation in each of `_data_sets`."""
+        return results[0]
+
+    @property
+    def _logged(self) -> Booleans:
+        return np.array([each.logged for each in self._quantities])
+
+    def _find(self, key: Any) -> "Estimate | None":
+        return found_among([self], key)
+
+    def _not_found(self, key: Any) -> str:
+        return f"No estimate is labelled {key!r}. {advice_on_keys(self._labels)}"
 
     def _intervals(self, inference: Inference) -> Intervals:
         draws = {} if inference == "wald" else self._simulated
@@ -295,7 +368,7 @@ class Estimate(Linearization):
         is_wald = np.full(len(self._values), inference == "wald")
         if inference is None:
             is_wald = self._is_textbook
-        return Intervals(*known, draws, self._student, inference, is_wald)
+        return Intervals(*known, draws, self._freedom, inference, is_wald)
 
     @property
     def _is_textbook(self) -> Booleans:
@@ -303,14 +376,14 @@ class Estimate(Linearization):
         if not any(solution.estimator.is_textbook for solution in self._gradients):
             return np.full(len(self._values), False)
         is_corrected = np.array([each.at_limit for each in self._quantities])
-        for solution, gradient in self._gradients.items():
+        for solution, rows in self._rows_using.items():
             if not solution.estimator.is_textbook:
-                is_corrected |= (gradient != 0).sum(axis=1) > 0
+                is_corrected[rows] = True
         return ~is_corrected
 
-    def _take(self, rows: list[int]) -> "Estimate":
+    def _take(self, rows: list[int], labels: Sequence[Hashable] | None = None) -> "Estimate":
         gradients = {solution: matrix[rows] for solution, matrix in self._gradients.items()}
-        labels = [self._labels[row] for row in rows]
+        labels = labels or [self._labels[row] for row in rows]
         quantities = [self._quantities[row] for row in rows]
         return Estimate(self._values[rows], labels, gradients, quantities)
 
@@ -339,13 +412,17 @@ class Estimate(Linearization):
         count = int(np.clip(_TOTAL_DRAWS // len(found), _FEWEST_DRAWS, _MOST_DRAWS))
         generator = np.random.default_rng(1)
         draws = {e: e.draws(generator.random(count)) for e in found if not isinstance(e, tuple)}
-        if regular := {leaf: leaf[0]._take([leaf[1]]) for leaf in found if leaf not in draws}:
-            together = joint(dict(enumerate(regular.values())))
-            normals = together.draws(count).T
-            for k, (leaf, each) in enumerate(regular.items()):
-                quantity = each._quantities[0]
-                known = each.value, together._std_errors[k], quantity.top, quantity.logged
-                draws[leaf] = few_events.on_own_scale(normals[k], *known)
+        if regular := [leaf for leaf in found if leaf not in draws]:
+            together = _of_leaves(regular)
+            errors = together.draws(count) - together._values
+            for k, leaf in enumerate(regular):
+                value = together._values[k]
+                error = together._std_errors[k]
+                quantity = together._quantities[k]
+                normal = value + _with_student_tails(errors[:, k], error, together._freedom[k])
+                draws[leaf] = few_events.on_own_scale(
+                    normal, value, error, quantity.top, quantity.logged
+                )
         return {row: evaluate(expression, draws) for row, expression in rows.items()}
 
     @cached_property
@@ -383,29 +460,53 @@ def joint(estimates: Mapping[Any, Estimate]) -> Estimate:
         for key, part in estimates.items()
         for label in part._labels
     ]
-    gradients = {}
-    for solution in dict.fromkeys(solution for part in parts for solution in part._gradients):
-        shapes = [(len(part._values), len(solution.values)) for part in parts]
-        stacked = [
-            part._gradients.get(solution, sparse.csr_array(shape))
-            for part, shape in zip(parts, shapes, strict=True)
-        ]
-        gradients[solution] = sparse.vstack(stacked, format="csr")
+    return stacked(labels, *parts)
+
+
+@in_each_data_set
+def stacked(labels: Sequence[Hashable], *parts: Estimate) -> Estimate:
     values = np.concatenate([part._values for part in parts])
-    return Estimate(values, labels, gradients, [t for part in parts for t in part._quantities])
+    quantities = [quantity for part in parts for quantity in part._quantities]
+    return Estimate(values, labels, stacked_gradients(parts), quantities)
 
 
-_DERIVATIVES: dict[np.ufunc, Callable[..., tuple[Any, ...]]] = {
-    np.add: lambda a, b: (1, 1),
-    np.subtract: lambda a, b: (1, -1),
-    np.multiply: lambda a, b: (b, a),
-    np.divide: lambda a, b: (1 / b, -a / b**2),
-    np.power: lambda a, b: (b * a ** (b - 1), None),
-    np.log: lambda a: (1 / a,),
-    np.exp: lambda a: (np.exp(a),),
-}
+def found_among(estimates: Sequence[Estimate], key: Any) -> Estimate | None:
+    """Look for a key in each estimate in turn: as a whole label, and then as part of one."""
+    for select in (by_whole_labels, by_parts):
+        for each in estimates:
+            if selection := select(each._labels, key):
+                return each._take(*selection)
+    return None
 
 
+@in_each_data_set
+def _selected(estimate: Estimate, key: Any) -> Estimate:
+    if (found := estimate._find(key)) is None:
+        raise KeyError(estimate._not_found(key))
+    return found
+
+
+def _of_leaves(found: Sequence[tuple[Estimate, int]]) -> Estimate:
+    """Gather some rows of several estimates, in the order given."""
+    places = defaultdict(list)
+    for place, (estimate, _) in enumerate(found):
+        places[estimate].append(place)
+    parts = [each._take([found[place][1] for place in own]) for each, own in places.items()]
+    order = np.argsort(np.concatenate(list(places.values())))
+    return stacked(range(len(found)), *parts)._take(order.tolist())
+
+
+def _with_student_tails(errors: Floats, std_error: float, freedom: float) -> Floats:
+    """Turn normal errors into ones whose quantiles are Student's."""
+    if np.isinf(freedom) or not std_error > 0:
+        return errors
+    # Student's quantiles are slow, so they are interpolated from a grid.
+    grid = np.linspace(errors.min(), errors.max(), _GRID_POINTS)
+    quantiles = np.sign(grid) * stats.t.isf(stats.norm.sf(np.abs(grid) / std_error), freedom)
+    return np.asarray(std_error * np.interp(errors, grid, quantiles))
+
+
+@in_each_data_set
 def _chain(operation: np.ufunc, *operands: Estimate | Floats) -> Estimate:
     """Apply an operation to estimates and numbers, and the chain rule to their gradients."""
     several = [e._labels for e in operands if isinstance(e, Estimate) and len(e._labels) > 1]
@@ -414,7 +515,7 @@ def _chain(operation: np.ufunc, *operands: Estimate | Floats) -> Estimate:
     arguments = [e._values if isinstance(e, Estimate) else e for e in operands]
     with np.errstate(divide="ignore", invalid="ignore"):
         values = operation(*arguments)
-        slopes = _DERIVATIVES[operation](*arguments)
+        slopes = DERIVATIVES[operation](*arguments)
     labels = several[0] if several else ["estimate"] if len(values) == 1 else range(len(values))
     quantities = [_quantity_of_row(operation, operands, row) for row in range(len(values))]
     quantities = _with_source(operation, operands, quantities)
@@ -460,7 +561,7 @@ def _with_source(
     before, *others = sorted(operands, key=lambda e: not isinstance(e, Estimate))
     if any(isinstance(e, Estimate) for e in others) or len(before._values) != len(quantities):
         return quantities
-    source = Transformed(before, operation, next(iter(others), None), before is not operands[0])
+    source = Transformed(operation, tuple(operands))
 
     def carries(old: Quantity) -> bool:
         is_skewed = old.top or operation is np.power or (old.logged and operation is not np.log)

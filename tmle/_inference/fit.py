@@ -20,7 +20,9 @@ from tmle._inference.corrections import (
     with_calibrated_limits,
     with_no_events,
 )
-from tmle._inference.estimate import Estimate
+from tmle._inference.estimate import Estimate, found_among
+from tmle._inference.labels import advice_on_keys
+from tmle._inference.linearization import Gradients
 from tmle._inference.overlap_plot import plot_overlap
 from tmle._inference.positivity import Positivity
 from tmle._inference.quantity import Quantity
@@ -76,18 +78,19 @@ class Fit(Estimate):
 
     def __init__(self, solutions: list[Solution], refit: "partial[Fit]") -> None:
         study = solutions[0].study
-        self._parameters = _average(solutions)
+        parameters = _average(solutions)
         self._solutions = solutions
         self._refit = refit
-        reported = study.estimand.report(self._parameters)
+        reported = study.estimand.report(parameters)
         if not isinstance(reported, Estimate):
             raise TypeError(
                 f"{type(study.estimand).__name__}.report must return an Estimate: do arithmetic on "
                 "parameters[label], and gather several with tmle.joint."
             )
-        super().__init__(
-            reported._values, reported._labels, reported._gradients, reported._quantities
-        )
+        name_comparisons = getattr(study.estimand, "name_comparisons", None)
+        comparisons = name_comparisons(study.data) if name_comparisons else {}
+        self._parameters = Estimate(*_with_comparisons(parameters, comparisons))
+        super().__init__(*_with_comparisons(reported, comparisons))
         self.estimand = study.estimand
         self.outcome = study.outcome
         self.estimator = solutions[0].estimator.label
@@ -100,12 +103,6 @@ class Fit(Estimate):
         self.bounded = pd.DataFrame([s.bounded for s in solutions], dtype=float).max()
         missing = study.data[list(study.covariates)].isna().sum()
         self.missing_covariates = missing[missing > 0]
-
-    def __getitem__(self, key: Any) -> Estimate:
-        try:
-            return super().__getitem__(key)
-        except KeyError:
-            return self._parameters[key]
 
     @property
     def data(self) -> pd.DataFrame:
@@ -416,6 +413,13 @@ class Fit(Estimate):
         )
         return f"<p><b>{above}</b></p>{table}<p>{below}</p>"
 
+    def _find(self, key: Any) -> Estimate | None:
+        return found_among([self, self._parameters], key)
+
+    def _not_found(self, key: Any) -> str:
+        labels = list(dict.fromkeys([*self._labels, *self._parameters._labels]))
+        return f"No estimate is labelled {key!r}. {advice_on_keys(labels)}"
+
     def _heading(self) -> list[str]:
         return printing.heading(self._solution, len(self._solutions))
 
@@ -453,6 +457,17 @@ class Fit(Estimate):
     def _strengths(self) -> list[Floats]:
         """Return the estimates θ, and σ² and ν² up to factors that are the same in a refit."""
         return [self._values, *np.sum([(part.sigma2, part.nu2) for part in self._bias], axis=0)]
+
+
+def _with_comparisons(
+    estimate: Estimate, comparisons: Mapping[Hashable, str | None]
+) -> tuple[Floats, list[Hashable], Gradients, list[Quantity]]:
+    """Return the arguments of the same `Estimate`, with each label's comparison named."""
+    quantities = [
+        quantity._replace(comparison=comparisons.get(label))
+        for label, quantity in zip(estimate._labels, estimate._quantities, strict=True)
+    ]
+    return estimate._values, estimate._labels, estimate._gradients, quantities
 
 
 def _average(solutions: list[Solution]) -> Estimate:

@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import stats
@@ -12,9 +12,11 @@ from scipy import stats
 from tmle._inference.corrections import few_events
 from tmle._inference.quantity import Inference, Quantity, leaves
 from tmle._numerics.fieller import fieller_limit
+from tmle._numerics.guards import TINY
 from tmle._types import Booleans, Floats
 
 _NEXT_TO_ZERO = np.finfo(float).tiny
+_BISECTIONS = 30  # The log of a p-value starts within 230 of 0, so it ends within 1e-6.
 
 
 class Intervals:
@@ -23,7 +25,7 @@ class Intervals:
     A row gets Wald's interval, on the log scale if it is a ratio. A probability gets an exact
     interval instead, and a row that has `draws` gets a simulated one. If the row's `Quantity` has a
     `source`, the source supplies the interval. A row that `is_wald` gets Wald's interval in every
-    case. `student` is the reference distribution of a Wald statistic.
+    case. `freedom` holds the degrees of freedom of each row's Wald statistic.
     """
 
     def __init__(
@@ -32,11 +34,11 @@ class Intervals:
         std_errors: Floats,
         quantities: Sequence[Quantity],
         draws: Mapping[int, Floats],
-        student: Any,
+        freedom: Floats,
         inference: Inference,
         is_wald: Booleans,
     ) -> None:
-        self.student = student
+        self.freedom = freedom
         self.draws = draws
         self.inference = inference
         self.logged = np.array([each.logged for each in quantities]) & (values > 0)
@@ -57,15 +59,14 @@ class Intervals:
 
     def limits(self, alpha: float) -> Floats:
         """Return the lower and the upper limits."""
-        quantile = self.student.isf(alpha / 2)
+        quantile = stats.t.isf(alpha / 2, self.freedom)
         limits = self.centres + quantile * self.errors * [[-1], [1]]
         with np.errstate(over="ignore"):
             limits = np.where(self.logged, np.exp(limits), limits)
         for row, draws in self.draws.items():
             limits[:, row] = few_events.simulated_limits(draws, alpha)
         rows = self.exact
-        widening = (quantile / stats.norm.isf(alpha / 2)) ** 2
-        exact = few_events.exact_limits(self.risks[rows], self.sizes[rows] / widening, alpha)
+        exact = few_events.exact_limits(self.risks[rows], self._sizes_at(alpha, rows), alpha)
         limits[:, rows] = self.tops[rows] * np.array(exact)
         for source, here, there in self.sources():
             limits[:, here] = source.limits(alpha, self.inference)[:, there]
@@ -75,20 +76,44 @@ class Intervals:
     def p_values(self, nulls: Floats) -> Floats:
         with np.errstate(divide="ignore", invalid="ignore"):
             distances = self.centres - np.where(self.logged, np.log(nulls), nulls)
-            p_values: Floats = 2 * self.student.sf(np.abs(distances / self.errors))
+            p_values: Floats = 2 * stats.t.sf(np.abs(distances / self.errors), self.freedom)
         for row, draws in self.draws.items():
             p_values[row] = few_events.simulated_p_value(draws, nulls[row])
         rows = self.exact & (nulls > 0) & (nulls < self.tops)
-        exact = few_events.exact_p_values(
-            self.risks[rows], self.sizes[rows], nulls[rows] / self.tops[rows]
-        )
-        p_values[rows] = 2 * self.student.sf(stats.norm.isf(exact / 2))
+        p_values[rows] = self._exact_p_values(nulls, rows)
         for source, here, there in self.sources():
             asked = np.full(len(source), np.nan)
             asked[there] = nulls[here]
             found = source.p_values(asked, self.inference)[there]
             p_values[here] = np.where(np.isnan(found), p_values[here], found)
         return p_values
+
+    def _sizes_at(self, alpha: Any, rows: Booleans) -> Floats:
+        """Return the effective sizes times (z / t)², as Korn and Graubard do for few clusters."""
+        student = stats.t.isf(alpha / 2, self.freedom[rows])
+        return np.asarray(self.sizes[rows] * (stats.norm.isf(alpha / 2) / student) ** 2)
+
+    def _exact_p_values(self, nulls: Floats, rows: Booleans) -> Floats:
+        """Return the α at which an exact limit meets the null.
+
+        With finite degrees of freedom the effective size depends on α, so α is found by bisection.
+        """
+        risks = self.risks[rows]
+        tested = nulls[rows] / self.tops[rows]
+        p_values = few_events.exact_p_values(risks, self.sizes[rows], tested)
+        if np.isinf(self.freedom[rows]).all():
+            return p_values
+        low = np.log(np.maximum(p_values, TINY))  # Fewer degrees of freedom can only raise it.
+        high = np.zeros(len(low))
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            alpha = np.exp(middle)
+            with np.errstate(invalid="ignore"):
+                sizes = self._sizes_at(alpha, rows)
+            is_rejected = few_events.exact_p_values(risks, sizes, tested) < alpha
+            low = np.where(is_rejected, low, middle)
+            high = np.where(is_rejected, middle, high)
+        return np.asarray(np.exp(high))
 
     def sources(self) -> Iterator[tuple[Any, list[int], list[int]]]:
         """Yield each source that applies, with its rows' positions here and in the source.
@@ -104,7 +129,8 @@ class Intervals:
             elif self.inference == "calibrated":
                 raise ValueError(
                     "Calibrated limits are for single means, of Means or of an estimand that has a "
-                    "`residual_sum`. For a contrast or any other estimand, leave `inference` out."
+                    "`residual_sum`. For a contrast, a pooled fit or any other estimand, leave "
+                    "`inference` out."
                 )
         for (source, _), rows in pairs.items():
             yield source, [here for here, _ in rows], [there for _, there in rows]
@@ -114,13 +140,20 @@ class Intervals:
 class Transformed:
     """Supplies the limits of a function of one `estimate`, by transforming the estimate's limits.
 
-    The function is `operation`, with any `constant` on its right, or on its left if `is_reflected`.
+    The function is `operation`, and its `operands` are the estimate and any constant, in order.
     """
 
-    estimate: Any
     operation: np.ufunc
-    constant: Any
-    is_reflected: bool
+    operands: tuple[Any, ...]
+
+    @property
+    def is_reflected(self) -> bool:
+        """Whether the constant comes first, as in 1 − ratio."""
+        return isinstance(self.operands[0], np.ndarray)
+
+    @property
+    def estimate(self) -> Any:
+        return self.operands[self.is_reflected]
 
     def __len__(self) -> int:
         return len(self.estimate._values)
@@ -138,9 +171,9 @@ class Transformed:
         """
         beside_zero = np.clip([[-_NEXT_TO_ZERO], [_NEXT_TO_ZERO]], low, high)
         points = np.array([low, high, *beside_zero])
-        operands = [points, *([] if self.constant is None else [self.constant])]
+        operands = [each if isinstance(each, np.ndarray) else points for each in self.operands]
         with np.errstate(all="ignore"):
-            images = self.operation(*operands[:: -1 if self.is_reflected else 1])
+            images = self.operation(*operands)
         images = np.where(np.abs(images) > 0.1 / _NEXT_TO_ZERO, np.copysign(np.inf, images), images)
         return np.array([np.fmin.reduce(images), np.fmax.reduce(images)])
 
@@ -149,7 +182,7 @@ class Transformed:
 
         If there is no such value, test the default null of `estimate`.
         """
-        c = self.constant
+        c = self.operands[0 if self.is_reflected else -1]  # the constant, if there is one
         values = self.estimate._values
         inverses: dict[np.ufunc, Callable[[Floats], Floats]] = {
             np.add: lambda y: y - c,
@@ -174,8 +207,16 @@ class Quotient:
     Unless D differs significantly from 0, that set is unbounded, so the limits are infinite.
     """
 
-    numerator: Any
-    denominator: Any
+    operands: tuple[Any, Any]
+    operation: ClassVar[np.ufunc] = np.divide
+
+    @property
+    def numerator(self) -> Any:
+        return self.operands[0]
+
+    @property
+    def denominator(self) -> Any:
+        return self.operands[1]
 
     def __len__(self) -> int:
         return len(self.numerator._values)
@@ -187,7 +228,7 @@ class Quotient:
         n = self.numerator._values
         d = self.denominator._values
         var_n, cov, var_d = self._moments(inference)
-        k2 = self.numerator._student.isf(alpha / 2) ** 2
+        k2 = stats.t.isf(alpha / 2, self._freedom) ** 2
         sides = np.array([[-1.0], [1.0]])
         limits = fieller_limit(n, d, k2 * var_n, k2 * cov, k2 * var_d, sides)
         return np.asarray(np.where(d**2 <= k2 * var_d, sides * np.inf, limits))
@@ -198,7 +239,15 @@ class Quotient:
         var_n, cov, var_d = self._moments(inference)
         with np.errstate(divide="ignore", invalid="ignore"):
             z = (n - nulls * d) / np.sqrt(var_n - 2 * nulls * cov + nulls**2 * var_d)
-        return np.asarray(2 * self.numerator._student.sf(np.abs(z)))
+        return np.asarray(2 * stats.t.sf(np.abs(z), self._freedom))
+
+    @cached_property
+    def _freedom(self) -> Floats:
+        """The degrees of freedom of N − θ D, at θ = 0 or at the estimate, whichever are fewer."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratio = self.numerator._values / self.denominator._values
+        margin = self.numerator - np.where(np.isfinite(ratio), ratio, 0) * self.denominator
+        return np.asarray(np.minimum(self.numerator._freedom, margin._freedom))
 
     @cached_property
     def _sum(self) -> Any:

@@ -10,7 +10,8 @@ With clusters, D is first summed within each cluster. Here `_combined` forms ∇
 each row's D by √(n (n − 1)).
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -46,6 +47,10 @@ class Linearization:
     Their variance has two parts. One is that of the influence function. The other comes from
     `unseen_errors`, for the parts of the population in which an arm has few rows or none.
     """
+
+    # Draws of more estimates than this come from the rows, since the eigenvectors of their
+    # covariance matrix would take over a second.
+    _most_for_a_covariance: float = 1_000
 
     def __init__(self, values: Floats, labels: Sequence[Hashable], gradients: Gradients) -> None:
         self._values = values
@@ -91,7 +96,7 @@ class Linearization:
         width = len(self._values)
         generator = np.random.default_rng(random_state)
         count = count or int(np.clip(_TOTAL_DRAWS // width, _FEWEST_DRAWS, _MOST_DRAWS))
-        if width <= 1_000:
+        if width <= self._most_for_a_covariance:
             variances, axes = np.linalg.eigh(self._covariance(is_wald))
             root = axes * np.sqrt(np.maximum(variances, 0)) @ axes.T
             return np.asarray(self._values + generator.normal(size=(count, width)) @ root)
@@ -126,14 +131,61 @@ class Linearization:
         return pd.Index(self._labels, name="parameter", tupleize_cols=False)
 
     @cached_property
+    def _rows_using(self) -> dict[Any, Integers]:
+        """For each solution, the positions of the estimates that depend on it."""
+        return {key: np.unique(slopes.nonzero()[0]) for key, slopes in self._gradients.items()}
+
+    def _least(self, measure: Callable[[Sample], float]) -> Floats:
+        """Return for each estimate the least `measure` of the samples that it depends on."""
+        measures = {each: measure(each.study.sample) for each in self._gradients}
+        least = np.full(len(self._values), np.nan)
+        for solution, rows in self._rows_using.items():
+            least[rows] = np.fmin(least[rows], measures[solution])
+        return np.where(np.isnan(least), min(measures.values()), least)
+
+    @cached_property
+    def _freedom(self) -> Floats:
+        return self._least(lambda sample: sample.degrees_of_freedom)
+
+    @cached_property
     def _wald_errors(self) -> Floats:
-        return np.asarray(np.sqrt(self._over_errors("variance", self._values.shape, is_wald=True)))
+        return np.sqrt(self._variances(lambda part: part._influences))
 
     @cached_property
     def _std_errors(self) -> Floats:
         if not self._unseen:
             return self._wald_errors
-        return np.asarray(np.sqrt(self._wald_errors**2 + self._gather("variance", self._unseen)))
+        return np.asarray(np.sqrt(self._wald_errors**2 + self._variances(lambda p: p._unseen)))
+
+    def _variances(self, errors_of: Callable[["Linearization"], Errors]) -> Floats:
+        if not self.has_interval:
+            return np.full(len(self._values), np.nan)
+        variances = np.zeros(len(self._values))
+        for rows, part in self._by_subgroup():
+            if errors := errors_of(part):
+                variances[rows] = part._gather("variance", errors)
+        return variances
+
+    def _by_subgroup(self) -> Iterator[tuple[list[int], "Linearization"]]:
+        """Yield the estimates that lie within each subgroup, and those that span several.
+
+        A subgroup's variances then take a pass over its own rows only.
+        """
+        if len({each.study.sample for each in self._gradients}) == 1:
+            yield list(range(len(self._values))), self
+            return
+        used: dict[int, list[Any]] = defaultdict(list)
+        for solution, rows in self._rows_using.items():
+            for row in rows.tolist():
+                used[row].append(solution)
+        groups: dict[Sample | None, list[int]] = defaultdict(list)
+        for row, solutions in used.items():
+            samples = {each.study.sample for each in solutions}
+            groups[samples.pop() if len(samples) == 1 else None].append(row)
+        for group in groups.values():
+            needed = dict.fromkeys(each for row in group for each in used[row])
+            gradients = {each: self._gradients[each][group] for each in needed}
+            yield group, Linearization(self._values[group], group, gradients)
 
     def _errors(self, inference: str | None) -> Floats:
         return self._wald_errors if inference == "wald" else self._std_errors
@@ -168,18 +220,63 @@ class Linearization:
         if blocks.sample is not self._sample:
             order = np.argsort(self._sample.units, kind="stable")
             blocks = replace(blocks, sample=self._sample, order=order)
-        self._combined(errors, blocks.order[:1])  # This fills the caches once, not in every worker.
+        for own in errors.values():
+            own(np.arange(1))  # This fills the caches once, not in every worker.
+        is_local = all(each.study.sample.size == self._sample.size for each in errors)
+        combined: Callable[[Errors, Integers], Floats] = self._combined
+        if not is_local:
+            combined = partial(self._in_whole, _Places(blocks.order, errors))
         blocks = replace(blocks, width=max(blocks.width, len(self._values)))
-        found = blocks.gather(lambda rows: {"D": self._combined(errors, rows)}, {"D": rule})
+        found = blocks.gather(lambda rows: {"D": combined(errors, rows)}, {"D": rule})
         return np.asarray(found["D"])
 
     def _combined(self, errors: Errors, rows: Integers) -> Floats:
-        parts = []
-        is_whole = self._sample.whole is self._sample
-        for solution, own in errors.items():
-            terms = solution.study.sample.in_whole(own, rows) if is_whole else own(rows)
-            parts.append(terms @ self._gradients[solution].T)
+        parts = [own(rows) @ self._gradients[solution].T for solution, own in errors.items()]
         return np.asarray(sum(parts[1:], start=parts[0]))
+
+    def _in_whole(self, places: "_Places", errors: Errors, rows: Integers) -> Floats:
+        """Combine subgroups on some rows of the whole sample. Each is asked for its own rows."""
+        total = np.zeros((len(rows), len(self._values)))
+        for solution, own in errors.items():
+            if len(inside := places.within(solution, rows)):
+                terms = solution.study.sample.in_whole(own, rows[inside])
+                used = self._rows_using[solution]
+                total[np.ix_(inside, used)] += terms @ self._gradients[solution][used].T
+        return total
+
+
+class _Places:
+    """Where each subgroup's rows come in a pass over the whole sample."""
+
+    def __init__(self, order: Integers, solutions: Iterable[Any]) -> None:
+        self._of_rows = np.argsort(order)
+        self._of_members = {
+            each: np.sort(self._of_rows[each.study.sample.members]) for each in solutions
+        }
+
+    def within(self, solution: Any, rows: Integers) -> Integers:
+        """Return the positions, among a block's `rows`, of those that are in the subgroup."""
+        start = self._of_rows[rows[0]]
+        places = self._of_members[solution]
+        first, last = np.searchsorted(places, [start, start + len(rows)])
+        return np.asarray(places[first:last] - start)
+
+
+def stacked_gradients(parts: Sequence[Linearization]) -> Gradients:
+    """Stack the parts' gradients. A part has zeros for any solution that it does not use."""
+    pieces = defaultdict(list)
+    count = 0
+    for part in parts:
+        for solution, gradient in part._gradients.items():
+            entries = gradient.tocoo()
+            pieces[solution].append((entries.data, entries.row + count, entries.col))
+        count += len(part._values)
+    gradients = {}
+    for solution, own in pieces.items():
+        slopes, rows, columns = map(np.concatenate, zip(*own, strict=True))
+        shape = count, len(solution.values)
+        gradients[solution] = sparse.csr_array((slopes, (rows, columns)), shape)
+    return gradients
 
 
 def _further_on(

@@ -1,7 +1,7 @@
 """A fit as text. The estimates and nuisances take about a screenful, however many visits."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,15 @@ def as_printed(table: pd.DataFrame, quantities: Sequence[Quantity]) -> pd.DataFr
     tested = np.array([each.kind != "mean" for each in quantities])
     printed["p_value"] = printed["p_value"].where(tested, "")
     return printed if tested.any() else printed.drop(columns="p_value")
+
+
+def comparison(labels: Sequence[Hashable], quantities: Sequence[Quantity]) -> str | None:
+    """Return the text for a table's corner, such as "placebo vs drug", if the labels lack it."""
+    named = [each.comparison for each in quantities if each.comparison]
+    if len(named) < len(labels):
+        return None
+    is_in_labels = all(text in str(label) for text, label in zip(named, labels, strict=True))
+    return None if is_in_labels else "; ".join(dict.fromkeys(named))
 
 
 def heading(solution: Solution, repeats: int) -> list[str]:

@@ -1,12 +1,24 @@
 """What kind of quantity an estimate is, which decides its null value and its interval."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from tmle._types import Booleans, Floats
+
 Inference = Literal["calibrated", "effective_size", "wald"] | None
+
+DERIVATIVES: dict[np.ufunc, Callable[..., tuple[Any, ...]]] = {
+    np.add: lambda a, b: (1, 1),
+    np.subtract: lambda a, b: (1, -1),
+    np.multiply: lambda a, b: (b, a),
+    np.divide: lambda a, b: (1 / b, -a / b**2),
+    np.power: lambda a, b: (b * a ** (b - 1), None),
+    np.log: lambda a: (1 / a,),
+    np.exp: lambda a: (np.exp(a),),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,7 +28,7 @@ class Expression:
     A leaf is a pair (estimate, row), or an `AtLimit`, which stands for a mean with no events.
     """
 
-    operation: np.ufunc
+    operation: Callable[..., Any]
     operands: tuple[Any, ...]
 
 
@@ -47,10 +59,36 @@ class Quantity(NamedTuple):
     at_limit: bool = False  # whether it depends on a mean with no events
     expression: Any = None  # its formula in other estimates, if it is nonlinear or `at_limit`
     source: tuple[Any, int] | None = None  # the object that supplies its limits, and its row there
+    comparison: str | None = None  # which level it compares with which, if its label does not say
 
     @property
     def positive(self) -> bool:
         return self.logged or self.top is not None
+
+
+def mean_on_own_scale(values: Sequence[Floats], is_logged: Booleans) -> Floats:
+    """Average several data sets' estimates. A ratio gets the geometric mean."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        geometric = np.exp(np.log(values).mean(axis=0))
+        return np.asarray(np.where(is_logged, geometric, np.mean(values, axis=0)))
+
+
+def quantity_of_sum(terms: Sequence[tuple[float, Quantity, Any]]) -> Quantity:
+    """Return the `Quantity` of Σ c θ. A term is c, the `Quantity` of θ, and θ as a leaf."""
+    ends = [sorted(c * end for end in each.possible) for c, each, _ in terms]
+    found = Quantity(
+        linear=all(each.linear for _, each, _ in terms),
+        possible=(sum(low for low, _ in ends), sum(high for _, high in ends)),
+        at_limit=any(each.at_limit for _, each, _ in terms),
+    )
+    if found.linear and not found.at_limit:
+        return found
+    products = [Expression(np.multiply, (each.expression or leaf, c)) for c, each, leaf in terms]
+    return found._replace(expression=Expression(_total, tuple(products)))
+
+
+def _total(*terms: Any) -> Any:
+    return sum(terms)
 
 
 def quantity_after(operation: np.ufunc, *operands: Quantity | float) -> Quantity:
@@ -98,7 +136,8 @@ def _kind_after(
 
 def _scaled(estimate: Quantity, factor: float) -> Quantity:
     top = estimate.top * factor if estimate.top is not None and factor > 0 else None
-    return Quantity(estimate.kind, estimate.null * factor, estimate.logged and factor > 0, top)
+    scaled = Quantity(estimate.kind, estimate.null * factor, estimate.logged and factor > 0, top)
+    return scaled._replace(comparison=estimate.comparison) if factor > 0 else scaled
 
 
 def _range_after(operation: np.ufunc, operands: Any) -> tuple[float, float]:

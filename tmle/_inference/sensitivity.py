@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import sparse, stats
 
 from tmle._inference.intervals import Transformed
 from tmle._inference.moments import Moments, warn_of_huge_weights
-from tmle._inference.quantity import Expression, evaluate, leaves
+from tmle._inference.quantity import Expression, evaluate, leaves, mean_on_own_scale
 from tmle._types import Floats
 
 # The bound of a function of two means is sought at these angles around the ellipse of biases. With
@@ -128,24 +128,27 @@ def sensitivity_of(estimate: Any, joint: Any, level: float, nulls: Floats) -> Se
     """Return an estimate's bounds θ + c S, with limits that allow for the errors in θ and in S."""
     values = estimate._values
     scale = estimate.bias_scale()
-    warn_of_huge_weights(estimate._bias)
-    curved = {
-        row: _extreme(q.expression) for row, q in enumerate(estimate._quantities) if not q.linear
-    }
+    warn_of_huge_weights([part for each in estimate._data_sets for part in each._bias])
+    curved = [row for row, each in enumerate(estimate._quantities) if not each.linear]
+    extremes = [
+        {row: _extreme(each._quantities[row].expression) for row in curved}
+        for each in estimate._data_sets
+    ]
     variances = joint({"θ": estimate, "S": scale, "sum": estimate + scale})._std_errors ** 2
     of_value, of_scale, of_sum = variances.reshape(3, -1)
     covariance = (of_sum - of_value - of_scale) / 2
-    quantile = estimate._student.ppf(level)
+    quantile = stats.t.ppf(level, estimate._freedom)
     # An arm with no events has no empirical variance, so the variance is inferred from the limits.
     if rows := list(estimate._simulated):
         reach = np.abs(estimate._intervals("effective_size").limits(2 - 2 * level) - values)
         of_value[rows] = np.maximum(of_value, (reach.max(axis=0) / quantile) ** 2)[rows]
-    logged = np.array([each.logged for each in estimate._quantities])
+    logged = estimate._logged
 
     def bound(c: Any) -> Floats:
         found = values + c * scale._values
         c = np.broadcast_to(c, values.shape)
-        found[list(curved)] = [extreme(c[row]) for row, extreme in curved.items()]
+        by_data_set = [np.array([own[row](c[row]) for row in curved]) for own in extremes]
+        found[curved] = mean_on_own_scale(by_data_set, logged[curved])
         return np.asarray(found)
 
     def limit(c: Any, side: Any) -> Floats:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Hashable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,17 @@ import pandas as pd
 from superlearn import collect_warnings, make_folds
 from tmle._data.sample import Sample
 from tmle._inference import printing
-from tmle._inference.estimate import Estimate, joint
+from tmle._inference.estimate import Estimate, found_among, joint
 from tmle._inference.fit import Fit
+from tmle._inference.labels import Selection, by_parts, has_slice, parts_of
 
 
 class Subgroups(Fit):
     """What `estimate` returns with `by=`. Indexing by a subgroup gives its own `Fit`.
 
-    `fit["F"] - fit["M"]` is a contrast, and `fit["F", 1]` is `fit["F"][1]`. Tables of diagnostics
-    have a part for each subgroup.
+    `fit["F"] - fit["M"]` is a contrast, and `fit["F", 1]` is `fit["F"][1]`. `fit[:, 1]` is level 1
+    in each subgroup, and so is `fit[1]` unless a level and a subgroup have the same label. Tables
+    of diagnostics have a part for each subgroup.
     """
 
     def __init__(self, fits: Mapping[Hashable, Fit], by: Any) -> None:
@@ -42,15 +45,6 @@ class Subgroups(Fit):
         self.bounded = pd.DataFrame([fit.bounded for fit in fits.values()]).max()
         missing = pd.DataFrame([fit.missing_covariates for fit in fits.values()])
         self.missing_covariates = missing.sum().astype(int)
-
-    def __getitem__(self, key: Any) -> Estimate:
-        if isinstance(key, list):
-            return Estimate.__getitem__(self, key)
-        if key in self._fits:
-            return self._fits[key]
-        if isinstance(key, tuple) and len(key) > 1 and key[0] in self._fits:
-            return self._fits[key[0]][key[1] if len(key) == 2 else key[1:]]
-        raise KeyError(f"No subgroup is labelled {key!r}. Use {list(self._fits)[:10]}.")
 
     @property
     def mean_influence(self) -> pd.Series:
@@ -80,6 +74,46 @@ class Subgroups(Fit):
         places = np.concatenate([fit._sample.members for fit in self._fits.values()])
         return pd.concat(parts).iloc[np.argsort(places)]
 
+    def _find(self, key: Any) -> Estimate | None:
+        """Read a key as (subgroup, key within its fit), where either may be partial or absent."""
+        if isinstance(key, list):
+            return found_among([self], key)
+        outer, inner = self._divided(key)
+        if not has_slice(outer) and outer in self._fits:
+            return _within(self._fits[outer], inner)
+        labels = list(self._fits)
+        chosen = by_parts(labels, outer)
+        if chosen is None and not self._shares_labels_with_its_fits:
+            chosen = Selection(list(range(len(labels))), labels)
+            inner = parts_of(key)
+        if chosen is None:
+            return None
+        found = {}
+        for row, label in zip(*chosen, strict=True):
+            if (own := _within(self._fits[labels[row]], inner)) is None:
+                return None
+            found[label] = own
+        return joint(found)
+
+    def _divided(self, key: Any) -> tuple[Any, tuple[Any, ...]]:
+        parts = parts_of(key)
+        count = len(parts_of(next(iter(self._fits))))
+        return parts[0] if count == 1 else parts[:count], parts[count:]
+
+    @cached_property
+    def _shares_labels_with_its_fits(self) -> bool:
+        """If so, fit[1] could be a subgroup while fit[0] is a level, so a level needs fit[:, 0]."""
+        within = [label for fit in self._fits.values() for label in (*fit, *fit._parameters)]
+        return not set(parts_of(tuple(self._fits))).isdisjoint(parts_of(tuple(within)))
+
+    def _not_found(self, key: Any) -> str:
+        label, fit = next(iter(self._fits.items()))
+        every = ", ".join(":" for _ in parts_of(label))
+        return (
+            f"No subgroup, or estimate in each, is labelled {key!r}. Use {list(self._fits)[:10]}. "
+            f"For one estimate in every subgroup, write [{every}, {fit._parameters._labels[0]!r}]."
+        )
+
     def _of_one(self, *_: Any, **__: Any) -> Any:
         """Refuse what only a single subgroup's fit can do."""
         label = next(iter(self._fits))
@@ -105,6 +139,10 @@ class Subgroups(Fit):
         for label, fit in self._fits.items():
             notes += [f"Warning: Where {self._by} is {label!r}: {text}" for text in fit._warnings]
         return notes
+
+
+def _within(fit: Fit, parts: tuple[Any, ...]) -> Estimate | None:
+    return fit._find(parts[0] if len(parts) == 1 else parts) if parts else fit
 
 
 def fit_subgroups(
