@@ -139,7 +139,7 @@ def indirect(
     )
     known = spellings_known_to(options.get(PUBLISHED))
     if isinstance(expected, RiskModel):
-        known = {name: [] for name in expected.covariates}
+        known = expected._regression.labels
     meant = interpret(data, outcome, provider, columns, options, known)
     data = meant.data
     options = meant.options

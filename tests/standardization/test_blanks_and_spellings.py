@@ -119,6 +119,7 @@ def test_a_code_is_one_however_it_is_spelt(spell, as_sets):
         ("v300", "V30.0"),
         ("E8490", "E849.0"),
         ("I10X", "I10"),
+        ("b2", "B2"),
         ("EMERGENCY ", "Emergency"),
     ],
 )
@@ -176,3 +177,11 @@ def test_corrected_rows_and_new_rows_are_spelt_as_the_models_know_them():
         revised = published.revise(dotted)
     pd.testing.assert_frame_equal(revised.table(), published.table())
     assert not revised.revisions().changed.any()
+
+    model = published.risk_model()
+    columns = {"outcome": "died", "provider": "unit", "expected": model}
+    with pytest.warns(SuspectDataWarning, match="read as one code"):
+        scored = indirect(dotted, **columns).table()
+    pd.testing.assert_frame_equal(scored, indirect(data, **columns).table())
+    with pytest.warns(SuspectDataWarning, match="read as one code"):
+        np.testing.assert_allclose(model.predict(dotted), model.predict(data))

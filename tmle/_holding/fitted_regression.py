@@ -104,6 +104,11 @@ class FittedRegression:
         return cls(learned.model.refit(n_jobs=split.n_jobs), correction, seen, list(regression.on))
 
     @property
+    def labels(self) -> dict[Hashable, list[Any]]:
+        """The categories or codes that the model knows in each column. Numbers have none."""
+        return self._seen.labels
+
+    @property
     def covariates(self) -> dict[Hashable, str]:
         """Each column that the model reads, with its kind: "number", "category" or "codes"."""
         return {name: self._seen.kinds[name] for name in self._columns}

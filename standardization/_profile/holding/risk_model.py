@@ -12,6 +12,7 @@ import superlearn
 import tmle
 from standardization._profile.holding.unseen_values import warn_of_unseen
 from standardization._profile.inputs.kinds import OutcomeKind
+from standardization._profile.meanings.codes import spelt_as_known
 
 # This key marks a saved file as a risk model.
 _HOLDS = "risk model"
@@ -72,10 +73,13 @@ class RiskModel:
         Series
             Each row's risk, mean, or rate for one unit of time. None depends on the other rows.
         """
-        rows = superlearn.as_frame(rows)
+        rows = spelt_as_known(superlearn.as_frame(rows), self._regression.labels)
+        return self._predict(rows)
+
+    def _predict(self, rows: pd.DataFrame) -> pd.Series:
         predictions = pd.Series(self._regression.predict(rows), rows.index, name="prediction")
         remedy = "Check units and spellings; the model's outside() marks the cells."
-        warn_of_unseen(self.outside(rows), "the risk model has", remedy)
+        warn_of_unseen(self._regression.outside(rows), "the risk model has", remedy)
         return predictions
 
     def outside(self, rows: Any) -> pd.DataFrame:
@@ -92,6 +96,8 @@ class RiskModel:
             Rows × covariates. True for a number beyond the range, a new category or code, or a
             blank in a covariate that had fewer than ten.
         """
+        with superlearn.collect_warnings():  # `predict` tells of any new spellings.
+            rows = spelt_as_known(superlearn.as_frame(rows), self._regression.labels)
         return self._regression.outside(rows)
 
     def importance(self) -> pd.Series:

@@ -21,14 +21,17 @@ _WORDS = {
 def scored(
     data: pd.DataFrame, model: RiskModel, options: dict[str, Any]
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """Return the data with each row's expected risk or count, and the options that name it."""
+    """Return the data with each row's expected risk or count, and the options that name it.
+
+    The codes in `data` have been spelt as the model knows them, or else as the user declared.
+    """
     if model.kind == "rate" and "exposure" not in options:
         raise ValueError(
             f"The risk model gives a rate for each unit of {model.time!r}. Name the column of time "
             "at risk as exposure=, in that unit."
         )
-    expected = model.predict(data).to_numpy()
-    outside = model.outside(data)
+    expected = model._predict(data).to_numpy()
+    outside = model._regression.outside(data)
     if outside.to_numpy().any():
         data = data.assign(**{OUTSIDE: outside.idxmax(axis=1).where(outside.any(axis=1))})
     for role in {"exposure", "trials"} & options.keys():

@@ -7,6 +7,7 @@ It would then be compared with itself, and any excess would vanish.
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,8 +21,7 @@ from superlearn import Reading, read_column
 # nothing, but elsewhere it does: the procedure 11.7 is not the disease 117. An X fills out a code
 # of three characters, and a dagger or an asterisk only marks its role.
 _ICD = re.compile(r"(?P<category>E\d{3}(?=\.)|[A-Z\d]\d[\dA-Z])[-.,_ ]?(?P<rest>[\dA-Z]{0,4})[†*]?")
-# Case is ignored in words of at least this many letters. It may matter in shorter ones, as in the
-# genotypes AA and aa.
+# Case is ignored, except in a category of fewer letters than this, as in the genotypes AA and aa.
 _SHORTEST_WORD = 3
 # Two spellings that may be one code are queried if providers keep to one or the other. That must
 # be beyond chance at this p-value, which is strict because there may be thousands of pairs.
@@ -45,7 +45,7 @@ def with_one_spelling(
     reading = read_column(column)
     labels = labels_of(reading)
     if declared is None:
-        changes = respellings(labels, known)
+        changes = respellings(labels, known, in_sets=reading.kind == "codes")
         _ask_of_near_spellings(reading, providers, [x for x in labels if x not in changes], changes)
     else:
         by_text = {as_text(label): label for label in labels}
@@ -53,10 +53,22 @@ def with_one_spelling(
         changes = {label: wanted[text] for text, label in by_text.items() if text in wanted}
     if not changes:
         return column, []
-    sentence = f"In {column.name!r}, these are read as one code: {_pairs(changes.items(), '=')}."
+    sentence = _sentence(column.name, changes)
     if declared is None:
         tell(f"{sentence} If they differ, say so ({how_to_declare('same_codes', {}, 'none')}).")
     return respelt(reading, changes), [sentence]
+
+
+def spelt_as_known(rows: pd.DataFrame, known: Mapping[Any, Sequence[Any]]) -> pd.DataFrame:
+    """Return new rows with their codes spelt as a fitted model knows them."""
+    rows = rows.copy(deep=False)
+    for name, labels in known.items():
+        if len(labels) and name in rows and rows[name].ndim == 1:
+            reading = read_column(rows[name])
+            if changes := respellings(labels_of(reading), labels, in_sets=reading.kind == "codes"):
+                tell(_sentence(name, changes))
+                rows[name] = respelt(reading, changes)
+    return rows
 
 
 def labels_of(reading: Reading) -> list[Any]:
@@ -68,14 +80,16 @@ def labels_of(reading: Reading) -> list[Any]:
     return sorted(set().union(*used)) if reading.kind == "codes" else used
 
 
-def respellings(labels: Sequence[Any], known: Sequence[Any]) -> dict[Any, Any]:
+def respellings(
+    labels: Sequence[Any], known: Sequence[Any], *, in_sets: bool = False
+) -> dict[Any, Any]:
     """Map each label that is another spelling of a code to that code's usual spelling.
 
     The usual one is a `known` one, or else one with a point, or else the first.
     """
     kept = set(known)
     changes: dict[Any, Any] = {}
-    for spellings in _grouped(dict.fromkeys([*known, *labels]), _key):
+    for spellings in _grouped(dict.fromkeys([*known, *labels]), partial(_key, in_sets=in_sets)):
         # E84.90 and E849.0 are different codes, so E8490 could be either.
         if len({each.strip().find(".") for each in spellings} - {-1}) > 1:
             continue
@@ -97,7 +111,7 @@ def respelt(reading: Reading, changes: Mapping[Any, Any]) -> pd.Series:
     return pd.Series(merged, values.index, name=values.name)
 
 
-def _key(label: str) -> str:
+def _key(label: str, in_sets: bool) -> str:
     """Return what all the spellings of a code have in common."""
     text = " ".join(label.split())
     code = _ICD.fullmatch(text.upper())
@@ -105,7 +119,8 @@ def _key(label: str) -> str:
     if code and (text[0].isalpha() or re.fullmatch(r"[\d.]+", text)):
         is_filled = code["rest"] == "X"
         return code["category"] + ("" if is_filled else code["rest"])
-    return text.casefold() if sum(map(str.isalpha, text)) >= _SHORTEST_WORD else text
+    is_short_word = text.isalpha() and len(text) < _SHORTEST_WORD
+    return text if is_short_word and not in_sets else text.casefold()
 
 
 def _loose_key(label: str) -> str:
@@ -170,6 +185,10 @@ def _are_kept_apart(counts: Any) -> bool:
     # The likelihood-ratio test, unlike Pearson's, is not set off by a code with one or two rows.
     test = stats.chi2_contingency(counts, correction=False, lambda_="log-likelihood")
     return bool(test.pvalue < _KEPT_APART_P_VALUE)
+
+
+def _sentence(name: Any, changes: Mapping[Any, Any]) -> str:
+    return f"In {name!r}, these are read as one code: {_pairs(changes.items(), '=')}."
 
 
 def _pairs(pairs: Iterable[tuple[Any, Any]], joint: str) -> str:

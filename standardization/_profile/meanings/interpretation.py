@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from standardization._profile.holding.risk_model import RiskModel
 from standardization._profile.inputs.columns import amounts, require_complete, with_sets_read
 from standardization._profile.inputs.keywords import (
     PATIENTS,
@@ -164,7 +163,7 @@ class Interpretation:
     def _expected(self) -> Any:
         """The column of expected values, if they come from a column."""
         expected = self.options.get("expected")
-        return None if isinstance(expected, RiskModel) else expected
+        return None if _is_model(expected) else expected
 
     def _declared(self, keyword: str, columns: list[Any]) -> dict[Hashable, list[Any]]:
         return by_column(self.options.get(keyword), keyword, columns)
@@ -237,9 +236,13 @@ def _can_be_read(
         *names,
         *(options[role] for role in ("weights", "within") if options.get(role) is not None),
     ]
-    if "expected" in options and not isinstance(options["expected"], RiskModel):
+    if "expected" in options and not _is_model(options["expected"]):
         names.append(options["expected"])
     if not all(isinstance(name, Hashable) and name in data for name in names):
         return False
     is_single = not data.columns[data.columns.duplicated()].isin(names).any()
     return is_single and len(data) > 0 and bool(data[provider].notna().all())
+
+
+def _is_model(expected: Any) -> bool:
+    return hasattr(expected, "predict")

@@ -39,7 +39,7 @@ def moments(data: pd.DataFrame, name: Any) -> Floats:
     are_few = len(labels) <= MOST_PERIODS
     if are_few and (order := inferred_order(labels.tolist())):
         places: Floats = np.array([order.index(label) for label in labels.tolist()], float)
-        return places[codes]
+        return places.take(codes)
     if reading.kind != "number":
         doubt = reading.doubt or "holds neither numbers nor dates. Write dates as 2024-01-31"
         raise ValueError(f"order={name!r} cannot be put in order: it {doubt}.")

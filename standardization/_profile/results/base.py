@@ -297,6 +297,14 @@ class Profile(Revisable, ABC):
 
     def _estimate(self, parameter: ProviderParameter, **changes: Any) -> tmle.Fit:
         data, options = self._kind.for_engine()
+        # The engine leaves out a level that has no weight, but a table needs every provider.
+        if (weights := options.get("weights")) in data:
+            has_weight = data[weights].ne(0).groupby(data[parameter.provider], observed=True).any()
+            if empty := has_weight.index[~has_weight].tolist():
+                raise ValueError(
+                    f"Levels {empty[:5]} of {parameter.provider!r} have only rows of weight zero. "
+                    "Remove those rows, or give them weight."
+                )
         with collect_warnings() as caught:
             if (published := self._published) is None:
                 fit = tmle.estimate(parameter, data, **options | changes)

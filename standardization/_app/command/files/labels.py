@@ -36,7 +36,8 @@ def read_labels(column: Column, *, identifiers: bool = False) -> pd.Categorical:
     spellings = defaultdict(list)
     is_exact = not identifiers and bool(column.request.same_codes)
     # The commonest spelling comes first, and becomes the label.
-    for i in np.lexsort(([not text.isascii() for text in texts], -np.bincount(column.codes))):
+    is_foreign = np.array([not text.isascii() for text in texts])
+    for i in np.lexsort((is_foreign, -np.bincount(column.codes))):
         if not absent[i]:
             key = texts[i] if is_exact else _FINAL_POINT.sub("", fold(texts[i]))
             spellings[key].append(i)
