@@ -159,3 +159,10 @@ def test_a_blank_in_the_question_itself_is_refused(data, estimand, column, blank
 def test_a_blank_that_may_be_meant_is_warned_of(data, estimand, column, blank, message):
     with pytest.warns(UserWarning, match=message):
         tmle.estimate(estimand, blanked(data, column, blank), **QUICK)
+
+
+def test_a_mediator_may_be_blank_outside_the_subpopulation(data):
+    weighted = data.assign(weight=1 * (data.index % 5 >= 2))
+    expected = tmle.estimate(MEDIATION, weighted, weights="weight", **QUICK)
+    found = tmle.estimate(MEDIATION, blanked(weighted, "m"), weights="weight", **QUICK)
+    np.testing.assert_allclose(found.table(), expected.table(), 1e-6)
