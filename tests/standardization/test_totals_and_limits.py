@@ -167,6 +167,18 @@ def test_each_group_has_the_error_of_its_own_baseline():
     assert table["n"]["none0"] == 0
 
 
+@pytest.mark.parametrize("options", [{}, {"exposure": "time"}])
+def test_a_groups_patients_are_monitored_against_its_own_level(options):
+    rows = pd.DataFrame({"day": range(800), "time": 1.0})
+    rows = rows.assign(group=rows["day"] // 200, year=1 * (rows["day"] % 200 >= 40))
+    rows["a"] = 2 * rows["group"] + rows["day"] // 20 % 2
+    # The groups' risks run from 10% to 40%, and never change.
+    rows["y"] = 1 * (rows["day"] % 10 <= rows["group"])
+    options = options | {"within": "group", "period": "year", "baseline": [0]}
+    profile = indirect(rows, covariates=[], learners="mean", **options)
+    np.testing.assert_allclose(profile.cusum("year")["excess"], 0, atol=0.5)
+
+
 @pytest.mark.parametrize("is_count", [False, True])
 def test_large_steps_keep_the_level(is_count):
     generator = np.random.default_rng(0)

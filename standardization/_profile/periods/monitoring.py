@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import brentq
+from scipy.special import expit, logit
 
 from standardization._profile.guards import ROUNDING
 from standardization._profile.periods.cusum import Cusum
@@ -18,6 +20,32 @@ MOST_CENSORED = 0.1
 MOST_DISPERSION = 1.25
 # "Clearly" means by this many standard errors, which is the usual convention.
 DISPERSION_ERRORS = 2
+# A baseline with no events, or with nothing else, is taken to have half of one, as is usual.
+_HALF = 0.5
+# A group's shift in log odds is sought within ± this. It is twice the largest log odds of a risk.
+_MOST_SHIFT = -2 * np.log(ROUNDING)
+
+
+def matched_to_baselines(rows: pd.DataFrame, is_count: bool) -> pd.DataFrame:
+    """Shift each group's log odds, or log rate, so that it expects its own baseline's events.
+
+    The learners shrink the groups toward each other. A CUSUM would take what they leave out of a
+    group's level for a change.
+    """
+    risks = rows["risk"].to_numpy().clip(ROUNDING, None if is_count else 1 - ROUNDING)
+    link, inverse = (np.log, np.exp) if is_count else (logit, expit)
+
+    def shift(baseline: pd.DataFrame) -> float:
+        most = np.inf if is_count else len(baseline) - _HALF
+        events = np.clip(baseline["outcome"].sum(), _HALF, most)
+        scores = baseline["score"].to_numpy()
+        return float(
+            brentq(lambda x: inverse(scores + x).sum() - events, -_MOST_SHIFT, _MOST_SHIFT)
+        )
+
+    baselines = rows.assign(score=link(risks))[rows["is_baseline"] & rows["is_recorded"]]
+    shifts = {group: shift(own) for group, own in baselines.groupby("group")}
+    return rows.assign(risk=inverse(link(risks) + rows["group"].map(shifts).to_numpy(float)))
 
 
 def monitored(

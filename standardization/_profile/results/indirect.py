@@ -12,7 +12,7 @@ from standardization._parameters import Expected, Observed
 from standardization._profile.holding.risk_model import RiskModel, risk_model_of
 from standardization._profile.inputs.cases import MOST_VALUES, kinds_of_case
 from standardization._profile.inputs.columns import require_column
-from standardization._profile.periods.monitoring import monitored, signals
+from standardization._profile.periods.monitoring import matched_to_baselines, monitored, signals
 from standardization._profile.periods.order import moments
 from standardization._profile.results.base import Profile
 from standardization._profile.review import breakdown
@@ -412,7 +412,9 @@ class IndirectProfile(Profile):
             "is_baseline": self._providers >= self._listed.stop,
             "is_censored": columns.get("censored", False) | (self._kind.entries() > 0),
         }
-        return pd.DataFrame(found)
+        if within is None or "baseline" not in self.settings or self.outcome.kind == "continuous":
+            return pd.DataFrame(found)
+        return matched_to_baselines(pd.DataFrame(found), is_count=self.outcome.kind == "rate")
 
     def _test(self, **options: Any) -> tmle.SaddlepointTest:
         is_calibrated = self._is_calibrated(options.get("inference"))
