@@ -103,3 +103,25 @@ def test_a_period_that_is_too_small_is_to_be_merged(data, fault):
     rows["outcome"] = rows["outcome"].map({0: "alive", 1: "dead"})
     with pytest.raises(ValueError, match=r"Where year is 2020: .* too small, merge it"):
         fit(rows, period="year", event="dead", folds=5)
+
+
+@pytest.mark.parametrize("options", [{}, {"period": "year", "baseline": [2021]}])
+def test_a_review_tells_apart_the_rows_of_a_table_that_the_fit_added_up(options):
+    levels = {"unit": list("ABCDEF"), "band": [0, 1], "sex": list("FM"), "year": [2021, 2022]}
+    table = pd.MultiIndex.from_product(levels.values(), names=levels).to_frame(index=False)
+    table["years"] = np.where(table["sex"] == "F", 3000.0, 1000.0)
+    rates = 0.02 * (1 + table["band"]) * np.where(table["sex"] == "M", 2, 1)
+    table["deaths"] = (rates * table["years"]).round()
+    columns = {"outcome": "deaths", "provider": "unit", "covariates": ["band"], "exposure": "years"}
+    profile = fit(table, **columns, **options, balancing=False)
+    later = table[table["year"] > 2021] if options else table
+
+    rows = profile.patients().dropna()
+    assert rows["observed"].tolist() == later["deaths"].tolist()
+    np.testing.assert_allclose(rows["expected"], rows["prediction"] * later["years"])
+    np.testing.assert_allclose(rows.groupby("provider")["expected"].sum(), profile.table().expected)
+    for column in ("sex", table["sex"][::-1]):
+        with pytest.warns(UserWarning, match="'sex' was no covariate"):
+            kinds = profile.breakdown(column)
+        assert kinds["observed"].tolist() == later.groupby(["unit", "sex"])["deaths"].sum().tolist()
+        np.testing.assert_allclose(kinds["estimate"], 1, atol=0.03)

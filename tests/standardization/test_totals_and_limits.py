@@ -207,7 +207,7 @@ def test_tied_patients_are_not_simulated_one_by_one():
 
 def test_the_column_of_periods_can_order_a_cusum(data):
     rows = data.assign(quarter=data["year"].map({0: "Q4 2023", 1: "Q1 2024"}))
-    profile = indirect(rows, period="quarter")
+    profile = indirect(rows.assign(size=2), period="quarter", frequency="size")
     assert profile.cusum("quarter").loc[0, "order"].tolist() == ["Q4 2023", "Q1 2024"]
     pd.testing.assert_frame_equal(profile.monitor("quarter"), profile.monitor("year"))
 

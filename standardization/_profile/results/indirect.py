@@ -1,5 +1,6 @@
 """The profile of indirect standardization."""
 
+from collections.abc import Sequence
 from dataclasses import fields, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -12,11 +13,14 @@ from standardization._parameters import Expected, Observed
 from standardization._profile.holding.risk_model import RiskModel, risk_model_of
 from standardization._profile.inputs.cases import MOST_VALUES, kinds_of_case
 from standardization._profile.inputs.columns import require_column
+from standardization._profile.inputs.keywords import TOTALS
 from standardization._profile.periods.monitoring import matched_to_baselines, monitored, signals
 from standardization._profile.periods.order import moments
 from standardization._profile.results.base import Profile
+from standardization._profile.results.revising import analysed_columns
 from standardization._profile.review import breakdown
 from standardization._profile.review.alignment import aligned
+from standardization._profile.review.merged import MergedRows, merged_rows
 from standardization._profile.review.patients import as_given, matched
 from standardization._profile.verdicts.confounding import moved_table
 from standardization._profile.verdicts.indirect import (
@@ -26,8 +30,8 @@ from standardization._profile.verdicts.indirect import (
 )
 from standardization._profile.verdicts.rounding import without_rounding_error
 from standardization._profile.verdicts.suppression import withhold
-from standardization._types import Floats, Inference
-from superlearn import collect_warnings
+from standardization._types import Floats, Inference, Integers
+from superlearn import as_frame, collect_warnings
 
 MeasureName = Literal["ratio", "difference", "observed", "expected"]
 
@@ -61,6 +65,19 @@ class IndirectProfile(Profile):
     """
 
     _parameter_type = Expected
+
+    def __init__(
+        self,
+        data: Any,
+        outcome: str,
+        provider: str,
+        covariates: Sequence[str],
+        missing: str,
+        options: dict[str, Any],
+    ) -> None:
+        super().__init__(data, outcome, provider, covariates, missing, options)
+        analysed = analysed_columns(self.settings)
+        self._merged = merged_rows(as_frame(data), options, self._kind, analysed)
 
     def table(
         self,
@@ -154,7 +171,11 @@ class IndirectProfile(Profile):
         }
         table = pd.DataFrame(rows)
         table.loc[self._providers >= self._listed.stop] = np.nan
-        table = as_given(table, self._kind.sources, self._specification.given_providers.index)
+        index = self._specification.given_providers.index
+        if (merged := self._merged) is None:
+            table = as_given(table, self._kind.sources, index)
+        else:
+            table = merged.patients(table).set_axis(index)
         table.insert(0, "provider", self._specification.given_providers.array)
         return table
 
@@ -204,12 +225,7 @@ class IndirectProfile(Profile):
             By provider and kind: `n`, `observed`, `expected`, `estimate`, `ci_low`, `ci_high`,
             `p_value`, `flag` and `status`.
         """
-        if isinstance(column, pd.Series):
-            given = self._specification.given_providers.index
-            column = aligned(column, self.data, given, self._kind.sources)
-        else:
-            require_column(self.data, column, "column")
-            column = self._specification.unimputed[column]
+        column, merged = self._column_of_kinds(column)
         outcome, provider, covariates = (
             self.settings[k] for k in ("outcome", "provider", "covariates")
         )
@@ -220,32 +236,47 @@ class IndirectProfile(Profile):
             )
         require_verdicts(measure)
         kinds = kinds_of_case(column)
-        predictions = self._adding_up("corrected")
         if len(kinds.categories) > max(len(column) / 2, MOST_VALUES):
             raise ValueError(
                 f"{column.name!r} has a value for nearly every patient. Group its values, or see "
                 "patients()."
             )
-        is_used = (self.fit.weights > 0) & (self._providers < self._listed.stop)
+        rows = self.predictions().assign(prediction=self._adding_up("corrected"))
+        rows["weight"] *= self._peers.references[self._providers]
+        data = self.data
+        times = self._kind.columns().get("exposure", 1.0)
+        weights = self.fit.weights
+        options = breakdown.options_for_cells(self._kind.options)
+        if merged is not None:
+            rows = merged.predictions(rows)
+            data = merged.data
+            times = merged.times
+            weights = merged.shared_out(weights)
+            options["rows"] = TOTALS
+
+        predictions = rows["prediction"].to_numpy()
         if column.name not in covariates and "expected" not in self.settings:
-            is_reference = self._peers.references[self._providers]
-            rows = self.predictions().assign(prediction=predictions)
-            rows["weight"] *= is_reference
             predictions = breakdown.allowing_for(
                 column.name, rows, kinds.codes, self.outcome.possible
             )
-        cells = self._providers * len(kinds.categories) + kinds.codes
-        expected = predictions * self._kind.columns().get("exposure", 1.0)
-        data = self.data.assign(**{breakdown.CELL: cells, breakdown.EXPECTED: expected})[is_used]
-        options = breakdown.options_for_cells(self._kind.options)
+        providers = rows["provider"].to_numpy()
+        cells = providers * len(kinds.categories) + kinds.codes
+        is_used = (weights > 0) & (providers < self._listed.stop)
+        data = data.assign(**{breakdown.CELL: cells, breakdown.EXPECTED: predictions * times})
         is_modelled = self._parameter.has_missing or self._parameter.follow_up
         # The first fit has already given these warnings.
         with collect_warnings():
             parts = IndirectProfile(
-                data, outcome, breakdown.CELL, covariates if is_modelled else [], "model", options
+                data[is_used],
+                outcome,
+                breakdown.CELL,
+                covariates if is_modelled else [],
+                "model",
+                options,
             )
             if is_modelled:
-                parts._observe(self._observed_in_cells(parts, is_used))
+                owners = parts.data[breakdown.CELL].to_numpy() // len(kinds.categories)
+                parts._add_up_to(np.ravel(self._measures.means["observed"])[self._listed], owners)
             table = parts.table(measure, level=level)[[*breakdown.COLUMNS, "status"]]
         labels: Any = [self.counts.index, kinds.categories]
         codes: Any = divmod(table.index.to_numpy(), len(kinds.categories))
@@ -354,22 +385,32 @@ class IndirectProfile(Profile):
         means = self._measures.means["expected"]
         return matched(own.astype(float), means, self._peers, self.outcome.possible)
 
-    def _observed_in_cells(self, cells: "IndirectProfile", is_used: Any) -> Floats:
-        """Return the observed means of a breakdown's cells, moved to add up to the providers'."""
-        means = np.ravel(self._measures.means["observed"])
-        possible = self.outcome.possible
-        rows = self._known_outcomes
-        is_unknown = np.isnan(rows)
-        rows[is_used] = breakdown.completed(
-            rows[is_used], cells._measures.means["observed"], cells._peers, possible
-        )
-        rows = breakdown.reconciled(np.nan_to_num(rows), is_unknown, means, self._peers, possible)
-        return cells._peers.mean(rows[is_used])
+    def _column_of_kinds(self, column: str | pd.Series) -> tuple[pd.Series, MergedRows | None]:
+        """Return the column for the rows of `data`, or for the given rows if it may part a cell."""
+        merged = self._merged
+        if not isinstance(column, pd.Series):
+            require_column(self.data if merged is None else merged.data, column, "column")
+            if merged is None or column in self.settings["covariates"]:
+                return self._specification.unimputed[column], None
+            return merged.data[column], merged
+        given = self._specification.given_providers.index
+        if merged is None or column.index.equals(self.data.index):
+            return aligned(column, self.data, given, self._kind.sources), None
+        return aligned(column, merged.data, given), merged
 
-    def _observe(self, means: Floats) -> None:
-        """Test these observed means in place of those that were estimated."""
-        observed = _moved_to(self._measures.observed, means)
-        self._measures = replace(self._measures, observed=observed)
+    def _add_up_to(self, means: Floats, owners: Integers) -> None:
+        """Move the observed means of a breakdown's cells, to agree with their providers' `means`.
+
+        `owners` codes each row's provider.
+        """
+        measures = self._measures
+        possible = self.outcome.possible
+        known = self._known_outcomes
+        rows = breakdown.completed(known, measures.means["observed"], self._peers, possible)
+        providers = replace(self._peers, providers=owners)
+        rows = breakdown.reconciled(rows, np.isnan(known), means, providers, possible)
+        observed = _moved_to(measures.observed, self._peers.mean(rows))
+        self._measures = replace(measures, observed=observed)
 
     @property
     def _known_outcomes(self) -> Floats:
@@ -383,12 +424,10 @@ class IndirectProfile(Profile):
         return self.counts.index
 
     def _rows_in_time(self, order: str) -> pd.DataFrame:
-        """Return the rows for a CUSUM, with each one's `moment` and its value of `order`."""
-        rows = self._rows_at_risk()
-        return rows.assign(moment=moments(self.data, order), order=self.data[order].to_numpy())
+        return self._rows_at(order, moments(self.data, order))
 
-    def _rows_at_risk(self) -> pd.DataFrame:
-        """Return each patient's outcome and risk, for a CUSUM.
+    def _rows_at(self, order: str, places: Floats) -> pd.DataFrame:
+        """Return each patient's outcome, risk and place in time, for a CUSUM.
 
         The risks are taken before targeting, so that later outcomes cannot affect a baseline's
         risks.
@@ -406,6 +445,8 @@ class IndirectProfile(Profile):
         found = {
             "provider": self._sizes.index.to_numpy(object)[self._providers],
             "group": np.asarray(groups, dtype=object),
+            "moment": places,
+            "order": self.data[order].to_numpy(),
             "outcome": times * rows["outcome"].astype(float),
             "risk": times * rows["balanced"].astype(float),
             "is_recorded": rows["recorded"] > 0,

@@ -11,7 +11,7 @@ import pandas as pd
 from standardization._profile.holding.risk_model import RiskModel
 from standardization._profile.inputs.references import as_list
 from standardization._profile.periods.changes import Tested, changes
-from standardization._profile.periods.order import ordered_periods
+from standardization._profile.periods.order import moments, ordered_periods
 from standardization._profile.periods.periods import baseline_among, each_period
 from standardization._profile.results.indirect import IndirectProfile, MeasureName
 from standardization._profile.results.revising import PUBLISHED
@@ -150,7 +150,11 @@ class PeriodsProfile(IndirectProfile):
             raise ValueError(
                 f"A change needs two periods beyond any baseline. Add one to {name!r}."
             )
-        self._require_order()
+        if not self.has_ordered_periods:
+            raise ValueError(
+                f"The periods {list(self.periods)[:5]} cannot be put in order. Write them as "
+                "numbers or dates, such as 2024-01, or make them an ordered Categorical."
+            )
         require_verdicts(measure)
         periods = []
         for each in self.periods.values():
@@ -172,24 +176,20 @@ class PeriodsProfile(IndirectProfile):
         return self.counts.index.unique(0)
 
     def _rows_in_time(self, order: str) -> pd.DataFrame:
-        if order == self.settings["period"]:
-            self._require_order()
-            first, *later = (
-                each._rows_at_risk().assign(moment=place, order=each.data[order].to_numpy())
-                for place, each in enumerate(self.periods.values())
-            )
-        else:
-            first, *later = (each._rows_in_time(order) for each in self.periods.values())
+        # The column is put in order once, since one period's places would not compare with others'.
+        places = {label: self._rows_of(label) for label in self.periods}
+        used = np.unique(np.concatenate(list(places.values())))
+        times = np.full(len(self.data), np.nan)
+        times[used] = moments(self.data.iloc[used], order)
+        parts = []
+        for label, each in self.periods.items():
+            own = times[places[label]]
+            sources = each._kind.sources
+            parts.append(each._rows_at(order, own if sources is None else own[sources]))
+        first, *later = parts
         return pd.concat(
             [first, *(rows[~rows["is_baseline"]] for rows in later)], ignore_index=True
         )
-
-    def _require_order(self) -> None:
-        if not self.has_ordered_periods:
-            raise ValueError(
-                f"The periods {list(self.periods)[:5]} cannot be put in order. Write them as "
-                "numbers or dates, such as 2024-01, or make them an ordered Categorical."
-            )
 
     def _rows_of(self, label: Hashable) -> Integers:
         """Return the positions of the rows that a period's profile has, with any baseline's."""

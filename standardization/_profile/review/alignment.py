@@ -54,7 +54,7 @@ def _places(index: pd.Index, given: pd.Index, expanded_rows: int) -> list[Intege
         f"The Series lacks labels of the data's index, such as {_unmatched(index, given)[:5]}, so "
         "it is matched by position. If that is right, give it the data's index with "
         ".set_axis(data.index).",
-        stacklevel=4,
+        stacklevel=5,
     )
     return in_order
 
@@ -84,6 +84,6 @@ def _chosen(readings: list[pd.Series], data: pd.DataFrame) -> pd.Series:
         "The Series has the default index 0, 1, 2, ..., and the data have those labels in another "
         f"order. It is matched by index. {_BY_POSITION} To match by index with no warning, use "
         ".loc[data.index].",
-        stacklevel=4,
+        stacklevel=5,
     )
     return first
