@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import brentq
-from scipy.special import expit, logit
 
 from standardization._profile.guards import ROUNDING
 from standardization._profile.periods.cusum import Cusum
@@ -22,8 +20,9 @@ MOST_DISPERSION = 1.25
 DISPERSION_ERRORS = 2
 # A baseline with no events, or with nothing else, is taken to have half of one, as is usual.
 _HALF = 0.5
-# A group's shift in log odds is sought within ± this. It is twice the largest log odds of a risk.
-_MOST_SHIFT = -2 * np.log(ROUNDING)
+# The odds are rescaled this many times. Each round leaves under half of the gap, unless most risks
+# are near 0 or 1.
+_ROUNDS = 12
 
 
 def matched_to_baselines(rows: pd.DataFrame, is_count: bool) -> pd.DataFrame:
@@ -32,20 +31,24 @@ def matched_to_baselines(rows: pd.DataFrame, is_count: bool) -> pd.DataFrame:
     The learners shrink the groups toward each other. A CUSUM would take what they leave out of a
     group's level for a change.
     """
-    risks = rows["risk"].to_numpy().clip(ROUNDING, None if is_count else 1 - ROUNDING)
-    link, inverse = (np.log, np.exp) if is_count else (logit, expit)
+    is_reference = rows["is_baseline"] & rows["is_recorded"]
+    groups = rows["group"].factorize()[0]
 
-    def shift(baseline: pd.DataFrame) -> float:
-        most = np.inf if is_count else len(baseline) - _HALF
-        events = np.clip(baseline["outcome"].sum(), _HALF, most)
-        scores = baseline["score"].to_numpy()
-        return float(
-            brentq(lambda x: inverse(scores + x).sum() - events, -_MOST_SHIFT, _MOST_SHIFT)
-        )
+    def total(values: Any) -> Any:
+        """Give each row the sum over its group's baseline, or NaN if the group has none."""
+        return values.where(is_reference).groupby(groups).transform("sum", min_count=1)
 
-    baselines = rows.assign(score=link(risks))[rows["is_baseline"] & rows["is_recorded"]]
-    shifts = {group: shift(own) for group, own in baselines.groupby("group")}
-    return rows.assign(risk=inverse(link(risks) + rows["group"].map(shifts).to_numpy(float)))
+    risks = rows["risk"].clip(ROUNDING, None if is_count else 1 - ROUNDING)
+    events = total(rows["outcome"]).clip(lower=_HALF)
+    if is_count:
+        return rows.assign(risk=risks * events / total(risks))
+    patients = total(1.0 * is_reference)
+    events = events.clip(upper=patients - _HALF)
+    for _ in range(_ROUNDS):
+        expected = total(risks)
+        odds_ratios = (events / (patients - events)) / (expected / (patients - expected))
+        risks = odds_ratios * risks / (1 - risks + odds_ratios * risks)
+    return rows.assign(risk=risks)
 
 
 def monitored(
