@@ -52,6 +52,8 @@ class Sample:
         # A whole sample holds None here, since a reference to itself would keep the data alive.
         self._whole: Sample | None = None
         self.members: Any = slice(None)
+        # A subgroup shares this with its whole sample, so that the outcome is read only once.
+        self.outcomes_read: dict[Any, Any] = {}
         self.weights: Floats = np.ones(self.size)
         self.clusters: Integers | None = None
         self.strata: Integers | None = None

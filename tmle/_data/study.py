@@ -172,9 +172,13 @@ class Study:
             )
         inputs.require_columns(data, [estimand.outcome])
         whole = self.sample.whole  # so that all subgroups read the outcome alike
-        given = whole.data[estimand.outcome][whole.has_weight]
+        given = whole.data[estimand.outcome]
+        given = given if whole.has_weight.all() else given[whole.has_weight]
         if (coded := estimand.code_outcome(given, event)) is None:
-            column, self.outcome = inputs.read_outcome(given, outcome_type, event)
+            key = estimand.outcome, outcome_type, repr(event)
+            if self.sample is whole or key not in whole.outcomes_read:
+                whole.outcomes_read[key] = inputs.read_outcome(given, outcome_type, event)
+            column, self.outcome = whole.outcomes_read[key]
         else:
             if outcome_type not in (None, "binary"):
                 warnings.warn(

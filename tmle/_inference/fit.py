@@ -87,8 +87,7 @@ class Fit(Estimate):
                 f"{type(study.estimand).__name__}.report must return an Estimate: do arithmetic on "
                 "parameters[label], and gather several with tmle.joint."
             )
-        name_comparisons = getattr(study.estimand, "name_comparisons", None)
-        comparisons = name_comparisons(study.data) if name_comparisons else {}
+        comparisons = study.estimand.name_comparisons(study.data)
         self._parameters = Estimate(*_with_comparisons(parameters, comparisons))
         super().__init__(*_with_comparisons(reported, comparisons))
         self.estimand = study.estimand

@@ -169,6 +169,21 @@ class Estimand(ABC):
         """
         return None
 
+    def name_comparisons(self, data: pd.DataFrame) -> Mapping[Hashable, str | None]:
+        """Say which level is compared with which, if the labels do not.
+
+        Parameters
+        ----------
+        data : DataFrame
+            The table that is analysed.
+
+        Returns
+        -------
+        dict
+            By label, a text such as "placebo vs drug", for the corner of the fit's table.
+        """
+        return {}
+
     def clever_covariate(self, block: Block, name: str) -> Clever:
         """Say what multiplies a nuisance's residual in the influence function.
 
