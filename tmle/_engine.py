@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from superlearn import as_frame, collect_warnings, make_folds
 from tmle._corrections.balancing.fitting import correct
@@ -22,7 +23,7 @@ from tmle._inference.cautions import warn_of_limits
 from tmle._inference.fit import Fit
 from tmle._inference.subgroups import Subgroups, fit_subgroups
 from tmle._interface.estimand import Estimand
-from tmle._learning.known import Known, supplied_columns
+from tmle._learning.known import Known, is_reordering, supplied_columns
 from tmle._learning.safeguards import Safeguards
 from tmle._learning.split import Split, choose_learners, draw_folds, draw_seeds
 from tmle._targeting.estimators import TMLE, Population, choose_estimator
@@ -177,6 +178,12 @@ def estimate(
 
     # 1. Check the data, and bind the estimand to them.
     sample = data if is_internal else Sample(as_frame(data), weights, cluster, strata)
+    if isinstance(folds, pd.Series) and is_reordering(folds.index, sample.data.index):
+        warnings.warn(
+            "`folds` has the data's index in another order, but is matched by position. Align it "
+            "with .loc[data.index], or confirm that with .to_numpy().",
+            stacklevel=2,
+        )
     if by is not None:
         by = list(by) if isinstance(by, tuple) and by not in sample.data else as_lists(by)
         each = partial(estimate, estimand, learners=learners, **splitting, **options)

@@ -120,6 +120,7 @@ def test_a_code_is_one_however_it_is_spelt(spell, as_sets):
         ("E8490", "E849.0"),
         ("I10X", "I10"),
         ("b2", "B2"),
+        ("486-", "486"),
         ("EMERGENCY ", "Emergency"),
     ],
 )

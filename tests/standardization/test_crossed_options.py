@@ -74,11 +74,6 @@ NAMES = {
     "sample": {0: "second", 1: "first"},
     "year": {2021: "FY99", 2022: "FY00", 2023: "FY01"},
 }
-TAKEN_FOR_PATIENTS = {
-    "person-time, weights, missing": "The split table is taken for patients.",
-    "direct person-time, weights, missing": "The split table is taken for patients.",
-    "given counts, strata, missing": "Totals with a blank count are taken for measurements.",
-}
 FIGURES = ["estimate", "std_error", "ci_low", "ci_high", "p_value", "observed", "expected"]
 
 
@@ -93,14 +88,12 @@ def crossed():
 CASES = list(crossed())
 
 
-def cases(is_wanted=lambda kind, options: True, faults=()):
-    """Parametrize a test. `faults` maps the name of each case that is known to fail to why."""
-    found = []
-    for name, options in CASES:
-        label = ", ".join([name, *options])
-        marks = [pytest.mark.xfail(reason=faults[label], strict=True)] if label in faults else []
-        if is_wanted(KINDS[name], options):
-            found.append(pytest.param(name, options, id=label, marks=marks))
+def cases(is_wanted=lambda kind, options: True):
+    found = [
+        pytest.param(name, options, id=", ".join([name, *options]))
+        for name, options in CASES
+        if is_wanted(KINDS[name], options)
+    ]
     return pytest.mark.parametrize(("name", "options"), found)
 
 
@@ -222,7 +215,7 @@ def test_flags_agree_with_intervals_and_measures_with_totals(name, options):
         assert table["estimate"].between(table["ci_low"], table["ci_high"]).all()
 
 
-@cases(faults=TAKEN_FOR_PATIENTS)
+@cases()
 def test_splitting_totals_respelling_labels_and_shuffling_change_only_the_names(name, options):
     rows = rows_of(name, options, split_by=["sex"]).sample(frac=1, random_state=0)
     rows = rows.assign(**{each: rows[each].map(NAMES[each]) for each in NAMES if each in rows})

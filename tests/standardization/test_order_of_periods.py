@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from standardization import indirect
+from standardization import indirect, write_report
 from standardization._app.command import main
 from standardization._profile.meanings.order import inferred_order
 
@@ -55,6 +55,9 @@ IN_ORDER = [
     ["Nov", "Dec", "Jan"],
     ["Y1 Q4", "Y2 Q1"],
     ["wave 2", "wave 10"],
+    ["Q1", "Q2", "Q3", "Q4"],
+    [1, 3, 4],
+    ["Mar-23", "Jun-23", "Dec-23", "Mar-24"],
     ["2023", "2024 (provisional)"],
     [-1, 0, 1],
     [0.5, 1.5, 10.0],
@@ -74,6 +77,10 @@ IN_DOUBT = [
     ["Apr 2022/23", "Jan 2022/23"],
     ["01/03/2024", "02/01/2024"],
     ["Jan", "Jun", "Dec"],
+    ["Nov FY24", "Dec FY24", "Jan FY24"],
+    ["24-Dec", "31-Dec", "07-Jan"],
+    ["Q3", "Q4", "Q1"],
+    ["Week 51", "Week 52", "Week 1"],
 ]
 
 
@@ -172,3 +179,10 @@ def test_the_command_monitors_in_the_order_of_the_periods(labels, flags, tmp_pat
     table = pd.read_csv(out)
     assert table.cusum_signal.unique().tolist() == [20]
     assert table.cusum_maximum[0] == pytest.approx(10 * np.log(2) - 20 * np.log(1.1))
+
+
+def test_a_report_is_written_though_the_last_period_is_wholly_suppressed(tmp_path):
+    data = worsening(2023, 2024)
+    data.loc[data.when == 2024, ["deaths", "expected"]] = 2
+    write_report(profile(data), path := tmp_path / "report.html", suppress=10)
+    assert "run from &#39;2023&#39; to &#39;2024&#39;" in path.read_text("utf-8")

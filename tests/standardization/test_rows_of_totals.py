@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from scipy import optimize, stats
 
-from standardization import SuspectDataWarning, direct, indirect, simulate_providers
+from standardization import SuspectDataWarning, direct, indirect, simulate_providers, write_pages
 from standardization._app.command import main
 
 FIGURES = ["estimate", "std_error", "ci_low", "ci_high", "p_value"]
@@ -177,8 +177,8 @@ def test_sums_are_found_among_trials_in_each_period_and_over_a_covariate():
     table = person_time()
     persons = with_sum(table, "Persons", "sex", by=["unit", "band"])
     wanted = indirect(table, **GIVEN).table()[FIGURES]
-    for covariates, said in [(["band", "sex"], "'sex' is 'Persons'"), (["band"], "in each set")]:
-        with pytest.warns(SuspectDataWarning, match=said):
+    for covariates in [["band", "sex"], []]:
+        with pytest.warns(SuspectDataWarning, match="'sex' is 'Persons'"):
             found = indirect(persons, **GIVEN, covariates=covariates, rows="totals").table()
         np.testing.assert_allclose(found.estimate, wanted.estimate)
 
@@ -186,7 +186,7 @@ def test_sums_are_found_among_trials_in_each_period_and_over_a_covariate():
 def test_a_sum_that_is_not_certain_is_queried_and_can_be_declared():
     withheld = with_sum(pd.concat([totals()] * 2).assign(unit=list("ABCDEFGHIJ")), "State")[:-1]
     for data in withheld, with_sum(totals()[:2], "State"):
-        with pytest.warns(SuspectDataWarning, match="'State' is profiled as a provider"):
+        with pytest.warns(SuspectDataWarning, match="totals of 'State' are about"):
             assert "State" in indirect(data, **GIVEN).table().index
         assert "State" not in indirect(data, **GIVEN, sum_rows=["State"]).table().index
     assert "F" in indirect(with_sum(totals(), "F"), **GIVEN, sum_rows=[]).table().index
@@ -317,3 +317,85 @@ def test_a_published_table_may_group_its_thousands_and_start_with_its_total(text
     usual = f"{path} --outcome deaths --provider unit --expected expected --csv {tmp_path}/out.csv"
     assert main([*usual.split(), *flags.split()]) == 0
     assert pd.read_csv(tmp_path / "out.csv").observed.tolist() == pytest.approx([1277, 8])
+
+
+def test_pages_break_a_table_down_by_a_column_that_was_added_up_over(tmp_path):
+    data = person_time().replace({"sex": {"F": "female", "M": "male"}})
+    profile = indirect(data, **QUICK, covariates=["band"], exposure="years")
+    assert "sex" not in profile.data
+    with pytest.warns(UserWarning, match="'sex' was no covariate"):
+        pages = write_pages(profile, tmp_path, breakdown=["sex"], refit=False)
+    deaths = data[data.unit == "A"].groupby("sex").deaths.sum()
+    assert all(f">{count:,}<" in pages["A"].read_text("utf-8") for count in deaths)
+
+
+def with_margins(table):
+    both = with_sum(table, "Persons", "sex", by=["unit", "band"])
+    return with_sum(both, "All ages", "band", by=["unit", "sex"])
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda table: table,
+        lambda table: table[(table.unit != "A") | (table.band == "u")],
+        lambda table: table[table.unit == "A"],
+    ],
+    ids=["whole", "a provider with one band", "one provider"],
+)
+def test_margins_are_found_in_columns_that_are_not_analysed(change, tmp_path):
+    table = change(person_time()).drop(columns="years")
+    with_margins(table).to_csv(path := tmp_path / "table.csv", index=False)
+    usual = f"{path} --outcome deaths --provider unit --expected expected --csv {tmp_path}/out.csv"
+    for flags in [], ["--sum-rows", "sex=persons", "band=All ages"]:
+        assert main([*usual.split(), "--rows=totals", *flags]) == 0
+        assert pd.read_csv(tmp_path / "out.csv").observed.sum() == table.deaths.sum()
+
+
+def test_sums_are_found_in_a_table_that_was_rounded_to_fives():
+    table = person_time()
+    rounded = with_margins(table).assign(deaths=lambda data: 5 * (data.deaths / 5).round())
+    with pytest.warns(SuspectDataWarning, match="left out"):
+        found = indirect(
+            rounded.round({"expected": 0}).query("expected > 0"), **GIVEN, rows="totals"
+        )
+    assert found.table().observed.sum() == pytest.approx(table.deaths.sum(), rel=0.02)
+
+
+def test_subtotals_at_the_foot_are_found_by_their_regions_or_else_queried():
+    data = totals().assign(region=list("NSNSS"))
+    foot = data.groupby("region", as_index=False).sum().assign(unit=["North", "South"])
+    with pytest.warns(SuspectDataWarning, match="'North', 'South' are left out"):
+        assert len(indirect(pd.concat([data, foot]), **GIVEN).table()) == 5
+    with pytest.warns(SuspectDataWarning, match=r"'South', 'North'.* profiled as"):
+        indirect(pd.concat([data, foot]).drop(columns="region"), **GIVEN)
+
+
+def test_a_declared_sum_that_is_absent_is_told_of():
+    with pytest.warns(SuspectDataWarning, match="never 'Engalnd'"):
+        indirect(totals(), **GIVEN, sum_rows=["Engalnd"])
+
+
+def test_rates_beside_totals_of_no_stated_size_are_refused():
+    with pytest.raises(ValueError, match="each total needs its size"):
+        indirect(totals().assign(expected="2.5%"), **GIVEN)
+
+
+def test_a_few_patients_each_stay_patients_though_their_stays_look_poisson():
+    generator = np.random.default_rng(0)
+    data = pd.DataFrame(
+        {"unit": np.repeat(range(30), generator.geometric(0.1, 30)), "expected": 4.0}
+    )
+    with pytest.warns(SuspectDataWarning, match="taken as one patient's measurement"):
+        profile = indirect(data.assign(deaths=generator.poisson(data.expected)), **GIVEN)
+    assert (profile.table(suppress=10).n.dropna() > 10).all()
+
+
+def test_monthly_totals_with_their_time_at_risk_are_totals():
+    generator = np.random.default_rng(0)
+    data = grid(unit=range(5), month=range(12)).assign(years=generator.uniform(200, 400, 60))
+    data["expected"] = data.years * generator.uniform(0.02, 0.04, 60)
+    profile = indirect(
+        data.assign(deaths=generator.poisson(data.expected)), **GIVEN, exposure="years"
+    )
+    assert profile.table(min_volume=25, suppress=12).flag.notna().all()

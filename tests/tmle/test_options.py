@@ -112,3 +112,11 @@ def test_a_tuple_of_the_mean_alone_is_not_undersmoothed(data):
     data = data.assign(w=pd.qcut(data.w, 4).astype(str))
     crude = data.groupby("a").y.mean().diff()[1]
     assert tmle.estimate(ATE, data, learners=("mean",)).value == pytest.approx(crude, abs=0.02)
+
+
+def test_fold_labels_in_another_order_than_the_rows_are_told_of():
+    generator = np.random.default_rng(0)
+    data = pd.DataFrame({"w": generator.normal(size=200), "a": generator.integers(2, size=200)})
+    data["y"] = data.w + generator.normal(size=200)
+    with pytest.warns(UserWarning, match="index in another order, but is matched by position"):
+        tmle.estimate(ATE, data, learners="glm", folds=pd.Series(data.index % 2)[::-1])

@@ -50,7 +50,7 @@ def known_matrix(
     """Return the values as rows × 1, or rows × levels."""
     index = sample.whole.data.index
     values = as_frame(known.values) if hasattr(known.values, "columns") else known.values
-    if isinstance(values, pd.Series | pd.DataFrame) and _is_reordering(values.index, index):
+    if isinstance(values, pd.Series | pd.DataFrame) and is_reordering(values.index, index):
         raise ValueError(
             f"Known({name!r}) has the data's index in another order. Align it with "
             ".loc[data.index], or match by position with .set_axis(data.index)."
@@ -81,6 +81,6 @@ def known_matrix(
     return np.asarray(matrix[sample.members])
 
 
-def _is_reordering(given: pd.Index, index: pd.Index) -> bool:
+def is_reordering(given: pd.Index, index: pd.Index) -> bool:
     same_labels = len(given) == len(index) and given.is_unique and index.is_unique
     return same_labels and not given.equals(index) and bool(given.isin(index).all())

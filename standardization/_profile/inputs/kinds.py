@@ -41,6 +41,7 @@ class Kind:
 
     parameter: Mapping[str, Any] = {}  # what a provider parameter needs to know of this kind
     sources: Integers | None = None  # with totals, the given row that each row came from
+    cells: Integers | None = None  # if rows of a table were added up, each given row's cell
 
     def __init__(self, data: pd.DataFrame, outcome: str, options: dict[str, Any]) -> None:
         self.data = data
@@ -235,22 +236,14 @@ def read_kind(
     """Give each patient a row, or cut person-time into pieces, and return the kind of outcome."""
     rows = data
     sources = None
+    cells = None
     if "trials" in options or "frequency" in options:
         rows, sources = totals.expand(
             data, outcome, options.get("trials"), options.get("frequency")
         )
         totals.warn_of_empty_providers(data[provider], rows[provider])
     elif options.get("rows") == TOTALS and "exposure" in options and totals.CELL not in data:
-        events = Rate(data, outcome, options).events
-        others = (options.get(role) for role in _SETS_ROWS_APART)
-        keys = [provider, *covariates, *(name for name in others if name is not None)]
-        for name in keys:
-            require_column(data, name, "covariates" if name in covariates else "provider")
-        cells = totals.cells_of(data, keys, events)
-        add_up = not totals.is_given_by_row(options)
-        rows, sources = totals.divide(
-            data, cells, options["exposure"], outcome, events, add_up=add_up
-        )
+        rows, sources, cells = _in_pieces(data, outcome, provider, covariates, options)
         options = options | {"event": None}
     if sources is not None:
         if "frequency" not in options or "trials" in options:
@@ -259,6 +252,7 @@ def read_kind(
     kind = Risk if "time" in options else Rate if "exposure" in options else Kind
     found = kind(rows, outcome, options)
     found.sources = sources
+    found.cells = cells
     if isinstance(found, Rate):
         at_risk = rows[provider][found.exposures > 0].unique()
         if idle := rows[provider][~rows[provider].isin(at_risk)].dropna().unique().tolist():
@@ -267,3 +261,26 @@ def read_kind(
                 "Remove their rows, or give them their time at risk."
             )
     return found
+
+
+def _in_pieces(
+    data: pd.DataFrame,
+    outcome: str,
+    provider: str,
+    covariates: Sequence[str],
+    options: dict[str, Any],
+) -> tuple[pd.DataFrame, Integers, Integers | None]:
+    """Return a table's pieces, the row that each came from, and any cells that were added up."""
+    events = Rate(data, outcome, options).events
+    roles = [("provider", provider), *(("covariates", name) for name in covariates)]
+    roles += [(role, options[role]) for role in _SETS_ROWS_APART if options.get(role) is not None]
+    for role, name in roles:
+        require_column(data, name, role)
+    cells = totals.cells_of(data, [name for _, name in roles], events)
+    add_up = cells.max() + 1 < len(data) and not totals.is_given_by_row(options)
+    if add_up:
+        # A cell has no one value of a column in which its rows differ. Its first record names it.
+        kept = {outcome, options["exposure"], options.get("record")}
+        data = data.drop(columns=[x for x in totals.varying_within(data, cells) if x not in kept])
+    rows, sources = totals.divide(data, cells, options["exposure"], outcome, events, add_up=add_up)
+    return rows, sources, cells if add_up else None

@@ -42,8 +42,8 @@ def with_given(
     If the rows are totals of no stated size, their expected counts serve as the exposure.
     """
     name = options["expected"]
-    for column, role in [(outcome, "outcome"), (provider, "provider")]:
-        require_column(data, column, role)
+    require_column(data, outcome, "outcome")
+    require_complete(data, provider, "provider")
     if isinstance(name, os.PathLike) or (str(name).endswith(".model") and name not in data):
         raise ValueError(f"expected={name!r} names a file. Give load_model({str(name)!r}) instead.")
     reading = read_column(require_complete(data, name, "expected"))

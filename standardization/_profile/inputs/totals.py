@@ -83,6 +83,13 @@ def cells_of(data: pd.DataFrame, keys: Sequence[str], events: Floats) -> Integer
     )
 
 
+def varying_within(data: pd.DataFrame, cells: Integers) -> list[Any]:
+    """Return the columns in which some cell's rows differ."""
+    firsts = np.unique(cells, return_index=True)[1][cells]
+    texts = ((name, column.astype(str).factorize()[0]) for name, column in data.items())
+    return [name for name, codes in texts if np.any(codes != codes[firsts])]
+
+
 def divide(
     data: pd.DataFrame,
     cells: Integers,

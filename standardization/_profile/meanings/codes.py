@@ -18,8 +18,8 @@ from standardization._profile.meanings.declarations import as_text, how_to_decla
 from superlearn import Reading, read_column
 
 # In ICD the point follows the third character, or the fourth in ICD-9's E codes. There it adds
-# nothing, but elsewhere it does: the procedure 11.7 is not the disease 117. An X fills out a code
-# of three characters, and a dagger or an asterisk only marks its role.
+# nothing, but elsewhere it does: the procedure 11.7 is not the disease 117. An X or a dash fills
+# out a short code, and a dagger or an asterisk only marks its role.
 _ICD = re.compile(r"(?P<category>E\d{3}(?=\.)|[A-Z\d]\d[\dA-Z])[-.,_ ]?(?P<rest>[\dA-Z]{0,4})[†*]?")
 # Case is ignored, except in a category of fewer letters than this, as in the genotypes AA and aa.
 _SHORTEST_WORD = 3
@@ -114,6 +114,7 @@ def respelt(reading: Reading, changes: Mapping[Any, Any]) -> pd.Series:
 def _key(label: str, in_sets: bool) -> str:
     """Return what all the spellings of a code have in common."""
     text = " ".join(label.split())
+    text = re.sub(r"(?<=\w\d\d)-+$", "", text)
     code = _ICD.fullmatch(text.upper())
     # Between digits alone, any mark but a point makes a band, such as 100-199.
     if code and (text[0].isalpha() or re.fullmatch(r"[\d.]+", text)):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from standardization._profile.guards import TINY
 from standardization._profile.inputs.columns import amounts, require_complete, with_sets_read
 from standardization._profile.inputs.keywords import (
     PATIENTS,
@@ -20,6 +21,7 @@ from standardization._profile.inputs.totals import expand_options
 from standardization._profile.meanings import blanks, codes, rows, sums, units
 from standardization._profile.meanings.declarations import by_column
 from standardization._profile.meanings.order import in_order
+from standardization._profile.meanings.tallies import Tallies
 from standardization._types import Floats
 from superlearn import read_column
 
@@ -68,16 +70,18 @@ class Interpretation:
     def read_unit(self) -> None:
         if (name := self._expected) is None:
             return
-        counts, unit, sentence = units.as_counts(self.data, self._events(), self.options)
+        events = self._events()
+        counts, unit, sentence = units.as_counts(self.data, events, self.options)
         self.data[name] = counts
         self.readings.append(sentence)
         if unit == units.COUNT or self.options.keys() & {"trials", "exposure", "frequency"}:
             return
         # A rate with no size beside it can only be one patient's.
-        if self.options.setdefault("rows", PATIENTS) == TOTALS:
+        has_counts = events is not None and bool(np.any(events > 1))
+        if self.options.setdefault("rows", TOTALS if has_counts else PATIENTS) == TOTALS:
             raise ValueError(
                 f"expected={name!r} holds rates, so each total needs its size. Name that column "
-                "as trials= or exposure=."
+                "as trials= or exposure=. If each row is one patient, give rows='patients'."
             )
 
     def read_rows(self) -> None:
@@ -97,16 +101,22 @@ class Interpretation:
         self.readings.insert(0, sentence)
 
     def leave_out_sums(self) -> None:
-        declared = None
-        if "sum_rows" in self.options:
-            asked = self.options["sum_rows"]
-            columns = list(self.data) if isinstance(asked, Mapping) else [self.provider]
-            declared = self._declared("sum_rows", columns)
-        elif self.options["rows"] == PATIENTS:
+        options = self.options
+        if "sum_rows" in options:
+            is_by_column = isinstance(options["sum_rows"], Mapping)
+            declared = self._declared(
+                "sum_rows", list(self.data) if is_by_column else [self.provider]
+            )
+            is_sum, sentences = sums.declared_sums(self.data, declared)
+        elif options["rows"] == TOTALS:
+            sizes = (options.get(role) for role in ("trials", "exposure", "frequency"))
+            is_amount = self.data.columns.isin([self.outcome, self._expected, *sizes])
+            labels = self.data.loc[:, ~is_amount & ~self.data.columns.duplicated(keep=False)]
+            is_sum, sentences = sums.inferred_sums(
+                labels, self._tallies(), self._places, self.covariates
+            )
+        else:
             return
-        is_sum, sentences = sums.summing_rows(
-            self.data, self._amounts(), self._places, self.covariates, declared
-        )
         if is_sum.any():
             kept = np.flatnonzero(~is_sum)
             self.options = expand_options(self.options, self.data.index, kept)
@@ -146,12 +156,22 @@ class Interpretation:
         if options.get("cluster") is not None or events is None:
             return PATIENTS
         strata = data[[name for name in self.covariates if name not in self._places]]
+        times = amounts(data, options["exposure"], "exposure")
+        means = self._numbers(options["expected"]) if has_column else times
+        if strata.empty and rows.is_series_of_totals(providers, events, means):
+            return TOTALS
         if has_column and strata.empty:
             # A published rate is the same throughout a stratum, and so stands in for it.
-            times = amounts(data, options["exposure"], "exposure")
-            rates = self._numbers(options["expected"]) / np.where(times > 0, times, 1)
-            by_rate = rows.patterns_of(pd.DataFrame(rates.astype(np.float16)))
+            rates = means / np.where(times > 0, times, 1)
+            # Its logarithm is rounded, since the expected count may have been.
+            by_rate = rows.patterns_of(pd.DataFrame(np.log(np.abs(rates) + TINY).round(3)))
             if rows.is_table(providers, by_rate, events):
+                return TOTALS
+        # A table may also be cut by its weights or strata, or by whether its counts are known.
+        design = [options[role] for role in ("weights", "strata") if options.get(role) in data]
+        if design or np.isnan(events).any():
+            finer = pd.concat([strata, data[design], data[self.outcome].isna()], axis=1)
+            if rows.is_table(providers, rows.patterns_of(finer), events):
                 return TOTALS
         return rows.of_person_time(providers, rows.patterns_of(strata), events)
 
@@ -183,7 +203,7 @@ class Interpretation:
         is_count = np.all(np.isfinite(known)) and np.all((known >= 0) & (known == known.round()))
         return values if reading.kind == "number" and is_count else None
 
-    def _amounts(self) -> Floats:
+    def _tallies(self) -> Tallies:
         """Return each row's events and its size, in patients, time at risk or expected events."""
         options = self.options
         events = self._events()
@@ -193,7 +213,10 @@ class Interpretation:
             name = self._expected
         sizes = np.ones(len(events)) if name is None else self._numbers(name)
         copies = self._numbers(options["frequency"]) if "frequency" in options else 1.0
-        return np.nan_to_num(np.column_stack([events * copies, sizes * copies]))
+        events, sizes = (
+            np.nan_to_num(each * copies, posinf=0, neginf=0) for each in (events, sizes)
+        )
+        return Tallies.of(events, sizes, are_patients=name is None or "trials" in options)
 
 
 def interpret(

@@ -33,7 +33,7 @@ _FEW_WEIGHTED = 10
 _MOST_CELLS = 0.75
 # Single patients seldom average this many events each, and hardly ever the second number.
 _SEVERAL_EVENTS = 2
-_MANY_EVENTS = 20
+_MANY_EVENTS = 10
 # Counts are taken to be Poisson unless their variance is clearly outside these multiples of their
 # mean. Lengths of stay are typically well above, and scores well below.
 _POISSON_RANGE = (0.5, 1.5)
@@ -51,6 +51,8 @@ def of_person_time(providers: Integers, patterns: Integers, events: Floats) -> s
         return TOTALS
     if np.nan_to_num(events).mean() >= _MANY_EVENTS:
         _ask("Each row is taken as one patient, though its counts are as large as a table's.")
+    elif np.nan_to_num(events).max() > 1 and _has_few_pairs(providers, patterns):
+        _ask("Each row is taken as one patient, though the rows are as regular as a table's.")
     return PATIENTS
 
 
@@ -72,22 +74,32 @@ def of_expected(providers: Integers, events: Floats | None, expected: Floats) ->
     sizes = np.bincount(providers)
     if sizes.max() == 1:
         return TOTALS
-    if events is None or np.any(expected < 0) or not np.isfinite(events).all():
+    if events is None or np.any(expected < 0) or np.isnan(events).all():
         return PATIENTS
-    if events.max() <= 1:
+    if np.nanmax(events) <= 1:
         return TOTALS if _is_one_row_each(providers) and expected.max() > 1 else PATIENTS
-    has_few_rows = sizes.mean() <= _FEW_ROWS
-    # Providers differ in their numbers of patients, but a table gives each about the same strata.
-    is_even = len(sizes) > 1 and sizes.max() <= _ABOUT_ONE * np.median(sizes)
-    if _is_one_row_each(providers) or (
-        (has_few_rows or is_even) and _is_poisson(providers, events, expected)
-    ):
+    is_poisson = _is_poisson(providers, events, expected)
+    if _is_one_row_each(providers) or (is_poisson and _is_even(providers)):
         return TOTALS
-    if has_few_rows:
-        _ask(
-            "Each row is taken as one patient's measurement, though it may hold a count of events."
-        )
+    if is_poisson and sizes.mean() <= _FEW_ALIKE:
+        if np.nanmean(events) < _MANY_EVENTS:
+            _ask("Each row is taken as a total of events, though it may be one measurement.")
+        return TOTALS
+    if sizes.mean() <= _FEW_ROWS:
+        _ask("Each row is taken as one patient's measurement, though it may be a total of events.")
     return PATIENTS
+
+
+def is_series_of_totals(providers: Integers, events: Floats, means: Floats) -> bool:
+    """Whether each provider has a series of large Poisson counts, as by month."""
+    fewest = _SEVERAL_EVENTS if _is_even(providers) else _MANY_EVENTS
+    return bool(np.nan_to_num(events).mean() >= fewest and _is_poisson(providers, events, means))
+
+
+def _is_even(providers: Integers) -> bool:
+    """Providers differ in their numbers of patients, but a table gives each about the same rows."""
+    sizes = np.bincount(providers)
+    return bool(len(sizes) > 1 and sizes.max() <= _ABOUT_ONE * np.median(sizes))
 
 
 def _ask(doubt: str) -> None:
@@ -106,20 +118,25 @@ def _cell_sizes(providers: Integers, patterns: Integers) -> Integers:
 
 
 def _is_regular(providers: Integers, patterns: Integers) -> bool:
-    """Whether rows are spread over providers and patterns more evenly than patients would be.
-
-    Count the pairs of rows that share both a provider and a pattern. Patients give at least as many
-    as if the two were independent, and a table gives clearly fewer.
-    """
-    cells = _cell_sizes(providers, patterns)
-    of_provider = np.bincount(providers)
-    of_pattern = np.bincount(patterns)
-    by_chance = _pairs(of_provider) * _pairs(of_pattern) / _pairs(np.array([len(providers)]))
-    if stats.poisson.cdf(_pairs(cells), by_chance) < _P_VALUE:
+    """Whether rows are spread over providers and patterns more evenly than patients would be."""
+    if _has_few_pairs(providers, patterns):
         return True
     # A small table has too few rows for that test, but it fills most of the grid, and evenly.
-    is_full = len(cells) > max(len(of_provider) / 2, _ABOUT_ONE) * len(of_pattern)
+    cells = _cell_sizes(providers, patterns)
+    is_full = len(cells) > max((providers.max() + 1) / 2, _ABOUT_ONE) * (patterns.max() + 1)
     return bool(is_full and np.bincount(cells).max() >= _MOST_CELLS * len(cells))
+
+
+def _has_few_pairs(providers: Integers, patterns: Integers) -> bool:
+    """Count the pairs of rows that share both a provider and a pattern.
+
+    Patients give at least as many as if the two were independent. A table gives clearly fewer: with
+    C cells of m rows, by C m / 2, where chance would move the count by about m √(C / 2).
+    """
+    cells = _cell_sizes(providers, patterns)
+    every_pair = _pairs(np.array([len(providers)]))
+    by_chance = _pairs(np.bincount(providers)) * _pairs(np.bincount(patterns)) / every_pair
+    return bool(stats.poisson.cdf(_pairs(cells), by_chance) < _P_VALUE)
 
 
 def _pairs(counts: Integers) -> float:
@@ -128,6 +145,8 @@ def _pairs(counts: Integers) -> float:
 
 def _is_poisson(providers: Integers, events: Floats, expected: Floats) -> bool:
     """Whether Pearson's statistic, about each provider's own ratio, is what counts would give."""
+    expected = np.where(np.isnan(events), 0, expected)  # A blank count shows nothing.
+    events = np.nan_to_num(events)
     ratios = np.bincount(providers, events) / (np.bincount(providers, expected) + TINY)
     means = expected * ratios[providers]
     used = means > 0

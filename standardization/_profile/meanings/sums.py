@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from standardization._profile.meanings.declarations import among, how_to_declare, listed, tell
+from standardization._profile.meanings.declarations import as_text, how_to_declare, listed, tell
 from standardization._profile.meanings.rows import patterns_of
-from standardization._types import Floats, Integers
+from standardization._profile.meanings.tallies import Tallies
+from standardization._types import Integers
 
-# Person-time and expected counts are published rounded, so their sums need agree only to this
-# fraction. Counts of events must agree exactly.
-_ROUNDED = 0.005
-# A single row that equals the sum of fewer rows than this may do so by chance.
+# A provider that is the sum of fewer others than this, in all, may be so by chance.
 _FEWEST_PARTS = 3
+# A column that is not analysed is searched if it has at most this many values. It is a judgement.
+_MOST_LABELS = 200
 # A provider that is at least as large as all the others together, and at most this multiple, may be
 # a total that includes providers whose rows were withheld. The value is a judgement.
 _MOST_WITH_WITHHELD = 1.25
@@ -26,144 +26,179 @@ _MOST_WITH_WITHHELD = 1.25
 _DWARFS = 3
 
 
-def summing_rows(
-    data: pd.DataFrame,
-    amounts: Floats,
-    places: Sequence[Hashable],
-    covariates: Sequence[Hashable],
-    declared: dict[Hashable, list[Any]] | None,
-) -> tuple[Any, list[str]]:
-    """Mark the rows that are sums of others, and return a sentence for each kind.
-
-    `amounts` has each row's events and size. `places` names the provider's column, and then any
-    period's.
-    """
+def declared_sums(data: pd.DataFrame, declared: dict[Hashable, list[Any]]) -> tuple[Any, list[str]]:
+    """Mark the rows that the user declared to be sums, and return a sentence for each column."""
     is_sum = np.zeros(len(data), bool)
     sentences = []
-    if declared is not None:
-        for name, values in declared.items():
-            if found := among(data[name].dropna().unique().tolist(), values):
-                is_sum |= data[name].isin(found).to_numpy()
-                sentences.append(
-                    f"The rows where {name!r} is {listed(found)} are left out as sums, as declared."
-                )
-        return is_sum, sentences
-
-    for name in dict.fromkeys([*places, *covariates]):
-        rest = data[~is_sum]
-        groups = patterns_of(rest[[each for each in places if each != name]])
-        labels, distinct = rest[name].factorize(use_na_sentinel=False)
-        found = _summing_labels(labels, groups, amounts[~is_sum], name == places[0])
-        if found:
-            is_sum[~is_sum] = np.isin(labels, found)
-            sentences.append(
-                f"The rows where {name!r} is {listed(distinct[found])} are left out, as they are "
-                "sums of other rows."
+    for name, values in declared.items():
+        labels = {as_text(label).casefold(): label for label in data[name].dropna().unique()}
+        texts = [as_text(value).casefold() for value in values]
+        if absent := [
+            value for value, text in zip(values, texts, strict=True) if text not in labels
+        ]:
+            tell(
+                f"{name!r} is never {listed(absent)}, which is declared a sum. Check the spelling."
             )
-        elif name == places[0]:
-            _ask_of_largest(name, distinct, _totals(labels, amounts[~is_sum]))
+        if found := [labels[text] for text in texts if text in labels]:
+            is_sum |= data[name].isin(found).to_numpy()
+            sentences.append(
+                f"The rows where {name!r} is {listed(found)} are left out, as declared."
+            )
+    return is_sum, sentences
 
-    # The column that says "all" may not be among those that are analysed.
-    groups = patterns_of(data.loc[~is_sum, list(dict.fromkeys([*places, *covariates]))])
-    is_half = _is_half(amounts[~is_sum], groups)
-    if groups.max() + 1 >= _FEWEST_PARTS and _is_in_every_group(is_half, groups, amounts[~is_sum]):
-        firsts = pd.Series(np.where(is_half, groups, -1))
-        is_sum[~is_sum] = is_half & ~firsts.duplicated().to_numpy()
-        sentences.append("One row in each set is left out, as it is the sum of the rest.")
+
+def inferred_sums(
+    data: pd.DataFrame, rows: Tallies, places: Sequence[Hashable], covariates: Sequence[Hashable]
+) -> tuple[Any, list[str]]:
+    """Mark the rows that are sums of others, and return a sentence for each column that shows it.
+
+    `places` names the provider's column, and then any period's. Every column of `data` is searched,
+    since the one that says "All" may not be among the covariates.
+    """
+    provider = places[0]
+    others = [name for name in data if name in covariates or _could_hold_labels(data[name])]
+    others = [name for name in others if name not in places]
+    is_sum = np.zeros(len(data), bool)
+    sentences = []
+    for name in [*places, *others]:
+        left = np.flatnonzero(~is_sum)
+        labels, distinct = data[name].iloc[left].factorize(use_na_sentinel=False)
+        groups = patterns_of(data[[each for each in places if each != name]].iloc[left])
+        found = _summing_labels(
+            labels, groups, rows[left], _FEWEST_PARTS if name == provider else 0
+        )
+        if name == provider:
+            rest = ~np.isin(labels, found)
+            found += _summing_providers(labels[rest], groups[rest], rows[rest], data[others][rest])
+            if not found:
+                _ask_of_providers(name, distinct, rows.summed(labels))
+        if found:
+            is_sum[left] = np.isin(labels, found)
+            sentences.append(
+                f"The rows where {name!r} is {listed(distinct[sorted(set(found))])} are left out, "
+                "as they are sums of other rows."
+            )
     for sentence in sentences:
         tell(f"{sentence} If that is wrong, say so ({how_to_declare('sum_rows', {}, 'none')}).")
     return is_sum, sentences
 
 
-def _totals(codes: Integers, amounts: Floats) -> Floats:
-    return np.column_stack([np.bincount(codes, column) for column in amounts.T])
+def _could_hold_labels(column: pd.Series) -> bool:
+    try:
+        return 1 < column.nunique(dropna=False) <= _MOST_LABELS
+    except TypeError:  # lists
+        return False
 
 
-def _agree(one: Floats, other: Floats) -> Any:
-    """Say whether two (events, size) are equal. Sizes that are not whole may have been rounded."""
-    sizes = one[..., 1], other[..., 1]
-    is_whole = (sizes[0] % 1 == 0) & (sizes[1] % 1 == 0)
-    slack = np.where(is_whole, 0, _ROUNDED * sizes[0])
-    return (one[..., 0] == other[..., 0]) & (np.abs(sizes[0] - sizes[1]) <= slack)
+def _halves(labels: Integers, groups: Integers, rows: Tallies) -> pd.DataFrame:
+    """Return a row for each label in each group that has events and two or more other labels.
 
-
-def _is_half(amounts: Floats, groups: Integers) -> Any:
-    """Mark each row that equals the sum of two or more others, which are all of its group."""
-    others = _totals(groups, amounts)[groups] - amounts
-    return _agree(amounts, others) & (np.bincount(groups)[groups] > 2) & (amounts[:, 1] > 0)
-
-
-def _is_in_every_group(is_half: Any, groups: Integers, amounts: Floats) -> bool:
-    return bool(np.all(np.bincount(groups, is_half) > 0) and amounts[:, 0].any())
-
-
-def _summing_labels(
-    labels: Integers, groups: Integers, amounts: Floats, is_provider: bool
-) -> list[int]:
-    """Return the labels whose rows add up the other labels' rows, within each of the `groups`."""
+    `parts` counts those other labels if the label is their sum, and is otherwise 0.
+    """
     cells, pairs = pd.factorize(groups * (labels.max() + 1) + labels)
     groups, labels = np.divmod(pairs, labels.max() + 1)
-    totals = _totals(cells, amounts)
-    is_half = _is_half(totals, groups) & (totals[:, 0] > 0)
-    matches = np.bincount(labels, is_half)
-    chances = np.bincount(labels, (np.bincount(groups)[groups] > 2) & (totals[:, 0] > 0))
-    parts = np.bincount(labels, is_half * (np.bincount(groups)[groups] - 1))
-    found = np.flatnonzero((matches > chances / 2) & (parts >= _FEWEST_PARTS)).tolist()
-    if found or not is_provider:
-        return list(found)
-    for group in np.unique(groups):
-        own = groups == group
-        found += labels[own][next(_nested_sums(totals[own]), [])].tolist()
-    return sorted(set(found))
+    own = rows.summed(cells)
+    whole = own.summed(groups)[groups]
+    others = np.bincount(groups)[groups] - 1
+    is_half = own.agrees_with(whole - own) & (own.events > 0)
+    table = pd.DataFrame({"label": labels, "group": groups, "parts": others * is_half})
+    return table[(others > 1) & (whole.events > 0)]
 
 
-def _nested_sums(totals: Floats) -> Iterator[list[int]]:
+def _is_the_rule(parts: pd.Series, fewest: int) -> bool:
+    """Whether a sum was found at most of the chances, and among enough rows."""
+    return bool((parts > 0).mean() > 0.5 and parts.sum() >= fewest)
+
+
+def _summing_labels(labels: Integers, groups: Integers, rows: Tallies, fewest: int) -> list[Any]:
+    """Return the labels whose rows add up the other labels' rows, in most of the `groups`."""
+    halves = _halves(labels, groups, rows)
+    candidates = halves[halves["label"].isin(halves["label"][halves["parts"] > 0])]
+    return [
+        label for label, own in candidates.groupby("label") if _is_the_rule(own["parts"], fewest)
+    ]
+
+
+def _summing_providers(
+    providers: Integers, periods: Integers, rows: Tallies, columns: pd.DataFrame
+) -> list[Any]:
+    """Return the subtotals among the providers, by a column of regions or by their places."""
+    found: list[Any] = []
+    for _, column in columns.items():
+        regions = column.factorize(use_na_sentinel=False)[0]
+        if pd.Series(regions).groupby(providers).nunique().max() == 1:
+            halves = _halves(providers, periods * (regions.max() + 1) + regions, rows)
+            by_region = halves.groupby("group")["parts"].max()
+            if len(by_region) > 1 and _is_the_rule(by_region, _FEWEST_PARTS):
+                found += halves["label"][halves["parts"] > 0].tolist()
+    for period in np.unique(periods):
+        places, labels = pd.factorize(providers[periods == period])
+        found += labels[next(_nested_sums(rows[periods == period].summed(places)), [])].tolist()
+    return found
+
+
+def _nested_sums(totals: Tallies) -> Iterator[list[int]]:
     """Yield the places of subtotals, with any grand totals, that account for every other row."""
-    places = np.arange(len(totals))
-    largest = totals[totals[:, 1].argmax()]
-    grand = places[_agree(totals, largest[None])]
+    places = np.arange(len(totals.events))
+    largest = totals[[totals.sizes.argmax()]]
+    grand = places[totals.agrees_with(largest)]
     rest = np.setdiff1d(places, grand)
-    if len(rest) >= _FEWEST_PARTS and largest[0] > 0 and _agree(totals[rest].sum(axis=0), largest):
+    if not len(rest) or not largest.events.any():
+        return
+    if len(rest) >= _FEWEST_PARTS and totals[rest].total().agrees_with(largest).all():
         yield grand.tolist()  # one total, under several names
     for direction in 1, -1:
+        subtotals = _subtotals(totals, rest[::direction])
+        if subtotals and totals[subtotals].total().agrees_with(largest).all():
+            yield [*subtotals, *grand]
         if subtotals := _subtotals(totals, places[::direction]):
             yield subtotals
-        subtotals = _subtotals(totals, rest[::direction])
-        if subtotals and _agree(totals[subtotals].sum(axis=0), largest):
-            yield [*subtotals, *grand]
 
 
-def _subtotals(totals: Floats, places: Integers) -> list[int]:
+def _subtotals(totals: Tallies, places: Integers) -> list[int]:
     """Return the rows that each add up the run of rows before them, if no row is left over."""
-    found = []
-    longest = 0
-    run: list[int] = []
-    for place in places:
-        if run and _agree(totals[place], totals[run].sum(axis=0)):
-            found.append(int(place))
-            longest = max(longest, len(run))
-            run = []
-        else:
-            run.append(place)
-    return found if not run and len(found) > 1 and longest > 1 else []
+    totals = totals[places]
+    found_by = {0: list[int]()}  # the subtotals before each place at which a run could start
+    for start in range(len(places) - 1):
+        if start in found_by:
+            runs = totals[start:-1].accumulated()
+            for end in start + 1 + np.flatnonzero(totals[start + 1 :].agrees_with(runs)):
+                found_by.setdefault(end + 1, [*found_by[start], int(places[end])])
+    found = found_by.get(len(places), [])
+    # If every run is of one row, these are only pairs of equal providers.
+    return found if 1 < len(found) < len(places) / 2 else []
 
 
-def _ask_of_largest(name: Hashable, labels: Any, totals: Floats) -> None:
-    """Ask about a provider that may be a total, though its sums do not prove it."""
-    if len(totals) < _FEWEST_PARTS:
+def _ask_of_providers(name: Hashable, labels: Any, totals: Tallies) -> None:
+    """Ask about providers that may be totals, though their sums do not prove it."""
+    if len(labels) < _FEWEST_PARTS or not len(suspects := _suspects(totals)):
         return
-    second, first = np.argsort(totals[:, 1])[-2:]
-    own = totals[first]
-    others = totals.sum(axis=0) - own
-    is_near = np.all((1 - _ROUNDED) * others <= own) and np.all(own <= _MOST_WITH_WITHHELD * others)
-    dwarfs = own[1] >= _DWARFS * totals[second, 1]
+    found = labels[suspects].tolist()
+    declaration = how_to_declare("sum_rows", {name: found[:1]}, f"'{name}={found[0]}'")
+    tell(
+        f"The totals of {listed(found)} are about those of all the other providers together, yet "
+        f"are profiled as a provider's. Name any rows that are sums ({declaration}), or say that "
+        f"none are ({how_to_declare('sum_rows', {}, 'none')})."
+    )
+
+
+def _suspects(totals: Tallies) -> Integers:
+    places = np.arange(len(totals.events))
+    whole = totals.total()
+    second, first = np.argsort(totals.sizes)[-2:]
+    own = totals[[first]]
+    others = whole - own
+    pairs = (own.events, others.events), (own.sizes, others.sizes)
+    is_near = all(rest <= mine <= _MOST_WITH_WITHHELD * rest for mine, rest in pairs)
+    dwarfs = own.sizes >= _DWARFS * totals.sizes[second]
     # With subtotals in the table too, the others add up to twice the total.
-    is_sum = _agree(own, others) or (_agree(2 * own, others) and own[1] > totals[second, 1])
-    if own[0] > 0 and (is_sum or (is_near and dwarfs)):
-        label = labels[first : first + 1].tolist()
-        declaration = how_to_declare("sum_rows", {name: label}, f"'{name}={label[0]}'")
-        tell(
-            f"{listed(label)} is profiled as a provider, but its totals are about those of all the "
-            f"others together. Name any rows that are sums ({declaration}), or say that none are "
-            f"({how_to_declare('sum_rows', {}, 'none')})."
-        )
+    has_subtotals = own.agrees_with(others - own) & (own.sizes > totals.sizes[second])
+    if own.events.any() and (own.agrees_with(others) | has_subtotals | (is_near & dwarfs)).all():
+        return places[[first]]
+
+    # A few subtotals may stand together, at the top or the foot.
+    for ordered in places, places[::-1]:
+        blocks = totals[ordered[: len(places) // _FEWEST_PARTS]].accumulated()
+        if len(ends := np.flatnonzero(blocks.agrees_with(whole - blocks) & (blocks.events > 0))):
+            return ordered[: ends[0] + 1]
+    return places[:0]

@@ -22,7 +22,9 @@ _MONTH = re.compile(rf"(?<![a-z])({'|'.join(_MONTH_NUMBERS)})(?![a-z])")
 # A number after one of these words is a part of a year, and never the year.
 _FIELD = re.compile(r"(?:(?<![a-z])(q|qtr|quarter|h|half|m|month|w|wk|week|term)\W?)?(\d+)")
 _TWO_YEARS = re.compile(r"(?<!\d)(\d{4}|\d\d)[-/–_]?(\d{4}|\d\d)(?!\d)")
+_FINANCIAL = re.compile(r"fy|fiscal|financial")
 _FULL_YEARS = range(1900, 2101)
+_MOST_DAYS = 31  # in a month
 _FIRST_OF_LAST_CENTURY = 69  # two-digit years from 69 are read as 19xx, as in POSIX
 # Numbers are not taken for two-digit years if they would span more years than this. It is a
 # judgement, which leaves day 30 and day 90 as they are.
@@ -71,6 +73,7 @@ def timelines(labels: Sequence[str]) -> list[Timeline]:
         for spelling in _spellings(texts):
             found += _as_years_and_parts(spelling)
         found += _with_october(texts)
+        found += _with_years_lost(texts)
     return [each for each in found if len(set(each.moments)) == len(labels)]
 
 
@@ -99,7 +102,7 @@ def _as_dates(texts: list[str]) -> Iterator[Timeline]:
             times = read_column(pd.Series(spelling, dtype=object), day_first=day_first).values
             if times.dtype.kind == "M" and times.dt.year.isin(_FULL_YEARS).all():
                 starts = times.dt.to_period("M").dt.start_time
-                months = times.dt.month + (times - starts) / pd.Timedelta(days=31)
+                months = times.dt.month + (times - starts) / pd.Timedelta(days=_MOST_DAYS)
                 yield Timeline(list(zip(times.dt.year, months, strict=True)), has_full_years=True)
 
 
@@ -118,23 +121,44 @@ def _as_numbers(texts: list[str]) -> Iterator[Timeline]:
         if is_exact.all() and np.isin(years, _FULL_YEARS).all():
             yield Timeline(list(zip(years, places.round(), strict=True)), has_full_years=True)
 
-    # The months 11, 12 and 1 may have lost their years.
-    if len(numbers) > 2 and {1, 12} <= set(numbers) < set(range(1, 13)):
-        yield replace(_around_the_year([int(n) for n in numbers]), needs_a_repair=True)
-
 
 def _as_month_names(texts: list[str]) -> Iterator[Timeline]:
     """Months with no year have an order only if they are a run, since a year may start in any."""
     if all(text.rstrip(".") in _MONTH_NUMBERS for text in texts) and len(texts) < 12:
-        timeline = _around_the_year([_MONTH_NUMBERS[text.rstrip(".")] for text in texts])
+        timeline = _around_the_year([_MONTH_NUMBERS[text.rstrip(".")] for text in texts], 12)
         if timeline.is_unbroken:
             yield timeline
 
 
-def _around_the_year(months: list[int]) -> Timeline:
-    """Start from the month that follows the longest gap."""
-    first = max(months, key=lambda month: min((month - other - 1) % 12 for other in months))
-    return Timeline([(int(month < first), month) for month in months])
+def _around_the_year(parts: Sequence[float], in_a_year: int) -> Timeline:
+    """Start from the part of the year that follows the longest gap."""
+
+    def gap_before(part: float) -> float:
+        return min(((part - other) % in_a_year for other in parts if other != part), default=0)
+
+    first = max(parts, key=gap_before)
+    return Timeline([(int(part < first), part) for part in parts])
+
+
+def _with_years_lost(texts: list[str]) -> Iterator[Timeline]:
+    """The quarters 4 and 1, or the days 31-Dec and 07-Jan, may span the turn of a year."""
+    fields = [_FIELD.findall(_with_month_numbered(text)) for text in texts]
+    numbers = [[int(digits) for _, digits in each] for each in fields]
+    if all(len(each) == 1 for each in numbers):
+        parts = [part for [part] in numbers]
+        is_marked = all(_is_marked(field) for [field] in fields)
+        # Unmarked numbers, as in waves 1, 3 and 4, are suspect only if they look like months.
+        ends = _PARTS_OF_A_YEAR if is_marked else (12, 52, 53) if len(parts) > 2 else ()
+        if min(parts) == 1 and max(parts) in ends and len(parts) < max(parts):
+            timeline = _around_the_year(parts, max(parts))
+            if timeline.is_unbroken:
+                yield replace(timeline, needs_a_repair=True)
+    elif all(len(each) == 2 for each in numbers) and all(map(_MONTH.search, texts)):
+        # As years, the numbers would be expected to leave no gap.
+        days = {day for _, day in numbers}
+        if max(days) <= _MOST_DAYS and max(days) - min(days) >= len(days):
+            months = [month + (day - 1) / _MOST_DAYS for month, day in numbers]
+            yield replace(_around_the_year(months, 12), needs_a_repair=True)
 
 
 def _spellings(texts: list[str]) -> Iterator[list[str]]:
@@ -171,6 +195,8 @@ def _with_october(texts: list[str]) -> Iterator[Timeline]:
 
 def _as_years_and_parts(texts: list[str]) -> Iterator[Timeline]:
     """Read labels that hold a year, or a year and a part of it in either order."""
+    if any(_MONTH.search(text) and _FINANCIAL.search(text) for text in texts):
+        return  # A financial year may start in any month.
     fields = [_FIELD.findall(_with_month_numbered(text)) for text in texts]
     have_same_words = len({tuple(_words(text)) for text in texts}) == 1
     if all(len(each) == 1 for each in fields):

@@ -17,7 +17,6 @@ from standardization._profile.inputs.keywords import TOTALS
 from standardization._profile.periods.monitoring import matched_to_baselines, monitored, signals
 from standardization._profile.periods.order import moments
 from standardization._profile.results.base import Profile
-from standardization._profile.results.revising import analysed_columns
 from standardization._profile.review import breakdown
 from standardization._profile.review.alignment import aligned
 from standardization._profile.review.merged import MergedRows, merged_rows
@@ -76,8 +75,7 @@ class IndirectProfile(Profile):
         options: dict[str, Any],
     ) -> None:
         super().__init__(data, outcome, provider, covariates, missing, options)
-        analysed = analysed_columns(self.settings)
-        self._merged = merged_rows(as_frame(data), options, self._kind, analysed)
+        self._merged = merged_rows(as_frame(data), options, self._kind)
 
     def table(
         self,

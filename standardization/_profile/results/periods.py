@@ -152,8 +152,8 @@ class PeriodsProfile(IndirectProfile):
             )
         if not self.has_ordered_periods:
             raise ValueError(
-                f"The periods {list(self.periods)[:5]} cannot be put in order. Write them as "
-                "numbers or dates, such as 2024-01, or make them an ordered Categorical."
+                f"The periods {list(self.periods)[:5]} cannot be put in order. List them from "
+                "first to last in period_order=, or write them as dates, such as 2024-01."
             )
         require_verdicts(measure)
         periods = []

@@ -3,7 +3,7 @@
 A review goes back to the rows as they were given, because they may differ in any other column.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from standardization._profile.inputs.kinds import Kind, Rate
-from standardization._profile.inputs.totals import CELL, cells_of
+from standardization._profile.inputs.totals import CELL
 from standardization._types import Floats, Integers
 
 
@@ -61,14 +61,10 @@ class MergedRows:
         return pd.DataFrame(columns)
 
 
-def merged_rows(
-    given: pd.DataFrame, asked: Mapping[str, Any], kind: Kind, analysed: Sequence[Any]
-) -> MergedRows | None:
-    """Return None unless some rows were added up. `analysed` names the columns that were read."""
-    if kind.sources is None or CELL not in kind.data or len(set(kind.sources)) == len(given):
+def merged_rows(given: pd.DataFrame, asked: Mapping[str, Any], kind: Kind) -> MergedRows | None:
+    """Return None unless some rows were added up."""
+    if kind.cells is None:
         return None
     rate = Rate(given, kind.outcome, dict(asked))
-    keys = [name for name in analysed if name not in (kind.outcome, rate.exposure)]
-    cells = cells_of(given, keys, rate.events)
     data = given.assign(**{kind.outcome: rate.events}).copy()
-    return MergedRows(data, rate.events, rate.exposures, cells, cells[kind.sources])
+    return MergedRows(data, rate.events, rate.exposures, kind.cells, kind.data[CELL].to_numpy())

@@ -120,7 +120,8 @@ class Fieller:
         errors, but no more than `MOST_RELATIVE_VARIANCE` allows. A positive z gives a lower limit.
         """
         margin = np.abs(of_difference - self.difference)
-        k2 = np.minimum(z**2, MOST_RELATIVE_VARIANCE * self.expected**2 / self.expected_variance)
+        precision = self.expected**2 / (self.expected_variance + TINY)
+        k2 = np.minimum(z**2, MOST_RELATIVE_VARIANCE * precision)
         shared = margin * np.sqrt(k2 / self.difference_variance) * self.covariance
         moments = margin**2, shared, k2 * self.expected_variance
         return 1 + fieller_limit(self.difference, self.expected, *moments, side=-np.sign(z))

@@ -1,7 +1,9 @@
 """Give each column the type that its role needs, and say what was read."""
 
+import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -20,6 +22,7 @@ from standardization._app.command.files.outcomes import read_outcome
 from standardization._app.command.files.periods import read_moments, read_periods
 from standardization._app.command.files.request import Request, attempt_all, split
 from standardization._app.command.files.selection import MissingValues, select_rows
+from standardization._app.command.files.spelling import tidy
 from superlearn import read_column
 
 # For each numeric role, this names the fault for which a cell is refused.
@@ -28,6 +31,8 @@ _AMOUNTS = {
     **dict.fromkeys(["trials", "frequency"], "a missing or negative count"),
     **dict.fromkeys(["exposure", "time", "entry"], "a missing or negative time"),
 }
+# A file of up to this many rows may be a published table, and is quick to read twice.
+_MOST_ROWS_OF_A_TABLE = 100_000
 _UNITS: dict[str | None, str] = {"%": "percent", "‰": "per 1000"}
 _COMPATIBLE = [
     *({"provider", role} for role in ("cluster", "strata")),
@@ -107,7 +112,29 @@ def read_extract(path: str | PathLike[str], **flags: Any) -> Extract:
     with open_cells(Path(path), request) as cells:
         if not len(cells.rows):
             raise ValueError("The file has a header but no rows of data. Export it again.")
-        return _Typing(select_rows(cells, request), request).extract()
+        extract = _Typing(select_rows(cells, request), request).extract()
+    is_table = request.may_hold_totals and len(cells.rows) <= _MOST_ROWS_OF_A_TABLE
+    if is_table and not request.sum_rows and Path(path).is_file():
+        _add_other_labels(extract, Path(path))
+    return extract
+
+
+def _add_other_labels(extract: Extract, path: Path) -> None:
+    """Add the columns that were not asked for, since one may show which rows are sums.
+
+    They are no part of the analysis, so a fault in them is no reason to stop it.
+    """
+    request = replace(extract.request, all_covariates=True, notes=[])
+    quiet = warnings.catch_warnings(action="ignore")
+    with suppress(ValueError), quiet, open_cells(path, request) as every_row:
+        cells = select_rows(every_row, request)
+        taken = {cells.positions.get(name) for name in extract.data.columns}
+        for name, position in cells.positions.items():
+            with suppress(ValueError):
+                if position not in taken and len(cells.rows) == len(extract.data):
+                    column = Column(cells, name, request)
+                    labels = [tidy(column.labelled(value)) for value in column.values]
+                    extract.data[name] = np.array(labels, object)[column.codes]
 
 
 class _Typing:
@@ -144,6 +171,7 @@ class _Typing:
         steps: list[Callable[[], None]] = [partial(self._role, *each) for each in roles]
         steps += [partial(self._code_set, *each) for each in code_sets.items()]
         steps += [partial(self._other, name) for name in others.values()]
+        steps += [partial(self._labels, name) for name in request.summed_over]
         kinds = tuple(self._listed(request.breakdown).values())
         attempt_all(steps + [partial(self._kind_of_case, name) for name in kinds])
         self._missing.warn()
@@ -215,6 +243,10 @@ class _Typing:
         is_declared = self._cells.positions[column.name] in self._listed(self._request.categorical)
         self._columns.setdefault(column.name, read_covariate(column, is_declared=is_declared))
         self._covariates.append(column.name)
+
+    def _labels(self, name: str) -> None:
+        if name not in self._columns:
+            self._columns[name] = read_labels(self._column(name, is_amount=False))
 
     def _kind_of_case(self, name: str) -> None:
         if name not in self._columns:

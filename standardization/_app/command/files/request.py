@@ -84,6 +84,7 @@ class Request:
     where: Sequence[str] = ()
     na_values: Sequence[str] = ()
     not_missing: Sequence[str] = ()
+    sum_rows: Sequence[str] = ()
     same_codes: Sequence[str] = ()
     encoding: str | None = None
     decimal: str | None = None
@@ -116,7 +117,14 @@ class Request:
 
     @property
     def may_hold_totals(self) -> bool:
-        return any(name is not None for name in (self.trials, self.exposure, self.expected))
+        return any(
+            name is not None for name in (self.trials, self.frequency, self.exposure, self.expected)
+        )
+
+    @property
+    def summed_over(self) -> list[str]:
+        """The columns that --sum-rows names."""
+        return [text.partition("=")[0] for text in self.sum_rows if "=" in text]
 
     @property
     def conditions(self) -> list[Condition]:
@@ -128,6 +136,7 @@ class Request:
         conditions = [condition.column for condition in self.conditions]
         declared = [text.rpartition("=")[0] for text in self.na_values if "=" in text]
         lists = [*self.covariates, *self.categorical, *self.exclude, *self.breakdown]
+        lists += self.summed_over
         lists += [name for text in self.codes for name in split(text) if not is_pattern(name)]
         return list(dict.fromkeys([*self.roles.values(), *lists, *conditions, *declared]))
 

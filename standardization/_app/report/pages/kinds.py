@@ -21,15 +21,21 @@ class Kinds:
         profile = findings.profile
         labels = findings.table.index
         self.name = name
-        if name not in profile.data:
-            raise ValueError(
-                f"The data have no column {name!r} for breakdown=. "
-                f"Choose from {list(profile.data)[:20]}."
-            )
-        kinds = kinds_of_case(profile.data[name])
         # A covariate may hold providers' names, such as the referring hospital. Those kinds are
-        # merged, since a page must name no other provider.
+        # not shown, since a page must name no other provider.
         names = {text for text in map(str, labels) if not text.isdecimal()}
+        self.has_mix = name in profile.data
+        if not self.has_mix:
+            if not isinstance(profile, IndirectProfile):
+                raise ValueError(
+                    f"The data have no column {name!r} for breakdown=. "
+                    f"Choose from {list(profile.data)[:20]}."
+                )
+            # A table of person-time may have been added up over this column.
+            self._shares = pd.DataFrame()
+            self._results = _results(findings, name, names)
+            return
+        kinds = kinds_of_case(profile.data[name])
         is_rare = findings.suppression.is_small(np.bincount(kinds.codes))
         merged = kinds.categories[is_rare | kinds.categories.map(str).isin(names)]
         kinds = kinds_of_case(profile.data[name], most=MOST_KINDS, merged=merged)
@@ -51,18 +57,7 @@ class Kinds:
             is_hidden = findings.suppression.hides(rows)
             self._shares = self._shares[~is_hidden]
 
-        self._results: dict[Hashable, pd.DataFrame] = {}
-        if isinstance(profile, IndirectProfile) and findings.measure is not None:
-            table = profile.breakdown(
-                pd.Series(kinds, name=name),
-                findings.measure,
-                level=findings.level,
-                suppress=findings.suppress,
-            )
-            shown = table[table["status"] != Status.SUPPRESSED]
-            self._results = {
-                label: part.droplevel(0) for label, part in shown.groupby(level=0, sort=False)
-            }
+        self._results = _results(findings, pd.Series(kinds, profile.data.index, name=name), names)
 
     def mix(self, label: Hashable) -> list[tuple[str, float, float]]:
         """Return each kind with its share here and everywhere, or nothing if that is suppressed."""
@@ -73,3 +68,18 @@ class Kinds:
 
     def results(self, label: Hashable) -> pd.DataFrame | None:
         return self._results.get(label)
+
+
+def _results(
+    findings: Findings, column: str | pd.Series, hidden_kinds: set[str]
+) -> dict[Hashable, pd.DataFrame]:
+    """Return each provider's results by kind of case, if the profile has any."""
+    profile = findings.profile
+    if not isinstance(profile, IndirectProfile) or findings.measure is None:
+        return {}
+    table = profile.breakdown(
+        column, findings.measure, level=findings.level, suppress=findings.suppress
+    )
+    is_named = table.index.get_level_values(1).map(str).isin(hidden_kinds)
+    shown = table[(table["status"] != Status.SUPPRESSED) & ~is_named]
+    return {label: part.droplevel(0) for label, part in shown.groupby(level=0, sort=False)}

@@ -149,7 +149,7 @@ class Pages:
             sketch=sketch,
             own=sketch and sketch.own(label),
             expected=self._expected(label) if is_shown else None,
-            mixes=[(each.name, each.mix(label)) for each in self._kinds],
+            mixes=[(each.name, each.mix(label)) for each in self._kinds if each.has_mix],
             results=[(each.name, self._lines(each.results(label))) for each in self._kinds],
             recording=None if self._recording is None else _row(self._recording, label),
             trend=self._trend(label),

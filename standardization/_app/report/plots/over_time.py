@@ -46,12 +46,14 @@ def draw_periods(findings: Findings, ax: "Axes", over_time: OverTime) -> "Axes":
         ax.plot(x, row, ".-", color=colour, label=None if kind in seen else kind, **style)
         seen.add(kind)
         named += [(label, x[-1], row.iloc[-1])] * (colour != GREY or len(estimates) <= MOST_NAMED)
-    ax.axhline(findings.reference, color=INK, linewidth=0.8)
+    # The period that is shown may be wholly suppressed, so its table cannot give the reference.
+    reference = 1.0 if findings.measure == "ratio" else 0.0
+    ax.axhline(reference, color=INK, linewidth=0.8)
     step = len(periods) // 12 + 1
     ax.set_xticks(x[::step], [plain(each, 12) for each in periods[::step]], parse_math=False)
     # Tiny providers' results swing widely, and would flatten all the others.
     precise = judged["estimate"][judged["null_error"] <= 2 * judged["null_error"].median()]
-    ends = [findings.reference, *precise, *(y for *_, y in named if np.isfinite(y))]
+    ends = [reference, *precise, *(y for *_, y in named if np.isfinite(y))]
     ax.set_ylim(min(ends) - 0.05 * np.ptp(ends) - ROUNDING, max(ends) + 0.1 * np.ptp(ends))
     in_units(ax.yaxis, findings.estimate_units)
     is_cut = (judged["estimate"] > ax.get_ylim()[1]).any()
