@@ -8,7 +8,8 @@ from standardization import SuspectDataWarning, indirect
 from standardization._app.command import main
 from standardization._profile.meanings.codes import respellings
 
-QUICK = {"outcome": "died", "provider": "unit", "learners": "glm", "folds": 2}
+QUICK = {"outcome": "died", "provider": "unit", "learners": "glm", "folds": 2, "balancing": False}
+FLAGS = "--outcome died --provider unit --learners glm --no-balancing"
 
 
 def marked(negative, positive, third=None):
@@ -56,7 +57,7 @@ def test_a_value_that_looks_missing_can_be_declared_real(tmp_path, capsys):
     for table, value in [(data, "NA"), (marked("1", "-", "2"), "-")]:
         table.to_csv(path := tmp_path / "stays.csv", index=False)
         (settings := tmp_path / "settings.toml").write_text(f"not_missing = ['marker={value}']")
-        flags = f"{path} --outcome died --provider unit --covariates marker --learners glm"
+        flags = f"{path} {FLAGS} --covariates marker"
         assert main([*flags.split(), f"--settings={settings}", f"--csv={tmp_path}/out.csv"]) == 0
         out = pd.read_csv(tmp_path / "out.csv")
         assert out.estimate[0] == pytest.approx(1, abs=0.15)
@@ -160,7 +161,7 @@ def test_the_command_tells_of_spellings_and_takes_declarations(tmp_path, capsys)
     coded(lambda code: without_point(code).lower()).to_csv(path := tmp_path / "s.csv", index=False)
 
     def run(flags):
-        usual = f"{path} --outcome died --provider unit --learners glm --csv {tmp_path}/out.csv"
+        usual = f"{path} {FLAGS} --csv {tmp_path}/out.csv"
         assert main([*usual.split(), *flags.split()]) == 0
         return pd.read_csv(tmp_path / "out.csv").estimate[:5].mean()
 

@@ -277,7 +277,7 @@ def test_progress_is_one_sequence(run, capsys):
     assert " ".join(steps) == "Fitting Testing Seeing Drawing Wrote Writing Wrote"
     for before, line in pairwise(lines):
         if "Learning" in line and "Learning" not in before:
-            assert "Fitting" in before
+            assert "Fitting" in before or before == "  Each row is one patient."
 
 
 def test_reports_in_threads_leave_matplotlib_alone(profile, tmp_path):

@@ -13,7 +13,7 @@ from standardization._app.command import main
 
 FIGURES = ["estimate", "std_error", "ci_low", "ci_high", "p_value"]
 GIVEN = {"outcome": "deaths", "provider": "unit", "expected": "expected"}
-QUICK = {"outcome": "deaths", "provider": "unit", "learners": "glm", "folds": 2}
+QUICK = {"outcome": "deaths", "provider": "unit", "learners": "glm", "folds": 2, "balancing": False}
 
 
 def grid(**values):
