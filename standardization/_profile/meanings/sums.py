@@ -163,7 +163,7 @@ def _subtotals(totals: Tallies, places: Integers) -> list[int]:
         if start in found_by:
             runs = totals[start:-1].accumulated()
             for end in start + 1 + np.flatnonzero(totals[start + 1 :].agrees_with(runs)):
-                found_by.setdefault(end + 1, [*found_by[start], int(places[end])])
+                found_by.setdefault(int(end) + 1, [*found_by[start], int(places[end])])
     found = found_by.get(len(places), [])
     # If every run is of one row, these are only pairs of equal providers.
     return found if 1 < len(found) < len(places) / 2 else []
