@@ -297,7 +297,7 @@ def test_what_cannot_be_ordered_is_refused(data):
     options = {"outcome": "y", "provider": "a", "expected": "risk"}
     with pytest.raises(ValueError, match=r"cannot be put in order.*2024-01-31"):
         indirect(data, **options).monitor("group")
-    with pytest.raises(ValueError, match=r"cannot be put in order.*ordered Categorical"):
+    with pytest.raises(ValueError, match=r"cannot be put in order.*period_order="):
         indirect(
             data.assign(p=np.where(data.year > 2021, "after", "before")), **options, period="p"
         ).changes()
