@@ -309,10 +309,14 @@ def test_a_wrong_format_of_settings_is_given_its_true_cause(value, said, tmp_pat
     [
         ('unit,deaths,expected\nTotal,"1,285",1207.0\nA,"1,277",1200.2\nB,8,6.8', ""),
         ("unit;deaths;expected\nA;1.277;1200,2\nB;8;6,8", ""),
+        ("unit,deaths,expected\n,-,-\nA,1277,1200\nB,8,7", ""),
+        ("unit,deaths,expected\nA,1277,1200\n\nB,8,7", ""),
         ("unit;deaths;expected;n\nA;1.277;1200;20.000\nB;8;7;900", "--trials n"),
     ],
 )
-def test_a_published_table_may_group_its_thousands_and_start_with_its_total(text, flags, tmp_path):
+def test_a_published_table_may_have_thousands_marks_a_total_and_rows_of_no_data(
+    text, flags, tmp_path
+):
     (path := tmp_path / "table.csv").write_text(text)
     usual = f"{path} --outcome deaths --provider unit --expected expected --csv {tmp_path}/out.csv"
     assert main([*usual.split(), *flags.split()]) == 0

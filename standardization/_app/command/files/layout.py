@@ -156,7 +156,7 @@ def collect(rows: Iterator[Row], start: int, request: Request, *, grid: bool) ->
 def _without_units(
     rows: Iterator[tuple[int, Row]], provider: int, skipped: dict[str, list[int]]
 ) -> Iterator[tuple[int, Row]]:
-    """Skip a first row that names no provider, and has words only where the next has digits."""
+    """Skip a first row that names no provider, and has only dashes, or words above digits."""
     top = list(islice(rows, 2))
     if len(top) == 2:
         (number, first), (_, second) = top
@@ -166,7 +166,8 @@ def _without_units(
             not re.match(r"\W*\d", above) and re.match(r"\W*\d", below)
             for above, below in filled.values()
         ]
-        if any(map(tidy, first)) and provider not in filled and all(is_unit):
+        is_dashes = set("".join(map(tidy, first))) == {"-"}
+        if is_dashes or (filled and provider not in filled and all(is_unit)):
             skipped["of units"].append(number)
             del top[0]
     return chain(top, rows)
