@@ -13,6 +13,7 @@ from standardization._profile.results.indirect import IndirectProfile
 from standardization._profile.results.periods import PeriodsProfile
 from standardization._profile.results.pickling import unread_columns
 from standardization._profile.results.revising import PUBLISHED, for_revision, spellings_known_to
+from standardization._profile.review.screen.reading import Background
 from superlearn import as_frame
 
 
@@ -155,13 +156,12 @@ def indirect(
             columns = list(map(str, expected.covariates))
     data = data if within is None else label_levels(data, provider, within)
     kind = IndirectProfile if period is None else PeriodsProfile
-    profile = kind(data, outcome, provider, columns, missing, options)
+    background = Background(model_covariates=list(getattr(expected, "covariates", [])))
+    profile = kind(data, outcome, provider, columns, missing, options, background)
     for part in (profile, *profile.periods.values()):
         part.readings = tuple(meant.readings)
     if isinstance(expected, RiskModel):
         require_same_outcome(expected, outcome, profile.outcome)
-        for part in (profile, *profile.periods.values()):
-            part._screen_model(list(expected.covariates))
     profile._keep_for_revision(data, remake)
     profile._leave_out_of_pickles(unread)
     return profile

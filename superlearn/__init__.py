@@ -5,6 +5,7 @@ from superlearn._cross_fitting import CrossFit, cross_fit
 from superlearn._estimators import SuperLearnerClassifier, SuperLearnerRegressor
 from superlearn._folds import make_folds
 from superlearn._parallel import Workers, one_thread
+from superlearn._parts import run_parts
 from superlearn._stacking import LearnerWarning
 from superlearn._storage.files import load, save
 from superlearn._tables.columns import Reading, as_frame, read_column
@@ -32,5 +33,6 @@ __all__ = [
     "one_thread",
     "plot_risk",
     "read_column",
+    "run_parts",
     "save",
 ]

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from functools import lru_cache, partial
 from itertools import chain
 from typing import Any, TypeVar
@@ -19,7 +20,7 @@ from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 from superlearn._memory import recycling_memory
-from superlearn._shipping import MAPPED_BYTES, pack, scatter, unpack
+from superlearn._shipping import MAPPED_BYTES, Destination, destination, pack, scatter, unpack
 from superlearn._warnings import collect_warnings
 
 Result = TypeVar("Result")
@@ -27,6 +28,8 @@ Task = tuple[Any, ...]
 _SECONDS_BETWEEN_LOGS = 10
 _MOST_SENDINGS = 4  # how many times the shared data may be sent to a cluster that loses them
 _log = logging.getLogger("superlearn")
+# This is True in a worker that runs a whole fit. As tqdm's `disable`, None asks for a terminal.
+is_in_worker: ContextVar[bool | None] = ContextVar("is_in_worker", default=None)
 
 
 class Workers:
@@ -82,7 +85,7 @@ class Workers:
         """
         results = chain.from_iterable(self._run(function, tasks))
         logged = time.monotonic()
-        bar = tqdm(results, label, len(tasks), leave=False, delay=0.5, disable=None)
+        bar = tqdm(results, label, len(tasks), leave=False, delay=0.5, disable=is_in_worker.get())
         for done, (result, raised) in enumerate(bar, 1):
             for warning in raised:
                 warnings.warn(warning, stacklevel=2)
@@ -91,16 +94,35 @@ class Workers:
                 _log.info("%s: %d of %d", label, done, len(tasks))
             yield result
 
+    @staticmethod
+    def destination() -> Destination | None:
+        """Say where the pickle that is being made is going, for use in `__getstate__`.
+
+        Returns
+        -------
+        {"worker", "caller"} or None
+            "caller" is for the result of a whole fit, which need not bring back what can be worked
+            out again. None is for any other pickle, such as one that a user stores.
+        """
+        return destination.get()
+
     def _run(self, function: Callable[..., Result], tasks: Sequence[Task]) -> Iterator[Any]:
-        workers = effective_n_jobs(self._n_jobs)
-        batches = list(_batches(tasks, workers))
+        batches = list(_batches(tasks, effective_n_jobs(self._n_jobs)))
+        return self._dispatch(partial(_run_batch, function), batches)
+
+    def _dispatch(self, runner: Callable[..., Any], batches: list[Any]) -> Iterator[Any]:
         # scikit-learn's own Parallel would carry its settings too, but it resets warning filters.
-        run = partial(_run_batch, function, get_config(), self._is_packed)
-        if workers == 1:  # run here, or dask's backend would send even these tasks to the cluster
-            return (run(self._shared, batch) for batch in batches)
+        run = partial(_arrived, partial(runner, get_config(), self._is_packed))
+        # With one worker run here, or dask's backend would send even these tasks to the cluster.
+        if effective_n_jobs(self._n_jobs) == 1:
+            return (run(self._shared, self._parcel(batch)) for batch in batches)
         if self._client is None:
             return self._send(run, self._shared, batches)
         return self._on_cluster(run, batches)
+
+    def _parcel(self, work: Any) -> Any:
+        """Return a batch in the form in which it is sent."""
+        return work
 
     def _send(self, run: Callable[..., Any], shared: Any, batches: list[Any]) -> Iterator[Any]:
         streams = get_active_backend()[0].supports_return_generator
@@ -110,7 +132,7 @@ class Workers:
             batch_size=1,
             max_nbytes=MAPPED_BYTES,
         )
-        yield from parallel(delayed(run)(shared, batch) for batch in batches)
+        yield from parallel(delayed(run)(shared, self._parcel(batch)) for batch in batches)
 
     def _on_cluster(self, run: Callable[..., Any], batches: list[Any]) -> Iterator[Any]:
         """Run the batches on a dask cluster, and send the shared data again if they are lost.
@@ -151,16 +173,24 @@ def _run_batch(
     shared: Any,
     batch: Sequence[Task],
 ) -> list[tuple[Result, list[Warning | str]]]:
+    shared = unpack(shared) if is_packed else shared
+    with recycling_memory():
+        return [run_task(partial(function, shared, *task), config) for task in batch]
+
+
+def _arrived(run: Callable[..., Result], shared: Any, batch: Any) -> Result:
     if type(shared).__module__ == "distributed.client" and type(shared).__name__ == "Future":
         shared = shared.result()  # joblib runs tasks here when a cluster is down to one worker
-    shared = unpack(shared) if is_packed else shared
-    results = []
-    with recycling_memory():
-        for task in batch:
-            with one_thread(), config_context(**config), collect_warnings() as caught:
-                result = function(shared, *task)
-            results.append((result, [warning.message for warning in caught]))
-    return results
+    return run(shared, batch)
+
+
+def run_task(
+    call: Callable[[], Result], config: dict[str, Any]
+) -> tuple[Result, list[Warning | str]]:
+    """Return a call's result and its warnings. It gets one thread, and scikit-learn's `config`."""
+    with one_thread(), config_context(**config), collect_warnings() as caught:
+        result = call()
+    return result, [warning.message for warning in caught]
 
 
 @lru_cache(maxsize=1)

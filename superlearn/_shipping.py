@@ -1,15 +1,19 @@
-"""Sending the data that all tasks share to other processes, once rather than with each task."""
+"""Sending data to other processes and back. What all tasks share is sent once."""
 
+import io
 import pickle
 import time
-from typing import Any
+from collections.abc import Callable, Sequence
+from contextvars import ContextVar
+from typing import Any, Literal
 
 import cloudpickle
 import numpy as np
 from numpy.lib.array_utils import byte_bounds
 
 MAPPED_BYTES = 2**16  # a larger array reaches local processes through a file, not with each task
-
+Destination = Literal["worker", "caller"]
+destination: ContextVar[Destination | None] = ContextVar("destination", default=None)
 
 # A packed object has three parts: a pickle, the location of each large array, and the blocks of
 # memory that hold those arrays. Only plain types are used. With a class of ours, each dask worker
@@ -17,11 +21,12 @@ MAPPED_BYTES = 2**16  # a larger array reaches local processes through a file, n
 Packed = tuple[Any, list[tuple[int, int, int]], list[Any]]
 
 
-def pack(shared: Any) -> Packed:
+def pack(value: Any, known: Sequence[Any] = (), to: Destination = "worker") -> Packed:
     """Pickle an object once, keeping its large arrays separate for joblib to map or dask to send.
 
     Left to itself, joblib would pickle every table and model anew for each task. An array that
-    lies within another, as a column does in its table, is sent as part of the larger array.
+    lies within another, as a column does in its table, is sent as part of the larger array. Both
+    sides have the `known` objects, so only their positions are sent.
     """
     arrays: list[Any] = []
 
@@ -30,7 +35,7 @@ def pack(shared: Any) -> Packed:
             arrays.append(np.frombuffer(buffer.raw(), np.uint8))
         return is_small
 
-    header = np.frombuffer(cloudpickle.dumps(shared, 5, stays_inside), np.uint8)
+    header = pickled(value, known, to, stays_inside)
     spans = [byte_bounds(array) for array in arrays]
     blocks: list[Any] = []
     places = {}
@@ -45,9 +50,37 @@ def pack(shared: Any) -> Packed:
     return header, [places[k] for k in range(len(spans))], blocks
 
 
-def unpack(packed: Packed) -> Any:
+def unpack(packed: Packed, known: Sequence[Any] = ()) -> Any:
     header, places, blocks = packed
-    return pickle.loads(header.data, buffers=[blocks[k].data[a:b] for k, a, b in places])
+
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, place: int) -> Any:
+            return known[place]
+
+    buffers = [blocks[k].data[a:b] for k, a, b in places]
+    return Unpickler(io.BytesIO(header), buffers=buffers).load()
+
+
+def pickled(
+    value: Any,
+    known: Sequence[Any],
+    to: Destination,
+    stays_inside: Callable[[pickle.PickleBuffer], bool] | None = None,
+) -> Any:
+    """Return a pickle as an array of bytes, which by default holds the large arrays too."""
+    places = {id(each): place for place, each in enumerate(known)}
+
+    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+        def persistent_id(self, each: Any) -> int | None:
+            return places.get(id(each))
+
+    file = io.BytesIO()
+    token = destination.set(to)
+    try:
+        (Pickler if known else cloudpickle.Pickler)(file, 5, stays_inside).dump(value)
+    finally:
+        destination.reset(token)
+    return np.frombuffer(file.getbuffer(), np.uint8)
 
 
 def scatter(client: Any, packed: Packed, retries: int = 3) -> Any:

@@ -10,7 +10,7 @@ import pytest
 
 import standardization
 import tmle
-from tmle._data.pickling import for_workers
+from superlearn._shipping import pack, unpack
 
 SECRETS = [b"Surname", b"postcode", np.float64(987654.321).tobytes()]
 
@@ -84,8 +84,7 @@ def test_a_column_that_only_prepare_reads_is_kept(data):
     assert list(loaded.data) == ["w", "y", "a", "t", "ward"]
     assert loaded.textbook().value == fit.textbook().value
     assert tmle.estimate(fit.estimand, data, reuse=loaded).value == fit.value
-    with for_workers():  # A worker may be asked for any column.
-        assert list(pickle.loads(pickle.dumps(fit)).data) == list(data)
+    assert list(unpack(pack(fit)).data) == list(data)  # A worker may be asked for any column.
 
 
 @pytest.mark.parametrize(

@@ -33,6 +33,7 @@ from tmle._learning.safeguards import Safeguards
 from tmle._learning.split import Split, choose_learners, draw_folds, draw_seeds
 from tmle._targeting.estimators import TMLE, Population, choose_estimator
 from tmle._targeting.overruled import warn_of_overruled
+from tmle._targeting.repeats import solve_each
 from tmle._targeting.shifted import Shifted
 from tmle._targeting.solution import Solution
 from tmle._targeting.solve import solve
@@ -242,7 +243,8 @@ def estimate(
         # 3. On each split, learn the nuisances and target them.
         if bound is None:
             bound = 0 if textbook else _BOUND
-        solutions = [solve(study, split, method, bound, correct, adjust) for split in splits]
+        solver = partial(solve, estimator=method, bound=bound, correct=correct, adjust=adjust)
+        solutions = solve_each(solver, study, splits)
         warn_of_overruled(solutions, asked, is_reused=reuse is not None)
 
         # 4. Average over the splits.

@@ -9,7 +9,7 @@ a fit.
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -17,6 +17,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.stats import rankdata
 
+from superlearn._shipping import destination
 from superlearn._tables import code_sets
 from superlearn._tables.columns import Reading, as_frame, as_objects, factorize, read_column
 from superlearn._types import Floats, Integers
@@ -186,6 +187,17 @@ class Features:
     codes: Floats
     schema: Schema
     sets: Any
+
+    def __getstate__(self) -> dict[str, Any]:
+        is_spared = destination.get() == "caller"  # The matrix is large, and seldom needed again.
+        return {name: x for name, x in vars(self).items() if not (is_spared and name == "codes")}
+
+    if not TYPE_CHECKING:  # which would otherwise accept any misspelt attribute
+
+        def __getattr__(self, name: str) -> Any:
+            if name != "codes":
+                raise AttributeError(name)
+            return vars(self).setdefault(name, self.schema.encode(self.given).codes)
 
     def given_rows(self, rows: Integers) -> Any:
         return self.given[rows] if isinstance(self.given, np.ndarray) else self.given.iloc[rows]

@@ -12,7 +12,6 @@ from joblib import effective_n_jobs
 from scipy import sparse
 
 from superlearn import Workers, collect_warnings, one_thread
-from tmle._data.pickling import for_workers
 from tmle._data.sample import Sample
 from tmle._types import Floats, Integers
 
@@ -93,8 +92,7 @@ class Blocks:
         chunks = self._chunks()
         if len(chunks) > 1:
             is_shared_out = parallel and self._is_worth_sending(function)
-            with for_workers():
-                workers = Workers(job, self.n_jobs if is_shared_out else 1)
+            workers = Workers(job, self.n_jobs if is_shared_out else 1)
             parts = workers.map(_gather_chunk, chunks, label="Passing over the rows")
         else:
             with one_thread():

@@ -1,28 +1,16 @@
 """What a pickle holds: only the columns that were named or read.
 
 A fit keeps the whole table in memory. But a pickle is stored and passed on, and the table's other
-columns may identify people. Copies, and the pickles that go to a fit's own workers, stay whole.
+columns may identify people. Copies, and the pickles that go to and from workers, stay whole.
 """
 
 import copy
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable, Hashable
 from typing import Any, Self
 
 import pandas as pd
 
 FROM_A_PICKLE = "from a pickle"  # a key of DataFrame.attrs, so that an error can give the cause
-is_for_workers = ContextVar("is_for_workers", default=False)
-
-
-@contextmanager
-def for_workers() -> Iterator[None]:
-    token = is_for_workers.set(True)
-    try:
-        yield
-    finally:
-        is_for_workers.reset(token)
 
 
 class CopiedWhole:

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from superlearn import Workers
 from tmle._data.inputs import require_columns, require_complete, require_finite
-from tmle._data.pickling import CopiedWhole, is_for_workers, without
+from tmle._data.pickling import CopiedWhole, without
 from tmle._numerics.guards import TINY
 from tmle._types import Floats, Integers
 
@@ -81,16 +82,20 @@ class Sample(CopiedWhole):
         self._count_units()
 
     def __getstate__(self) -> dict[str, Any]:
+        if Workers.destination():
+            return vars(self) | {"studies": None}
         data = without(self.data, self.unread_columns())
         return vars(self) | {"data": data, "named": set(data), "studies": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, studies=WeakSet())
+        if (whole := self._whole) is not None:  # A subgroup may be back from a worker.
+            whole.named |= self.named
+            self.named = whole.named
+            self.studies = whole.studies
 
     def unread_columns(self) -> list[Hashable]:
         """Return the columns to leave out of a pickle."""
-        if is_for_workers.get():
-            return []
         unread = set(self.data) - self.named
         for study in list(self.studies):
             unread &= study.unread_columns()

@@ -11,7 +11,7 @@ from weakref import WeakSet
 import numpy as np
 import pandas as pd
 
-from superlearn import Reading, collect_warnings, read_column
+from superlearn import Reading, Workers, collect_warnings, read_column
 from tmle._data import checks, inputs
 from tmle._data.pickling import CopiedWhole, spare, without
 from tmle._data.sample import Sample
@@ -34,6 +34,7 @@ KEPT_CELLS = 2 * 10**7  # A matrix up to this size is kept whole. A larger one i
 # cost, and its indicators are sparse.
 WIDE_LEVELS = 200
 WIDE_CELLS = 10**8
+_FEW_LEVELS = 10
 _NO_COLUMNS = ("missing", "censored", "reference", "order")  # fields that hold values, not names
 
 
@@ -93,18 +94,28 @@ class Study(CopiedWhole):
         counts = [len(self.treatment(column).levels) for column in self.treatments]
         self.width = max([len(self.parameters), *counts])
         self.is_wide = self.width > WIDE_LEVELS or (
-            self.width > 10 and self.width * sample.size > WIDE_CELLS
+            self.width > _FEW_LEVELS and self.width * sample.size > WIDE_CELLS
         )
         self._reading = outcome_type, event
         sample.studies.add(self)
 
     def __getstate__(self) -> dict[str, Any]:
+        if Workers.destination():
+            return vars(self)
         data = without(self.data, self.sample.unread_columns())
         return vars(self) | {"data": data, "_spare": set()}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.sample.studies.add(self)
+
     def unread_columns(self) -> set[Hashable]:
         """Return the sample's columns that neither `prepare` nor any formula so far has read."""
-        return self._spare - {*self._treatments, *(name for name, _ in self._columns)}
+        return self._spare - self.columns_read
+
+    @property
+    def columns_read(self) -> set[Hashable]:
+        return {*self._treatments, *(name for name, _ in self._columns)}
 
     @cached_property
     def _spare(self) -> set[Hashable]:
@@ -152,6 +163,13 @@ class Study(CopiedWhole):
     def keeps(self, width: int) -> bool:
         """Say whether a matrix with this many columns is small enough to keep for every row."""
         return self.sample.size * width <= KEPT_CELLS
+
+    def is_left_behind(self, width: int) -> bool:
+        """Say whether a kept matrix of this width is to be left out of the pickle being made.
+
+        Few of a whole fit's wide matrices are read again, so those are worked out when needed.
+        """
+        return width > _FEW_LEVELS and Workers.destination() == "caller"
 
     def column(self, name: Any, where: str | None = None) -> Floats:
         """Return a column as rows × 1, checked to be complete in `where` and zero elsewhere."""

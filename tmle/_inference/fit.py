@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from superlearn import CrossFit, collect_warnings
+from superlearn import CrossFit, collect_warnings, run_parts
 from tmle._inference import benchmarks, printing
 from tmle._inference.balance import balance_of_arms
 from tmle._inference.corrections import (
@@ -318,13 +318,17 @@ class Fit(Estimate):
             raise ValueError(
                 "A Known nuisance cannot be fitted without a covariate. Give learners."
             )
-        tables = {}
+        calls = {
+            f"Without {label!r}": partial(self._strengths_without, label, columns)
+            for label, columns in groups.items()
+        }
+        n_jobs = self._solution.split.n_jobs
+        shorts = run_parts(
+            calls, shared=[self], n_jobs=n_jobs, warns="unnamed", label="Refits done"
+        )
         long = self._strengths()
-        for label, columns in groups.items():
-            logging.getLogger("tmle").info("Fitting again without %r, as a benchmark", label)
-            short = self._refit(benchmarks.without(self.estimand, columns), reuse=self)
-            tables[label] = benchmarks.shares(long, short._strengths(), self._index)
-        return pd.concat(tables, names=["covariate"])
+        tables = [benchmarks.shares(long, short, self._index) for short in shorts]
+        return pd.concat(dict(zip(groups, tables, strict=True)), names=["covariate"])
 
     def overlap(self) -> pd.DataFrame:
         """Return how well each arm's rows can stand for the population, under the fit's weights.
@@ -529,6 +533,10 @@ class Fit(Estimate):
         with collect_warnings():  # This fit has already given the same warnings.
             plain = self._refit(self.estimand, reuse=self, balancing=False)
         return printing.without_that_step(plain._values)
+
+    def _strengths_without(self, label: Hashable, columns: Any) -> list[Floats]:
+        logging.getLogger("tmle").info("Fitting again without %r, as a benchmark", label)
+        return self._refit(benchmarks.without(self.estimand, columns), reuse=self)._strengths()
 
     def _strengths(self) -> list[Floats]:
         """Return the estimates θ, and σ² and ν² up to factors that are the same in a refit."""

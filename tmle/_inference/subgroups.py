@@ -1,19 +1,20 @@
 """One estimand fitted within each subgroup, with the joint influence function."""
 
-import warnings
 from collections.abc import Callable, Hashable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from superlearn import collect_warnings, make_folds
+from superlearn import make_folds, run_parts
 from tmle._data.sample import Sample
 from tmle._inference import printing
 from tmle._inference.estimate import Estimate, found_among, joint
 from tmle._inference.fit import Fit
 from tmle._inference.labels import Selection, by_parts, has_slice, parts_of
+from tmle._learning.split import estimators_in
+from tmle._types import Integers
 
 
 class Subgroups(Fit):
@@ -161,22 +162,29 @@ def _within(fit: Fit, parts: tuple[Any, ...]) -> Estimate | None:
 
 
 def fit_subgroups(
-    fit: Callable[..., Fit], sample: Sample, by: Any, folds: Any, reuse: Fit | None
+    fit: "partial[Fit]", sample: Sample, by: Any, folds: Any, reuse: Fit | None
 ) -> Subgroups:
-    """Fit within each subgroup, and say in which one any trouble arose."""
+    """Fit within each subgroup. `fit` is `estimate`, with the estimand and the options given."""
     labels = make_folds(sample.size, folds) if np.ndim(folds) else None
-    fits = {}
-    for label, members in sample.subgroups(by).items():
-        own = folds if labels is None else labels[members]
-        where = f"Where {by} is {label!r}"
-        try:
-            with collect_warnings() as caught:
-                part = sample.part(members)
-                fits[label] = fit(
-                    data=part, folds=own, reuse=None if reuse is None else reuse[label]
-                )
-        except ValueError as error:
-            raise ValueError(f"{where}: {error}") from error
-        for warning in caught:
-            warnings.warn(f"{where}: {warning.message}", warning.category, stacklevel=3)
-    return Subgroups(fits, by)
+    subgroups = sample.subgroups(by)
+    calls = {}
+    for label, members in subgroups.items():
+        own = {
+            "folds": folds if labels is None else labels[members],
+            "reuse": None if reuse is None else reuse[label],
+        }
+        calls[f"Where {by} is {label!r}"] = partial(_fit_within, fit, sample, members, own)
+    shared = [sample, *fit.args, *estimators_in(fit.keywords["learners"])]
+    if isinstance(reuse, Subgroups):
+        shared += {each._sample.whole for each in reuse._fits.values()} - {sample}
+    sizes = list(map(len, subgroups.values()))
+    fits = run_parts(
+        calls, sizes, shared=shared, n_jobs=fit.keywords["n_jobs"], label="Subgroups done"
+    )
+    return Subgroups(dict(zip(subgroups, fits, strict=True)), by)
+
+
+def _fit_within(
+    fit: Callable[..., Fit], sample: Sample, members: Integers, options: dict[str, Any]
+) -> Fit:
+    return fit(data=sample.part(members), **options)

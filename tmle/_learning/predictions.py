@@ -1,5 +1,6 @@
 """A nuisance's out-of-fold predictions for any block of rows, before and after bounding."""
 
+from functools import cached_property
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -71,10 +72,22 @@ class Predictions:
             used = study.rows(nuisance.where) & study.sample.has_weight
             events = study.column(nuisance.target, nuisance.where)[used]
             self.floor = max(bound * float(events.mean()), ALMOST_NEVER)
-        self._kept: dict[str | None, Floats] = {}
-        if isinstance(model, CrossFit) and study.keeps(self.width):
-            for view in (None, *nuisance.views):
-                self._kept[view] = self._predict(split.order, view)
+        self._kept = self._to_keep()
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(vars(self))
+        if self.study.is_left_behind(self.width):
+            state.pop("_kept", None)
+        return state
+
+    @cached_property
+    def _kept(self) -> dict[str | None, Floats]:
+        return self._to_keep()
+
+    def _to_keep(self) -> dict[str | None, Floats]:
+        if not (isinstance(self.model, CrossFit) and self.study.keeps(self.width)):
+            return {}
+        return {v: self._predict(self.split.order, v) for v in (None, *self.nuisance.views)}
 
     def raw(self, rows: Integers, view: str | None) -> Floats:
         if view in self._kept:

@@ -50,6 +50,11 @@ def flattened(learners: Any) -> list[Any]:
     return [learners]
 
 
+def estimators_in(learners: Any) -> list[Any]:
+    """Return the user's own objects among the learners, which a later fit knows by identity."""
+    return [entry for entry in flattened(learners) if not isinstance(entry, str | None)]
+
+
 def is_built_in(learners: Any) -> bool:
     """Say whether the learners are all named ones, with no estimator of the user's."""
     return all(isinstance(entry, str) for entry in flattened(learners))

@@ -14,7 +14,7 @@ from tmle._interface.nuisances import Derived, Hazard, Regression
 from tmle._learning.split import Split
 from tmle._numerics.guards import TINY
 from tmle._targeting.estimators import Estimator
-from tmle._targeting.replay import Nuisances, Replay
+from tmle._targeting.replay import Key, Nuisances, Replay
 from tmle._targeting.shifted import change_with_targets
 from tmle._targeting.update import Update
 from tmle._types import Floats, Integers
@@ -68,6 +68,7 @@ class Solution(Nuisances):
         self.bounded: dict[str, float] = {}
         self.support: dict[str, Floats] = {}
         self.adjustments: dict[str, Adjustment] = {}
+        self._applied: list[Update] = []
         self._found: dict[Callable[..., Any], Any] = {}
 
     @property
@@ -77,7 +78,20 @@ class Solution(Nuisances):
         return bool(nuisances) and not any(each.targeted for each in nuisances)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_found": {}}  # The cache is large, and no worker reads it.
+        # The cache is large, and no worker reads it.
+        state: dict[str, Any] = vars(self) | {"_found": {}}
+        if self.study.is_left_behind(self.study.width):
+            state.pop("targeted", None)
+            state.pop("_kept_influence", None)
+        return state
+
+    @cached_property
+    def targeted(self) -> dict[Key, Floats]:  # type: ignore[override]
+        """This is reached only if a worker left the matrices behind. The steps are taken again."""
+        self.targeted = {}
+        for update in self._applied:
+            self._apply_once(update)
+        return self.targeted
 
     def once(self, find: Callable[["Solution"], Found]) -> Found:
         """Return `find(self)`. The result is cached, because it takes a pass over the rows."""
@@ -110,9 +124,13 @@ class Solution(Nuisances):
         return blocks.gather(partial(self._apply, function), how or {}, parallel=parallel)
 
     def advance(self, update: Update) -> None:
-        if not self.study.keeps(self.study.width):
+        if self.study.keeps(self.study.width):
+            self._apply_once(update)
+            self._applied.append(update)
+        else:
             self.updates.append(update)
-            return
+
+    def _apply_once(self, update: Update) -> None:
         views = {str(view): view for view in (None, *self.study.nuisances[update.name].views)}
 
         def moved(block: Replay) -> dict[str, Floats]:

@@ -5,6 +5,8 @@ import dataclasses
 import difflib
 import textwrap
 from collections.abc import Iterable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -43,7 +45,7 @@ from standardization._app.report.scorecard.overview import Overview
 from standardization._app.report.scorecard.text import card_as_text
 from standardization._app.report.surroundings import Run
 from standardization._app.report.text import as_text
-from superlearn import cross_fit
+from superlearn import cross_fit, run_parts
 
 _FIT_FLAGS = "missing learners cluster weights trials frequency exposure time horizon groups"
 _FIT_FLAGS += " within period expected entry strata record repeats"
@@ -149,12 +151,22 @@ def _fit_indicators(
         terminal.hide(HiddenNames(flags.provider, providers), is_settled=False)
     terminal.hand_over(hide_numbers=bool(flags.suppress), countless=SuspectDataWarning)
 
-    profiles = {}
-    for name, own in indicators.items():
-        terminal.tell(f"Profiling {name}")
-        with terminal.about(name):
-            profiles[name] = _profile(extracts[name], own, models.get(name))
-    return extracts, profiles
+    terminal.tell(f"Profiling {', '.join(indicators)}")
+    calls = {
+        f"For the indicator {name!r}": partial(_tested, extracts[name], own, models.get(name))
+        for name, own in indicators.items()
+    }
+    sizes = [len(extract.data) for extract in extracts.values()]
+    profiles = run_parts(calls, sizes, n_jobs=flags.jobs, label="Indicators done")
+    return extracts, dict(zip(indicators, profiles, strict=True))
+
+
+def _tested(extract: Extract, flags: argparse.Namespace, model: RiskModel | None) -> AnyProfile:
+    """Return a profile that has made its first table, which is much of the work."""
+    profile = _profile(extract, flags, model)
+    with suppress(ArithmeticError):  # The flags may ask for another test than the default.
+        profile.table()
+    return profile
 
 
 def _made_by(

@@ -109,6 +109,7 @@ class Terminal:
         text = str(error) or type(error).__name__
         if isinstance(error, MemoryError):
             text = _OUT_OF_MEMORY
+        text = ": ".join([*reversed(getattr(error, "__notes__", [])), text])  # the part that failed
         for fault in [text] if self._is_library else text.splitlines():
             self.tell(f"{PROGRAM}: error: {self._reworded(fault, error)}")
 

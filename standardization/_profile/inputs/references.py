@@ -34,6 +34,11 @@ def as_list(values: Any) -> list[Hashable]:
     return list(values) if types.is_list_like(values) else [values]
 
 
+def where(column: Hashable, label: Hashable) -> str:
+    """Return the words that introduce the warnings and errors of one period or group."""
+    return f"Where {column} is {label!r}"
+
+
 def with_given(
     data: pd.DataFrame, outcome: str, provider: str, options: dict[str, Any]
 ) -> tuple[pd.DataFrame, dict[str, Any]]:

@@ -5,6 +5,7 @@ import logging
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property, partial
 from types import MappingProxyType
 from typing import Any, ClassVar, Self
@@ -24,7 +25,7 @@ from standardization._profile.review.breakdown import CELL
 from standardization._profile.review.screen import judging
 from standardization._profile.review.screen.anomalies import Screening
 from standardization._profile.review.screen.panel import Panel
-from standardization._profile.review.screen.reading import Background, screening_of
+from standardization._profile.review.screen.reading import NOTHING_MORE, Background, screening_of
 from standardization._profile.review.screen.repeats import repeats_in, warn_of_repeats
 from standardization._profile.verdicts import confounding
 from standardization._profile.verdicts.choice import PUBLISHED_RULES
@@ -66,7 +67,6 @@ class Profile(Revisable, Picklable, ABC):
     readings: tuple[str, ...] = ()
     # This holds the group of each provider in the table.
     _groups: pd.Series | None = None
-    _background = Background()
 
     def __init__(
         self,
@@ -76,7 +76,9 @@ class Profile(Revisable, Picklable, ABC):
         covariates: Sequence[str],
         missing: str,
         options: dict[str, Any],
+        background: Background = NOTHING_MORE,
     ) -> None:
+        self._background = background
         asked = {name: value for name, value in options.items() if name != PUBLISHED}
         self._published: Profile | None = options.get(PUBLISHED)
         self._specification = specify(
@@ -342,6 +344,13 @@ class Profile(Revisable, Picklable, ABC):
     def _test(self, **options: Any) -> tmle.SaddlepointTest:
         """The test behind the table with these options."""
 
+    def _worked_out(self) -> Self:
+        """Do now all that the first table would do, so that it falls to this profile's worker."""
+        # If the default test fails, the user may yet ask for another.
+        with suppress(ArithmeticError):
+            self.table()
+        return self
+
     def _padded(self, marked: Any) -> Any:
         return np.append(marked, np.full(len(self._sizes) - len(marked), False))
 
@@ -487,10 +496,6 @@ class Profile(Revisable, Picklable, ABC):
             self._repeats,
             self._background,
         )
-
-    def _screen_model(self, covariates: Sequence[Any]) -> None:
-        """Have the screen look at the covariates of the risk model that is `expected=`."""
-        self._background = self._background._replace(model_covariates=covariates)
 
     def _unusual_recorders(self) -> Any:
         return recording.unusual_habits(self._screening).notna().to_numpy()

@@ -21,6 +21,7 @@ from standardization._profile.review import breakdown
 from standardization._profile.review.alignment import aligned
 from standardization._profile.review.merged import MergedRows, merged_rows
 from standardization._profile.review.patients import as_given, matched
+from standardization._profile.review.screen.reading import NOTHING_MORE, Background
 from standardization._profile.verdicts.choice import PUBLISHED_RULES, PublishedRule
 from standardization._profile.verdicts.confounding import moved_table
 from standardization._profile.verdicts.indirect import (
@@ -34,6 +35,8 @@ from standardization._types import Floats, Inference, Integers, Overdispersion
 from superlearn import as_frame, collect_warnings
 
 MeasureName = Literal["ratio", "difference", "observed", "expected"]
+_USUAL = {"level": 0.95, "alarm_level": None}
+_USUAL |= dict.fromkeys(["fdr", "overdispersion", "shrinkage"], False)
 
 
 class IndirectProfile(Profile):
@@ -74,8 +77,9 @@ class IndirectProfile(Profile):
         covariates: Sequence[str],
         missing: str,
         options: dict[str, Any],
+        background: Background = NOTHING_MORE,
     ) -> None:
-        super().__init__(data, outcome, provider, covariates, missing, options)
+        super().__init__(data, outcome, provider, covariates, missing, options, background)
         self._merged = merged_rows(as_frame(data), options, self._kind)
 
     def table(
@@ -133,23 +137,13 @@ class IndirectProfile(Profile):
         """
         if measure not in REFERENCES:
             raise ValueError(f"Unknown measure {measure!r}. Use one of {list(REFERENCES)}.")
-        measures = self._measures
-        test, statuses = measures.test(measure, self._is_calibrated(inference))
-        statuses = (measures.lacks_ratio if measure == "ratio" else {}) | self._statuses | statuses
-        columns = {k: without_rounding_error(each) for k, each in self._follow_up_columns.items()}
-        size = columns.get("exposure", self._sizes.to_numpy())
-        totals = {name: size * means for name, means in measures.means.items()}
-        totals = {name: without_rounding_error(each) for name, each in totals.items()}
         options: dict[str, Any] = {"level": level, "alarm_level": alarm_level, "fdr": fdr}
         options |= {"overdispersion": overdispersion, "shrinkage": shrinkage}
-        if inference in PUBLISHED_RULES:
-            options["published"] = PublishedRule(inference, totals["observed"], totals["expected"])
-            options["published"].check(measure, self.outcome.kind, overdispersion)
-        table = self._verdicts(test, statuses, min_volume, **options)
-        table = table.assign(**totals, own_share=measures.own_shares, **columns)
-        table = self._with_cautions(table, measure)
-        table = table.iloc[self._listed].set_axis(self.counts.index)
-        table = table if self._groups is None else table.assign(group=self._groups)
+        is_usual = (measure, min_volume, options) == ("ratio", 1, _USUAL)
+        if is_usual and inference in (None, "wald" if self._is_textbook else "calibrated"):
+            table = self._usual_table.copy()
+        else:
+            table = self._table(measure, inference, min_volume, options)
         return withhold(table, self.counts, suppress, self._groups, keep_verdicts)
 
     def patients(self) -> pd.DataFrame:
@@ -393,6 +387,31 @@ class IndirectProfile(Profile):
             for label, own in rows.groupby("provider", sort=False)
         ]
         return pd.concat(charts).set_index(["provider", "patient"])[["order", "cusum", "excess"]]
+
+    @cached_property
+    def _usual_table(self) -> pd.DataFrame:
+        """The table at its defaults is kept, so that a worker can make it."""
+        return self._table("ratio", None, 1, _USUAL)
+
+    def _table(
+        self, measure: str, inference: Inference | None, min_volume: int, options: dict[str, Any]
+    ) -> pd.DataFrame:
+        measures = self._measures
+        test, statuses = measures.test(measure, self._is_calibrated(inference))
+        statuses = (measures.lacks_ratio if measure == "ratio" else {}) | self._statuses | statuses
+        columns = {k: without_rounding_error(each) for k, each in self._follow_up_columns.items()}
+        size = columns.get("exposure", self._sizes.to_numpy())
+        totals = {name: size * means for name, means in measures.means.items()}
+        totals = {name: without_rounding_error(each) for name, each in totals.items()}
+        if inference in PUBLISHED_RULES:
+            published = PublishedRule(inference, totals["observed"], totals["expected"])
+            published.check(measure, self.outcome.kind, options["overdispersion"])
+            options = options | {"published": published}
+        table = self._verdicts(test, statuses, min_volume, **options)
+        table = table.assign(**totals, own_share=measures.own_shares, **columns)
+        table = self._with_cautions(table, measure)
+        table = table.iloc[self._listed].set_axis(self.counts.index)
+        return table if self._groups is None else table.assign(group=self._groups)
 
     def _adding_up(self, stage: Literal["learned", "corrected"]) -> Floats:
         """Return each row's prediction, scaled to its provider's expected mean."""

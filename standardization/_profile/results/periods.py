@@ -1,30 +1,28 @@
 """A profile over periods: one profile for each, and the changes between them."""
 
-import logging
-import warnings
 from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 
 from standardization._profile.holding.risk_model import RiskModel
-from standardization._profile.inputs.references import as_list
+from standardization._profile.inputs.references import as_list, where
 from standardization._profile.periods.changes import Tested, changes
 from standardization._profile.periods.order import moments, ordered_periods
 from standardization._profile.periods.periods import baseline_among, each_period
 from standardization._profile.results.indirect import IndirectProfile, MeasureName
 from standardization._profile.results.revising import PUBLISHED
 from standardization._profile.review.alignment import aligned
-from standardization._profile.review.screen.reading import Background
+from standardization._profile.review.screen.reading import NOTHING_MORE, Background
 from standardization._profile.review.screen.volume import volumes_by_period
 from standardization._profile.verdicts.indirect import require_verdicts
 from standardization._profile.verdicts.statuses import Status
 from standardization._profile.verdicts.table import check_level
-from standardization._types import Integers
-from superlearn import as_frame, collect_warnings
+from standardization._types import Integers, Roles
+from superlearn import as_frame, collect_warnings, run_parts
 
-_log = logging.getLogger("standardization")
 # With these options a profile makes all its checks of the data, but learns next to nothing.
 _CHECKS_ONLY = {"learners": "mean", "estimator": "plug_in", "balancing": False}
 
@@ -40,47 +38,43 @@ class PeriodsProfile(IndirectProfile):
         covariates: Sequence[str],
         missing: str,
         options: dict[str, Any],
+        background: Background = NOTHING_MORE,
     ) -> None:
         self.data = as_frame(data).copy()
         name = options["period"]
-        said = set[str]()
         options = dict(baseline_among(self.data, options))
         published = options.pop(PUBLISHED, None)
-        found: dict[Any, Any] = {}
-        for label, rows, own in each_period(self.data, options):
-            _log.info("Profiling the period %s", label)
+        roles = outcome, provider, covariates, missing
+        volumes = volumes_by_period(self.data, provider, options)
+        periods = {label: (rows, own) for label, rows, own in each_period(self.data, options)}
+        calls = {}
+        for label, (rows, own) in periods.items():
             if published is not None and label not in published.periods:
                 raise ValueError(
                     f"The period {label!r} is new, so it has no models to revise by. Leave it out."
                 )
             own |= {} if published is None else {PUBLISHED: published.periods[label]}
-            try:
-                with collect_warnings() as caught:
-                    found[label] = IndirectProfile(
-                        rows, outcome, provider, covariates, missing, own
-                    )
-            except ValueError as error:
-                message = f"Where {name} is {label!r}: {error}"
-                roles = outcome, provider, covariates, missing
-                # Size is the cause only if the period fails checks that all the rows pass together.
-                is_too_small = (
-                    published is None
-                    and not _passes_checks(rows, roles, own)
-                    and _passes_checks(self.data, roles, options)
-                )
-                if is_too_small:
-                    message += " If that period is too small, merge it with its neighbour."
-                raise ValueError(message) from error
-            for warning in (each for each in caught if str(each.message) not in said):
-                said.add(str(warning.message))
-                warnings.warn(
-                    f"Where {name} is {label!r}: {warning.message}", warning.category, stacklevel=3
-                )
+            known = background._replace(volumes=volumes.get(label))
+            calls[where(name, label)] = partial(_profile_of, rows, roles, own, known)
+        sizes = [len(rows) for rows, _ in periods.values()]
+        try:
+            profiles = run_parts(
+                calls, sizes, n_jobs=options.get("n_jobs"), warns="once", label="Periods done"
+            )
+        except ValueError as error:
+            # Size is the cause only if the period fails checks that all the rows pass together.
+            failed = (x for k, x in periods.items() if str(error).startswith(f"{where(name, k)}:"))
+            rows, own = next(failed)
+            if published or _passes_checks(rows, roles, own):
+                raise
+            if not _passes_checks(self.data, roles, options):
+                raise
+            raise ValueError(
+                f"{error} If that period is too small, merge it with its neighbour."
+            ) from error
+        found: dict[Any, Any] = dict(zip(periods, profiles, strict=True))
         self.periods = found
-        volumes = volumes_by_period(self.data, provider, options)
-        for period, each in found.items():
-            each._background = Background(volumes.get(period))
-        last = found[label]
+        last = profiles[-1]
         self.has_ordered_periods = len(found) == 1 or ordered_periods(self.data, name)[1]
         self.fit = last.fit
         self.outcome = last.outcome
@@ -217,9 +211,13 @@ class PeriodsProfile(IndirectProfile):
         return stacked.iloc[np.argsort(places, kind="stable")]
 
 
-def _passes_checks(
-    rows: pd.DataFrame, roles: tuple[str, str, Sequence[str], str], options: dict[str, Any]
-) -> bool:
+def _profile_of(
+    rows: pd.DataFrame, roles: Roles, options: dict[str, Any], background: Background
+) -> IndirectProfile:
+    return IndirectProfile(rows, *roles, options, background)._worked_out()
+
+
+def _passes_checks(rows: pd.DataFrame, roles: Roles, options: dict[str, Any]) -> bool:
     try:
         with collect_warnings():
             IndirectProfile(rows, *roles, options | _CHECKS_ONLY)

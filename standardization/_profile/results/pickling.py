@@ -9,6 +9,7 @@ import pandas as pd
 
 from standardization._profile.inputs.columns import FROM_A_PICKLE
 from standardization._profile.results.revising import analysed_columns
+from superlearn import Workers
 
 
 def unread_columns(given: Iterable[Hashable], arguments: dict[str, Any]) -> list[Hashable]:
@@ -30,6 +31,8 @@ class Picklable:
         return self
 
     def __getstate__(self) -> dict[str, Any]:
+        if Workers.destination():
+            return vars(self)
         state: dict[str, Any] = vars(self) | {"_unread": ()}
         if not self._unread:
             return state

@@ -34,6 +34,9 @@ class Background(NamedTuple):
     model_covariates: Sequence[Any] = ()
 
 
+NOTHING_MORE = Background()
+
+
 def screening_of(
     specification: Specification,
     outcome: OutcomeKind,

@@ -1,0 +1,162 @@
+"""Independent fits as whole tasks: a worker does all of one fit, and sends back its result."""
+
+import gc
+import logging
+import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, Literal
+
+from joblib import effective_n_jobs, parallel_config
+from tqdm import tqdm
+
+from superlearn._memory import recycling_memory
+from superlearn._parallel import Result, Workers, is_in_worker, run_task
+from superlearn._shipping import pack, pickled, unpack
+from superlearn._warnings import collect_warnings
+
+Warns = Literal["each", "once", "unnamed"]
+_log = logging.getLogger("superlearn.parts")
+# A fit's objects refer to each other, so its memory is freed only by a collection. One takes about
+# a tenth of a second, so it follows only a fit that took this many seconds.
+_SECONDS_WORTH_A_COLLECTION = 3
+
+
+def run_parts(
+    calls: Mapping[str, Callable[[], Result]],
+    sizes: Sequence[float] | None = None,
+    *,
+    shared: Sequence[Any] = (),
+    n_jobs: int | None = None,
+    warns: Warns = "each",
+    label: str = "Fits done",
+) -> list[Result]:
+    """Run independent fits, each whole on one worker, the largest first.
+
+    A fit on a worker starts no workers of its own. If the fits are too few to keep half the workers
+    busy, they run here one after another, and each shares out its own work.
+
+    Parameters
+    ----------
+    calls : dict
+        Functions of no arguments, each by the words that are to introduce its warnings and errors.
+    sizes : list of float, optional
+        Roughly the work in each call, such as its number of rows.
+    shared : list
+        Objects that the calls read and do not change. They are sent once to each worker. A result
+        that refers to one of them refers to the original, and not to a copy.
+    n_jobs : int, optional
+        The number of workers, on whichever joblib backend is active. Results do not depend on it.
+    warns : {"each", "once", "unnamed"}
+        Warnings are raised here, in the order of the calls. "once" leaves out a warning that an
+        earlier call gave, and "unnamed" leaves out the introduction.
+    label : str
+        The label for progress reports. They go to the logger "superlearn.parts", and to a progress
+        bar if there is a terminal.
+
+    Returns
+    -------
+    list
+        The results, in the order of the calls.
+
+    Examples
+    --------
+    >>> from functools import partial
+    >>> run_parts({"In the first": partial(pow, 2, 3), "In the second": partial(pow, 3, 2)})
+    [8, 9]
+    """
+    names = list(calls)
+    sizes = [1] * len(names) if sizes is None else sizes
+    if len(sizes) != len(names):
+        raise ValueError(f"There are {len(names)} calls and {len(sizes)} sizes. Give one for each.")
+
+    done: Iterator[tuple[Result, list[Warning | str]]]
+    if _is_worth_sending(sizes, effective_n_jobs(n_jobs)):
+        order = [name for _, name in sorted(zip(sizes, names, strict=True), key=lambda x: -x[0])]
+        done = _Whole(list(shared), n_jobs).each([partial(_named, n, calls[n]) for n in order])
+    else:
+        order = names
+        done = (_named(name, calls[name]) for name in order)
+
+    outcomes = {}
+    try:
+        bar = tqdm(done, label, len(order), leave=False, delay=0.5, disable=is_in_worker.get())
+        for outcome, name in zip(bar, order, strict=True):
+            outcomes[name] = outcome
+            _log.info("%s: %d of %d", label, len(outcomes), len(order))
+    finally:
+        _warn({name: outcomes[name][1] for name in names if name in outcomes}, warns)
+    return [outcomes[name][0] for name in names]
+
+
+def _is_worth_sending(sizes: Sequence[float], workers: int) -> bool:
+    """Whole fits take as long as the largest, so they keep Σ sizes / largest workers busy."""
+    return min(workers, len(sizes)) > 1 and 2 * sum(sizes) >= workers * max(sizes)
+
+
+def _named(name: str, call: Callable[[], Result]) -> tuple[Result, list[Warning | str]]:
+    """Return a call's result and its warnings. An error says in which call it arose."""
+    started = time.monotonic()
+    try:
+        with collect_warnings() as caught:
+            result = call()
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from error
+    except Exception as error:
+        error.add_note(name)
+        raise
+    if time.monotonic() - started > _SECONDS_WORTH_A_COLLECTION:
+        gc.collect()
+    return result, [warning.message for warning in caught]
+
+
+def _warn(raised: Mapping[str, list[Warning | str]], warns: Warns) -> None:
+    said = set[str]()
+    for name, own in raised.items():
+        for warning in own:
+            if warns == "once" and str(warning) in said:
+                continue
+            said.add(str(warning))
+            category = type(warning) if isinstance(warning, Warning) else UserWarning
+            named = warning if warns == "unnamed" else f"{name}: {warning}"
+            warnings.warn(named, category, stacklevel=4)
+
+
+class _Whole(Workers):
+    """Sends one call at a time, and pickles it only when its turn is near."""
+
+    def __init__(self, shared: list[Any], n_jobs: int | None) -> None:
+        super().__init__(shared, n_jobs)
+        self._originals = shared
+
+    def each(self, calls: Sequence[Callable[[], Result]]) -> Iterator[Result]:
+        # loky replaces a worker that has grown, and warns from a thread of its own. Nothing is lost.
+        warnings.filterwarnings("ignore", "A worker stopped while some jobs", module="joblib")
+        for result in self._dispatch(_run_whole, list(calls)):
+            yield unpack(result, self._originals) if self._is_packed else result
+
+    def _parcel(self, work: Any) -> Any:
+        # As one array, it goes to a cluster as data, and not within the graph of tasks.
+        return pickled(work, self._originals, "worker") if self._is_packed else work
+
+
+def _run_whole(config: dict[str, Any], is_packed: bool, shared: Any, call: Any) -> Any:
+    if is_packed:
+        shared = unpack(shared)
+        call = unpack((call, [], []), shared)
+    with _alone(), recycling_memory():
+        result = run_task(call, config)[0]
+    return pack(result, shared, "caller") if is_packed else result
+
+
+@contextmanager
+def _alone() -> Iterator[None]:
+    """Start no further workers, and draw no progress bars."""
+    token = is_in_worker.set(True)
+    try:
+        with parallel_config(backend="sequential"):
+            yield
+    finally:
+        is_in_worker.reset(token)
