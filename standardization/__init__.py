@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from standardization._profile.results.direct import DirectProfile
     from standardization._profile.results.indirect import IndirectProfile
     from standardization._profile.scorecard.card import Scorecard, scorecard
+    from standardization._profile.separately.sources import Parts
     from standardization._profile.verdicts.statuses import Status
     from standardization._profile.verdicts.suppression import Suppression
     from standardization._simulate import simulate_providers
@@ -33,6 +34,7 @@ __version__ = "0.1.0"
 __all__ = [
     "DirectProfile",
     "IndirectProfile",
+    "Parts",
     "RiskModel",
     "Scorecard",
     "Status",

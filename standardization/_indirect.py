@@ -14,6 +14,9 @@ from standardization._profile.results.periods import PeriodsProfile
 from standardization._profile.results.pickling import unread_columns
 from standardization._profile.results.revising import PUBLISHED, for_revision, spellings_known_to
 from standardization._profile.review.screen.reading import Background
+from standardization._profile.separately.fitting import Fitter
+from standardization._profile.separately.profile import SeparateProfile, SeparateRowsProfile
+from standardization._profile.separately.sources import Parts
 from superlearn import as_frame
 
 
@@ -43,6 +46,7 @@ def indirect(
     same_codes: Mapping[Any, Any] | None = None,
     expected_unit: str | None = None,
     period_order: Sequence[Any] | None = None,
+    separately: str | None = None,
     **options: Any,
 ) -> IndirectProfile:
     """Compare each provider's outcomes with what its patients could expect from providers at large.
@@ -51,8 +55,9 @@ def indirect(
 
     Parameters
     ----------
-    data : DataFrame
-        A pandas, polars or pyarrow table. Each row is a patient, or holds totals for several.
+    data : DataFrame or Parts
+        A pandas, polars or pyarrow table. Each row is a patient, or holds totals for several. With
+        `separately`, `Parts` lets each worker read its own groups.
     outcome : str
         The outcome's column.
     provider : str
@@ -104,6 +109,10 @@ def indirect(
         for one patient or unit of time, a "percent", or a rate such as "per 1000".
     period_order : list, optional
         The periods, from first to last.
+    separately : str, optional
+        The column of groups of patients, such as diagnosis groups, that each get models of their
+        own. Each provider still has one row and one test. `breakdown` by this column gives each
+        group's results. Groups that are too small are pooled, with a warning.
     **options : dict
         Any option of `tmle.estimate` except `by`, such as `learners`, `event`, `cluster`, `n_jobs`
         and `textbook`. With `textbook=True` a profile gives the published estimator and Wald's
@@ -131,11 +140,13 @@ def indirect(
     options |= given(within=within, period=period, baseline=baseline, expected=expected)
     options |= given(rows=rows, sum_rows=sum_rows, same_codes=same_codes)
     options |= given(na_values=na_values, not_missing=not_missing)
-    options |= given(expected_unit=expected_unit, period_order=period_order)
+    options |= given(expected_unit=expected_unit, period_order=period_order, separately=separately)
     check_comparison(options, covariates)
-    data = as_frame(data)
     columns = as_columns([] if covariates is None else covariates)
     roles = {"outcome": outcome, "provider": provider, "missing": missing}
+    if isinstance(data, Parts):
+        return SeparateProfile(data, Fitter(_of_part, outcome, provider, missing), columns, options)
+    data = as_frame(data)
     arguments = for_revision(
         data, roles | {"covariates": None if covariates is None else columns} | options
     )
@@ -155,13 +166,22 @@ def indirect(
             # Covariates are still needed, to model missing or censored outcomes.
             columns = list(map(str, expected.covariates))
     data = data if within is None else label_levels(data, provider, within)
-    kind = IndirectProfile if period is None else PeriodsProfile
+    kind: Any = IndirectProfile if separately is None else SeparateRowsProfile
+    kind = kind if period is None else partial(PeriodsProfile, kind=kind)
     background = Background(model_covariates=list(getattr(expected, "covariates", [])))
-    profile = kind(data, outcome, provider, columns, missing, options, background)
+    profile: IndirectProfile = kind(data, outcome, provider, columns, missing, options, background)
     for part in (profile, *profile.periods.values()):
-        part.readings = tuple(meant.readings)
+        part.readings = (*meant.readings, *part.readings)
     if isinstance(expected, RiskModel):
         require_same_outcome(expected, outcome, profile.outcome)
     profile._keep_for_revision(data, remake)
     profile._leave_out_of_pickles(unread)
     return profile
+
+
+def _of_part(
+    rows: Any, outcome: str, provider: str, covariates: Any, missing: Any, options: dict[str, Any]
+) -> IndirectProfile:
+    """No process sees all the rows of `Parts`, so each part's meanings are settled by itself."""
+    roles = {"outcome": outcome, "provider": provider, "covariates": covariates, "missing": missing}
+    return indirect(rows, **roles, **options)

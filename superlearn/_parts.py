@@ -132,7 +132,7 @@ class _Whole(Workers):
         self._originals = shared
 
     def each(self, calls: Sequence[Callable[[], Result]]) -> Iterator[Result]:
-        # loky replaces a worker that has grown, and warns from a thread of its own. Nothing is lost.
+        # loky replaces a worker that has grown, and warns from its own thread. Nothing is lost.
         warnings.filterwarnings("ignore", "A worker stopped while some jobs", module="joblib")
         for result in self._dispatch(_run_whole, list(calls)):
             yield unpack(result, self._originals) if self._is_packed else result

@@ -5,6 +5,7 @@ The built-in estimands are written with these names alone, as a user's own would
 
 from tmle._contract import check_estimand
 from tmle._corrections.calibrated.calibration import Calibration
+from tmle._corrections.calibrated.sums import LevelSums
 from tmle._corrections.calibrated.test import SaddlepointTest
 from tmle._corrections.matching import match_donors
 from tmle._data.inputs import levels
@@ -47,6 +48,7 @@ __all__ = [
     "FittedRegression",
     "Hazard",
     "Known",
+    "LevelSums",
     "Nuisance",
     "Probability",
     "Propensity",

@@ -39,6 +39,7 @@ from tmle._corrections.calibrated import (
     variance,
 )
 from tmle._corrections.calibrated.against_expected import AgainstExpected
+from tmle._corrections.calibrated.contrasts import Contrast
 from tmle._corrections.calibrated.few_references import FewReferences
 from tmle._corrections.calibrated.saddlepoint import Tilts
 from tmle._corrections.calibrated.scales import Linear
@@ -248,7 +249,7 @@ DEVICES = {
         device("a floor under that function", "mostly zero", "variance follows mean",
                (variance, "LEAST_STD_DEV", 1e-4)),
         device("Fieller's limits", "uncertain expected", "ratio of 1",
-               (AgainstExpected, "_fieller", returning(None))),
+               (Contrast, "ratio_of_measurements", lambda self, *_: self._ratio)),
     ],
     "The calibrated test of direct rates": [
         device("starting from a provider's own risks", "direct large effects",

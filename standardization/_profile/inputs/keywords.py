@@ -27,7 +27,7 @@ DEFAULTS = {
     "record": None,
     "dispersion": None,  # A risk model supplies this.
 }
-COMPARISONS = ("within", "period", "baseline", "expected")
+COMPARISONS = ("within", "period", "baseline", "expected", "separately")
 # These say what the data mean, where that would otherwise be inferred.
 DECLARATIONS = ("rows", "sum_rows", "na_values", "not_missing", "same_codes")
 DECLARATIONS_OF_COMPARISONS = {"expected_unit": "expected", "period_order": "period"}
@@ -87,7 +87,8 @@ def check_keywords(options: dict[str, Any]) -> None:
     if options.get("by") is not None:
         raise ValueError(
             "by= does not apply to a profile. Compare providers with their own group by "
-            "indirect(within=...) or direct(groups=...), and over time by indirect(period=...)."
+            "indirect(within=...) or direct(groups=...), and over time by indirect(period=...). "
+            "For models of their own for groups of patients, use indirect(separately=...)."
         )
 
 
@@ -134,3 +135,11 @@ def check_columns(
             other = roles.get(name, "a covariate")
             raise ValueError(f"{role}={name!r} is also {other}. Use it once only.")
         roles[name] = f"{role}="
+    if (name := options.get("separately")) is not None:
+        require_column(data, name, "separately")
+        roles |= {options.get(role): f"{role}=" for role in ("period", "cluster", "record")}
+        if name in roles:
+            raise ValueError(
+                f"separately={name!r} is also {roles[name]}. Name a column that groups the "
+                "patients, such as their diagnosis group."
+            )

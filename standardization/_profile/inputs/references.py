@@ -22,6 +22,13 @@ OUTSIDE = "outside the risk model"
 def check_comparison(options: dict[str, Any], covariates: Any) -> None:
     if "expected" in options and (others := sorted(options.keys() & {"within", "baseline"})):
         raise ValueError(f"expected= is itself the reference, so leave out {others[0]}=.")
+    if "separately" in options and "expected" in options:
+        raise ValueError(
+            "With expected= no model is fitted, so leave out separately=. For each group's "
+            "results, use `breakdown`."
+        )
+    if "separately" in options and options.get("reuse") is not None:
+        raise ValueError("Each group has its own models, so leave out reuse=.")
     if "baseline" in options and "period" not in options:
         raise ValueError("baseline= lists periods, so name their column with period=.")
     if covariates is None and "expected" not in options:

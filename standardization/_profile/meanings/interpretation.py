@@ -113,7 +113,7 @@ class Interpretation:
             is_amount = self.data.columns.isin([self.outcome, self._expected, *sizes])
             labels = self.data.loc[:, ~is_amount & ~self.data.columns.duplicated(keep=False)]
             is_sum, sentences = sums.inferred_sums(
-                labels, self._tallies(), self._places, self.covariates
+                labels, self._tallies(), self._places, self._strata
             )
         else:
             return
@@ -142,7 +142,7 @@ class Interpretation:
         if not ("exposure" in options or has_column):
             if "expected" not in options:
                 weights = options.get("weights")
-                rows.warn_of_totals(data, self.outcome, self.provider, self.covariates, weights)
+                rows.warn_of_totals(data, self.outcome, self.provider, self._strata, weights)
             return PATIENTS
 
         # Each period of a provider, or each group that it works in, has rows of its own.
@@ -155,7 +155,7 @@ class Interpretation:
             return rows.of_expected(providers, events, self._numbers(options["expected"]))
         if options.get("cluster") is not None or events is None:
             return PATIENTS
-        strata = data[[name for name in self.covariates if name not in self._places]]
+        strata = data[[name for name in self._strata if name not in self._places]]
         times = amounts(data, options["exposure"], "exposure")
         means = self._numbers(options["expected"]) if has_column else times
         if strata.empty and rows.is_series_of_totals(providers, events, means):
@@ -178,6 +178,12 @@ class Interpretation:
     @property
     def _places(self) -> list[Any]:
         return [self.provider, *([self.options["period"]] if "period" in self.options else [])]
+
+    @property
+    def _strata(self) -> list[Any]:
+        """The columns by which a table of totals may be cut, within a provider and period."""
+        groups = [self.options["separately"]] if "separately" in self.options else []
+        return list(dict.fromkeys([*self.covariates, *groups]))
 
     @property
     def _expected(self) -> Any:

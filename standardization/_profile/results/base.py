@@ -21,7 +21,9 @@ from standardization._profile.inputs.specification import specify
 from standardization._profile.results.pickling import Picklable
 from standardization._profile.results.revising import PUBLISHED, Revisable
 from standardization._profile.review import recording
+from standardization._profile.review.bands import in_bands
 from standardization._profile.review.breakdown import CELL
+from standardization._profile.review.recording import Recorded
 from standardization._profile.review.screen import judging
 from standardization._profile.review.screen.anomalies import Screening
 from standardization._profile.review.screen.panel import Panel
@@ -63,7 +65,9 @@ class Profile(Revisable, Picklable, ABC):
 
     _parameter_type: ClassVar[type[ProviderParameter]]
     periods: Mapping[Hashable, Self] = MappingProxyType({})
+    parts: Mapping[Hashable, Any] = MappingProxyType({})
     has_ordered_periods = True
+    has_rows = True
     readings: tuple[str, ...] = ()
     # This holds the group of each provider in the table.
     _groups: pd.Series | None = None
@@ -180,6 +184,20 @@ class Profile(Revisable, Picklable, ABC):
         events = self._kind.counts(self.outcome).get("events", np.nan)
         return rows.assign(provider=self._providers, events=1.0 * events)
 
+    def calibration(self) -> pd.DataFrame:
+        """Return the outcome model's predictions against the outcomes, in up to 100 bands.
+
+        Returns
+        -------
+        DataFrame
+            By band of the `predictions`, and first by group with `separately=`. It has the band's
+            `patients`, `events` and `weight`, its mean `prediction` and `outcome`, and the
+            outcome's `variance`. A baseline's rows are left out.
+        """
+        rows = self.predictions()
+        rows["weight"] *= self._given_weights.mean()
+        return in_bands(rows[(rows["weight"] > 0) & (rows["provider"] < len(self.counts))])
+
     def recording(self, *, suppress: int | None = None) -> pd.DataFrame:
         """Return how completely and how deeply each provider records.
 
@@ -197,18 +215,11 @@ class Profile(Revisable, Picklable, ABC):
             end in `_expected` give them for the median provider, if it had the same patients.
             `unusual` names the covariates in which the provider stands out.
         """
-        table = (
-            recording.recording_table(self._screening)
-            .iloc[self._listed]
-            .set_axis(self.counts.index)
-        )
+        table: pd.DataFrame = self._recorded.table.iloc[self._listed].set_axis(self.counts.index)
         table.insert(0, "n", self._sizes.to_numpy()[self._listed])
         if suppress is None:
             return table
-        totals = dict(
-            enumerate(map(self._total, recording.disclosed_by_recording(self._screening)))
-        )
-        details = pd.DataFrame(totals).iloc[self._listed].set_axis(table.index)
+        details = self._recorded.disclosed.iloc[self._listed].set_axis(table.index)
         is_hidden = hidden_in_detail(self.counts, details, suppress, self._groups)
         # Unrounded, an expected value could be a hidden provider's exact fraction.
         return emptied(table.round({"blanks_expected": 2, "depth_expected": 1}), is_hidden)
@@ -333,6 +344,11 @@ class Profile(Revisable, Picklable, ABC):
         return Suppression(self.counts, suppress, self._groups)
 
     @property
+    def weights(self) -> Floats:
+        """Each row's weight, with mean 1. For a rate it includes the time at risk."""
+        return self.fit.weights
+
+    @property
     def counts(self) -> pd.DataFrame:
         """Each provider's raw counts, among the rows that have weight."""
         # Without the baseline's labels, the providers' labels regain their original dtype.
@@ -343,6 +359,13 @@ class Profile(Revisable, Picklable, ABC):
     @abstractmethod
     def _test(self, **options: Any) -> tmle.SaddlepointTest:
         """The test behind the table with these options."""
+
+    @property
+    def _given_weights(self) -> Floats:
+        """The rows' weights before any scaling, which can be compared with another profile's."""
+        data, options = self._kind.for_engine()
+        name = options.get("weights")
+        return np.ones(len(data)) if name is None else data[name].to_numpy(float)
 
     def _worked_out(self) -> Self:
         """Do now all that the first table would do, so that it falls to this profile's worker."""
@@ -386,8 +409,12 @@ class Profile(Revisable, Picklable, ABC):
     def _printed(self) -> tuple[list[str], pd.DataFrame]:
         shown = ["n", "estimate", "ci_low", "ci_high", "p_value", "flag", "status"]
         method = ", by the textbook estimator and Wald limits" if self._is_textbook else ""
-        title = f"{type(self).__name__} of {self.fit.outcome}{method}"
+        title = f"{type(self).__name__} of {self._subject}{method}"
         return [title, *self.readings], self.table()[shown]
+
+    @property
+    def _subject(self) -> str:
+        return str(self.fit.outcome)
 
     def _estimate(self, parameter: ProviderParameter, **changes: Any) -> tmle.Fit:
         data, options = self._kind.for_engine()
@@ -458,20 +485,24 @@ class Profile(Revisable, Picklable, ABC):
             inference = "wald" if self._is_textbook else "calibrated"
         if inference not in (known := ("calibrated", "wald", *PUBLISHED_RULES)):
             raise ValueError(f"inference={inference!r}: use one of {list(known)}.")
-        return inference != "wald" and self.fit.has_interval
+        return inference != "wald" and self._has_interval
+
+    @property
+    def _has_interval(self) -> bool:
+        return self.fit.has_interval
 
     def _verdicts(
         self, test: tmle.SaddlepointTest, statuses: Statuses, min_volume: int, **options: Any
     ) -> pd.DataFrame:
         small = {f"fewer than {min_volume} patients": self._sizes < min_volume}
-        if self._parameter.cell and min_volume > 1:  # a table's rows are not patients
+        if "patients" not in self._counts and min_volume > 1:  # a table's rows are not patients
             small = {
                 f"exposure under {min_volume}": self._follow_up_columns["exposure"] < min_volume
             }
         return verdicts(test, statuses | small, self._sizes, **options)
 
     def _with_cautions(self, table: pd.DataFrame, measure: str | None = None) -> pd.DataFrame:
-        if table["flag"].isna().all() or self._parameter.provider == CELL:
+        if table["flag"].isna().all() or self.settings["provider"] == CELL:
             # The cells of a breakdown differ in their patients by design.
             return table
         return judging.with_cautions(self._screening, table, self._denominators(measure))
@@ -496,6 +527,12 @@ class Profile(Revisable, Picklable, ABC):
             self._repeats,
             self._background,
         )
+
+    @cached_property
+    def _recorded(self) -> Recorded:
+        by_row = recording.counted_by_row(self._screening)
+        counts = pd.DataFrame({name: self._total(values) for name, values in by_row.items()})
+        return Recorded(recording.recording_table(self._screening), counts)
 
     def _unusual_recorders(self) -> Any:
         return recording.unusual_habits(self._screening).notna().to_numpy()

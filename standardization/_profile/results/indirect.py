@@ -52,6 +52,10 @@ class IndirectProfile(Profile):
         How the outcome was read: its `kind`, `possible` range, `event`, `time` and `horizon`.
     periods
         With `period=`, each period's own profile, in order.
+    parts
+        With `separately=`, each group's own profile. The small groups share "pooled groups".
+    has_rows
+        False if the data were read in `Parts`, so that only sums by provider are held.
     has_ordered_periods
         False if the periods' labels do not say which came first.
 
@@ -247,12 +251,10 @@ class IndirectProfile(Profile):
                 f"{column.name!r} has a value for nearly every patient. Group its values, or see "
                 "patients()."
             )
-        rows = self.predictions().assign(prediction=self._adding_up("corrected"))
-        rows["weight"] *= self._peers.references[self._providers]
+        rows = self._rows_to_break_down()
         data = self.data
-        times = self._kind.columns().get("exposure", 1.0)
-        weights = self.fit.weights
-        options = breakdown.options_for_cells(self._kind.options)
+        times, weights = rows["time"].to_numpy(), rows["counted"].to_numpy()
+        options = breakdown.options_for_cells(self.settings)
         if merged is not None:
             rows = merged.predictions(rows)
             data = merged.data
@@ -269,7 +271,7 @@ class IndirectProfile(Profile):
         cells = providers * len(kinds.categories) + kinds.codes
         is_used = (weights > 0) & (providers < self._listed.stop)
         data = data.assign(**{breakdown.CELL: cells, breakdown.EXPECTED: predictions * times})
-        is_modelled = self._parameter.has_missing or self._parameter.follow_up
+        is_modelled = self._has_unknown_outcomes
         if not is_modelled:
             # Nothing is fitted, and a period may have fewer rows than folds.
             options["folds"] = 1
@@ -418,6 +420,24 @@ class IndirectProfile(Profile):
         own = self.fit.gather(_predictions, dict.fromkeys(["learned", "corrected"], "rows"))[stage]
         means = self._measures.means["expected"]
         return matched(own.astype(float), means, self._peers, self.outcome.possible)
+
+    def _rows_to_break_down(self) -> pd.DataFrame:
+        """Return `predictions` that add up to the table's, with `weight` in the reference alone.
+
+        `counted` is each row's own weight, and `time` is its time at risk.
+        """
+        rows = self.predictions().assign(prediction=self._adding_up("corrected"))
+        rows["weight"] *= self._peers.references[self._providers]
+        return rows.assign(counted=self.fit.weights, time=self._kind.columns().get("exposure", 1.0))
+
+    @property
+    def _has_unknown_outcomes(self) -> bool:
+        return bool(self._parameter.has_missing or self._parameter.follow_up)
+
+    @property
+    def _sources(self) -> Integers | None:
+        """The given row that each row of `data` came from, unless they are the same rows."""
+        return self._kind.sources
 
     def _column_of_kinds(self, column: str | pd.Series) -> tuple[pd.Series, MergedRows | None]:
         """Return the column for the rows of `data`, or for the given rows if it may part a cell."""

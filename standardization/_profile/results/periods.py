@@ -7,6 +7,7 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 
+import tmle
 from standardization._profile.holding.risk_model import RiskModel
 from standardization._profile.inputs.references import as_list, where
 from standardization._profile.periods.changes import Tested, changes
@@ -39,6 +40,7 @@ class PeriodsProfile(IndirectProfile):
         missing: str,
         options: dict[str, Any],
         background: Background = NOTHING_MORE,
+        kind: type[IndirectProfile] = IndirectProfile,
     ) -> None:
         self.data = as_frame(data).copy()
         name = options["period"]
@@ -55,12 +57,12 @@ class PeriodsProfile(IndirectProfile):
                 )
             own |= {} if published is None else {PUBLISHED: published.periods[label]}
             known = background._replace(volumes=volumes.get(label))
-            calls[where(name, label)] = partial(_profile_of, rows, roles, own, known)
+            calls[where(name, label)] = partial(_profile_of, kind, rows, roles, own, known)
         sizes = [len(rows) for rows, _ in periods.values()]
+        # With groups, those are the tasks, and the periods take their turns.
+        n_jobs = 1 if "separately" in options else options.get("n_jobs")
         try:
-            profiles = run_parts(
-                calls, sizes, n_jobs=options.get("n_jobs"), warns="once", label="Periods done"
-            )
+            profiles = run_parts(calls, sizes, n_jobs=n_jobs, warns="once", label="Periods done")
         except ValueError as error:
             # Size is the cause only if the period fails checks that all the rows pass together.
             failed = (x for k, x in periods.items() if str(error).startswith(f"{where(name, k)}:"))
@@ -76,9 +78,13 @@ class PeriodsProfile(IndirectProfile):
         self.periods = found
         last = profiles[-1]
         self.has_ordered_periods = len(found) == 1 or ordered_periods(self.data, name)[1]
-        self.fit = last.fit
         self.outcome = last.outcome
+        self.readings = last.readings
         self.settings = last.settings
+
+    @property
+    def fit(self) -> tmle.Fit:  # type: ignore[override]
+        return self._last.fit
 
     def table(self, measure: MeasureName = "ratio", **options: Any) -> pd.DataFrame:
         """Return a row for each provider in each period. Every option applies period by period."""
@@ -135,8 +141,12 @@ class PeriodsProfile(IndirectProfile):
     def predictions(self) -> pd.DataFrame:
         raise ValueError("Each period has its own models. Choose one first, from `periods`.")
 
+    def calibration(self) -> pd.DataFrame:
+        tables = {label: each.calibration() for label, each in self.periods.items()}
+        return pd.concat(tables, names=[self.settings["period"]])
+
     def risk_model(self) -> RiskModel:
-        return list(self.periods.values())[-1].risk_model()
+        return self._last.risk_model()
 
     def by_glm(self) -> Self:
         raise ValueError("Each period has its own models. Choose one first, from `periods`.")
@@ -177,6 +187,14 @@ class PeriodsProfile(IndirectProfile):
         return found
 
     @property
+    def _last(self) -> IndirectProfile:
+        return list(self.periods.values())[-1]
+
+    @property
+    def _subject(self) -> str:
+        return self._last._subject
+
+    @property
     def _labels(self) -> pd.Index:
         return self.counts.index.unique(0)
 
@@ -189,7 +207,7 @@ class PeriodsProfile(IndirectProfile):
         parts = []
         for label, each in self.periods.items():
             own = times[places[label]]
-            sources = each._kind.sources
+            sources = each._sources
             parts.append(each._rows_at(order, own if sources is None else own[sources]))
         first, *later = parts
         return pd.concat(
@@ -212,9 +230,13 @@ class PeriodsProfile(IndirectProfile):
 
 
 def _profile_of(
-    rows: pd.DataFrame, roles: Roles, options: dict[str, Any], background: Background
+    kind: type[IndirectProfile],
+    rows: pd.DataFrame,
+    roles: Roles,
+    options: dict[str, Any],
+    background: Background,
 ) -> IndirectProfile:
-    return IndirectProfile(rows, *roles, options, background)._worked_out()
+    return kind(rows, *roles, options, background)._worked_out()
 
 
 def _passes_checks(rows: pd.DataFrame, roles: Roles, options: dict[str, Any]) -> bool:

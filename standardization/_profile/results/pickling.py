@@ -23,11 +23,13 @@ class Picklable:
     """Leaves the `_unread` columns out of a pickle, but not out of a copy."""
 
     periods: Mapping[Hashable, Self]
+    parts: Mapping[Hashable, Any]
     _unread: Iterable[Hashable] = ()
 
     def _leave_out_of_pickles(self, columns: Iterable[Hashable]) -> Self:
-        for part in (self, *self.periods.values()):
-            part._unread = columns
+        self._unread = columns
+        for part in (*self.periods.values(), *self.parts.values()):
+            part._leave_out_of_pickles(columns)
         return self
 
     def __getstate__(self) -> dict[str, Any]:
@@ -36,7 +38,8 @@ class Picklable:
         state: dict[str, Any] = vars(self) | {"_unread": ()}
         if not self._unread:
             return state
-        state["data"] = self._trimmed(state["data"])
+        if "data" in state:  # With groups, their rows are joined only when that is needed.
+            state["data"] = self._trimmed(state["data"])
         if (specification := state.get("_specification")) is not None:
             state["_kind"] = kind = specification.kind.with_rows(state["data"])
             unimputed = self._trimmed(specification.unimputed)

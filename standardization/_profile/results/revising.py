@@ -16,6 +16,7 @@ from superlearn import as_frame, read_column
 
 PUBLISHED = "revises"  # the private option that names the profile whose models are to be used
 _COLUMN_OPTIONS = "weights cluster strata time entry exposure trials frequency within period groups"
+_COLUMN_OPTIONS += " separately"
 
 
 class Revisable:

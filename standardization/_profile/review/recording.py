@@ -1,6 +1,6 @@
 """How completely and how deeply each provider records: the figures behind two checks."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,25 @@ from standardization._profile.review.screen.signals import (
     Signal,
 )
 from standardization._types import Floats
+
+_IN = "blanks in "
+
+
+class Recorded(NamedTuple):
+    """By provider, the `table` of `recording`, and the `counts` behind it."""
+
+    table: pd.DataFrame
+    counts: pd.DataFrame
+
+    @property
+    def disclosed(self) -> pd.DataFrame:
+        """Every count that the table could disclose.
+
+        They include the rows with any blank, less the rows with a blank in each single covariate.
+        """
+        counts = self.counts
+        singles = [name for name in counts.columns if name.startswith(_IN)]
+        return counts.assign(**{name: counts[BLANKS] - counts[name] for name in singles})
 
 
 def recording_table(screening: Screening) -> pd.DataFrame:
@@ -39,16 +58,13 @@ def unusual_habits(screening: Screening) -> pd.Series:
     return pd.Series([causes.get(place) for place in range(len(screening.panel.groups))])
 
 
-def disclosed_by_recording(screening: Screening) -> list[Floats]:
-    """Return, by row, every count that the table could disclose.
-
-    They include the rows with any blank, less the rows with a blank in each single covariate.
-    """
-    totals = [signal.values for signal in _totals(screening)]
-    blanks = totals[0]
-    habits = screening.covariates.habits
-    others = [blanks - habit.by_row(len(blanks)) for habit in habits if habit.check == BLANKS]
-    return [1 - blanks, *others, *totals]
+def counted_by_row(screening: Screening) -> dict[str, Floats]:
+    """Return what each row adds to the counts behind the table."""
+    totals = {signal.check: signal.values for signal in _totals(screening)}
+    size = len(totals[BLANKS])
+    habits = (habit for habit in screening.covariates.habits if habit.check == BLANKS)
+    singles = {f"{_IN}{habit.cause}": habit.by_row(size) for habit in habits}
+    return {"complete": 1 - totals[BLANKS]} | singles | totals
 
 
 def _totals(screening: Screening) -> list[Signal]:

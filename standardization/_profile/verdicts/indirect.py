@@ -30,6 +30,14 @@ def require_verdicts(measure: str) -> None:
         raise ValueError(f"measure={measure!r} has no verdict. Use 'ratio' or 'difference'.")
 
 
+def may_be_zero(expected: Floats, errors: Floats, moments: Floats) -> Any:
+    """Mark the expected means that may be zero or less, if the outcome can be negative."""
+    count, total, squares = moments
+    mean = total / count
+    is_centred = mean <= OVERALL_ERRORS * np.sqrt(max(squares / count - mean**2, 0) / count)
+    return (expected <= OWN_ERRORS * errors) | is_centred
+
+
 @dataclass(frozen=True)
 class IndirectMeasures:
     """The tests of a provider's observed mean against its expected mean.
@@ -55,7 +63,7 @@ class IndirectMeasures:
             test = getattr(self._calibration, measure)(self.means["observed"])
         if (reference := REFERENCES[measure]) is None:
             return test, statuses
-        return test.against(reference), self._statuses | statuses
+        return test.against(reference), self.statuses | statuses
 
     @property
     def means(self) -> dict[str, Floats]:
@@ -77,7 +85,6 @@ class IndirectMeasures:
         expected = self._expected
         rows = self._calibration.gathered
         counts = self.fit.weights * rows["recorded"] > 0
-        outcomes = rows["outcome"][counts].astype(float)
         strata = self.peers.strata
         if self.lowest == 0 or not self.fit.has_interval:
             in_stratum = np.bincount(strata, self.peers.total(counts & (rows["outcome"] > 0)))
@@ -87,9 +94,25 @@ class IndirectMeasures:
             return {
                 Status.NO_RATIO: (expected <= ROUNDING * expected.max(initial=0)) | has_no_events
             }
-        is_centred = outcomes.mean() <= OVERALL_ERRORS * outcomes.std() / np.sqrt(len(outcomes))
         errors = self._calibration.parameters.std_errors()
-        return {Status.NO_RATIO: (expected <= OWN_ERRORS * errors) | is_centred}
+        return {Status.NO_RATIO: may_be_zero(expected, errors, self.moments)}
+
+    @property
+    def moments(self) -> Floats:
+        """The number of known outcomes, their sum, and the sum of their squares."""
+        rows = self._calibration.gathered
+        outcomes = rows["outcome"][self.fit.weights * rows["recorded"] > 0].astype(float)
+        return np.array([len(outcomes), outcomes.sum(), outcomes @ outcomes])
+
+    @property
+    def level_sums(self) -> tmle.LevelSums:
+        return self._calibration.sums(self.means["observed"])
+
+    def wald_variances(self) -> dict[str, Floats]:
+        """Return the variances of O, E and O − E, by their influence functions."""
+        estimates = {name: self._estimate(name) for name in ("observed", "expected", "difference")}
+        errors = tmle.joint(estimates).table(inference="wald")["std_error"].to_numpy()
+        return dict(zip(estimates, errors.reshape(len(estimates), -1) ** 2, strict=True))
 
     @property
     def _expected(self) -> Floats:
@@ -114,7 +137,7 @@ class IndirectMeasures:
         return self.observed / expected if measure == "ratio" else self.observed - expected
 
     @cached_property
-    def _statuses(self) -> dict[str, Any]:
+    def statuses(self) -> dict[str, Any]:
         if not self.fit.has_interval:
             return {}
         calibration = self._calibration

@@ -32,6 +32,12 @@ ALONE = 0.9
 BANDS = 20
 
 
+def excess_shares(own: Floats, sizes: Floats, strata: Integers) -> Floats:
+    """Return (own share − s) / (1 − s), where s is the provider's share of its stratum."""
+    shares = sizes / np.bincount(strata, sizes)[strata]
+    return np.asarray((own - shares) / np.maximum(1 - shares, ROUNDING))
+
+
 @dataclass(frozen=True)
 class Peers:
     """Sums by provider, and checks that each provider has others to be compared with.
@@ -94,16 +100,16 @@ class Peers:
         return statuses
 
     def _excess(self, propensities: Floats) -> Floats:
-        """Return (own share − s) / (1 − s), where s is the provider's share of its stratum.
+        """Return each provider's `excess_shares`.
 
         The estimated π is shrunk, but undersmoothing (`balancing=`) compares the patients who have
         a code only with each other. So each patient contributes the larger of π and the provider's
         share of the other patients with the same code or category.
         """
         own = self.mean(np.maximum(propensities, self._by_codes))
-        sizes = self.total(self.weights)
-        shares = sizes / np.bincount(self.strata, sizes)[self.strata]
-        return np.asarray(self.references * (own - shares) / np.maximum(1 - shares, ROUNDING))
+        return np.asarray(
+            self.references * excess_shares(own, self.total(self.weights), self.strata)
+        )
 
     def by_cause(self, status: str, marked: Any) -> Statuses:
         """Split the `marked` providers by the covariate that most sets their patients apart."""

@@ -27,12 +27,17 @@ def wald(
     degrees of freedom.
     """
     values, errors = estimates.table(inference="wald")[["estimate", "std_error"]].to_numpy().T
+    test, statuses = wald_test(values, errors)
+    if estimates.has_interval:
+        test = replace(test, degrees_of_freedom=calibration.parameters.degrees_of_freedom)
+    return test, statuses
+
+
+def wald_test(values: Floats, errors: Floats) -> tuple[tmle.SaddlepointTest, Statuses]:
     unknown = ~np.isfinite(errors)
     # With no events the standard error is zero, apart from numerical error left by targeting.
     zero = errors <= 1e-6 * np.median(errors[~unknown]) if not unknown.all() else ~unknown
     test = tmle.SaddlepointTest.wald(values, np.where(unknown | zero, 1.0, errors))
-    if estimates.has_interval:
-        test = replace(test, degrees_of_freedom=calibration.parameters.degrees_of_freedom)
     return test, {Status.NO_INTERVAL: unknown, Status.ZERO_ERROR: zero}
 
 

@@ -15,6 +15,9 @@ level's observed and expected means, and not an influence function.
     rows, variance    each row's outcome, prediction, weight and modelled variance
     means             T for a standardized mean
     against_expected  T for observed − expected, and for their ratio
+    contrasts         from the distribution of observed − expected to its tests
+    sums, adding      the same over several fits, which share no row
+    shared_clusters   the variance that clusters in several of those fits add
     few_references    T for observed − expected, where the reference rows have few events too
     events            K(t) for a sum of events or counts
     measurements      K(t) for a sum of continuous outcomes

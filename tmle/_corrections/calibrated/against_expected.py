@@ -17,14 +17,17 @@ from typing import Any
 
 import numpy as np
 
+from tmle._corrections.calibrated.contrasts import Contrast
 from tmle._corrections.calibrated.events import of_events, plain_counts
-from tmle._corrections.calibrated.exact import Counts, TwoCounts
+from tmle._corrections.calibrated.exact import Counts
 from tmle._corrections.calibrated.few_references import FewReferences
 from tmle._corrections.calibrated.gathering import Gathered
 from tmle._corrections.calibrated.measurements import of_measurements
 from tmle._corrections.calibrated.rows import Rows
 from tmle._corrections.calibrated.saddlepoint import Distribution
-from tmle._corrections.calibrated.scales import Fieller, Linear, Scale, SharedTotal
+from tmle._corrections.calibrated.scales import Linear, Scale
+from tmle._corrections.calibrated.shared_clusters import Cells
+from tmle._corrections.calibrated.sums import LevelSums, Mean, Totals
 from tmle._corrections.calibrated.test import SaddlepointTest
 from tmle._corrections.calibrated.top_ups import noise_of_correction, top_up
 from tmle._corrections.unseen import unseen_ratios
@@ -68,56 +71,32 @@ class AgainstExpected:
 
     def of_difference(self, means: Floats) -> SaddlepointTest:
         """Test D = 0, given the observed means."""
-        rows = self._rows
-        differences = means - self.expected
-        if rows.family == "continuous":
-            errors = self._errors_of_difference(differences)
-            distribution = of_measurements(
-                rows, self._coefficients, errors, differences, self._others
-            )
-        elif self._few is not None:
-            distribution = self._few.distribution(
-                rows, self.terms.rows, self._coefficients, differences, self._others
-            )
-        else:
-            distribution = self._against_many
-
-        low, high = self.solution.study.possible
-        possible: tuple[Any, Any] = low - self.expected, high - self.expected
-        counts = Counts.of(rows, self._others)
-        if self._apart.any():  # with a separate reference, the true E may be far from its estimate
-            possible = (low - high, high - low)
-            counts = None
-        test = self._test(differences, distribution, Linear(), counts=counts)
-        return replace(test, possible=possible).against(0.0)
+        return self._contrast(means).difference(Counts.of(self._rows, self._others))
 
     def of_ratio(self, means: Floats) -> SaddlepointTest:
         """Test O / E = 1, by carrying the test of D over to the ratio's scale."""
-        difference = self.of_difference(means)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            ratios = means / self.expected
-        is_positive = self.expected > ROUNDING * np.abs(self.expected).max()
-        expected = np.where(is_positive, self.expected, 1)
-        low, high = self.solution.study.possible
-        test = replace(
-            difference,
-            estimates=ratios,
-            scale=Linear(1.0, expected),
-            possible=(low / expected, high / expected),
-        )
+        contrast = self._contrast(means)
+        if (counts := Counts.of(self._rows)) is not None:
+            return contrast.ratio_of_events(counts)
+        variances = self.of_expected().std_errors() ** 2
+        return contrast.ratio_of_measurements(variances, self._covariances(means))
 
-        # For a continuous outcome, Fieller's method allows for the error in E.
-        if (counts := Counts.of(self._rows)) is None:
-            return replace(test, fieller=self._fieller(difference, expected)).against(1.0)
-        # The error in E is ignored in the denominator, as it is small beside the count's own noise.
-        if not self._apart.any():
-            return replace(test, counts=counts).against(1.0)
-        # A level and a separate reference are compared conditionally on their total count. At the
-        # effective size n, their counts are n O and n E / ρ, where ρ is `_apart`.
-        ratio = self._apart + ROUNDING
-        both = TwoCounts(counts.sizes * means, counts.sizes * expected / ratio, ratio)
-        total = SharedTotal(expected + self._apart * means, self._apart)
-        return replace(test, scale=total, possible=(0, np.inf), counts=both).against(1.0)
+    def sums(self, means: Floats) -> LevelSums:
+        rows = self._rows
+        terms = self._coefficients * rows.residuals
+        totals = Totals(
+            rows.counts,
+            rows.total(self._everyone.shares**2),
+            rows.total(terms**2) * rows.inflation(self._coefficients),
+            self._covariances(means),
+            self._others,
+        )
+        observed, expected = (
+            Mean(test.distribution, test.scale.value(test.distribution.untilted))
+            for test in (self.of_observed(means), self.of_expected())
+        )
+        cells = Cells.of(rows, self._coefficients)
+        return LevelSums(self._contrast(means), observed, expected, totals, Counts.of(rows), cells)
 
     def of_observed(self, means: Floats) -> SaddlepointTest:
         """Return the test of O, which is a sum over the level's own rows alone.
@@ -149,6 +128,24 @@ class AgainstExpected:
         empirical = self.solution.influence_moments[1] ** 2
         added = top_up(empirical, test.distribution.std_dev**2)
         return replace(test, distribution=test.distribution.widened(added))
+
+    def _contrast(self, means: Floats) -> Contrast:
+        rows = self._rows
+        differences = means - self.expected
+        if rows.family == "continuous":
+            errors = self._errors_of_difference(differences)
+            distribution = of_measurements(
+                rows, self._coefficients, errors, differences, self._others
+            )
+        elif self._few is not None:
+            distribution = self._few.distribution(
+                rows, self.terms.rows, self._coefficients, differences, self._others
+            )
+        else:
+            distribution = self._against_many
+        study = self.solution.study
+        freedom = study.sample.degrees_of_freedom
+        return Contrast(means, self.expected, distribution, self._apart, study.possible, freedom)
 
     @cached_property
     def _against_many(self) -> Distribution:
@@ -263,24 +260,17 @@ class AgainstExpected:
         distribution = of_measurements(rows, rows.shares, errors, means - overall, normal)
         return self._test(means, distribution, Linear(overall))
 
-    def _fieller(self, difference: SaddlepointTest, expected: Floats) -> Fieller:
-        """Return the variances and the covariance of D and E, for Fieller's limits.
-
-            cov(D, E) = φ Σ_own d e − the variance of the sum over the other rows
+    def _covariances(self, means: Floats) -> Floats:
+        """Return cov(D, E) = φ Σ_own d e − the variance of the sum over the other rows.
 
         Here d and e are a row's terms in the errors of D and E, and φ is the variance inflation
         from clustering and censoring. The last term is subtracted because the other rows enter D
-        and E with opposite signs. The implied correlation is kept between −1 and 1.
+        and E with opposite signs.
         """
         rows = self._rows
-        values = difference.estimates
-        of_difference = difference.std_errors() ** 2
-        of_expected = self.of_expected().std_errors() ** 2
-        products = rows.total(self._errors_of_difference(values) * self._errors_of_expected)
-        covariance = products * rows.inflation(self._coefficients) - self._others
-        most = np.sqrt(of_difference * of_expected)
-        covariance = np.clip(covariance, -most, most)
-        return Fieller(values, expected, of_difference, of_expected, covariance)
+        of_difference = self._errors_of_difference(means - self.expected)
+        products = rows.total(of_difference * self._errors_of_expected)
+        return products * rows.inflation(self._coefficients) - self._others
 
     def _test(
         self, estimates: Floats, distribution: Distribution, scale: Scale, **more: Any

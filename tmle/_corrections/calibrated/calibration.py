@@ -3,9 +3,12 @@
 from collections.abc import Mapping
 from functools import cached_property
 
+import numpy as np
+
 from tmle._corrections.calibrated.against_expected import AgainstExpected
 from tmle._corrections.calibrated.gathering import Also, gather
 from tmle._corrections.calibrated.means import of_means
+from tmle._corrections.calibrated.sums import LevelSums
 from tmle._corrections.calibrated.test import SaddlepointTest
 from tmle._targeting.solution import Solution
 from tmle._types import Floats
@@ -86,6 +89,21 @@ class Calibration:
             The test of the ratios, against 1.
         """
         return self._against_expected.of_ratio(means)
+
+    def sums(self, means: Floats) -> LevelSums:
+        """Return all that these tests need, without the rows, to be added to other fits'.
+
+        Parameters
+        ----------
+        means : ndarray
+            Each level's observed mean.
+
+        Returns
+        -------
+        LevelSums
+            For an estimand with a `reference`.
+        """
+        return self._against_expected.sums(np.asarray(means, float))
 
     @cached_property
     def _against_expected(self) -> AgainstExpected:

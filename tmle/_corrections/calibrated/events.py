@@ -122,10 +122,16 @@ def of_events(rows: Rows, coefficients: Floats, normal: Floats | float = 0.0) ->
     steps = np.maximum(coefficients * rows.per_exposure * inflation, TINY)
     own = (_poissons if rows.is_rate else _binomials)(rows, coefficients, steps)
     blur = MID_P_BLUR * rows.total(steps**2) / np.maximum(rows.counts, 1)
-    return Distribution(np.maximum(normal, blur + TINY), own, counts_events=True)
+    padded = np.maximum(normal, blur + TINY)
+    return Distribution(padded, own, counts_events=True, blur=blur, padding=padded - normal)
 
 
 def _binomials(rows: Rows, coefficients: Floats, steps: Floats) -> Binomials:
+    pools = Pools.of(rows.levels, logit(rows.risks) / LOGIT_WIDTH, _bands(rows, steps))
+    return pooled_binomials(pools, np.maximum(coefficients, TINY), rows.risks, steps)
+
+
+def pooled_binomials(pools: Pools, coefficients: Floats, risks: Floats, steps: Floats) -> Binomials:
     """Replace each pool of similar rows by one binomial with the same range, mean and variance.
 
     If a row has the coefficient c, the risk p and the step h, the pool's binomial has
@@ -134,9 +140,6 @@ def _binomials(rows: Rows, coefficients: Floats, steps: Floats) -> Binomials:
         step = Σ c h p (1 − p) / (risk (1 − risk) Σ c)
         trials = Σ c / step
     """
-    risks = rows.risks
-    coefficients = np.maximum(coefficients, TINY)
-    pools = Pools.of(rows.levels, logit(risks) / LOGIT_WIDTH, _bands(rows, steps))
     span = pools.total(coefficients)
     risk = pools.total(coefficients * risks) / span
     step = pools.total(coefficients * steps * risks * (1 - risks)) / (span * risk * (1 - risk))

@@ -5,7 +5,7 @@ and gamma functions extend it to fractional x.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -45,11 +45,15 @@ class Counts:
         shares = rows.shares
         events = rows.outcomes * rows.exposures
         had_event, had_other = (rows.mean(1.0 * had) > 0 for had in (events > 0.5, events < 0.5))
-        mean = rows.mean(rows.outcomes)
-        unit_variance = np.maximum(mean if rows.is_rate else mean * (1 - mean), TINY)
         squares = rows.total(shares**2 * rows.per_exposure * rows.dispersions)
-        inverse = squares * rows.inflation(shares) + added / unit_variance
-        return cls(had_event, had_other, 1 / np.maximum(inverse, TINY), rows.is_rate)
+        sizes = 1 / np.maximum(squares * rows.inflation(shares), TINY)
+        counts = cls(had_event, had_other, sizes, rows.is_rate)
+        return counts.widened(added, rows.mean(rows.outcomes)) if np.any(added) else counts
+
+    def widened(self, added: Floats | float, means: Floats) -> "Counts":
+        """Return the effective sizes if `means` with these values had a further variance."""
+        unit_variance = np.maximum(means if self.is_rate else means * (1 - means), TINY)
+        return replace(self, sizes=1 / (1 / self.sizes + added / unit_variance))
 
     def limits(
         self,

@@ -70,7 +70,8 @@ class FewReferences:
         rows = self._at_pooled_risks(rows, differences)
         own = of_events(rows, coefficients)
         mirrored = Mirrored(own.own, self.ratios)
-        both = replace(own, normal=own.normal * (1 + self.ratios) ** 2, own=mirrored)
+        blur = own.normal * (1 + self.ratios) ** 2
+        both = replace(own, normal=blur, own=mirrored, blur=blur, padding=blur)
 
         # Predictions that were learned from few events are noisy, and so understate the variance.
         tilt = -self.ratios * both.tilt_to(differences)

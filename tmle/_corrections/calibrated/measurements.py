@@ -128,7 +128,7 @@ def of_measurements(
     borrowed_probabilities = np.outer(1 - own_part, common.probabilities)
     probabilities: Floats = np.append((own_part / counts)[levels], borrowed_probabilities)
     mixture = Points(owners, np.append(own, borrowed), probabilities)
-    mixture = _pooled(mixture, mixture.points / scales[owners])
+    mixture = pooled_points(mixture, mixture.points / scales[owners])
 
     # Correlated rows count as fewer, larger terms.
     points = mixture.points * inflation[mixture.levels]
@@ -185,10 +185,12 @@ def _summarised(values: Floats) -> Points:
     """Reduce all the standardized terms to a few centred points, further apart in the tails."""
     everyone = np.zeros(len(values), dtype=int)
     probabilities = np.full(len(values), 1 / len(values))
-    return _pooled(Points(everyone, values - values.mean(), probabilities), np.arcsinh(values))
+    return pooled_points(
+        Points(everyone, values - values.mean(), probabilities), np.arcsinh(values)
+    )
 
 
-def _pooled(mixture: Points, places: Floats) -> Points:
+def pooled_points(mixture: Points, places: Floats) -> Points:
     """Replace a level's points whose `places` are nearly equal by their weighted mean."""
     pools = Pools.of(mixture.levels, places / POINT_WIDTH)
     totals = np.maximum(pools.total(mixture.probabilities), TINY)

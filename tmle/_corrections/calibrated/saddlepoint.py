@@ -61,13 +61,16 @@ class Distribution:
         K(t) = K_own(t) + σ² t² / 2
 
     `own` is K_own, and `normal` is σ². If the statistic is simply step × (count − mean) for a
-    Poisson count, `plain` holds that mean and step.
+    Poisson count, `plain` holds that mean and step. For events, `blur` is the least σ² that gives a
+    mid-p value, and `padding` is the part of σ² that is there only to reach it.
     """
 
     normal: Floats
     own: Callable[[Floats], Cumulants] | None = None
     counts_events: bool = False
     plain: tuple[Floats, Floats] | None = None
+    blur: Floats | float = 0.0
+    padding: Floats | float = 0.0
 
     def __call__(self, tilt: Floats) -> Cumulants:
         value, mean, variance = (0.0, 0.0, 0.0) if self.own is None else self.own(tilt)

@@ -84,15 +84,15 @@ class Screening:
             *self._in(values.signals(threshold), {signals.VALUES: threshold}),
             *self._in(self.losses, _thresholds(self.losses)),
             self._of_repeats(),
-            self._of_volume(),
+            self._of_volume[0],
         ]
-        return _joined(parts)
+        return joined(parts)
 
     @cached_property
     def habits(self) -> pd.DataFrame:
         """The anomalies in blanks and in depth."""
         habits = self.covariates.habits
-        return _joined(self._in(habits, _thresholds(habits)))
+        return joined(self._in(habits, _thresholds(habits)))
 
     @cached_property
     def adjustment(self) -> SignalModel:
@@ -112,7 +112,7 @@ class Screening:
             signals.LOST: has_peers | (signals.LOST not in present),
             signals.ENDINGS: has_peers & (signals.ENDINGS in present),
             signals.REPEATS: self.repeats.is_checked,
-            signals.VOLUME: np.isfinite(self._volume_changes[0]),
+            signals.VOLUME: self._of_volume[1],
         }
         return pd.DataFrame(columns)
 
@@ -187,32 +187,36 @@ class Screening:
         check = signals.REPEATS
         return _rows(shares > 0, check=check, topic=check, here=shares, usual=0.0, is_grave=True)
 
-    def _of_volume(self) -> pd.DataFrame:
-        """The patients who are lacking may all have had the worst outcome, or the best."""
-        usual, stands_out = self._volume_changes
-        if self.volumes is None or not stands_out.any():
-            return _joined([])
-        now = self.volumes[0]
-        lacking = np.maximum(1 - now / usual, 0)
-        below, above = self.outcomes.room
-        return _rows(
-            stands_out,
-            check=signals.VOLUME,
-            topic=signals.VOLUME,
-            scale=signals.SIZE,
-            here=now,
-            usual=usual,
-            lowers=lacking * above,
-            raises=lacking * below,
-            is_grave=now < MUCH_SMALLER * usual,
-        )
-
     @cached_property
-    def _volume_changes(self) -> tuple[Floats, Any]:
+    def _of_volume(self) -> tuple[pd.DataFrame, Any]:
         if self.volumes is None:
-            count = len(self.panel.groups)
-            return np.full(count, np.nan), np.full(count, False)
-        return changes_in(*self.volumes, self.panel)
+            return joined([]), np.full(len(self.panel.groups), False)
+        return of_volume(self.volumes, self.panel, self.outcomes.room)
+
+
+def of_volume(
+    volumes: tuple[Floats, Floats], panel: Panel, room: tuple[Floats, Floats]
+) -> tuple[pd.DataFrame, Any]:
+    """Return the anomalies of volume, and whether each provider could be checked.
+
+    The patients who are lacking may all have had the worst outcome, or the best.
+    """
+    usual, stands_out = changes_in(*volumes, panel)
+    now = volumes[0]
+    lacking = np.maximum(1 - now / usual, 0)
+    below, above = room
+    anomalies = _rows(
+        stands_out,
+        check=signals.VOLUME,
+        topic=signals.VOLUME,
+        scale=signals.SIZE,
+        here=now,
+        usual=usual,
+        lowers=lacking * above,
+        raises=lacking * below,
+        is_grave=now < MUCH_SMALLER * usual,
+    )
+    return anomalies, np.isfinite(usual)
 
 
 def _thresholds(each: list[Signal]) -> dict[str, float]:
@@ -226,6 +230,6 @@ def _rows(marked: Any, **columns: Any) -> pd.DataFrame:
     return pd.DataFrame(_COLUMNS | own | {"provider": np.flatnonzero(marked)})
 
 
-def _joined(parts: Iterable[pd.DataFrame]) -> pd.DataFrame:
+def joined(parts: Iterable[pd.DataFrame]) -> pd.DataFrame:
     filled = [part.astype({"cause": object}) for part in parts if len(part)]
     return pd.concat(filled, ignore_index=True) if filled else _rows(np.zeros(0, bool))

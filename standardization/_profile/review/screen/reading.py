@@ -55,7 +55,7 @@ def screening_of(
 
     volumes = None
     if background.volumes is not None:
-        now, before = (_by_label(each, labels) for each in background.volumes)
+        now, before = (sizes_by_label(each, labels) for each in background.volumes)
         volumes = now, before
     return Screening(
         panel,
@@ -93,6 +93,6 @@ def _covariates(specification: Specification, of_model: Sequence[Any]) -> Covari
     return Covariates(table)
 
 
-def _by_label(sizes: pd.Series, labels: pd.Index) -> Floats:
+def sizes_by_label(sizes: pd.Series, labels: pd.Index) -> Floats:
     known = sizes[sizes > 0].to_dict()
     return np.array([known.get(label, np.nan) for label in labels])
