@@ -1,6 +1,7 @@
 """A stacking Super Learner for scikit-learn, and cross-fitting with it."""
 
 from superlearn._assessment import ensemble_risk, plot_risk
+from superlearn._cluster import on_cluster
 from superlearn._cross_fitting import CrossFit, cross_fit
 from superlearn._estimators import SuperLearnerClassifier, SuperLearnerRegressor
 from superlearn._folds import make_folds
@@ -30,6 +31,7 @@ __all__ = [
     "is_blank",
     "load",
     "make_folds",
+    "on_cluster",
     "one_thread",
     "plot_risk",
     "read_column",

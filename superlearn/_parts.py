@@ -19,6 +19,8 @@ from superlearn._warnings import collect_warnings
 
 Warns = Literal["each", "once", "unnamed"]
 _log = logging.getLogger("superlearn.parts")
+# A single fit keeps about this many workers busy at most, since part of its work is serial.
+_MOST_GAIN_WITHIN_A_FIT = 4
 # A fit's objects refer to each other, so its memory is freed only by a collection. One takes about
 # a tenth of a second, so it follows only a fit that took this many seconds.
 _SECONDS_WORTH_A_COLLECTION = 3
@@ -35,8 +37,8 @@ def run_parts(
 ) -> list[Result]:
     """Run independent fits, each whole on one worker, the largest first.
 
-    A fit on a worker starts no workers of its own. If the fits are too few to keep half the workers
-    busy, they run here one after another, and each shares out its own work.
+    A fit on a worker starts no workers of its own. If the fits would keep busy fewer than four
+    workers, and under half of them, they run here in turn, and each shares out its own work.
 
     Parameters
     ----------
@@ -93,7 +95,9 @@ def run_parts(
 
 def _is_worth_sending(sizes: Sequence[float], workers: int) -> bool:
     """Whole fits take as long as the largest, so they keep Σ sizes / largest workers busy."""
-    return min(workers, len(sizes)) > 1 and 2 * sum(sizes) >= workers * max(sizes)
+    if min(workers, len(sizes)) < 2:
+        return False
+    return sum(sizes) >= min(workers / 2, _MOST_GAIN_WITHIN_A_FIT) * max(sizes)
 
 
 def _named(name: str, call: Callable[[], Result]) -> tuple[Result, list[Warning | str]]:

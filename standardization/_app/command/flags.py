@@ -44,6 +44,7 @@ _EXCLUDES = [
     *(("--expected", flag) for flag in ("--within", "--baseline", "--outcome-share")),
     *(("--model", flag) for flag in ("--expected", "--within", "--baseline", "--outcome-share")),
     *((flag, "--direct") for flag in ("--difference", "--patients", "--model", "--save-model")),
+    *(("--separately", flag) for flag in ("--direct", "--expected", "--model", "--save-model")),
     *(("--save-model", flag) for flag in ("--model", "--expected")),
     *((flag, "--suppress") for flag in ("--monitor", "--patients")),  # both show single patients
 ]
@@ -130,6 +131,8 @@ def _check(
         )
     if flags.jobs == 0:
         raise ValueError("--jobs cannot be 0. Give a number of workers, or -1 for one a core.")
+    if flags.jobs == 1 and flags.scheduler is not None:
+        raise ValueError("--jobs 1 would leave the workers of --scheduler idle. Leave one out.")
     check_outputs(flags)
     flags.learners = _learners(flags)
 
@@ -277,6 +280,8 @@ def _add_analysis(group: Any) -> None:
     add("--groups", metavar="COLUMN", help="with --direct: compare within these groups, or auto")
     add("--learners", nargs="+", action="extend", default=[], metavar="NAME",
         help="a preset, default or fast, or names such as glm splines forest xgboost")
+    add("--separately", metavar="COLUMN",
+        help="fit models for each of these groups of patients, and add up their results")
     add("--balancing", **_SWITCH | {"default": True}, help="undersmooth, to reduce bias")
     add("--textbook", **_SWITCH, help="the published estimator and Wald's limits, uncorrected")
     add("--repeats", type=int, metavar="N", help="cross-fit on N splits of the rows (default: 1)")
@@ -290,6 +295,7 @@ def _add_analysis(group: Any) -> None:
     seeds = "for the learners; for the folds too, with up to five providers (default: 0)"
     add("--seed", type=int, default=0, metavar="N", help=seeds)
     add("--jobs", type=int, metavar="N", help="workers, or -1 for one a core (default: 1)")
+    add("--scheduler", metavar="ADDRESS", help="use all the workers of this dask scheduler")
 
 
 def _add_output(group: Any) -> None:

@@ -3,32 +3,33 @@
 import argparse
 import dataclasses
 import difflib
+import os
 import textwrap
 from collections.abc import Iterable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from standardization import (
+    IndirectProfile,
     RiskModel,
     SuspectDataWarning,
-    direct,
-    indirect,
     load_model,
     scorecard,
 )
-from standardization._app.command.declared import declarations, periods_named
+from standardization._app.command.by_parts import ByParts, joined_patients
 from standardization._app.command.disclosure import HiddenNames
 from standardization._app.command.files import Extract, Request, read_extract, read_extracts
+from standardization._app.command.files.formats import scratch_folder
 from standardization._app.command.files.spelling import fold
+from standardization._app.command.fitting import given, profile_of, providers_of, rows_of
 from standardization._app.command.held import (
     read_as_the_model_does,
     revisions_as_text,
     with_revisions,
-    with_the_models_codes,
 )
 from standardization._app.command.outputs import paths_of
 from standardization._app.command.scorecard import settle_covariates, write_scorecard
@@ -45,10 +46,8 @@ from standardization._app.report.scorecard.overview import Overview
 from standardization._app.report.scorecard.text import card_as_text
 from standardization._app.report.surroundings import Run
 from standardization._app.report.text import as_text
-from superlearn import cross_fit, run_parts
+from superlearn import cross_fit, on_cluster, run_parts
 
-_FIT_FLAGS = "missing learners cluster weights trials frequency exposure time horizon groups"
-_FIT_FLAGS += " within period expected entry strata record repeats"
 _TABLE_FLAGS = "level min_volume overdispersion fdr suppress keep_verdicts"
 _TABLE_FLAGS += " inference alarm_level shrinkage"
 _WORDING_FLAGS = "highlight outcome_name provider_name patient_name time_unit per paragraph"
@@ -56,20 +55,35 @@ _SENSITIVITY_FLAGS = "outcome_share provider_share"
 
 
 def run(flags: argparse.Namespace, command: str, terminal: Terminal) -> None:
-    if flags.indicators:
-        _run_scorecard(flags, command, terminal)
-        return
+    with ExitStack() as stack:
+        if flags.scheduler is not None:
+            stack.enter_context(on_cluster(flags.scheduler))
+        if flags.indicators:
+            _run_scorecard(flags, command, terminal)
+        else:
+            _run_one(flags, command, terminal, stack)
+
+
+def _run_one(flags: argparse.Namespace, command: str, terminal: Terminal, stack: ExitStack) -> None:
     _check_learners(flags.learners)
     if flags.save_model is not None and "knn" in flags.learners:
         raise ValueError(
             "--save-model cannot store 'knn', which holds patients' rows. Leave it out."
         )
     made_by = _made_by(flags, [flags], command, terminal)
-    extract, profile = _fit(flags, terminal)
+    if flags.suppress:
+        terminal.hold_warnings()
+    patients = None
+    profile: AnyProfile
+    if (by_parts := ByParts.of(flags, _request(flags), terminal)) is None:
+        extract, profile = _fit(flags, terminal)
+    else:
+        extract = by_parts.pilot
+        profile, patients = _fit_by_parts(by_parts, flags, terminal, stack)
 
     terminal.tell("Testing each provider")
     measure: Comparison | None = "difference" if flags.difference else None
-    options = _given(flags, f"{_TABLE_FLAGS} {_WORDING_FLAGS} {_SENSITIVITY_FLAGS}")
+    options = given(flags, f"{_TABLE_FLAGS} {_WORDING_FLAGS} {_SENSITIVITY_FLAGS}")
     findings = Findings(profile, measure, options | _from_file(extract, profile))
     monitoring = Monitoring(findings, flags.monitor, limit=flags.limit) if flags.monitor else None
     if findings.lacks_ratio and not flags.difference:
@@ -79,14 +93,14 @@ def run(flags: argparse.Namespace, command: str, terminal: Terminal) -> None:
         )
     revisions = None
     if flags.revises is not None:
-        revisions = profile.revisions(**_given(flags, _TABLE_FLAGS) | findings.choice)
+        revisions = profile.revisions(**given(flags, _TABLE_FLAGS) | findings.choice)
     table = None
     if flags.csv is not None:
-        table = full_table(findings, monitoring, _given(flags, _TABLE_FLAGS), measure)
+        table = full_table(findings, monitoring, given(flags, _TABLE_FLAGS), measure)
         table = table if revisions is None else with_revisions(table, revisions)
 
     # Files come first, so that a reader who stops early, as `head` does, loses nothing.
-    write_outputs(Results(extract, findings, monitoring, table), flags, made_by, terminal)
+    write_outputs(Results(extract, findings, monitoring, table, patients), flags, made_by, terminal)
     # Only this warning names hidden providers, since the analyst alone can follow up their flags.
     # It comes after the report, which repeats the warnings before it.
     terminal.hide(None, is_settled=True)
@@ -103,17 +117,17 @@ def _run_scorecard(flags: argparse.Namespace, command: str, terminal: Terminal) 
     terminal.tell("Testing each provider")
     keys = {name: OF_THE_COMPOSITE | own for name, own in flags.indicators.items()}
     card = scorecard(profiles, higher_is_better=[k for k in keys if keys[k]["higher_is_better"]])
-    options = _given(flags, f"{_TABLE_FLAGS} {_WORDING_FLAGS}")
+    options = given(flags, f"{_TABLE_FLAGS} {_WORDING_FLAGS}")
     options |= {"measure": "difference"} if flags.difference else {}
     own_options = {
-        name: _given(indicators[name], "outcome_name patient_name time_unit per")
+        name: given(indicators[name], "outcome_name patient_name time_unit per")
         | _from_file(each, profiles[name], warns=False)
         for name, each in extracts.items()
     }
     options["labels"] = flags.labels  # which may name an indicator
     overview = Overview(card, options, {k: keys[k]["weight"] for k in keys}, own_options)
     if flags.suppress:
-        hidden = _providers(extracts.values()) - overview.never_hidden
+        hidden = providers_of(extracts.values()) - overview.never_hidden
         terminal.hide(HiddenNames(flags.provider, hidden), is_settled=True)
 
     write_scorecard(overview, flags, made_by, terminal)
@@ -137,19 +151,15 @@ def _fit_indicators(
     settle_covariates(flags)
     if flags.suppress:
         terminal.hold_warnings()
-    requests = {name: Request(**_reading(own)) for name, own in indicators.items()}
+    requests = {name: _request(own) for name, own in indicators.items()}
     extracts = read_extracts(flags.file, requests)
     for name, extract in extracts.items():
         terminal.tell(f"{name}:\n{textwrap.indent(extract.describe(), '  ')}")
         if flags.where and not set(flags.where) <= set(indicators[name].where):
             terminal.tell(f"  Its own where takes the place of {' and '.join(flags.where)}")
         _refuse_settings_among_labels(flags, extract)
-    providers = _providers(extracts.values())
-    if flags.highlight is not None:
-        flags.highlight = _provider_named(flags.highlight, providers)
-    if flags.suppress:
-        terminal.hide(HiddenNames(flags.provider, providers), is_settled=False)
-    terminal.hand_over(hide_numbers=bool(flags.suppress), countless=SuspectDataWarning)
+    providers = providers_of(extracts.values())
+    _hand_over(flags, terminal, providers, providers)
 
     terminal.tell(f"Profiling {', '.join(indicators)}")
     calls = {
@@ -163,7 +173,7 @@ def _fit_indicators(
 
 def _tested(extract: Extract, flags: argparse.Namespace, model: RiskModel | None) -> AnyProfile:
     """Return a profile that has made its first table, which is much of the work."""
-    profile = _profile(extract, flags, model)
+    profile = profile_of(extract, flags, model)
     with suppress(ArithmeticError):  # The flags may ask for another test than the default.
         profile.table()
     return profile
@@ -184,10 +194,6 @@ def _from_file(extract: Extract, profile: AnyProfile, *, warns: bool = True) -> 
     return {"labels": labels, "cohort": wording.cohort, "mergers": extract.mergers}
 
 
-def _providers(extracts: Iterable[Extract]) -> set[Any]:
-    return {name for each in extracts for name in each.data[each.request.provider].unique()}
-
-
 def _rest(flags: argparse.Namespace) -> str:
     holder = flags.csv or flags.report
     return f"Every row is in {holder}." if holder else "For every row, add --csv or --report."
@@ -198,31 +204,54 @@ def _fit(flags: argparse.Namespace, terminal: Terminal) -> tuple[Extract, AnyPro
     model = None if flags.model is None else load_model(flags.model)
     if model is not None:
         read_as_the_model_does(flags, model)
-    if flags.suppress:
-        terminal.hold_warnings()
     extract = _read(flags.file, flags, terminal)
     original = extract
     if flags.revises is not None:
         terminal.tell(f"Reading the original, {flags.revises}")
         original = _read(flags.revises, flags, terminal)
     _refuse_settings_among_labels(flags, extract)
-    if flags.highlight is not None:
-        flags.highlight = _provider_named(flags.highlight, extract.data[flags.provider].unique())
-    providers = _providers([extract, original])
-    if flags.suppress:
-        terminal.hide(HiddenNames(flags.provider, providers), is_settled=False)
-    terminal.hand_over(hide_numbers=bool(flags.suppress), countless=SuspectDataWarning)
+    providers = providers_of([extract, original])
+    _hand_over(flags, terminal, providers_of([extract]), providers)
 
     if flags.expected is None and model is None:
         terminal.tell(f"Fitting the models (learners: {' '.join(flags.learners)})")
-    profile = published = _profile(original, flags, model)
+    profile = published = profile_of(original, flags, model)
     if original is not extract:
         terminal.tell("Scoring the corrected rows by those models")
-        profile = published.revise(_rows(extract, flags, model)[0])
+        profile = published.revise(rows_of(extract, flags, model)[0])
     if flags.suppress:
         shown = _shown(profile, flags.suppress) & _shown(published, flags.suppress)
         terminal.hide(HiddenNames(flags.provider, providers - shown), is_settled=True)
     return extract, profile
+
+
+def _fit_by_parts(
+    by_parts: ByParts, flags: argparse.Namespace, terminal: Terminal, stack: ExitStack
+) -> tuple[IndirectProfile, Path | None]:
+    """Return the profile, and the draft of any --patients, which lasts as long as the `stack`."""
+    _refuse_settings_among_labels(flags, by_parts.pilot)
+    providers = providers_of([by_parts.partitions.census])
+    _hand_over(flags, terminal, providers, providers)
+    scratch = None
+    if flags.patients is not None:
+        scratch = scratch_folder(stack, Path(os.path.realpath(flags.patients)).parent)
+    terminal.tell(f"Fitting the models (learners: {' '.join(flags.learners)})")
+    profile = by_parts.profile(scratch)
+    if flags.suppress:
+        hidden = providers - _shown(profile, flags.suppress)
+        terminal.hide(HiddenNames(flags.provider, hidden), is_settled=True)
+    return profile, scratch and joined_patients(scratch)
+
+
+def _hand_over(
+    flags: argparse.Namespace, terminal: Terminal, current: set[Any], everyone: set[Any]
+) -> None:
+    """Find the provider to highlight, and prepare the terminal for the library's messages."""
+    if flags.highlight is not None:
+        flags.highlight = _provider_named(flags.highlight, current)
+    if flags.suppress:
+        terminal.hide(HiddenNames(flags.provider, everyone), is_settled=False)
+    terminal.hand_over(hide_numbers=bool(flags.suppress), countless=SuspectDataWarning)
 
 
 def _shown(profile: AnyProfile, suppress: int) -> set[Any]:
@@ -256,6 +285,10 @@ def _read(path: str, flags: argparse.Namespace, terminal: Terminal) -> Extract:
     return extract
 
 
+def _request(flags: argparse.Namespace) -> Request:
+    return Request(**_reading(flags))
+
+
 def _reading(flags: argparse.Namespace) -> dict[str, Any]:
     names = [field.name for field in dataclasses.fields(Request) if field.name in flags]
     return {name: getattr(flags, name) for name in names}
@@ -268,44 +301,3 @@ def _provider_named(name: str, providers: Iterable[Any]) -> str:
         remedy = f"Did you mean {labels[close[0]]!r}?" if close else "Spell it as the file does."
         raise ValueError(f"--highlight: there is no provider {name!r}. {remedy}")
     return labels[fold(name)]
-
-
-def _rows(
-    extract: Extract, flags: argparse.Namespace, model: RiskModel | None
-) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """Return the data for a profile, and the options that say how to read its outcome."""
-    data = extract.data if model is None else with_the_models_codes(extract, model)
-    options: dict[str, Any] = {}
-    if extract.censored is not None:
-        options |= {"event": extract.event, "censored": extract.censored}
-    elif extract.event not in (None, "1"):  # so that the results name the event as the file does
-        codes = data[flags.outcome].fillna(-1).astype(np.int8)
-        labels = pd.Index([f"not {extract.event}", extract.event])
-        data[flags.outcome] = pd.Categorical.from_codes(codes, labels)
-        options["event"] = extract.event
-    return data, options
-
-
-def _profile(extract: Extract, flags: argparse.Namespace, model: RiskModel | None) -> AnyProfile:
-    data, options = _rows(extract, flags, model)
-    options |= _given(flags, _FIT_FLAGS) | ({} if model is None else {"expected": model})
-    if flags.baseline:
-        options["baseline"] = periods_named(flags.baseline, data[flags.period])
-    options |= declarations(flags, extract)
-    if not flags.balancing:
-        options["balancing"] = False
-    if flags.textbook:
-        options["textbook"] = True
-    return (direct if flags.direct else indirect)(
-        data,
-        outcome=flags.outcome,
-        provider=flags.provider,
-        covariates=extract.covariates,
-        n_jobs=flags.jobs,
-        random_state=flags.seed,
-        **options,
-    )
-
-
-def _given(flags: argparse.Namespace, names: str) -> dict[str, Any]:
-    return {name: value for name in names.split() if (value := getattr(flags, name)) is not None}

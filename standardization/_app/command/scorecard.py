@@ -12,7 +12,7 @@ from standardization._app.command.settings_tables import COMPOSITE
 from standardization._app.command.tables import as_csv
 from standardization._app.command.terminal import Terminal
 from standardization._app.report.pages.folder import links_to, write_folder
-from standardization._app.report.saving import write_together
+from standardization._app.report.saving import Content, write_together
 from standardization._app.report.scorecard.overview import Overview
 from standardization._app.report.scorecard.pages import CardPages
 from standardization._app.report.scorecard.report import card_as_html
@@ -48,7 +48,7 @@ def write_scorecard(
     overview: Overview, flags: argparse.Namespace, made_by: Run, terminal: Terminal
 ) -> None:
     """Make every output, and then replace the old ones together."""
-    files: dict[Path, str | bytes] = {}
+    files: dict[Path, Content] = {}
     if flags.csv is not None:
         files[Path(flags.csv)] = as_csv(_long_table(overview), ["provider", "indicator"])
     if flags.report is not None:

@@ -22,7 +22,7 @@ FORMAT = 1
 MOST_BYTES = 1_000_000
 # These change no figure, and a run from a report's settings must not overwrite that report.
 _LEFT_OUT = {"settings", "given", "csv", "report", "pages", "patients", "save_model", "jobs"}
-_LEFT_OUT |= {"by_indicator"}
+_LEFT_OUT |= {"by_indicator", "scheduler"}
 SEVERAL_OUTCOMES = (
     "For a scorecard of several outcomes, give each a table in a --settings file: a line like "
     '[indicators.deaths], and below it outcome = "died".'

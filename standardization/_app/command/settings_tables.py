@@ -14,7 +14,7 @@ _OWN_KEYS = (
     "outcome event missing where na_values not_missing same_codes covariates all_covariates "
     "exclude categorical codes trials exposure time horizon entry censored frequency weights rows "
     "sum_rows expected expected_unit model within baseline direct groups learners balancing "
-    "textbook repeats outcome_name patient_name time_unit per"
+    "textbook repeats separately outcome_name patient_name time_unit per"
 )
 _EXAMPLE = 'a line like [indicators."Death by day 30"], and below it that indicator\'s keys'
 

@@ -26,10 +26,14 @@ _KEPT = "\n\u200c\u200d"  # the joiners are part of the spelling in Persian or S
 # The library's keywords that are flags too, with a value if one follows.
 _KEYWORD = re.compile(
     r"`?\b(trials|frequency|exposure|time|horizon|censored|groups|event|missing|weights|cluster|"
-    r"entry|strata|within|period|baseline|expected|limit|per|inference|repeats|"
+    r"entry|strata|within|period|baseline|expected|limit|per|inference|repeats|separately|"
     r"rows|sum_rows|na_values|not_missing|same_codes|expected_unit|period_order|"
     r"""suppress)=(?:\.\.\.|["']([^"']*)["']|(\w+))?`?"""
 )
+
+
+class Note(UserWarning):
+    """What a worker has to say of the rows that it read. It is printed, but is no warning."""
 
 
 class Terminal:
@@ -128,7 +132,10 @@ class Terminal:
                     self.tell(f"Still working, after {minutes}:{seconds:02}")
 
     def _warn(self, message: Warning | str, *_: Any, **__: Any) -> None:
-        self._pass_on(self._reworded(str(message), message))
+        if isinstance(message, Note):
+            self.tell(f"  {message}")
+        else:
+            self._pass_on(self._reworded(str(message), message))
 
     def _pass_on(self, text: str) -> None:
         shown = text if self._hidden is None else self._hidden.left_out_of(text)

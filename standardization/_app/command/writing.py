@@ -18,18 +18,19 @@ from standardization._app.report.over_time import Monitoring
 from standardization._app.report.page import as_html
 from standardization._app.report.pages.folder import links_to, write_folder
 from standardization._app.report.pages.writing import Pages
-from standardization._app.report.saving import write_together
+from standardization._app.report.saving import Content, write_together
 from standardization._app.report.surroundings import Run
 
 
 @dataclass(frozen=True)
 class Results:
-    """What a run found, with the `table` for any --csv."""
+    """What a run found, with the `table` for any --csv, and any --patients that workers wrote."""
 
     extract: Extract
     findings: Findings
     monitoring: Monitoring | None
     table: pd.DataFrame | None
+    patients: Path | None = None
 
 
 def write_outputs(
@@ -66,12 +67,14 @@ def write_outputs(
 
 def _tables_and_model(
     results: Results, flags: argparse.Namespace, terminal: Terminal
-) -> dict[Path, str | bytes]:
+) -> dict[Path, Content]:
     profile = results.findings.whole
-    files: dict[Path, str | bytes] = {}
+    files: dict[Path, Content] = {}
     if (table := results.table) is not None:
         files[Path(flags.csv)] = as_csv(table, ["provider", "period"][: table.index.nlevels])
-    if flags.patients is not None and isinstance(profile, IndirectProfile):
+    if results.patients is not None:
+        files[Path(flags.patients)] = results.patients
+    elif flags.patients is not None and isinstance(profile, IndirectProfile):
         patients = profile.patients()
         patients = patients.set_axis(results.extract.rows[patients.index])
         files[Path(flags.patients)] = as_csv(patients, ["row"])

@@ -55,7 +55,8 @@ def explained(rows: pd.DataFrame) -> float:
     outcomes = rows["outcome"]
     weights = rows["weight"]
     total = weights @ (outcomes - np.average(outcomes, weights=weights)) ** 2
-    return float(1 - weights @ (outcomes - rows["prediction"]) ** 2 / total)
+    within = np.sum(weights * rows.get("variance", 0))  # if each row is a band of patients
+    return float(1 - (weights @ (outcomes - rows["prediction"]) ** 2 + within) / (total + within))
 
 
 def calibration(rows: pd.DataFrame, findings: Findings) -> pd.DataFrame:
@@ -64,7 +65,9 @@ def calibration(rows: pd.DataFrame, findings: Findings) -> pd.DataFrame:
     weights = rows["weight"]
     shares = weights / weights.groupby(bands).transform("sum")
     means = rows[["prediction", "outcome"]].mul(shares, axis=0).groupby(bands).sum()
-    squares = (shares * (rows["outcome"] - bands.map(means["outcome"]))) ** 2
+    # A row may stand for several patients, whose outcomes have a variance of their own.
+    variances = (rows["outcome"] - bands.map(means["outcome"])) ** 2 + rows.get("variance", 0)
+    squares = shares**2 * variances / rows["patients"]
     return means.assign(std_error=np.sqrt(squares.groupby(bands).sum()))
 
 

@@ -74,6 +74,7 @@ class Findings:
         self.is_given, self.has_baseline = (k in profile.settings for k in ("expected", "baseline"))
         self.is_totals = profile.outcome.kind == "rate" and profile.outcome.time is None
         self.kind = profile.outcome.kind
+        self.separately: Hashable = profile.settings.get("separately")
 
         self.outcome_name: str | None = options.pop("outcome_name", None)
         self.event = Noun.of_plural(self.outcome_name or "events")
@@ -181,6 +182,12 @@ class Findings:
         described = self.profile.groups()["population"]
         described = described[described.index.isin(self.table["group"])].map(plain)
         return dict(described.str.replace("all patients", f"all {self.patient.many}").items())
+
+    @property
+    def adjusted_for(self) -> list[Any]:
+        """The covariates, and the column of any groups that have their own models."""
+        groups = [] if self.separately is None else [self.separately]
+        return list(dict.fromkeys([*groups, *self.profile.settings["covariates"]]))
 
     @property
     def has_order(self) -> bool:
@@ -313,10 +320,10 @@ class Findings:
         """The outcome in the user's words, or else its column and event."""
         if self.outcome_name:
             return plain(self.outcome_name) if self.kind == "continuous" else self.event.many
-        outcome = self.profile.fit.outcome
-        event = self.profile.outcome.event if self.kind == "rate" else outcome.event
-        name = self.labels.column(outcome.name)
-        value = self.labels.value(outcome.name, event)
+        column = self.profile.settings["outcome"]
+        event = self.profile.outcome.event
+        name = self.labels.column(column)
+        value = self.labels.value(column, event)
         is_plain = event is None or (event == 1 and self.kind != "risk" and value == plain(event))
         return name if is_plain else f"{name} = {value}"
 

@@ -85,7 +85,9 @@ class Fragility:
         if covariates is None and may_refit(findings, refit):
             is_small = len(findings.profile.data) * len(findings.table) <= MOST_FOR_THREE
             covariates = leading_covariates(findings.profile, 3 if is_small else 1)
-        return cls(findings, covariates or [], tries_all=True, is_asked=is_asked)
+        return cls(
+            findings, covariates or [], tries_all=findings.profile.has_rows, is_asked=is_asked
+        )
 
     def lead(self) -> str:
         """Introduce the report's section on hidden factors."""
@@ -97,7 +99,9 @@ class Fragility:
             f"the outcome and where {patients} go, could make any {provider} look unusual. The "
             "stronger it would have to be, the more a flag can be trusted."
         ]
-        if self.table["strength"].isna().all():
+        if not findings.profile.has_rows:
+            said.append("The data were read in parts, so no recorded factor serves as a yardstick.")
+        elif self.table["strength"].isna().all():
             said.append("No recorded factor matters enough to compare a hidden one with.")
         else:
             said.append(
@@ -136,6 +140,8 @@ class Fragility:
 
 
 def may_refit(findings: Findings, asked: bool | None) -> bool:
+    if findings.separately is not None:  # There is no one model to fit again.
+        return False
     cells = len(findings.profile.data) * len(findings.table)
     return cells <= MOST_REFITTED if asked is None else asked
 

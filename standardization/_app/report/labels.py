@@ -37,6 +37,10 @@ class Labels:
         given = checked_labels(given)
         data = pd.DataFrame() if profile is None else profile.data
         self._data = {str(name): column for name, column in data.items()}
+        if profile is not None and not profile.has_rows:
+            # These columns stayed with the workers, so a label for any of their values is kept.
+            names = [profile.settings["outcome"], *profile.settings["covariates"]]
+            self._data = {str(name): pd.Series(dtype=object) for name in names} | self._data
         self._provider = None if profile is None else str(profile.settings["provider"])
         self._spellings: dict[str, _Spellings] = {}
         self._columns: dict[str, str] = {}
@@ -142,6 +146,8 @@ class _Spellings:
 
     def find(self, text: str) -> str | None:
         """Return the one of the `texts` that this one means, if any."""
+        if not self.texts:  # No row is at hand to say.
+            return text
         return self._known.get(text) or self._by_number.get(_as_number(text))
 
 

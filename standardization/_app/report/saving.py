@@ -9,6 +9,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
+# A path is a file that is written already, on the same disk, and is moved into place.
+Content = str | bytes | Path
 # Ctrl-C, a scheduler's request to stop, and a closed terminal. Windows lacks the last.
 _STOPS = [
     getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
@@ -27,7 +29,7 @@ def write_whole(path: str | os.PathLike[str], text: str) -> None:
         draft.unlink(missing_ok=True)
 
 
-def write_together(texts: Mapping[Path, str | bytes]) -> None:
+def write_together(texts: Mapping[Path, Content]) -> None:
     """Write all of the files or, if anything fails, leave all of them as they were.
 
     Every old file is set aside before any new one is moved in. So even a process that is killed
@@ -71,7 +73,7 @@ class _Replacement:
         self._old = self.target.with_name(f".{self.target.name}.old.part")
         self._may_be_in_place = False
 
-    def write_draft(self, text: str | bytes) -> None:
+    def write_draft(self, text: Content) -> None:
         with _blaming(self._path):
             _write_draft(self._draft, self.target, text)
 
@@ -106,8 +108,11 @@ def _target(path: str | os.PathLike[str]) -> Path:
     return target
 
 
-def _write_draft(draft: Path, target: Path, text: str | bytes) -> None:
-    draft.write_bytes(text.encode(errors="replace") if isinstance(text, str) else text)
+def _write_draft(draft: Path, target: Path, text: Content) -> None:
+    if isinstance(text, Path):
+        text.replace(draft)
+    else:
+        draft.write_bytes(text.encode(errors="replace") if isinstance(text, str) else text)
     if target.exists():
         shutil.copymode(target, draft)
 

@@ -27,7 +27,7 @@ def settings(findings: Findings) -> dict[str, str]:
         | _defaults(tmle.estimate)
         | {"learners": "default"}
         | profile.settings
-        | {"bound": profile.fit.bound}
+        | ({} if profile.parts else {"bound": profile.fit.bound})
         | _defaults(profile.table)
     )
     given |= (

@@ -37,7 +37,7 @@ _LEAST_SPREAD = 0.1
 def strengths(findings: Findings) -> pd.DataFrame:
     """Return each flag's strength against each covariate that matters: flags × covariates."""
     profile = findings.profile
-    rows = profile.predictions().assign(weight=profile.fit.weights)
+    rows = profile.predictions().assign(weight=profile.weights)
     places = findings.table.index.get_indexer(findings.flagged.index)
     groups = _groups(findings, rows["provider"])
     limits, nulls = _limits_and_nulls(findings)

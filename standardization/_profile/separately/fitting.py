@@ -65,18 +65,24 @@ def from_parts(
         columns = _own_covariates(members, covariates, options)
         arguments = members, size, columns, _own_options(label, options)
         calls.append(partial(_of_part, fit, parts.read, parts.write, *arguments))
-    return _run(calls, sizes, sets, options)
+    shared = [parts.read] + ([] if parts.write is None else [parts.write])
+    return _run(calls, sizes, sets, options, shared)
 
 
 def _run(
-    calls: Sequence[Callable[[], Fitted]], sizes: Sequence[int], sets: Sets, options: dict[str, Any]
+    calls: Sequence[Callable[[], Fitted]],
+    sizes: Sequence[int],
+    sets: Sets,
+    options: dict[str, Any],
+    shared: Sequence[Any] = (),
 ) -> list[Fitted]:
     name = options["separately"]
     if POOL in sets:
         warnings.warn(pooling_sentence(name, sets), stacklevel=6)
     names = [f"In the pool of {name}" if label == POOL else where(name, label) for label in sets]
     named = dict(zip(names, calls, strict=True))
-    return run_parts(named, sizes, n_jobs=options.get("n_jobs"), warns="once", label="Groups done")
+    n_jobs = options.get("n_jobs")
+    return run_parts(named, sizes, shared=shared, n_jobs=n_jobs, warns="once", label="Groups done")
 
 
 def pooling_sentence(name: Hashable, sets: Sets) -> str:

@@ -12,8 +12,8 @@ from standardization._profile.inputs.columns import require_column, require_comp
 from standardization._profile.inputs.references import as_list
 from standardization._profile.results.indirect import IndirectProfile
 from standardization._profile.results.revising import PUBLISHED
-from standardization._profile.review import breakdown
 from standardization._profile.review.alignment import aligned
+from standardization._profile.review.breakdown import COLUMNS, withheld
 from standardization._profile.review.screen.reading import NOTHING_MORE, Background
 from standardization._profile.separately import fitting
 from standardization._profile.separately.adding import Addition
@@ -62,9 +62,7 @@ class SeparateProfile(SummedProfile):
             return IndirectProfile.breakdown(self, column, measure, **options)
         require_verdicts(measure)
         parts = self.parts.values()
-        tables = [
-            part.table(measure, level=level)[[*breakdown.COLUMNS, "status"]] for part in parts
-        ]
+        tables = [part.table(measure, level=level)[[*COLUMNS, "status"]] for part in parts]
         providers = np.concatenate([self.counts.index.get_indexer(x.index) for x in tables])
         groups = np.repeat(range(len(tables)), list(map(len, tables)))
         order = np.lexsort((groups, providers))
@@ -73,7 +71,7 @@ class SeparateProfile(SummedProfile):
         index = pd.MultiIndex(labels, codes, names=[self.settings["provider"], name])
         table: pd.DataFrame = pd.concat(tables).iloc[order].set_axis(index)
         counts = pd.concat([part.counts for part in parts]).iloc[order].set_axis(index).fillna(0)
-        return breakdown.withheld(table, counts, self.counts, suppress, self._groups)
+        return withheld(table, counts, self.counts, suppress, self._groups)
 
     def calibration(self) -> pd.DataFrame:
         tables = {label: part.calibration() for label, part in self.parts.items()}

@@ -9,16 +9,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from standardization._profile.guards import ROUNDING
 from standardization._profile.verdicts.peers import ALONE, MOST_OWN
 from standardization._profile.verdicts.statuses import Status, Statuses
 from standardization._types import Floats, Integers
 
-# These leave no verdict. If they hold for only a part of a provider's patients, they are cautions.
+# These speak of all a provider's patients. If they hold for only a part, they become cautions.
 _IN_PART = {
     Status.NO_PEERS: Status.FEW_PEERS,
     Status.ALONE_IN_GROUP: Status.FEW_PEERS,
     Status.NO_BASELINE: Status.UNLIKE_BASELINE,
     Status.NO_OUTCOMES: Status.LOST_OUTCOMES,
+    Status.NOT_FOLLOWED: Status.LOST_OUTCOMES,
 }
 
 
@@ -36,9 +38,10 @@ def over_groups(
     for reason, causes in by_reason.items():
         by_cause = np.array(list(causes.values()))
         share = by_cause.sum(axis=0)
+        nearly_all = ALONE if _IN_PART.get(reason) == Status.FEW_PEERS else 1 - ROUNDING
         for k, status in enumerate(causes):
             leads = by_cause.argmax(axis=0) == k
             milder = _IN_PART.get(reason, reason) + status.removeprefix(reason)
-            for name, least in [(status, ALONE), (milder, MOST_OWN)]:
+            for name, least in [(status, nearly_all), (milder, MOST_OWN)]:
                 found[name] = found.get(name, False) | (leads & (share > least))
     return {status: marked for status, marked in found.items() if marked.any()}

@@ -137,7 +137,8 @@ def of_measurements(
     shown = np.bincount(levels, centred**2, len(counts)).astype(float)
     missed = shortfall(shown, draws(np.zeros(len(counts))).variance / inflation, distinct)
     normal = normal + np.maximum(missed, unseen) * inflation
-    return Distribution(normal + _TRACE_OF_VARIANCE * scales**2, draws)
+    padding = np.maximum(missed - unseen, 0) * inflation
+    return Distribution(normal + _TRACE_OF_VARIANCE * scales**2, draws, padding=padding)
 
 
 def bessel(counts: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -15,10 +16,12 @@ from standardization._app.command.files.libraries import explained, optional
 from standardization._app.command.files.request import Request, loosely
 
 
-class _Part:
+class Part:
     """One file. `keys` are the columns of its folders, as in hospital=007, which stay text."""
 
     def __init__(self, path: Path, root: Path) -> None:
+        with suppress(KeyError):  # pandas' own reading of bands fails, even in an unused column
+            optional("pyarrow").unregister_extension_type("pandas.interval")
         self.path = path
         pairs = (folder.partition("=") for folder in path.relative_to(root).parts[:-1])
         self.keys = {unquote(key): unquote(value) for key, sign, value in pairs if sign}
@@ -35,6 +38,10 @@ class _Part:
             self.count = self._rows.count_rows()
             stored = self._rows.schema.names
         self.header = stored + [k for k in self.keys if loosely(k) not in map(loosely, stored)]
+
+    def stores(self, name: str) -> bool:
+        """Say whether a column is in the file itself, and not only in a folder's name."""
+        return loosely(name) in map(loosely, self._rows.schema.names)
 
     def column(self, name: str) -> Any:
         found = [n for n in self.header if n == name] or [
@@ -100,30 +107,45 @@ def _read_whole(path: Path, start: bytes) -> Any:
 
 
 def read_arrow(path: Path, request: Request) -> layout.Cells:
-    with suppress(KeyError):  # pandas' own reading of bands fails, even in an unused column
-        optional("pyarrow").unregister_extension_type("pandas.interval")
     if not path.is_dir() and (log := folders.log_above(path)):
         warnings.warn(
             f"There is {str(log)!r}, so this file is only one of a table's, and may be superseded. "
             "To read the whole table, export it as plain Parquet.",
             stacklevel=2,
         )
-    parts = [_Part(file, path) for file in (folders.parts_of(path) if path.is_dir() else [path])]
-    parts = [part for part in parts if part.count] or parts
+    parts = parts_in(path)
     count = sum(part.count for part in parts)
-    header = list(parts[0].header)
-    for part in parts[1:]:
-        header += [name for name in part.header if loosely(name) not in map(loosely, header)]
+    header = header_of(parts)
     positions = layout.match_names(header, request)
     layout.require_few_rows(count, len(positions))
+    return layout.Cells(positions, loader(parts, header, path), layout.numbered(count), header)
 
+
+def parts_in(path: Path) -> list[Part]:
+    """Return a folder's files that have rows, or the one file that `path` is."""
+    parts = [Part(file, path) for file in (folders.parts_of(path) if path.is_dir() else [path])]
+    return [part for part in parts if part.count] or parts
+
+
+def header_of(parts: Sequence[Part]) -> list[str]:
+    header = list(parts[0].header)
+    for part in parts[1:]:
+        if part.header != parts[0].header:
+            header += [name for name in part.header if loosely(name) not in map(loosely, header)]
+    return header
+
+
+def loader(parts: Sequence[Part], header: Sequence[str], path: Path) -> Callable[[int], Any]:
     def load(position: int) -> Any:
         name = header[position]
-        columns = [part.column(name) for part in parts]
-        with explained(path):
-            return _as_series(arrow_types.united(columns, name), name).rename(name)
+        return joined([part.column(name) for part in parts], name, path)
 
-    return layout.Cells(positions, load, layout.numbered(count), header)
+    return load
+
+
+def joined(columns: list[Any], name: str, path: Path) -> Any:
+    with explained(path):
+        return _as_series(arrow_types.united(columns, name), name).rename(name)
 
 
 def _as_series(column: Any, name: str) -> Any:

@@ -17,15 +17,16 @@ _FEW = 20
 # One column is taken to determine another only with this many rows for each of its values, on
 # average. With fewer, that could happen by chance. The value is a judgement.
 _ROWS_PER_KEY = 10
+CONSTANT = "the same in every row"
 _IDENTIFIER_NAME = re.compile(
     r"(?i:(^|[\W_])(id|mrn|ssn|uuid)$|^id[\W_]|^(unnamed: \d+|rownames|__index_level_\d+__)$)"
     r"|[a-z]I[Dd]$"
 )
 
 
-def read_covariate(column: Column, *, is_declared: bool) -> Any:
+def read_covariate(column: Column, *, is_declared: bool, may_be_empty: bool = False) -> Any:
     values = read_labels(column) if is_declared else _inferred(column)
-    if pd.isna(values).all():
+    if pd.isna(values).all() and not may_be_empty:
         raise ValueError(f"Column {column.name!r} has no values. Leave it out of --covariates.")
     return values
 
@@ -34,7 +35,7 @@ def why_left_out(column: Column, providers: Any, outcomes: Any) -> str | None:
     """Return why --all-covariates passes over a column, if it does."""
     codes, distinct = column.stored.factorize()
     if len(distinct) + (codes < 0).any() < 2:
-        return "the same in every row"
+        return CONSTANT
     if len(distinct) > 2 and _IDENTIFIER_NAME.search(column.name):
         return "an identifier"
     if providers is not None and _determines(providers.codes, codes):

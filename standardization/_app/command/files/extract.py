@@ -10,7 +10,7 @@ import pandas as pd
 
 from standardization._app.command.files.code_sets import read_code_set
 from standardization._app.command.files.columns import Column, listed
-from standardization._app.command.files.covariates import read_covariate, why_left_out
+from standardization._app.command.files.covariates import CONSTANT, read_covariate, why_left_out
 from standardization._app.command.files.labelling import FileLabels, Labelling
 from standardization._app.command.files.labels import read_labels
 from standardization._app.command.files.layout import Cells
@@ -32,11 +32,12 @@ _COMPATIBLE = [
     *({"covariates", role} for role in ("weights", "groups", "exposure", "strata")),
     *(
         {other, role}
-        for role in ("within", "period", "monitor")
+        for role in ("within", "period", "monitor", "separately")
         for other in ("covariates", "strata")
     ),
     {"period", "monitor"},
     {"record", "cluster"},
+    {"separately", "within"},
 ]
 
 
@@ -100,15 +101,29 @@ class Extract:
 
 def typed(cells: Cells, request: Request) -> Extract:
     """Return the rows and columns of one analysis."""
-    return _Typing(cells, request).extract()
+    return _Typing(cells, select_rows(cells, request), request).extract()
+
+
+def typed_keys(cells: Cells, request: Request, roles: Sequence[str]) -> Extract:
+    """Return only the columns that have these roles, from rows that are already selected."""
+    return _Typing(cells, cells, request).keys(roles)
+
+
+def typed_part(
+    cells: Cells, is_kept: Any, settled: pd.DataFrame, census: Extract, request: Request
+) -> Extract:
+    """Return the kept rows of one part of a folder. The `settled` columns are its `census`'s."""
+    return _Typing(cells, cells.among(is_kept), request).part(settled, census)
 
 
 class _Typing:
     """Reads one column after another, going on after a fault so as to report them all."""
 
-    def __init__(self, cells: Cells, request: Request) -> None:
-        self._every_row = cells
-        self._cells = select_rows(cells, request)
+    def __init__(self, every_row: Cells, kept: Cells, request: Request) -> None:
+        self._every_row = every_row
+        self._cells = kept
+        # In one part of a folder, these columns have been typed already, along with the others'.
+        self._settled: list[str] = []
         self._request = request
         self._missing = MissingValues(self._cells, request)
         self._sets: dict[str, Sequence[str]] = {}
@@ -117,6 +132,23 @@ class _Typing:
         self._event: str | None = None
         self._censored: str | None = None
         self._expected_sign: str | None = None
+
+    def keys(self, roles: Sequence[str]) -> Extract:
+        request = self._request
+        _require_one_role(list(request.roles.items()), self._cells.positions)
+        attempt_all(partial(self._role, role, request.roles[role]) for role in roles)
+        data = pd.DataFrame(self._columns, copy=False)
+        outcome = self._event, self._censored
+        return Extract(
+            data, request, (), *outcome, self._cells.rows, (), None, FileLabels({}, {}, None)
+        )
+
+    def part(self, settled: pd.DataFrame, census: Extract) -> Extract:
+        self._settled = settled.columns.tolist()
+        self._columns = {name: settled[name].array for name in self._settled}
+        self._event = census.event
+        self._censored = census.censored
+        return self.extract()
 
     def extract(self) -> Extract:
         request = self._request
@@ -142,7 +174,7 @@ class _Typing:
         steps += [partial(self._labels, name) for name in request.summed_over]
         kinds = tuple(self._listed(request.breakdown).values())
         attempt_all(steps + [partial(self._kind_of_case, name) for name in kinds])
-        self._missing.warn()
+        self._missing.warn(is_part=bool(self._settled))
         if request.all_covariates:
             request.notes.append(
                 "All other columns are covariates. Use --exclude for any that was not known "
@@ -174,11 +206,14 @@ class _Typing:
         return column
 
     def _role(self, role: str, name: str) -> None:
+        if name in self._settled:
+            self._covariates += [name] * (role == "covariates")
+            return
         column = self._column(name, is_amount=role in ("outcome", "covariates"))
         if role == "covariates":
             self._covariate(column)
         elif role == "outcome":
-            outcome = read_outcome(column)
+            outcome = read_outcome(column, is_measured=bool(self._settled))
             self._columns[name] = outcome.values
             self._event = outcome.event
             self._censored = outcome.censored
@@ -212,7 +247,8 @@ class _Typing:
             self._code_set(column.name, [column.name])
             return
         is_declared = self._cells.positions[column.name] in self._listed(self._request.categorical)
-        self._columns.setdefault(column.name, read_covariate(column, is_declared=is_declared))
+        values = read_covariate(column, is_declared=is_declared, may_be_empty=bool(self._settled))
+        self._columns.setdefault(column.name, values)
         self._covariates.append(column.name)
 
     def _labels(self, name: str) -> None:
@@ -229,7 +265,8 @@ class _Typing:
         column = self._column(name, is_amount=True)
         try:
             known = map(self._columns.get, (self._request.provider, self._request.outcome))
-            if not column.holds_lists and (reason := why_left_out(column, *known)):
+            reason = None if column.holds_lists else why_left_out(column, *known)
+            if reason and not (reason == CONSTANT and self._settled):  # It may vary in other parts.
                 self._request.notes.append(f"Left out {name}: {reason}")
             else:
                 self._covariate(column)

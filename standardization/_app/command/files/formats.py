@@ -42,7 +42,7 @@ def _read(path: Path, request: Request, stack: ExitStack, layers: int) -> Cells:
     # A pipe is copied, since it can be read only once and the readers go back to the start.
     if path.is_fifo():
         with path.open("rb") as pipe:
-            path = archives.copy(pipe, _scratch(stack), path.name)
+            path = archives.copy(pipe, scratch_folder(stack), path.name)
     if not path.is_file():
         raise ValueError(f"There is no file {str(path)!r}. Check the path.")
     layout.require_small(path.stat().st_size, "file")
@@ -54,7 +54,7 @@ def _read(path: Path, request: Request, stack: ExitStack, layers: int) -> Cells:
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         return workbooks.read_xls(path, request)
     if archives.is_packed(start) and layers:
-        unpacked = archives.unpack(path, start, _scratch(stack), request)
+        unpacked = archives.unpack(path, start, scratch_folder(stack), request)
         return _read(unpacked, request, stack, layers - 1)
     if request.sheet is not None:
         raise ValueError(f"{path.name!r} is not an Excel workbook. Leave out --sheet.")
@@ -69,7 +69,7 @@ def _read(path: Path, request: Request, stack: ExitStack, layers: int) -> Cells:
     return read_text(path, start, request)
 
 
-def _scratch(stack: ExitStack) -> Path:
+def scratch_folder(stack: ExitStack, within: Path | None = None) -> Path:
     """Return a temporary folder that is removed even on SIGTERM or SIGHUP.
 
     By default these signals end a process at once, which would leave patients' data behind.
@@ -81,4 +81,8 @@ def _scratch(stack: ExitStack) -> Path:
             stack.callback(
                 signal.signal, number, signal.signal(number, lambda n, _: sys.exit(128 + n))
             )
-    return Path(stack.enter_context(tempfile.TemporaryDirectory()))
+    return Path(
+        stack.enter_context(
+            tempfile.TemporaryDirectory(prefix=".", dir=within, ignore_cleanup_errors=True)
+        )
+    )

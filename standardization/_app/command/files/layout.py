@@ -5,7 +5,7 @@ import re
 from array import array
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain, islice
 from typing import Any
@@ -45,15 +45,27 @@ class Cells:
     column_labels: Mapping[int, str] = field(default_factory=dict)
     value_labels: Mapping[int, Mapping[Any, str]] = field(default_factory=dict)
 
+    def among(self, kept: Any) -> "Cells":
+        """Return the cells of the rows that are marked."""
+        if kept.all():
+            return self
+        return replace(
+            self, rows=self.rows[kept], load=lambda i: self.load(i)[kept].reset_index(drop=True)
+        )
 
-def require_few_rows(count: int, columns: int = 1) -> None:
+
+def require_few_rows(count: int, columns: int = 1, what: str = "file") -> None:
     if count > MOST_ROWS or count * columns > MOST_CELLS:
         limit = (
             f"rows than the limit of {MOST_ROWS:,}"
             if count > MOST_ROWS
             else f"cells in use than the limit of {MOST_CELLS:,}"
         )
-        raise ValueError(f"The file has more {limit}. Split it, or use the library from Python.")
+        remedy = "Split it, or use the library from Python."
+        if what == "file":
+            remedy += " With --separately and a Parquet folder that is partitioned by that column,"
+            remedy += " the limit applies to each group."
+        raise ValueError(f"The {what} has more {limit}. {remedy}")
 
 
 def require_small(size: int, what: str, limit: int | None = None) -> None:

@@ -28,12 +28,13 @@ class OutcomeValues:
     censored: str | None = None
 
 
-def read_outcome(column: Column) -> OutcomeValues:
+def read_outcome(column: Column, *, is_measured: bool = False) -> OutcomeValues:
+    """`is_measured` says that it is known to be numbers, however few these rows have."""
     request = column.request
     # Two rows have only two values, but beside expected values they are two providers' totals.
     if column.name in request.counts or (request.expected is not None and len(column) == 2):
         outcome = OutcomeValues(_counts(column))
-    elif request.event or request.time is not None or _is_categorical(column):
+    elif not is_measured and (request.event or request.time is not None or _is_categorical(column)):
         outcome = _with_event(column)
     else:
         outcome = OutcomeValues(column.numbers().astype(float))

@@ -11,7 +11,7 @@ from standardization._app.command.files.spelling import fold
 
 # Each of these names one column, and is a flag.
 _ROLES = "provider outcome cluster weights groups trials frequency exposure time"
-_ROLES += " within period expected monitor entry strata record"
+_ROLES += " within period expected monitor entry strata record separately"
 # As the value of --same-codes or --sum-rows, this says that there are none.
 NONE = "none"
 
@@ -92,6 +92,7 @@ class Request:
     period: str | None = None
     expected: str | None = None
     monitor: str | None = None
+    separately: str | None = None
     rows: str | None = None
     event: Sequence[str] = ()
     censored: str | None = None

@@ -54,9 +54,7 @@ def select_rows(cells: Cells, request: Request) -> Cells:
         raise ValueError(f"No row has {said}. Check --where.")
     counts = request.counted(f"{kept.sum():,} of {len(kept):,}", "only the")
     request.notes.append(f"Kept {counts} rows where {said}")
-    return replace(
-        cells, rows=cells.rows[kept], load=lambda i: cells.load(i)[kept].reset_index(drop=True)
-    )
+    return cells.among(kept)
 
 
 def _local(stored: pd.Series) -> Any:
@@ -171,10 +169,11 @@ class MissingValues:
                     column.note(f"{value!r} is declared missing{count}")
                     found.append(column.name)
 
-    def warn(self) -> None:
+    def warn(self, *, is_part: bool = False) -> None:
+        """A value that is not in one part of a folder may be in another."""
         for text, found in self._found.items():
             names = list(dict.fromkeys(found))
-            if not names:
+            if not (names or is_part):
                 self._request.notes.append(f"--na-values {text} matches no cell")
             elif len(names) > 1 and not math.isnan(typed_number(text)):
                 warnings.warn(

@@ -23,7 +23,7 @@ from standardization._app.command.files.spelling import tidy
 from standardization._app.command.files.successors import Succession
 
 # A file of up to this many rows may be a published table, and is quick to read twice.
-_MOST_ROWS_OF_A_TABLE = 100_000
+MOST_ROWS_OF_A_TABLE = 100_000
 
 
 def read_extract(path: str | PathLike[str], **flags: Any) -> Extract:
@@ -105,7 +105,7 @@ def _add_other_labels(extracts: Sequence[Extract], path: Path, rows: int) -> Non
     They are no part of the analysis, so a fault in them is no reason to stop it.
     """
     tables = [e for e in extracts if e.request.may_hold_totals and not e.request.sum_rows]
-    if not tables or rows > _MOST_ROWS_OF_A_TABLE or not path.is_file():
+    if not tables or rows > MOST_ROWS_OF_A_TABLE or not path.is_file():
         return
     everything = replace(tables[0].request, all_covariates=True, notes=[])
     quiet = warnings.catch_warnings(action="ignore")

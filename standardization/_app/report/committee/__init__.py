@@ -14,6 +14,7 @@ from standardization._app.report.committee import (
     refits,
     subgroups,
 )
+from standardization._app.report.committee.groups import by_group
 from standardization._app.report.committee.performance import performances
 from standardization._app.report.committee.validation import validate
 from standardization._app.report.findings import NO_VERDICT, Findings
@@ -38,6 +39,8 @@ def committee(findings: Findings, refit: bool) -> dict[str, Any]:
             "obstacle": "Totals and diagnostics are withheld, as a small count would follow from "
             "them."
         }
+    if findings.separately is not None:
+        return {"obstacle": None, "groups": by_group(findings)}
     rows = diagnostics.predictions(findings)
     if rows.empty:
         return {"obstacle": f"Every {findings.provider} is suppressed, so no check can be shown."}

@@ -9,7 +9,7 @@ from urllib.parse import quote
 
 from standardization._app.report.findings import Findings
 from standardization._app.report.pages.file_names import INDEX, file_names
-from standardization._app.report.saving import write_together
+from standardization._app.report.saving import Content, write_together
 from standardization._app.report.templating import template
 from standardization._app.report.words import plain
 
@@ -23,7 +23,7 @@ def write_folder(
     page_of: Callable[[Hashable], str],
     title: str,
     spared: Sequence[str] = (),
-    along: Mapping[Path, str | bytes] | None = None,
+    along: Mapping[Path, Content] | None = None,
 ) -> dict[Hashable, Path]:
     """Write every provider's page and an index, or nothing. Return the providers' paths.
 

@@ -79,7 +79,7 @@ class Kinds:
     def _count(self, kinds: "pd.Categorical[Any]", places: Any) -> None:
         findings = self._findings
         providers = findings.table.index
-        weights = findings.profile.fit.weights * (places < len(providers))
+        weights = findings.profile.weights * (places < len(providers))
         count = len(kinds.categories)
         cells = np.minimum(places, len(providers) - 1) * count + kinds.codes
 
@@ -100,7 +100,7 @@ class Kinds:
         table = unscaled = profile.breakdown(
             column, **options, suppress=findings.suppress, rescale=False
         )
-        if self._name not in profile.settings["covariates"] and not findings.is_given:
+        if self._name not in findings.adjusted_for and not findings.is_given:
             if rescale:
                 table = profile.breakdown(column, **options, suppress=findings.suppress)
             self.note = self._note(unscaled, is_scaled=not table.equals(unscaled))

@@ -8,12 +8,14 @@ from pathlib import Path
 
 import pandas as pd
 
+from standardization import IndirectProfile
 from standardization._app.report.amounts import FEWEST_PATIENTS
 from standardization._app.report.findings import Findings
 from standardization._app.report.fragility import Fragility, leading_covariates
 from standardization._app.report.over_time import Monitoring, OverTime
 from standardization._app.report.pages.anonymity import AnonymousLabels
 from standardization._app.report.pages.folder import write_folder
+from standardization._app.report.pages.groups import Groups
 from standardization._app.report.pages.kinds import Kinds
 from standardization._app.report.pages.lines import Line, lines_of
 from standardization._app.report.pages.sketch import Sketch
@@ -46,17 +48,14 @@ class Pages:
         self._paragraphs = paragraphs_of(findings.paragraph)
         self._warn_of_names({"title": title, "paragraph": findings.paragraph})
         self._template = template(template_name, findings)
-        covariates = profile.settings["covariates"]
-        if columns is None:
-            columns = leading_covariates(profile, BROKEN_DOWN) or covariates[:BROKEN_DOWN]
-        places = profile.predictions()["provider"].to_numpy()
-        names = columns if pd.api.types.is_list_like(columns) else [columns]
         # The kinds of a handful of patients would say nothing, and would describe each of them.
         self._has_detail = findings.is_shown & ~(
             findings.patients(findings.table) < FEWEST_PATIENTS
         )
-        names = names if self._has_detail.any() else []
-        self._kinds = [Kinds(findings, labels, str(name), places, rescale) for name in names]
+        self._kinds = _kinds(findings, labels, columns, rescale) if self._has_detail.any() else []
+        self._groups_of_patients = None
+        if profile.parts and isinstance(profile, IndirectProfile):
+            self._groups_of_patients = Groups(findings, profile, self._prose.figures)
         self._fragility = fragility.sentences() if fragility else {}
         self._over_time = OverTime.of(findings)
         self._monitoring = monitoring.with_findings(findings) if monitoring else None
@@ -75,6 +74,7 @@ class Pages:
         sketch = period.sketches.get(label)
         has_detail = self._has_detail.get(label, False)
         fragility = self._fragility.get(label)
+        groups = self._groups_of_patients
         page: str = self._template.render(
             title=self.title,
             name=findings.opening(label),
@@ -91,6 +91,7 @@ class Pages:
             expected=self._expected(label) if has_detail else None,
             kinds=self._kinds if has_detail else [],
             results=[(k, self._results(k, label)) for k in self._kinds] if has_detail else [],
+            leading=has_detail and groups and groups.leading(label),
             screen=period.screen if period.prose.wording.is_shown(label) else None,
             over_time=self._over_time,
             trend=self._trend(label),
@@ -135,6 +136,20 @@ class Pages:
                     "is not meant, take the name out.",
                     stacklevel=4,
                 )
+
+
+def _kinds(
+    findings: Findings, labels: AnonymousLabels, columns: Sequence[str] | None, rescale: bool
+) -> list[Kinds]:
+    profile = findings.profile
+    if not (profile.has_rows or columns):
+        return []
+    if columns is None:
+        covariates = profile.settings["covariates"]
+        columns = leading_covariates(profile, BROKEN_DOWN) or covariates[:BROKEN_DOWN]
+    places = profile.predictions()["provider"].to_numpy()
+    names = columns if pd.api.types.is_list_like(columns) else [columns]
+    return [Kinds(findings, labels, str(name), places, rescale) for name in names]
 
 
 class _Period:

@@ -43,7 +43,7 @@ def _indicator(part: IndicatorFindings) -> dict[str, Any]:
         for each in part.by_group()
         if len(each.judged)
     ]
-    covariates = [] if part.is_given else part.profile.settings["covariates"]
+    covariates = [] if part.is_given else part.adjusted_for
     return {
         "findings": part,
         "prose": prose,
