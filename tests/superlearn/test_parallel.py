@@ -13,13 +13,14 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_task_stream
 from distributed.comm import CommClosedError
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import standardization
+from standardization._app.command import main
 from superlearn import Workers, collect_warnings, cross_fit
 from superlearn._shipping import pack, unpack
 
@@ -238,3 +239,42 @@ def test_ctrl_c_stops_the_workers(tmp_path):
         run.send_signal(signal.SIGINT)
         assert run.wait(60) != 0
     assert not psutil.wait_procs(workers, timeout=30)[1]
+
+
+def test_a_lost_workers_whole_fits_run_again(client, tmp_path):
+    client.wait_for_workers(2)
+    parent, notes = os.getpid(), str(tmp_path)
+
+    class Fatal(LogisticRegression):
+        """It kills its worker once, in the group with the fewest rows, which is fitted last."""
+
+        def fit(self, x, y):
+            if os.getpid() != parent and len(y) < 400 and not Path(notes, "killed").exists():
+                Path(notes, "killed").touch()
+                os.kill(os.getpid(), signal.SIGKILL)
+            return super().fit(x, y)
+
+    data, _ = standardization.simulate_providers(providers=5, patients=4400)
+    data["group"] = data.index // 1000
+    options = {"outcome": "outcome", "provider": "provider", "covariates": ["age", "severity"]}
+    options |= {"separately": "group", "learners": {"provider": "glm", "outcome": Fatal()}}
+    local = standardization.indirect(data, **options).table()
+    with joblib.parallel_config(backend="dask"):
+        remote = standardization.indirect(data, **options).table()
+    assert (tmp_path / "killed").exists()
+    pd.testing.assert_frame_equal(local, remote, check_exact=True)
+
+
+def test_the_command_uses_a_scheduler(client, tmp_path, monkeypatch):
+    client.wait_for_workers(2)
+    monkeypatch.chdir(tmp_path)
+    data, _ = standardization.simulate_providers(providers=5, patients=3000)
+    data.assign(group=data.index % 3).to_parquet("stays", partition_cols=["group"])
+    flags = "stays --outcome outcome --provider provider --covariates age --learners glm"
+    flags += " --separately group --csv {0}.csv --patients {0}_patients.csv"
+    assert main(flags.format("local").split()) == 0
+    with get_task_stream(client) as stream:
+        assert main([*flags.format("remote").split(), "--scheduler", client.scheduler.address]) == 0
+    assert len(stream.data) >= 3
+    for end in (".csv", "_patients.csv"):
+        assert Path(f"local{end}").read_bytes() == Path(f"remote{end}").read_bytes()

@@ -16,6 +16,7 @@ from standardization._profile.review.recording import Recorded
 from standardization._profile.separately import screening, statuses
 from standardization._profile.separately.measures import SummedMeasures, Variances
 from standardization._profile.separately.sums import Sums
+from standardization._profile.verdicts.case_mix import CaseMix, follows_trend
 from standardization._profile.verdicts.indirect import may_be_zero
 from standardization._profile.verdicts.peers import ALONE, MOST_OWN, excess_shares
 from standardization._profile.verdicts.statuses import Status, Statuses, naming
@@ -41,6 +42,7 @@ class Addition:
         figures = self._figures()
         moments = np.sum([part.moments for part in parts], axis=0)
         screened = [part.screened for part in parts]
+        recorded = self._recorded()
         return Sums(
             outcome,
             all(part.has_interval for part in parts),
@@ -48,11 +50,11 @@ class Addition:
             self._table([part.columns for part in parts]),
             figures,
             moments,
-            self._measures(outcome.possible[0], moments, figures["group"]),
+            self._measures(outcome.possible[0], moments, figures, recorded),
             screening.over_groups(
                 screened, self._places, self._shares, figures["error"].to_numpy()
             ),
-            self._recorded(),
+            recorded,
         )
 
     def _figures(self) -> pd.DataFrame:
@@ -78,7 +80,9 @@ class Addition:
         # A measurement has `events` only if it is a count in every group.
         return self._table(tables)[[x for x in tables[0] if all(x in each for each in tables)]]
 
-    def _measures(self, lowest: float, moments: Floats, groups: pd.Series) -> SummedMeasures:
+    def _measures(
+        self, lowest: float, moments: Floats, figures: pd.DataFrame, recorded: Recorded
+    ) -> SummedMeasures:
         each = [part.measures for part in self._parts]
         tests = self._tests()
         means = {name: self._mean([one.means[name] for one in each]) for name in each[0].means}
@@ -100,7 +104,9 @@ class Addition:
         found = statuses.over_groups(
             [x.statuses for x in each], self._places, shares, len(expected)
         )
-        for status, marked in self._without_peers(own_shares, groups).items():
+        overall = self._without_peers(own_shares, figures["group"])
+        overall[Status.MISFIT] = _follows_trend(tests, figures, recorded)
+        for status, marked in overall.items():
             found[status] = found.get(status, False) | marked
         variances = Variances(*(tests.inflation * each for each in self._wald_variances(means)))
         return SummedMeasures(
@@ -186,3 +192,15 @@ class Addition:
         filled = [table.reindex(columns=list(names), fill_value=0) for table in tables]
         stacked = pd.concat(filled, ignore_index=True)
         return stacked.groupby(np.concatenate(self._places)).sum().set_axis(self._index)
+
+
+def _follows_trend(tests: tmle.LevelSums, figures: pd.DataFrame, recorded: Recorded) -> Any:
+    """Case mix that the models miss may be too slight to show in any one group."""
+    difference = tests.difference()
+    expected = tests.expected()
+    errors = np.maximum(difference.std_errors(difference.null), difference.std_errors())
+    sizes = 1 / figures["squares"].to_numpy()
+    within = np.average(sizes * expected.std_errors() ** 2, weights=sizes)
+    mix = CaseMix(sizes, expected.estimates, float(within))
+    is_unusual = recorded.table["unusual"].notna().to_numpy
+    return follows_trend(difference.estimates, errors, mix, is_unusual)

@@ -75,7 +75,7 @@ class SeparateProfile(SummedProfile):
 
     def calibration(self) -> pd.DataFrame:
         tables = {label: part.calibration() for label, part in self.parts.items()}
-        return pd.concat(tables, names=[self.settings["separately"]])
+        return pd.DataFrame(pd.concat(tables, names=[self.settings["separately"]]))
 
     def _add_up(
         self,

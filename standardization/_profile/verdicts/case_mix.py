@@ -1,6 +1,7 @@
 """Whether a provider's case mix is accounted for."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -71,18 +72,33 @@ def cautions(
         by_chance, MISFIT_SIZE * errors * terms["like"]
     )
 
-    sizes = peers.total(weights)
     mean_risks = peers.mean(risks)
-    between = sizes @ (mean_risks - np.average(risks, weights=weights)) ** 2 / len(sizes)
     within = np.mean((weights * (risks - mean_risks[peers.providers])) ** 2)
+    mix = CaseMix(peers.total(weights), mean_risks, float(within))
+    is_misfit |= follows_trend(deviations, errors, mix, peers.unusual_recorders)
+    return peers.few(terms["propensity"]) | {Status.MISFIT: is_misfit}
+
+
+class CaseMix(NamedTuple):
+    """Each provider's size and mean predicted outcome, and the predictions' variance within one."""
+
+    sizes: Floats
+    mean_risks: Floats
+    within: float
+
+
+def follows_trend(
+    deviations: Floats, errors: Floats, mix: CaseMix, unusual_recorders: Callable[[], Any]
+) -> Any:
+    """Mark the providers whose estimate is much moved by a trend with their case mix."""
+    sizes, mean_risks, within = mix
+    between = sizes @ (mean_risks - np.average(mean_risks, weights=sizes)) ** 2 / len(sizes)
     along = trend(deviations, errors, mean_risks) * (between > LEAST_F * within)
     # A provider that records fewer conditions seems to have both healthier patients and worse
     # results, which mimics a trend. So the trend is tested again without unusual recorders.
     if along.any():
-        along = trend(np.where(peers.unusual_recorders(), np.nan, deviations), errors, mean_risks)
-    return peers.few(terms["propensity"]) | {
-        Status.MISFIT: is_misfit | (np.abs(along) > MISFIT_SIZE)
-    }
+        along = trend(np.where(unusual_recorders(), np.nan, deviations), errors, mean_risks)
+    return np.abs(along) > MISFIT_SIZE
 
 
 def trend(deviations: Floats, errors: Floats, mean_risks: Floats) -> Floats:

@@ -62,7 +62,8 @@ class Distribution:
 
     `own` is K_own, and `normal` is σ². If the statistic is simply step × (count − mean) for a
     Poisson count, `plain` holds that mean and step. For events, `blur` is the least σ² that gives a
-    mid-p value, and `padding` is the part of σ² that is there only to reach it.
+    mid-p value. `padding` is the part of σ² that only raises it to a floor, such as that one. A sum
+    over fits leaves their padding out, and has a floor of its own.
     """
 
     normal: Floats

@@ -228,7 +228,10 @@ def _contrast(parts: Sequence[LevelSums], mixture: Mixture) -> Contrast:
 
 def _mean(means: Sequence[Mean], parts: Sequence[LevelSums], mixture: Mixture) -> Mean:
     rows = [part._totals.rows for part in parts]
-    distribution = mixture.distribution([mean.distribution for mean in means], rows)
+    each = [mean.distribution for mean in means]
+    # No top-up of the whole takes the place of the fits' own, so those are kept.
+    each = [one if one.counts_events else replace(one, padding=0.0) for one in each]
+    distribution = mixture.distribution(each, rows)
     return Mean(distribution, mixture.total([mean.centre for mean in means], 1))
 
 
