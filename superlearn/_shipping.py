@@ -12,6 +12,8 @@ import numpy as np
 from numpy.lib.array_utils import byte_bounds
 
 MAPPED_BYTES = 2**16  # a larger array reaches local processes through a file, not with each task
+# An array up to this size stays in the pickle. A result is not mapped, but has many small views.
+_LOOSE_BYTES = {"worker": MAPPED_BYTES, "caller": 2**12}
 Destination = Literal["worker", "caller"]
 destination: ContextVar[Destination | None] = ContextVar("destination", default=None)
 
@@ -31,7 +33,7 @@ def pack(value: Any, known: Sequence[Any] = (), to: Destination = "worker") -> P
     arrays: list[Any] = []
 
     def stays_inside(buffer: pickle.PickleBuffer) -> bool:
-        if not (is_small := buffer.raw().nbytes <= MAPPED_BYTES):
+        if not (is_small := buffer.raw().nbytes <= _LOOSE_BYTES[to]):
             arrays.append(np.frombuffer(buffer.raw(), np.uint8))
         return is_small
 

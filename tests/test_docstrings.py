@@ -14,7 +14,7 @@ PACKAGES = ["superlearn", "tmle", "standardization"]
 # These are handed to the user, who never calls their constructors.
 RETURNED = (
     "Block Calibration CrossFit DirectProfile Estimate Fit FittedRegression IndirectProfile "
-    "Reading RiskModel SaddlepointTest Scorecard Status Suppression"
+    "LevelSums Reading RiskModel SaddlepointTest Scorecard Status Suppression"
 )
 NAMES = {
     f"{package}.{name}": getattr(module, name)

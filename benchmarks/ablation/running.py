@@ -18,6 +18,7 @@ from benchmarks.ablation import (
     trials,
 )
 from benchmarks.ablation.devices import EVERY_DEVICE
+from standardization import IndirectProfile
 from superlearn import cross_fit
 
 DESIGNS = providers.DESIGNS | comparisons.DESIGNS | effects.DESIGNS | case_mix.DESIGNS
@@ -57,9 +58,16 @@ def learning_once():
         yield
 
 
+def fresh_tables():
+    """A profile keeps its default table, which would hide a device that is turned off later."""
+    return patch.object(
+        IndirectProfile, "_usual_table", property(IndirectProfile._usual_table.func)
+    )
+
+
 def replicate(design, seed):
     """Return a row for each figure, `without` nothing or without one device."""
-    with warnings.catch_warnings(action="ignore"), learning_once():
+    with warnings.catch_warnings(action="ignore"), learning_once(), fresh_tables():
         analysis = DESIGNS[design](seed)
         figures = {NOTHING: analysis()}
         for device in EVERY_DEVICE:

@@ -7,7 +7,8 @@ from standardization._profile.review.screen.repeats import repeats_in
 
 
 def afresh(fitted):
-    vars(fitted).pop("_screening", None)
+    for cached in ("_screening", "_screened", "_recorded"):
+        vars(fitted).pop(cached, None)
     fitted._repeats = repeats_in(fitted._specification, fitted._providers, fitted.fit.clusters)
     return fitted
 

@@ -87,7 +87,9 @@ class ByParts:
         return "\n".join(lines)
 
 
-def _why_whole(parts: Sequence[arrow.Part], flags: argparse.Namespace, request: Request) -> str:
+def _why_whole(
+    parts: Sequence[arrow.ArrowFile], flags: argparse.Namespace, request: Request
+) -> str:
     count = sum(part.count for part in parts)
     if not (count and is_partitioned(parts, flags.separately)):
         return f"the folder is not partitioned by {flags.separately!r}"

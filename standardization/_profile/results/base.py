@@ -25,7 +25,7 @@ from standardization._profile.review.bands import in_bands
 from standardization._profile.review.breakdown import CELL
 from standardization._profile.review.recording import Recorded
 from standardization._profile.review.screen import judging
-from standardization._profile.review.screen.anomalies import Screening
+from standardization._profile.review.screen.anomalies import Screened, Screening
 from standardization._profile.review.screen.panel import Panel
 from standardization._profile.review.screen.reading import NOTHING_MORE, Background, screening_of
 from standardization._profile.review.screen.repeats import repeats_in, warn_of_repeats
@@ -247,7 +247,7 @@ class Profile(Revisable, Picklable, ABC):
         table = self.table(**options)
         if "reference" not in table:
             raise ValueError("This measure has no verdict to screen. Use 'ratio' or 'difference'.")
-        found = judging.by_check(self._screening, table, self._denominators(options.get("measure")))
+        found = judging.by_check(self._screened, table, self._denominators(options.get("measure")))
         if suppress is None:
             return found
         return judging.withheld(found, self.table(**options | {"suppress": suppress}))
@@ -505,7 +505,7 @@ class Profile(Revisable, Picklable, ABC):
         if table["flag"].isna().all() or self.settings["provider"] == CELL:
             # The cells of a breakdown differ in their patients by design.
             return table
-        return judging.with_cautions(self._screening, table, self._denominators(measure))
+        return judging.with_cautions(self._screened, table, self._denominators(measure))
 
     def _denominators(self, measure: str | None) -> Floats | None:
         """Return the expected means, if the measure is a ratio to them."""
@@ -527,6 +527,10 @@ class Profile(Revisable, Picklable, ABC):
             self._repeats,
             self._background,
         )
+
+    @cached_property
+    def _screened(self) -> Screened:
+        return Screened(self._screening.anomalies, self._screening.checked)
 
     @cached_property
     def _recorded(self) -> Recorded:

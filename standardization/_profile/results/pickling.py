@@ -34,7 +34,8 @@ class Picklable:
 
     def __getstate__(self) -> dict[str, Any]:
         if Workers.destination():
-            return vars(self)
+            # The screen's rows are large, and a table needs only what it found.
+            return {name: value for name, value in vars(self).items() if name != "_screening"}
         state: dict[str, Any] = vars(self) | {"_unread": ()}
         if not self._unread:
             return state

@@ -14,7 +14,7 @@ import tmle
 from standardization._profile.guards import ROUNDING, TINY
 from standardization._profile.review.recording import Recorded
 from standardization._profile.separately import screening, statuses
-from standardization._profile.separately.measures import SummedMeasures, Variances
+from standardization._profile.separately.measures import SummedMeasures, WaldVariances
 from standardization._profile.separately.sums import Sums
 from standardization._profile.verdicts.case_mix import CaseMix, follows_trend
 from standardization._profile.verdicts.indirect import may_be_zero
@@ -108,7 +108,7 @@ class Addition:
         overall[Status.MISFIT] = _follows_trend(tests, figures, recorded)
         for status, marked in overall.items():
             found[status] = found.get(status, False) | marked
-        variances = Variances(*(tests.inflation * each for each in self._wald_variances(means)))
+        variances = WaldVariances(*(tests.inflation * each for each in self._wald_variances(means)))
         return SummedMeasures(
             tests, means, variances, own_shares, {Status.NO_RATIO: lacks_ratio}, found
         )
@@ -131,7 +131,7 @@ class Addition:
             return means.get(measure, means["observed"] - means["expected"])
 
         found = []
-        for measure in Variances._fields:
+        for measure in WaldVariances._fields:
             overall = value(means, measure)
             terms = [
                 getattr(part.measures.variances, measure)

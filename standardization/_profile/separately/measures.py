@@ -12,7 +12,7 @@ from standardization._profile.verdicts.table import wald_test
 from standardization._types import Floats
 
 
-class Variances(NamedTuple):
+class WaldVariances(NamedTuple):
     """The variances of O, E and O − E by their influence functions, for Wald's limits."""
 
     observed: Floats
@@ -26,7 +26,7 @@ class SummedMeasures:
 
     tests: tmle.LevelSums
     means: dict[str, Floats]
-    variances: Variances
+    variances: WaldVariances
     own_shares: Floats
     lacks_ratio: Statuses
     statuses: Statuses

@@ -18,6 +18,7 @@ from standardization._profile.review.screen.reading import NOTHING_MORE, Backgro
 from standardization._profile.separately import fitting
 from standardization._profile.separately.adding import Addition
 from standardization._profile.separately.pooling import POOL, Sets, sets_of_groups
+from standardization._profile.separately.screening import with_volumes
 from standardization._profile.separately.sources import Parts, tallied
 from standardization._profile.separately.summed import SummedProfile
 from standardization._profile.verdicts.indirect import require_verdicts
@@ -99,7 +100,7 @@ class SeparateProfile(SummedProfile):
         sums = Addition([each.sums for each in fitted], index, name).sums()
         figures = sums.figures
         room = figures["below"].to_numpy(), figures["above"].to_numpy()
-        screened = sums.screened.with_volumes(background.volumes, figures["group"].fillna(0), room)
+        screened = with_volumes(sums.screened, background.volumes, figures["group"].fillna(0), room)
 
         asked = {key: value for key, value in options.items() if key != PUBLISHED}
         settings = fitted[0].profile.settings | asked | {"covariates": covariates}

@@ -1,13 +1,12 @@
 """The screen over all the groups. Each check is made within each group, where its rows are."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from standardization._profile.review.screen import signals
-from standardization._profile.review.screen.anomalies import Screening, joined, of_volume
+from standardization._profile.review.screen.anomalies import Screened, joined, of_volume
 from standardization._profile.review.screen.panel import Panel
 from standardization._profile.review.screen.reading import sizes_by_label
 from standardization._profile.review.screen.values import MATERIAL
@@ -18,29 +17,17 @@ from standardization._types import Floats
 _SAME = ["provider", "check", "cause", "covariate", "topic", "scale"]
 
 
-class Screened(NamedTuple):
-    """What a `Screening` found, with none of its rows."""
-
-    anomalies: pd.DataFrame
-    checked: pd.DataFrame
-
-    @classmethod
-    def of(cls, screening: Screening, count: int) -> "Screened":
-        """Keep the first `count` providers. Any others stand for a baseline."""
-        anomalies = screening.anomalies
-        return cls(anomalies[anomalies["provider"] < count], screening.checked[:count])
-
-    def with_volumes(
-        self, volumes: Volumes | None, groups: pd.Series, room: tuple[Floats, Floats]
-    ) -> "Screened":
-        """Add the check of each provider's whole size. `groups` says whom it is compared with."""
-        if volumes is None:
-            return self
-        panel = Panel(np.arange(len(groups)), np.ones(len(groups)), None, groups.factorize()[0])
-        now, before = (sizes_by_label(each, groups.index) for each in volumes)
-        anomalies, is_checked = of_volume((now, before), panel, room)
-        checked = self.checked.assign(**{signals.VOLUME: is_checked})
-        return Screened(joined([self.anomalies, anomalies]), checked)
+def with_volumes(
+    screened: Screened, volumes: Volumes | None, groups: pd.Series, room: tuple[Floats, Floats]
+) -> Screened:
+    """Add the check of each provider's whole size. `groups` says whom it is compared with."""
+    if volumes is None:
+        return screened
+    panel = Panel(np.arange(len(groups)), np.ones(len(groups)), None, groups.factorize()[0])
+    now, before = (sizes_by_label(each, groups.index) for each in volumes)
+    anomalies, is_checked = of_volume((now, before), panel, room)
+    checked = screened.checked.assign(**{signals.VOLUME: is_checked})
+    return Screened(joined([screened.anomalies, anomalies]), checked)
 
 
 def over_groups(

@@ -28,7 +28,7 @@ class SummedProfile(IndirectProfile):
         vars(self).update(
             _counts=sums.counts,
             _measures=sums.measures,
-            _screening=sums.screened,
+            _screened=sums.screened,
             _recorded=sums.recorded,
         )
 

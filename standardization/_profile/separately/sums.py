@@ -9,8 +9,8 @@ import pandas as pd
 from standardization._profile.inputs.kinds import OutcomeKind
 from standardization._profile.results.indirect import IndirectProfile
 from standardization._profile.review.recording import Recorded
-from standardization._profile.separately.measures import SummedMeasures, Variances
-from standardization._profile.separately.screening import Screened
+from standardization._profile.review.screen.anomalies import Screened
+from standardization._profile.separately.measures import SummedMeasures, WaldVariances
 from standardization._types import Floats
 
 
@@ -48,6 +48,7 @@ def sums_of(profile: IndirectProfile) -> Sums:
     index = profile.counts.index
     peers = profile._peers
     outcomes = profile._screening.outcomes
+    anomalies, checked = profile._screened
     weights = peers.total(profile._given_weights)
     figures = {
         "n": profile._sizes.to_numpy(),
@@ -66,7 +67,7 @@ def sums_of(profile: IndirectProfile) -> Sums:
         pd.DataFrame(figures)[listed].set_axis(index).assign(group=profile._groups),
         profile._measures.moments,
         _measures_of(profile),
-        Screened.of(profile._screening, len(index)),
+        Screened(anomalies[anomalies["provider"] < len(index)], checked[listed]),
         Recorded(*(table[listed].set_axis(index) for table in profile._recorded)),
         len(profile._sizes) - len(index),
     )
@@ -81,7 +82,7 @@ def _measures_of(profile: IndirectProfile) -> SummedMeasures:
     return SummedMeasures(
         measures.level_sums,
         listed(measures.means),
-        Variances(**listed(measures.wald_variances())),
+        WaldVariances(**listed(measures.wald_variances())),
         measures.own_shares[profile._listed],
         listed(measures.lacks_ratio),
         listed(profile._statuses | measures.statuses),

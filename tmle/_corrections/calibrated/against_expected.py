@@ -26,7 +26,7 @@ from tmle._corrections.calibrated.measurements import of_measurements
 from tmle._corrections.calibrated.rows import Rows
 from tmle._corrections.calibrated.saddlepoint import Distribution
 from tmle._corrections.calibrated.scales import Linear, Scale
-from tmle._corrections.calibrated.shared_clusters import Cells
+from tmle._corrections.calibrated.shared_clusters import ClusterTotals
 from tmle._corrections.calibrated.sums import LevelSums, Mean, Totals
 from tmle._corrections.calibrated.test import SaddlepointTest
 from tmle._corrections.calibrated.top_ups import noise_of_correction, top_up
@@ -95,7 +95,7 @@ class AgainstExpected:
             Mean(test.distribution, test.scale.value(test.distribution.untilted))
             for test in (self.of_observed(means), self.of_expected())
         )
-        cells = Cells.of(rows, self._coefficients)
+        cells = ClusterTotals.of(rows, self._coefficients)
         return LevelSums(self._contrast(means), observed, expected, totals, Counts.of(rows), cells)
 
     def of_observed(self, means: Floats) -> SaddlepointTest:

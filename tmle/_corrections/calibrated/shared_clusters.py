@@ -24,7 +24,7 @@ from tmle._types import Floats, Integers
 _CELLS_AT_ONCE = 4_000_000  # More cells than this are paired a batch at a time, to save memory.
 
 
-class Cells(NamedTuple):
+class ClusterTotals(NamedTuple):
     """Each cell's cluster, as a hash of its label, and its level, T and S."""
 
     clusters: Any
@@ -33,7 +33,7 @@ class Cells(NamedTuple):
     std_devs: Floats
 
     @classmethod
-    def of(cls, rows: Rows, coefficients: Floats) -> "Cells | None":
+    def of(cls, rows: Rows, coefficients: Floats) -> "ClusterTotals | None":
         if (name := rows.sample.cluster) is None:
             return None
         codes, labels = rows.sample.data[name].factorize()
@@ -48,7 +48,7 @@ class Cells(NamedTuple):
         return cls(hashes[keys // count], (keys % count).astype(np.int32), *totals)
 
 
-def covariances(parts: Sequence[Cells], mixture: Mixture, sizes: Floats) -> Floats:
+def covariances(parts: Sequence[ClusterTotals], mixture: Mixture, sizes: Floats) -> Floats:
     """Return ρ Σ S S′ for each level of the sum. `sizes` are those levels' total weights."""
     of_residuals = np.zeros(mixture.count)
     of_std_devs = np.zeros(mixture.count)
@@ -64,7 +64,9 @@ def covariances(parts: Sequence[Cells], mixture: Mixture, sizes: Floats) -> Floa
     return np.asarray(np.clip(correlation, 0, 1) * of_std_devs)
 
 
-def _joined(parts: Sequence[Cells], mixture: Mixture, batch: int, batches: int) -> Cells:
+def _joined(
+    parts: Sequence[ClusterTotals], mixture: Mixture, batch: int, batches: int
+) -> ClusterTotals:
     """Return one batch of the clusters, with the levels and the scale that the sum has."""
     pieces = []
     for part, places, shares in zip(parts, mixture.levels, mixture.shares, strict=True):
@@ -72,4 +74,4 @@ def _joined(parts: Sequence[Cells], mixture: Mixture, batch: int, batches: int) 
         clusters, levels, residuals, std_devs = (each[is_used] for each in part)
         scale = shares[levels]
         pieces.append((clusters, places[levels], scale * residuals, scale * std_devs))
-    return Cells(*map(np.concatenate, zip(*pieces, strict=True)))
+    return ClusterTotals(*map(np.concatenate, zip(*pieces, strict=True)))

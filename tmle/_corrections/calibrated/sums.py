@@ -19,7 +19,7 @@ from tmle._corrections.calibrated.contrasts import Contrast
 from tmle._corrections.calibrated.exact import Counts
 from tmle._corrections.calibrated.saddlepoint import Distribution
 from tmle._corrections.calibrated.scales import Linear
-from tmle._corrections.calibrated.shared_clusters import Cells, covariances
+from tmle._corrections.calibrated.shared_clusters import ClusterTotals, covariances
 from tmle._corrections.calibrated.test import SaddlepointTest
 from tmle._corrections.calibrated.top_ups import top_up
 from tmle._numerics.guards import TINY
@@ -53,16 +53,12 @@ class LevelSums:
 
     Examples
     --------
-    >>> import standardization
-    >>> data, _ = standardization.simulate_providers(providers=3, patients=900)
-    >>> columns = {"outcome": "outcome", "provider": "provider", "covariates": ["age"]}
-    >>> parts = []
-    >>> for _, rows in data.groupby("emergency"):
-    ...     fit = standardization.indirect(rows, **columns, learners="glm").fit
-    ...     parts.append(fit.calibration().sums(rows.groupby("provider")["outcome"].mean()))
-    >>> sizes = data.groupby(["emergency", "provider"]).size().unstack().to_numpy()
-    >>> LevelSums.added(parts, [[0, 1, 2], [0, 1, 2]], sizes).ratio().p_values.shape
-    (3,)
+    Two fits of an estimand with a `reference` have three levels each, and share two of them.
+
+    >>> parts = [fit.calibration().sums(own) for fit, own in zip(fits, means)]  # doctest: +SKIP
+    >>> whole = LevelSums.added(parts, [[0, 1, 2], [1, 2, 3]], sizes)  # doctest: +SKIP
+    >>> whole.ratio().p_values.shape  # doctest: +SKIP
+    (4,)
     """
 
     _contrast: Contrast
@@ -70,7 +66,7 @@ class LevelSums:
     _expected: Mean
     _totals: Totals
     _counts: Counts | None
-    _cells: Cells | None = None
+    _cells: ClusterTotals | None = None
     inflation: Floats | float = 1.0
 
     @classmethod

@@ -16,7 +16,7 @@ from standardization._app.command.files.libraries import explained, optional
 from standardization._app.command.files.request import Request, loosely
 
 
-class Part:
+class ArrowFile:
     """One file. `keys` are the columns of its folders, as in hospital=007, which stay text."""
 
     def __init__(self, path: Path, root: Path) -> None:
@@ -121,13 +121,15 @@ def read_arrow(path: Path, request: Request) -> layout.Cells:
     return layout.Cells(positions, loader(parts, header, path), layout.numbered(count), header)
 
 
-def parts_in(path: Path) -> list[Part]:
+def parts_in(path: Path) -> list[ArrowFile]:
     """Return a folder's files that have rows, or the one file that `path` is."""
-    parts = [Part(file, path) for file in (folders.parts_of(path) if path.is_dir() else [path])]
+    parts = [
+        ArrowFile(file, path) for file in (folders.parts_of(path) if path.is_dir() else [path])
+    ]
     return [part for part in parts if part.count] or parts
 
 
-def header_of(parts: Sequence[Part]) -> list[str]:
+def header_of(parts: Sequence[ArrowFile]) -> list[str]:
     header = list(parts[0].header)
     for part in parts[1:]:
         if part.header != parts[0].header:
@@ -135,7 +137,7 @@ def header_of(parts: Sequence[Part]) -> list[str]:
     return header
 
 
-def loader(parts: Sequence[Part], header: Sequence[str], path: Path) -> Callable[[int], Any]:
+def loader(parts: Sequence[ArrowFile], header: Sequence[str], path: Path) -> Callable[[int], Any]:
     def load(position: int) -> Any:
         name = header[position]
         return joined([part.column(name) for part in parts], name, path)

@@ -64,7 +64,7 @@ class Partitions:
         files = [file for file in self.files if is_wanted[file.places].any()]
         positions = layout.match_names(self.header, request)
         layout.require_few_rows(sum(file.count for file in files), len(positions), "group")
-        parts = [arrow.Part(file.path, self.root) for file in files]
+        parts = [arrow.ArrowFile(file.path, self.root) for file in files]
         places = []
         for file, part in zip(files, parts, strict=True):
             codes = _combinations(part, self.keys)
@@ -80,11 +80,11 @@ class Partitions:
         return typed_part(cells, is_kept, settled, self.census, request)
 
 
-def is_partitioned(parts: Sequence[arrow.Part], column: str) -> bool:
+def is_partitioned(parts: Sequence[arrow.ArrowFile], column: str) -> bool:
     return all(loosely(column) in map(loosely, part.keys) for part in parts)
 
 
-def take_census(root: Path, parts: Sequence[arrow.Part], request: Request) -> Partitions:
+def take_census(root: Path, parts: Sequence[arrow.ArrowFile], request: Request) -> Partitions:
     header = arrow.header_of(parts)
     positions = layout.match_names(header, request)
     layout.require_few_rows(max(part.count for part in parts), len(positions), "group")
@@ -125,7 +125,9 @@ def take_census(root: Path, parts: Sequence[arrow.Part], request: Request) -> Pa
     return Partitions(root, header, keys, files, census, np.concatenate(copies)[kept])
 
 
-def _has_few_values(parts: Sequence[arrow.Part], header: Sequence[str], request: Request) -> bool:
+def _has_few_values(
+    parts: Sequence[arrow.ArrowFile], header: Sequence[str], request: Request
+) -> bool:
     if request.event or request.time is not None or request.exposure is not None:
         return True
     name = header[layout.match_names(header, request)[request.outcome]]
@@ -133,7 +135,7 @@ def _has_few_values(parts: Sequence[arrow.Part], header: Sequence[str], request:
     return len(optional("pyarrow.compute").unique(largest.column(name))) <= _MOST_OUTCOMES
 
 
-def _combinations(part: arrow.Part, keys: Sequence[str]) -> Any:
+def _combinations(part: arrow.ArrowFile, keys: Sequence[str]) -> Any:
     """Number each row's combination of these columns. One in a folder's name is constant."""
     codes = np.zeros(part.count, np.int64)
     for key in filter(part.stores, keys):

@@ -19,7 +19,7 @@ class Leading(NamedTuple):
     has_more: bool = False
 
 
-class Groups:
+class DrivingGroups:
     def __init__(self, findings: Findings, profile: IndirectProfile, figures: Figures) -> None:
         self._findings = findings
         self._figures = figures

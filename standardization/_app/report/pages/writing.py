@@ -15,7 +15,7 @@ from standardization._app.report.fragility import Fragility, leading_covariates
 from standardization._app.report.over_time import Monitoring, OverTime
 from standardization._app.report.pages.anonymity import AnonymousLabels
 from standardization._app.report.pages.folder import write_folder
-from standardization._app.report.pages.groups import Groups
+from standardization._app.report.pages.groups import DrivingGroups
 from standardization._app.report.pages.kinds import Kinds
 from standardization._app.report.pages.lines import Line, lines_of
 from standardization._app.report.pages.sketch import Sketch
@@ -55,7 +55,7 @@ class Pages:
         self._kinds = _kinds(findings, labels, columns, rescale) if self._has_detail.any() else []
         self._groups_of_patients = None
         if profile.parts and isinstance(profile, IndirectProfile):
-            self._groups_of_patients = Groups(findings, profile, self._prose.figures)
+            self._groups_of_patients = DrivingGroups(findings, profile, self._prose.figures)
         self._fragility = fragility.sentences() if fragility else {}
         self._over_time = OverTime.of(findings)
         self._monitoring = monitoring.with_findings(findings) if monitoring else None

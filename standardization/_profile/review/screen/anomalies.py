@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -54,6 +54,13 @@ _COLUMNS = {
     # It calls for a caution whatever the verdict is.
     "is_grave": False,
 }
+
+
+class Screened(NamedTuple):
+    """What a `Screening` found, with none of its rows."""
+
+    anomalies: pd.DataFrame
+    checked: pd.DataFrame
 
 
 @dataclass(frozen=True)

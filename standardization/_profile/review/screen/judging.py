@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from standardization._profile.review.screen import signals
-from standardization._profile.review.screen.anomalies import Screening
+from standardization._profile.review.screen.anomalies import Screened
 from standardization._profile.verdicts.statuses import Status, naming
 from standardization._types import Floats
 
@@ -39,13 +39,11 @@ _STATUSES = {
 _OF_COVARIATES = (signals.VALUES, signals.BLANKS, signals.DEPTH)
 
 
-def with_cautions(
-    screening: Screening, table: pd.DataFrame, expected: Floats | None
-) -> pd.DataFrame:
+def with_cautions(screened: Screened, table: pd.DataFrame, expected: Floats | None) -> pd.DataFrame:
     """Put the cautions in a table's `status`. For a table of ratios, give the `expected` means."""
-    if screening.anomalies.empty:
+    if screened.anomalies.empty:
         return table
-    judged = _judged(screening.anomalies, table, expected)
+    judged = _judged(screened.anomalies, table, expected)
     cautions = judged[judged["result"] == CAUTION].to_dict("records")
     # An unusual case mix is the innocent explanation, so it is given only if there is no other.
     cautions.sort(key=lambda anomaly: _reason(anomaly) == Status.UNUSUAL_MIX)
@@ -74,9 +72,9 @@ def _reason(anomaly: dict[Any, Any]) -> str:
     return Status.RECORDING
 
 
-def by_check(screening: Screening, table: pd.DataFrame, expected: Floats | None) -> pd.DataFrame:
+def by_check(screened: Screened, table: pd.DataFrame, expected: Floats | None) -> pd.DataFrame:
     """Return a row for each provider and check, with its leading anomaly."""
-    judged = _judged(screening.anomalies, table, expected)
+    judged = _judged(screened.anomalies, table, expected)
     keys = ["provider", "check"]
     leading = judged.drop_duplicates(keys).set_index(keys)
     further = judged.drop_duplicates([*keys, "covariate"])
@@ -89,7 +87,7 @@ def by_check(screening: Screening, table: pd.DataFrame, expected: Floats | None)
     found = leading[columns].reindex(
         pd.MultiIndex.from_product([range(len(table)), signals.CHECKS])
     )
-    is_checked = screening.checked[list(signals.CHECKS)].to_numpy()[: len(table)].ravel()
+    is_checked = screened.checked[list(signals.CHECKS)].to_numpy()[: len(table)].ravel()
     otherwise = np.where(is_checked, USUAL, NOT_CHECKED)
     found["result"] = np.where(found["result"].isna(), otherwise, found["result"])
     codes: Any = np.divmod(np.arange(len(found)), len(signals.CHECKS))
