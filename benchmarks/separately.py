@@ -15,7 +15,7 @@ PROVIDERS = 200
 SMALL = 30  # a provider with fewer patients than this is counted among the small ones
 
 
-def stays(generator, groups, rows, *, risk=-2.3, alike=False, specialised=0.5):
+def stays(generator, groups, rows, *, risk=-2.3, alike=False, specialised=0.5, leaning=0.3):
     """Providers of 2 to 1,000 or so stays, whose mix of groups and whose patients' ages differ.
 
     Each group has its own level and slopes, and a bend that no linear model has. `severity` is the
@@ -28,7 +28,9 @@ def stays(generator, groups, rows, *, risk=-2.3, alike=False, specialised=0.5):
         [risk, 0.6, 0.6, 0.1], [0.1 if alike else 0.7, 0.3, 0.4, 0.1], (groups, 4)
     )
     terms = np.column_stack([np.ones(rows), age, urgent - 0.5, age**2 - 1])
-    draw = generator.normal(0, 1.2, PROVIDERS) + np.outer(age, generator.normal(0, 0.3, PROVIDERS))
+    draw = generator.normal(0, 1.2, PROVIDERS) + np.outer(
+        age, generator.normal(0, leaning, PROVIDERS)
+    )
     draw += generator.normal(0, specialised, (groups, PROVIDERS))[group]
     passed = softmax(draw, axis=1).cumsum(axis=1) < generator.random((rows, 1))
     columns = {"group": group, "age": age, "urgent": urgent, "provider": passed.sum(axis=1)}

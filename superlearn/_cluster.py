@@ -3,6 +3,7 @@
 import importlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 from joblib import parallel_config
 
@@ -54,4 +55,19 @@ def on_cluster(address: str) -> Iterator[None]:
                 f"{address} --nthreads 1`."
             ) from error
         stack.enter_context(parallel_config(backend="dask"))
-        yield
+        try:
+            yield
+        except Exception as error:
+            if client.status == "running" and _has_workers(client):
+                raise
+            raise RuntimeError(
+                f"The cluster at {address!r} has lost its scheduler or all its workers. Start them "
+                "again, and repeat the run. Their logs say if they ran out of memory."
+            ) from error
+
+
+def _has_workers(client: Any) -> bool:
+    try:
+        return bool(client.nthreads())
+    except (OSError, RuntimeError):
+        return False

@@ -4,6 +4,7 @@ import gc
 import logging
 import time
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -24,6 +25,7 @@ _MOST_GAIN_WITHIN_A_FIT = 4
 # A fit's objects refer to each other, so its memory is freed only by a collection. One takes about
 # a tenth of a second, so it follows only a fit that took this many seconds.
 _SECONDS_WORTH_A_COLLECTION = 3
+_MOST_NAMED = 6  # of the further calls that gave the same warning
 
 
 def run_parts(
@@ -52,8 +54,8 @@ def run_parts(
     n_jobs : int, optional
         The number of workers, on whichever joblib backend is active. Results do not depend on it.
     warns : {"each", "once", "unnamed"}
-        Warnings are raised here, in the order of the calls. "once" leaves out a warning that an
-        earlier call gave, and "unnamed" leaves out the introduction.
+        Warnings are raised here, in the order of the calls. "once" gives a warning once for all
+        the calls that raised it, and "unnamed" leaves out the introduction.
     label : str
         The label for progress reports. They go to the logger "superlearn.parts", and to a progress
         bar if there is a terminal.
@@ -117,15 +119,26 @@ def _named(name: str, call: Callable[[], Result]) -> tuple[Result, list[Warning 
 
 
 def _warn(raised: Mapping[str, list[Warning | str]], warns: Warns) -> None:
-    said = set[str]()
+    givers = defaultdict[str, dict[str, None]](dict)
     for name, own in raised.items():
         for warning in own:
-            if warns == "once" and str(warning) in said:
-                continue
-            said.add(str(warning))
+            givers[str(warning)][name] = None
+    for name, own in raised.items():
+        for warning in own:
+            text = f"{name}: {warning}"
+            if warns == "once":
+                if not (names := givers.pop(str(warning), None)):
+                    continue
+                text += _likewise(list(names)[1:])
             category = type(warning) if isinstance(warning, Warning) else UserWarning
-            named = warning if warns == "unnamed" else f"{name}: {warning}"
-            warnings.warn(named, category, stacklevel=4)
+            warnings.warn(warning if warns == "unnamed" else text, category, stacklevel=4)
+
+
+def _likewise(names: list[str]) -> str:
+    places = [name[:1].lower() + name[1:] for name in names]
+    if len(places) > _MOST_NAMED:  # The last is kept, as it may be the latest period.
+        places[_MOST_NAMED - 1 : -1] = ["in others"]
+    return f" (Likewise {'; '.join(places)}.)" if places else ""
 
 
 class _Whole(Workers):

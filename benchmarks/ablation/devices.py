@@ -23,6 +23,7 @@ from standardization._profile.review.screen.outcomes import Outcomes, Slopes
 from standardization._profile.review.screen.panel import Panel
 from standardization._profile.rules import empirical
 from standardization._profile.scorecard import correlation
+from standardization._profile.separately import adding, pooling
 from standardization._profile.verdicts import positivity, power
 from tmle import _engine
 from tmle._corrections import few_events, noise, unseen
@@ -36,8 +37,10 @@ from tmle._corrections.calibrated import (
     means,
     measurements,
     rows,
+    sums,
     variance,
 )
+from tmle._corrections.calibrated.adding import Mixture
 from tmle._corrections.calibrated.against_expected import AgainstExpected
 from tmle._corrections.calibrated.contrasts import Contrast
 from tmle._corrections.calibrated.few_references import FewReferences
@@ -81,6 +84,10 @@ def returning(value):
 def filled(value):
     """Return a function that gives an array of `value`, as long as its first argument."""
     return lambda first, *_: np.full(len(first), value)
+
+
+def with_every_padding(mixture, parts, rows, distribution=Mixture.distribution):
+    return distribution(mixture, [replace(part, padding=0.0) for part in parts], rows)
 
 
 def no_slopes(*_):
@@ -318,6 +325,18 @@ DEVICES = {
                "honest, unequal care", (reading, "_together", returning(None))),
         device("looking for altered copies", "altered copies", "honest, unequal care",
                (repeats, "MOST_EXACT", np.inf)),
+    ],
+    "Models for each group": [
+        device("pooling small groups", "tiny groups", "12 groups",
+               (pooling, "FEWEST_PATIENTS", 0), (pooling, "FEWEST_EVENTS", 1)),
+        device("one mid-p correction for all the groups", "12 groups", "two large groups",
+               (Mixture, "distribution", with_every_padding)),
+        device("patients in several groups", "frail patients in several groups",
+               "unrelated stays in several groups", (sums, "covariances", returning(0.0))),
+        device("a measurement's variance over the groups", "groups, unequal variances",
+               "groups, equal variances", (sums, "top_up", returning(0.0))),
+        device("a trend over the groups", "groups, noisy age", "12 groups",
+               (adding, "_follows_trend", returning(np.False_))),
     ],
     "Randomized trials": [
         device("a trial's outcome model", "40 people, 10 idle covariates", "400 people",

@@ -12,6 +12,7 @@ from benchmarks.ablation import (
     comparisons,
     doses,
     effects,
+    groups,
     providers,
     rules,
     screen,
@@ -22,13 +23,13 @@ from standardization import IndirectProfile
 from superlearn import cross_fit
 
 DESIGNS = providers.DESIGNS | comparisons.DESIGNS | effects.DESIGNS | case_mix.DESIGNS
-DESIGNS |= rules.DESIGNS | screen.DESIGNS | trials.DESIGNS | doses.DESIGNS
+DESIGNS |= rules.DESIGNS | screen.DESIGNS | trials.DESIGNS | doses.DESIGNS | groups.DESIGNS
 NOTHING = "nothing"
 
 
 def data_sets(design):
     """A data set gives one interval of an effect, but many of providers."""
-    if design in case_mix.DESIGNS:
+    if design in case_mix.DESIGNS | groups.DESIGNS:
         return 8
     if design in screen.DESIGNS:
         return 10

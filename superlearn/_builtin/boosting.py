@@ -72,9 +72,11 @@ _WIDE_ONE_HOT_BELOW = 4
 # public data sets that is as accurate as a trial with a low learning rate. With 58 columns of which
 # few matter, it has a quarter less error and takes half the time.
 _GENTLE_RATE = 0.1
-# The gentler refit takes this many rounds for each round of the trial, to make up for its smaller
-# steps and its fewer candidate columns.
-_STRETCH = 5
+# With many columns, time matters more. This rate saves a fifth of it, for up to 1% more error.
+_LESS_GENTLE_RATE = 1 / 6
+# The gentler refit takes this many rounds for each round of the trial, over its learning rate. That
+# makes up for its smaller steps and its fewer candidate columns.
+_STRETCH = 0.5
 # Each node of the gentler refit chooses among this share of the columns, but at least
 # _FEWEST_COLUMNS, so that it still has a choice.
 _COLUMN_SHARE = 0.25
@@ -121,7 +123,8 @@ def fit_xgboost(training: Training) -> Boosted:
     }
     steps = shape | {"learning_rate": _FAST_RATE, "max_cat_to_onehot": _SMALL_ONE_HOT_BELOW}
     columns = max(_COLUMN_SHARE, min(_FEWEST_COLUMNS / len(training.sizes), 1))
-    gentler = {"learning_rate": _GENTLE_RATE, "colsample_bynode": columns}
+    rate = _LESS_GENTLE_RATE if training.is_large else _GENTLE_RATE
+    gentler = {"learning_rate": rate, "colsample_bynode": columns}
     return _boost(training, steps, most_rounds=_MOST_SMALL_ROUNDS, gentler=gentler)
 
 
@@ -211,7 +214,7 @@ def _boost(
         elif gentler:
             offered = _gains(trial[:rounds], len(training.sizes))
             settings = settings | gentler
-            rounds = int(_STRETCH * rounds)
+            rounds = round(_STRETCH / gentler["learning_rate"] * rounds)
     if booster is None:
         booster = xgboost.train(settings, matrix(training, offered), rounds)
     booster.set_param({"nthread": 1})

@@ -72,7 +72,7 @@ def both(tmp_path, monkeypatch, capsys):
 )
 def test_a_folder_gives_the_files_table(both, data, flags):
     said = both(data, f"{COVARIATES} {flags}")
-    assert "Each group is read by its own worker" in said
+    assert "Each group is read by itself" in said
     assert "Groups done: 2 of" in said
 
 
@@ -96,6 +96,19 @@ def test_all_covariates_keeps_one_that_is_constant_or_blank_in_the_largest_group
         cost=rows.cost.mask(is_largest), emergency=rows.emergency.mask(is_largest, 0)
     )
     assert "Left out" not in both(rows, "--all-covariates")
+
+
+def test_all_covariates_are_not_judged_by_a_group_without_events(both, data):
+    rows = data.drop(columns=["patient", "time", "year"])
+    said = both(rows.assign(outcome=rows.outcome.mask(rows.dx == "a", 0)), "--all-covariates")
+    assert "Left out" not in said
+
+
+def test_rows_are_numbered_as_pandas_reads_them(both, data):
+    rows = data.assign(dx=data.dx.replace({"b": "a b"}))
+    both(rows, f"{COVARIATES} --patients patients.csv")
+    patients = pd.read_csv("patients.csv", index_col="row").sort_index()
+    assert patients.observed.tolist() == pd.read_parquet("folder").outcome.tolist()
 
 
 def test_each_groups_notes_are_printed(both, data):

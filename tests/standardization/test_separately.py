@@ -105,7 +105,7 @@ def test_a_small_excess_in_every_group_is_found():
 
 def test_small_groups_are_pooled_and_the_user_is_told(data):
     rows = data.assign(dx=data.dx.mask(data.id < 300, "x" + (data.id % 3).astype(str)))
-    with pytest.warns(UserWarning, match="pooled, with 'dx' as a covariate: 'x0', 'x1', 'x2'\\."):
+    with pytest.warns(UserWarning, match="3 of the 6 groups .* covariate: 'x0', 'x1', 'x2'\\."):
         found = profile(rows)
     assert list(found.parts) == ["A", "B", "C", "pooled groups"]
     assert found.parts["pooled groups"].settings["covariates"] == ["age", "dx"]
@@ -167,7 +167,8 @@ def test_totals_give_what_their_patients_give(data):
 
 def test_a_covariate_may_be_blank_or_constant_throughout_a_group(data):
     rows = data.assign(stay=data.stay.mask(data.dx == "A"), sex=data.sex.mask(data.dx == "B", "F"))
-    found = profile(rows, covariates=["age", "stay", "sex", "dx"])
+    with pytest.warns(UserWarning, match=r"^Where dx is 'A': .* \['stay'\] are blank throughout"):
+        found = profile(rows, covariates=["age", "stay", "sex", "dx"])
     assert found.table().flag.notna().all()
     blanks = rows.stay.isna().groupby(rows.hospital).mean()
     assert found.recording().blanks.to_numpy() == pytest.approx(blanks)
@@ -317,3 +318,19 @@ def test_a_small_count_in_one_group_hides_the_providers_groups(data, tmp_path):
     pages = standardization.write_pages(found, tmp_path, suppress=5)
     assert not groups_on(pages["H06"])[0]
     assert sum(bool(groups_on(page)[0]) for page in pages.values()) in (5, 6)
+
+
+def test_a_scorecards_groups_cannot_be_subtracted(data, fitted, tmp_path):
+    later = profile(data.assign(died=data.died | (data.id % 20 == 0)))
+    card = standardization.scorecard({"early": fitted, "late": later})
+    for suppress, tables in [(None, 2), (5, 0)]:
+        page = standardization.write_pages(card, tmp_path, suppress=suppress)["H00"]
+        assert page.read_text("utf-8").count("Which groups drive") == tables
+
+
+def test_a_warning_names_every_period_that_gave_it(data, tmp_path):
+    rows = data.assign(dx=data.dx.mask(data.id < 900, "x" + (data.id % 3).astype(str)))
+    with pytest.warns(UserWarning, match=r"^Where year is 2020: .*Likewise where year is 2021"):
+        found = profile(rows, period="year")
+    page = standardization.write_pages(found, tmp_path)["H00"]
+    assert "stands for 3 groups that share one model" in groups_on(page)[1]

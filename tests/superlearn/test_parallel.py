@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import standardization
 from standardization._app.command import main
-from superlearn import Workers, collect_warnings, cross_fit
+from superlearn import Workers, collect_warnings, cross_fit, on_cluster
 from superlearn._shipping import pack, unpack
 
 
@@ -278,3 +278,18 @@ def test_the_command_uses_a_scheduler(client, tmp_path, monkeypatch):
     assert len(stream.data) >= 3
     for end in (".csv", "_patients.csv"):
         assert Path(f"local{end}").read_bytes() == Path(f"remote{end}").read_bytes()
+
+
+def test_a_lost_cluster_is_named():
+    settings = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    with LocalCluster(n_workers=1, processes=False, protocol="tcp://", **settings) as cluster:
+
+        def fail_without_workers():
+            with on_cluster(cluster.scheduler_address):
+                cluster.scale(0)
+                while cluster.scheduler.workers:
+                    time.sleep(0.05)
+                raise TimeoutError("as joblib does")
+
+        with pytest.raises(RuntimeError, match="lost its scheduler or all its workers"):
+            fail_without_workers()

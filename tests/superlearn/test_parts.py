@@ -60,7 +60,7 @@ def warn(*texts):
     ("warns", "expected"),
     [
         ("each", ["In a: x", "In b: x", "In b: y"]),
-        ("once", ["In a: x", "In b: y"]),
+        ("once", ["In a: x (Likewise in b.)", "In b: y"]),
         ("unnamed", ["x", "x", "y"]),
     ],
 )

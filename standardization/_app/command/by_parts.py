@@ -27,7 +27,7 @@ _NEED_EVERY_ROW = "period within monitor revises record breakdown trials frequen
 
 @dataclass(frozen=True)
 class ByParts:
-    """A folder that is read by parts. Its largest group, the `pilot`, settles the covariates."""
+    """A folder that is read by parts. One of its groups, the `pilot`, settles the covariates."""
 
     partitions: Partitions
     pilot: Extract
@@ -47,12 +47,13 @@ class ByParts:
             return None
         terminal.tell(f"Counting the groups, providers and outcomes in {len(parts):,} files")
         partitions = take_census(root, parts, request)
-        sizes = _tally(partitions, flags).groupby(level=0, observed=True).sum()
+        tally = _tally(partitions, flags)
+        group = _most_telling(tally)
         # The pilot's own worker will give its warnings.
         with collect_warnings():
-            pilot = partitions.read([sizes.idxmax()], replace(request, notes=[]))
+            pilot = partitions.read([group], replace(request, notes=[]))
         found = cls(partitions, replace(pilot, mergers=partitions.census.mergers), flags)
-        terminal.tell(found._describe(sizes))
+        terminal.tell(found._describe(tally, group))
         return found
 
     def profile(self, scratch: Path | None) -> IndirectProfile:
@@ -72,19 +73,35 @@ class ByParts:
         ]
         return indirect(Parts(tally, read, write), **options)
 
-    def _describe(self, sizes: pd.Series) -> str:
+    def _describe(self, tally: pd.Series, pilot: Hashable) -> str:
         request = self.pilot.request
         census = self.partitions.census
-        total = f"{sizes.sum():,}" + f" of {self.partitions.count:,}" * bool(request.where)
-        providers = census.data[request.provider].nunique()
+        total = f"{tally.sum():,}" + f" of {self.partitions.count:,}" * bool(request.where)
+        groups, providers = (
+            census.data[x].nunique() for x in (request.separately, request.provider)
+        )
         lines = [
-            f"Found {request.counted(f'{total} rows, ')}{len(sizes):,} groups "
-            f"({request.separately}) and {providers:,} providers ({request.provider})",
-            *census.notes,
-            f"Each group is read by its own worker. The largest is {sizes.idxmax()!r}:",
-            textwrap.indent(self.pilot.describe(), "  "),
+            f"Found {request.counted(f'{total} rows, ')}{groups:,} groups ({request.separately}) "
+            f"and {providers:,} providers ({request.provider})"
         ]
-        return "\n".join(lines)
+        if census.event is not None:
+            code = 1 if census.censored is None else census.event
+            events = self.partitions.copies[census.data[request.outcome] == code].sum()
+            lines[0] += request.counted(f", with the event in {events:,} of the rows")
+        lines += [*census.notes, f"Each group is read by itself. Here is one of them, {pilot!r}:"]
+        return "\n".join([*lines, textwrap.indent(self.pilot.describe(), "  ")])
+
+
+def _most_telling(tally: pd.Series) -> Hashable:
+    """Return the group with the most rows that do not have its commonest outcome.
+
+    In a group with no events, any covariate would seem to give the outcome away.
+    """
+    sizes = tally.groupby(level=0, observed=True).sum()
+    if tally.index.nlevels < 3:  # The outcome is a measurement.
+        return sizes.idxmax()
+    by_outcome = tally.groupby(level=[0, 2], observed=True).sum().groupby(level=0, observed=True)
+    return (by_outcome.sum() - by_outcome.max()).idxmax()
 
 
 def _why_whole(

@@ -32,7 +32,7 @@ def parts_of(folder: Path) -> list[Path]:
     stale = set().union(*map(_uncommitted, {file.parent for file in written}))
     # A link such as latest.parquet must not count a part's rows twice.
     by_target = {file.resolve(): file for file in reversed(written) if file not in stale}
-    parts = sorted(by_target.values())
+    parts = sorted(by_target.values(), key=Path.as_posix)  # as pyarrow and pandas order them
     if not parts:
         raise ValueError(f"The folder {str(folder)!r} has no Parquet file. Name the file to read.")
 

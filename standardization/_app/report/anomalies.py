@@ -62,7 +62,9 @@ class Anomaly:
             "repeats": "more records are identical, or nearly so, than chance would give",
             "volume": f"the {patients} are {more} than expected from the period before",
         }
-        fact = f"{capital(facts[self.check])}{self._figures}."
+        is_by_group = self.findings.separately is not None and self.check != "volume"
+        lead = "in one or more of the groups, " * is_by_group
+        fact = f"{capital(lead + facts[self.check])}{self._figures}."
         if isinstance(found["also"], tuple):
             fact += f" Also unusual: {', '.join(map(labels.column, found['also']))}."
         return fact

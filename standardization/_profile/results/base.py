@@ -66,6 +66,7 @@ class Profile(Revisable, Picklable, ABC):
     _parameter_type: ClassVar[type[ProviderParameter]]
     periods: Mapping[Hashable, Self] = MappingProxyType({})
     parts: Mapping[Hashable, Any] = MappingProxyType({})
+    pooled: tuple[Hashable, ...] = ()
     has_ordered_periods = True
     has_rows = True
     readings: tuple[str, ...] = ()

@@ -52,8 +52,8 @@ class IndirectProfile(Profile):
         How the outcome was read: its `kind`, `possible` range, `event`, `time` and `horizon`.
     periods
         With `period=`, each period's own profile, in order.
-    parts
-        With `separately=`, each group's own profile. The small groups share "pooled groups".
+    parts, pooled
+        With `separately=`, each group's own profile, and the groups that share "pooled groups".
     has_rows
         False if the data were read in `Parts`, so that only sums by provider are held.
     has_ordered_periods

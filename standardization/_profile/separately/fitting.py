@@ -13,12 +13,14 @@ from standardization._profile.inputs.references import as_list, where
 from standardization._profile.inputs.totals import expand_options
 from standardization._profile.results.indirect import IndirectProfile
 from standardization._profile.results.revising import PUBLISHED
-from standardization._profile.separately.pooling import NEEDS, POOL, Sets
+from standardization._profile.separately.pooling import POOL, Sets
 from standardization._profile.separately.sources import Parts
 from standardization._profile.separately.summed import SummedProfile
 from standardization._profile.separately.sums import Sums, sums_of
 from standardization._types import Integers
 from superlearn import as_frame, read_column, run_parts
+
+_MOST_LISTED = 30
 
 
 class Fitter(NamedTuple):
@@ -87,10 +89,13 @@ def _run(
 
 def pooling_sentence(name: Hashable, sets: Sets) -> str:
     members = sets[POOL]
-    listed = ", ".join(map(repr, members[:30])) + " and others" * (len(members) > 30)
+    count = sum(map(len, sets.values()))
+    listed = ", ".join(map(repr, members[:_MOST_LISTED]))
+    listed += " and others" * (len(members) > _MOST_LISTED)
     return (
-        f"These groups of {name!r} are pooled, with {name!r} as a covariate: {listed}. Models of "
-        f"a group's own need {NEEDS}, and so does the pool."
+        f"For want of patients, events or providers, {len(members)} of the {count} groups of "
+        f"{name!r} are pooled, with {name!r} as a covariate: {listed}. If the small groups were "
+        "too few even together, the pool has the next smallest too."
     )
 
 
@@ -147,6 +152,11 @@ def _profiled(
     if len(used) < len(rows):
         options = expand_options(options, rows.index, used)
         rows = rows.iloc[used]
+    if blank := [each for each in covariates if each in rows and np.all(rows[each].isna())]:
+        warnings.warn(
+            f"The covariates {blank} are blank throughout, so they adjust for nothing here.",
+            stacklevel=2,
+        )
     if name in covariates and not isinstance(rows[name].dtype, pd.CategoricalDtype):
         rows = rows.astype({name: "category"})  # Its numbers are codes.
     profile = fit.make(rows, fit.outcome, fit.provider, covariates, fit.missing, options)

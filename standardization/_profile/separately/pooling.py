@@ -12,12 +12,11 @@ from standardization._types import Floats
 from superlearn import read_column
 
 # A group needs this many patients, and this many events and non-events, for models of its own. With
-# five folds, each fold then holds a few events. docs/separately.md shows that the test keeps its
-# level just above these sizes.
+# five folds, each fold then holds a few events. The test keeps its level in groups just
+# above these sizes.
 FEWEST_PATIENTS = 200
 FEWEST_EVENTS = 20
 POOL = "pooled groups"
-NEEDS = f"{FEWEST_PATIENTS} patients, {FEWEST_EVENTS} events and two providers"
 
 Sets = dict[Hashable, list[Hashable]]
 

@@ -111,7 +111,8 @@ class SeparateProfile(SummedProfile):
             if isinstance(part, SummedProfile):
                 part._forget_clusters()
         self._sets = sets
-        self.readings = (f"Each group of {name!r} has models of its own.",)
+        self.pooled = tuple(sets.get(POOL, []))
+        self.readings = (f"The models are fitted separately to the groups of {name!r}.",)
         if POOL in sets:
             self.readings += (fitting.pooling_sentence(name, sets),)
 

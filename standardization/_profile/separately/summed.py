@@ -47,8 +47,8 @@ class SummedProfile(IndirectProfile):
 
     def _of_rows(self, *_: Any, **__: Any) -> Any:
         raise ValueError(
-            "The data were read in parts, and only their sums came back. For what needs each row, "
-            "give Parts a `write`, or give a table."
+            "The data were read in parts, and only their sums came back. This needs each row, so "
+            "give a table. For `patients` alone, Parts can take a function to `write` them."
         )
 
     def _of_models(self, *_: Any, **__: Any) -> Any:

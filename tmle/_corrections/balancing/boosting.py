@@ -37,14 +37,18 @@ MOST_ROUNDS = 240
 # This first share of the rounds is not extrapolated. Those rounds mostly undo the noise in Q̂,
 # which the two samples have in common. The value is a judgement.
 EARLY = 0.05
-# Where nothing else needed correcting, this share of the rounds is grown first, and the rest only
-# if the rule accepts that trial. The value is a judgement, made to save time.
+# Trees are seldom needed after products, or if the scores needed no correcting. This share of the
+# rounds is then grown first, and the rest only if the rule accepts that trial. The value is a
+# judgement, made to save time.
 TRIAL = 0.2
 # These settings of xgboost are judgements: the trees are deep enough to find interactions, and are
 # regularized so that a small leaf cannot take a large step.
 TREES = {"learning_rate": 0.15, "max_depth": 6, "max_cat_threshold": 16, "colsample_bynode": 0.6}
 # The weights are scaled so that, at a risk of 1/2, the first two of these count rows.
 TREES |= {"min_child_weight": 12, "reg_lambda": 12, "max_delta_step": 2}
+# A sample of under this many rows cuts each number into 64 bins, and not xgboost's 256. With so few
+# rows, most of a tree's time would go on the bins.
+FEW_FOR_BINS = 4_000
 # For speed, one member's trees use at most this many rows, levels of a category, and codes.
 MOST_ROWS = 400_000
 MOST_CATEGORIES = 1_000
@@ -165,8 +169,9 @@ def _boost(sample: Residuals, predictors: Predictors, unit: float, so_far: Any, 
     features = _features(predictors)
     categories = predictors.ranks.shape[1]
     types = ["q"] * (features.shape[1] - categories) + ["c"] * categories
+    bins = {"max_bin": 64 if len(features) < FEW_FOR_BINS else 256}
     matrix = xgboost.QuantileDMatrix(
-        features, feature_types=types, enable_categorical=True, nthread=1
+        features, feature_types=types, enable_categorical=True, nthread=1, **bins
     )
-    settings = TREES | {"base_score": 0, "nthread": 1, "seed_per_iteration": True}
+    settings = TREES | bins | {"base_score": 0, "nthread": 1, "seed_per_iteration": True}
     return xgboost.train(settings, matrix, rounds, obj=derivatives, xgb_model=so_far)

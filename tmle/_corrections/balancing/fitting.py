@@ -124,7 +124,7 @@ class Balancer:
         parts = self._products()
         basis, held = self._basis()
         curves = self._regression(basis, held, parts)
-        trees = self._trees(parts + curves)
+        trees = self._trees(parts + curves, needs_trial=bool(parts) or not curves)
         parts += trees
         # The columns for levels and codes add the most noise. If the rule refuses the regression
         # that has them, the curves in the scores are offered alone.
@@ -146,11 +146,9 @@ class Balancer:
         varies = np.ptp(self.start.target[self.start.weights > 0]) > 0
         if not (self.pieces and is_measured and varies and _uses_covariates(self.learned)):
             return []
-        products = fit_products(
-            self.start, self.predictors, self.arms, self.fine_folds, self.n_jobs
-        )
+        products = fit_products(self.start, self.predictors, self.arms, self.folds, self.n_jobs)
         fits = self.learned.raw(self.order, None)
-        steps = out_of_fold(products, self.predictors, fits, self.fine_folds)
+        steps = out_of_fold(products, self.predictors, fits, self.folds)
         return self._judged(self.start, products, Proposed(steps, steps))
 
     def _basis(self) -> tuple[Basis, list[sparse.csr_array]]:
@@ -214,7 +212,7 @@ class Balancer:
         proposed = Proposed(steps, residuals.change(steps), largest_share=1)
         return self._judged(residuals, fitted, proposed)
 
-    def _trees(self, earlier: list[Taken]) -> list[Taken]:
+    def _trees(self, earlier: list[Taken], needs_trial: bool) -> list[Taken]:
         if not self.has_trees or self.is_supplied:
             return []
         by_level = np.bincount(self._levels()[self._weights_in(self.propensity) > 0]).astype(float)
@@ -225,7 +223,7 @@ class Balancer:
         _log.info("Boosting the residuals of %r", self.name)
         residuals = self._after(earlier)
         grower = Grower(residuals, self.predictors, self.folds, rounds)
-        trial = 0 if earlier else int(TRIAL * rounds)
+        trial = int(TRIAL * rounds) if needs_trial else 0
         if trial and not self._judged(residuals, *grower.grow(trial, self.n_jobs)):
             return []
         return self._judged(residuals, *grower.grow(rounds - trial, self.n_jobs))

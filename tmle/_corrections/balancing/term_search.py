@@ -57,9 +57,9 @@ class TermFactor(NamedTuple):
 Term = tuple[TermFactor, ...]  # the product of its factors; the empty term is the constant
 
 
-def evaluate(terms: Sequence[Term], columns: Floats) -> Floats:
-    """Return terms × rows, given columns × rows."""
-    values = np.ones((len(terms), columns.shape[1]), columns.dtype)
+def evaluate(terms: Sequence[Term], columns: Floats, scales: Floats | float = 1) -> Floats:
+    """Return terms × rows, given columns × rows. Each row is multiplied by its scale."""
+    values = np.full((len(terms), columns.shape[1]), scales, columns.dtype)
     for product, term in zip(values, terms, strict=True):
         for column, shape, side, knot in term:
             product *= SHAPES[shape][side](columns[column] - knot)
@@ -68,6 +68,7 @@ def evaluate(terms: Sequence[Term], columns: Floats) -> Floats:
 
 def search_terms(columns: Floats, target: Floats, weights: Floats) -> list[Term]:
     """Return the terms that were kept, the constant first. `columns` is columns × rows."""
+    columns = np.ascontiguousarray(columns)  # A term reads whole columns.
     grid = _Grid(columns)
     roots = np.sqrt(weights / weights.mean()).astype(columns.dtype)
     residuals = target = roots * (target - np.average(target, weights=weights)).astype(roots.dtype)
@@ -77,13 +78,13 @@ def search_terms(columns: Floats, target: Floats, weights: Floats) -> list[Term]
         parents = sorted(_parents(terms), key=lambda term: last_tried.get(term, -1))[:PARENTS]
         # The constant is never marked as tried, so it is a parent in every round.
         last_tried |= dict.fromkeys(filter(None, parents), number)
-        products = grid.promising(parents, roots * evaluate(parents, columns), residuals)
+        products = grid.promising(parents, evaluate(parents, columns, roots), residuals)
         pool = list(dict.fromkeys([*terms, *parents, *products]))
-        values = roots * evaluate(pool, columns)
-        is_broad = np.count_nonzero(values, axis=1) >= FEWEST_ROWS
+        values = evaluate(pool, columns, roots)
+        is_broad = np.array([np.count_nonzero(row != 0) >= FEWEST_ROWS for row in values])
         is_broad[0] = True
         pool = [pool[k] for k in np.flatnonzero(is_broad)]
-        values = values[is_broad]
+        values = values if is_broad.all() else values[is_broad]
         kept, slopes = _stepwise(values, target, len(terms))
         terms = [pool[k] for k in kept]
         before = residuals @ residuals
@@ -105,20 +106,30 @@ def _parents(terms: Sequence[Term]) -> list[Term]:
 
 
 class _Grid:
-    """Each column cut at its knots, so that sums over the bins score every factor at once."""
+    """Each column cut at its knots, so that sums over the bins score every factor at once.
+
+    A gain is the same for f as for f less a constant. So each factor is measured from its value in
+    the column's fullest bin, whose rows then need not be read. For an indicator that is most rows.
+    """
 
     def __init__(self, columns: Floats) -> None:
         count, rows = columns.shape
         self.knots = np.sort(columns)[:, np.arange(KNOTS) * rows // KNOTS]
         bins = np.array([*map(np.searchsorted, self.knots, columns)])
         bins += (KNOTS + 1) * np.arange(count)[:, None]
-        entries = np.ones(bins.size, columns.dtype), bins.T.ravel(), count * np.arange(rows + 1)
-        self.members = sparse.csc_array(entries, shape=(count * (KNOTS + 1), rows))
-        totals = np.bincount(bins.ravel(), columns.ravel(), count * (KNOTS + 1))
-        means = (totals / np.maximum(self.members.sum(axis=1), 1)).astype(columns.dtype)
-        gaps = means.reshape(count, 1, -1) - self.knots[:, :, None]
+        sizes = np.bincount(bins.ravel(), minlength=count * (KNOTS + 1)).reshape(count, -1)
+        totals = np.bincount(bins.ravel(), columns.ravel(), sizes.size).reshape(count, -1)
+        means = (totals / np.maximum(sizes, 1)).astype(columns.dtype)
+        gaps = means[:, None, :] - self.knots[:, :, None]
         # Columns × factors × bins.
-        self.factors = np.hstack([f(gaps) for pair in SHAPES for f in pair], dtype=columns.dtype)
+        factors = np.hstack([f(gaps) for pair in SHAPES for f in pair], dtype=columns.dtype)
+        fullest = sizes.argmax(axis=1)
+        self.factors = factors - np.take_along_axis(factors, fullest[:, None, None], axis=2)
+        self.squared = self.factors**2
+        is_read = (bins % (KNOTS + 1) != fullest[:, None]).T
+        starts = np.append(0, np.cumsum(is_read.sum(axis=1)))
+        entries = np.ones(starts[-1], columns.dtype), bins.T[is_read], starts
+        self.members = sparse.csc_array(entries, shape=(sizes.size, rows))
 
     def promising(self, parents: list[Term], values: Floats, residuals: Floats) -> Iterator[Term]:
         """Yield the products b f, of a parent b and a factor f, that explain most beyond b alone.
@@ -126,11 +137,12 @@ class _Grid:
         For the residuals r, the gain is (Σ r b (f − f̄))² / Σ b² (f − f̄)², with f̄ = Σ b² f / Σ
         b². Each combination of parent, column and shape offers only its best knot.
         """
-        squares = self._by_bin(values**2)
-        scores = self._by_bin(values * residuals)
-        mass = squares.sum(axis=1, keepdims=True) + ROUNDING
+        by_row = np.ascontiguousarray(values.T)
+        squares = self._by_bin(by_row**2)
+        scores = self._by_bin(by_row * residuals[:, None])
+        mass = np.einsum("ij,ij->i", values, values) + ROUNDING
         mean = self.factors @ squares / mass
-        spread = (1 + RIDGE) * (self.factors**2 @ squares) - mass * mean**2
+        spread = (1 + RIDGE) * (self.squared @ squares) - mass * mean**2
         gains = (self.factors @ scores - mean * (values @ residuals)) ** 2 / (spread + ROUNDING)
         gains = gains.reshape(len(gains), len(SHAPES), 2 * KNOTS, len(parents))
         best = gains.max(axis=2)
@@ -143,8 +155,8 @@ class _Grid:
                 yield tuple(sorted([*parents[parent], TermFactor(column, shape, side, knot)]))
 
     def _by_bin(self, values: Floats) -> Floats:
-        sums = self.members @ np.ascontiguousarray(values.T)
-        return np.asarray(sums.reshape(len(self.knots), KNOTS + 1, -1))
+        """Add up rows × parents within the bins, as columns × bins × parents."""
+        return np.asarray((self.members @ values).reshape(len(self.knots), KNOTS + 1, -1))
 
 
 def _stepwise(values: Floats, target: Floats, start: int) -> tuple[Integers, Floats]:
@@ -153,8 +165,8 @@ def _stepwise(values: Floats, target: Floats, start: int) -> tuple[Integers, Flo
     The model begins with the first `start` terms. Sweeping a term in or out of the matrix of cross
     products (Goodnight, 1979) updates every slope and every partial sum of squares at once.
     """
-    both = np.vstack([values, target])
-    matrix = (both @ both.T).astype(float)
+    crossed = (values @ target)[:, None]
+    matrix = np.block([[values @ values.T, crossed], [crossed.T, target @ target]]).astype(float)
     matrix[:-1, :-1] += RIDGE * np.diag(np.diag(matrix)[:-1])
     is_in = np.zeros(len(values), bool)
 

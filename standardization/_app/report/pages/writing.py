@@ -38,6 +38,7 @@ class Pages:
         monitoring: Monitoring | None = None,
         rescale: bool = True,
         template_name: str = "provider.html",
+        shows_groups: bool = True,
     ) -> None:
         # Every name on a page goes through these labels, which hide any provider's.
         self._labels = labels = AnonymousLabels(findings)
@@ -54,7 +55,7 @@ class Pages:
         )
         self._kinds = _kinds(findings, labels, columns, rescale) if self._has_detail.any() else []
         self._groups_of_patients = None
-        if profile.parts and isinstance(profile, IndirectProfile):
+        if shows_groups and profile.parts and isinstance(profile, IndirectProfile):
             self._groups_of_patients = DrivingGroups(findings, profile, self._prose.figures)
         self._fragility = fragility.sentences() if fragility else {}
         self._over_time = OverTime.of(findings)

@@ -43,6 +43,8 @@ class CardPages:
                 title,
                 rescale=rescale,
                 template_name="scorecard_indicator.html",
+                # One indicator's groups could be subtracted from another's.
+                shows_groups=not part.suppress,
             )
             for name, part in overview.parts.items()
         }
