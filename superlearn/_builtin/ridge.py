@@ -50,7 +50,7 @@ _RIDGE_PER_ROW = 1e-12
 # Newton's next step would be far smaller still. The tolerance is loosest when penalties are being
 # estimated, and otherwise depends on the matrix's precision. All three are judgements.
 _PENALIZED_TOLERANCE = 1e-2
-_DOUBLE_TOLERANCE = 1e-5
+_DOUBLE_TOLERANCE = 1e-4
 _SINGLE_TOLERANCE = 1e-3
 # In single precision, the curvature is reused after a step that changes the linear predictor by
 # less than this. Such a step changes the working weights by only about 10% or less.

@@ -130,7 +130,7 @@ def test_a_warning_is_one_plain_line(data, capsys):
 def test_a_mistake_gets_one_line_before_any_work(data, capsys, monkeypatch, flags, cause):
     os.symlink("stays.csv", "soft.csv")
     os.link("stays.csv", "hard.csv")
-    monkeypatch.delattr(_command, "_profile")
+    monkeypatch.delattr(_command, "profile_of")
     assert run(flags) == 2
     out, err = capsys.readouterr()
     [line] = err.splitlines()

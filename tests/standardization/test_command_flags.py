@@ -150,13 +150,13 @@ def test_with_suppression_the_librarys_numbers_are_hidden(capsys):
 
 
 def test_progress_reaches_a_log(profile, stays, monkeypatch):
-    def slowly(*arguments, fit=run._profile):
+    def slowly(*arguments, fit=run.profile_of):
         logging.getLogger("superlearn").info("Fitting: 1 of 2")
         time.sleep(0.3)
         return fit(*arguments)
 
     monkeypatch.setattr(terminal, "LONGEST_SILENCE", 0.05)
-    monkeypatch.setattr(run, "_profile", slowly)
+    monkeypatch.setattr(run, "profile_of", slowly)
     _, _, err = profile(stays, "--covariates age")
     assert re.search(r"(?s)Read 600.*Fitting the.*1 of 2.*Still working.*Testing.*Wrote", err)
     assert not logging.getLogger("superlearn").handlers

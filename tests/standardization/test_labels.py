@@ -215,7 +215,9 @@ def test_a_files_own_labels_are_the_default(stays, tmp_path, kind):
     # Labels need only a profile's data, and the name of its providers' column.
     rows = extract.data.assign(died=np.where(data["died"], extract.event, "no"))
     labels = Labels(
-        extract.wording.labels, SimpleNamespace(data=rows, settings=roles), extract.wording.defaults
+        extract.wording.labels,
+        SimpleNamespace(data=rows, settings=roles, has_rows=True),
+        extract.wording.defaults,
     )
 
     def shown(name):

@@ -7,7 +7,7 @@ from scipy.special import expit
 
 import tmle
 from tmle._corrections.balancing import term_search
-from tmle._corrections.balancing.correction import FOLDS, out_of_fold
+from tmle._corrections.balancing.correction import FINE_FOLDS, out_of_fold
 from tmle._corrections.balancing.fitting import Balancer
 from tmle._corrections.balancing.predictors import PredictorCoder
 from tmle._corrections.balancing.products import fit_products
@@ -50,7 +50,7 @@ def test_rows_of_no_weight_do_not_steer_the_search():
 
 def test_no_row_is_corrected_by_its_own_fold_s_outcomes():
     generator, rows = np.random.default_rng(0), np.arange(1_000)
-    arms, folds, x = generator.integers(2, size=1_000), rows % FOLDS, generator.random(1_000)
+    arms, folds, x = generator.integers(2, size=1_000), rows % FINE_FOLDS, generator.random(1_000)
     _, predictors = PredictorCoder.fit(pd.DataFrame({"x": x}), rows, rows)
     y = 3 * x * arms + generator.random(1_000)
 

@@ -10,11 +10,11 @@ import pandas as pd
 from tmle._corrections.balancing.predictors import PredictorCoder, Predictors
 from tmle._types import Floats, Integers
 
-# The rows are dealt into this many folds, which are then merged in pairs. The manual's figures were
-# measured on that deal, and another would move each within its Monte Carlo error.
+# The search for products is cross-fitted on this many folds. Ten is a convention, and lets each
+# search use eight tenths of the rows.
 FINE_FOLDS = 10
-# The proposals use this many folds, made by merging the fine folds k and k + 5. Five is the fewest
-# that give boosting two disjoint samples of two folds each, beside a row's own fold.
+# The other proposals use this many folds, made by merging the fine folds k and k + 5. Five is the
+# fewest that give boosting two disjoint samples of two folds each, beside a row's own fold.
 FOLDS = 5
 
 

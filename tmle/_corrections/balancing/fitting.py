@@ -146,9 +146,11 @@ class Balancer:
         varies = np.ptp(self.start.target[self.start.weights > 0]) > 0
         if not (self.pieces and is_measured and varies and _uses_covariates(self.learned)):
             return []
-        products = fit_products(self.start, self.predictors, self.arms, self.folds, self.n_jobs)
+        products = fit_products(
+            self.start, self.predictors, self.arms, self.fine_folds, self.n_jobs
+        )
         fits = self.learned.raw(self.order, None)
-        steps = out_of_fold(products, self.predictors, fits, self.folds)
+        steps = out_of_fold(products, self.predictors, fits, self.fine_folds)
         return self._judged(self.start, products, Proposed(steps, steps))
 
     def _basis(self) -> tuple[Basis, list[sparse.csr_array]]:

@@ -16,7 +16,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from tmle._corrections.balancing.correction import FOLDS
+from tmle._corrections.balancing.correction import FINE_FOLDS
 from tmle._corrections.balancing.predictors import Predictors, rounded, standardized
 from tmle._corrections.balancing.residuals import Residuals
 from tmle._corrections.balancing.term_search import RIDGE, Term, evaluate, search_terms
@@ -52,7 +52,10 @@ class Products:
     terms: list[list[Term]]
     slopes: list[Floats]
 
-    served: ClassVar[Sequence[Sequence[int]]] = [[fold] for fold in range(FOLDS)]
+    # The result of one search is noisy, so each row gets the mean of two searches.
+    served: ClassVar[Sequence[Sequence[int]]] = [
+        [k, (k + 1) % FINE_FOLDS] for k in range(FINE_FOLDS)
+    ]
 
     def steps(self, member: int, predictors: Predictors, fits: Floats) -> Floats:
         terms = self.terms[member]
@@ -105,7 +108,7 @@ def fit_products(
     target = standardized(residuals.target, weights)
 
     def search(member: int) -> tuple[list[Term], Floats]:
-        is_searched = (folds != member) & (weights > 0)
+        is_searched = ~np.isin(folds, products.served[member]) & (weights > 0)
         rows = np.flatnonzero(is_searched)[: MOST_CELLS // len(columns)]
         terms = search_terms(columns[:, rows], target[rows], weights[rows])
         basis = products._basis(terms, columns[:, rows], residuals.fitted[rows])
@@ -113,5 +116,5 @@ def fit_products(
         gram += np.diag(RIDGE * np.diag(gram) + TINY)
         return terms, np.linalg.solve(gram, basis @ (weights * residuals.errors)[rows])
 
-    terms, slopes = zip(*in_threads(search, range(FOLDS), n_jobs), strict=True)
+    terms, slopes = zip(*in_threads(search, range(FINE_FOLDS), n_jobs), strict=True)
     return replace(products, varied=varied, terms=list(terms), slopes=list(slopes))
