@@ -2,6 +2,7 @@
 
 import gc
 import logging
+import pickle
 import time
 import warnings
 from collections import defaultdict
@@ -79,7 +80,7 @@ def run_parts(
     done: Iterator[tuple[Result, list[Warning | str]]]
     if _is_worth_sending(sizes, effective_n_jobs(n_jobs)):
         order = [name for _, name in sorted(zip(sizes, names, strict=True), key=lambda x: -x[0])]
-        done = _Whole(list(shared), n_jobs).each([partial(_named, n, calls[n]) for n in order])
+        done = _on_workers([partial(_named, n, calls[n]) for n in order], list(shared), n_jobs)
     else:
         order = names
         done = (_named(name, calls[name]) for name in order)
@@ -141,6 +142,28 @@ def _likewise(names: list[str]) -> str:
     return f" (Likewise {'; '.join(places)}.)" if places else ""
 
 
+def _on_workers(
+    calls: list[Callable[[], Result]], shared: list[Any], n_jobs: int | None
+) -> Iterator[Result]:
+    """Yield each call's result. One that cannot be sent, or sent back, is run here instead."""
+    # loky replaces a worker that has grown, and warns from its own thread. Nothing is lost.
+    warnings.filterwarnings("ignore", "A worker stopped while some jobs", module="joblib")
+    workers = _unless_unsendable(_Whole, shared, n_jobs)
+    results = [None] * len(calls) if workers is None else workers.each(calls)
+    for result, call in zip(results, calls, strict=True):
+        if result is None:
+            _log.info("This fit cannot be pickled for a worker, so it runs in the main process")
+        yield call() if result is None else result
+
+
+def _unless_unsendable(convert: Callable[..., Any], *arguments: Any) -> Any:
+    """A user's estimand or column may hold a lock, or be of a class that workers cannot import."""
+    try:
+        return convert(*arguments)
+    except (pickle.PickleError, TypeError, AttributeError, ImportError):
+        return None
+
+
 class _Whole(Workers):
     """Sends one call at a time, and pickles it only when its turn is near."""
 
@@ -148,24 +171,26 @@ class _Whole(Workers):
         super().__init__(shared, n_jobs)
         self._originals = shared
 
-    def each(self, calls: Sequence[Callable[[], Result]]) -> Iterator[Result]:
-        # loky replaces a worker that has grown, and warns from its own thread. Nothing is lost.
-        warnings.filterwarnings("ignore", "A worker stopped while some jobs", module="joblib")
-        for result in self._dispatch(_run_whole, list(calls)):
-            yield unpack(result, self._originals) if self._is_packed else result
+    def each(self, calls: list[Callable[[], Any]]) -> Iterator[Any]:
+        for result in self._dispatch(_run_whole, calls):
+            yield unpack(result, self._originals) if self._is_packed and result else result
 
     def _parcel(self, work: Any) -> Any:
+        if not self._is_packed:
+            return work
         # As one array, it goes to a cluster as data, and not within the graph of tasks.
-        return pickled(work, self._originals, "worker") if self._is_packed else work
+        return _unless_unsendable(pickled, work, self._originals, "worker")
 
 
 def _run_whole(config: dict[str, Any], is_packed: bool, shared: Any, call: Any) -> Any:
-    if is_packed:
-        shared = unpack(shared)
-        call = unpack((call, [], []), shared)
+    if is_packed and call is not None:
+        shared = _unless_unsendable(unpack, shared)
+        call = None if shared is None else _unless_unsendable(unpack, (call, [], []), shared)
+    if call is None:
+        return None
     with _alone(), recycling_memory():
         result = run_task(call, config)[0]
-    return pack(result, shared, "caller") if is_packed else result
+    return _unless_unsendable(pack, result, shared, "caller") if is_packed else result
 
 
 @contextmanager

@@ -4,7 +4,9 @@ import logging
 import os
 import socket
 import sys
+import threading
 import time
+import types
 import warnings
 from functools import partial
 
@@ -109,3 +111,19 @@ def test_an_absent_scheduler_is_named(monkeypatch):
         address = f"tcp://127.0.0.1:{ours.getsockname()[1]}"
         with pytest.raises(ValueError, match="No dask scheduler answers"), on_cluster(address):
             pass
+
+
+@pytest.mark.parametrize("place", ["shared", "call", "result", "import"])
+def test_what_cannot_be_pickled_runs_here(place, monkeypatch):
+    lock = threading.Lock()
+    only_here = types.ModuleType("only_here")
+    exec("def nothing(): pass", vars(only_here))
+    monkeypatch.setitem(sys.modules, "only_here", only_here)
+    call = {
+        "shared": lambda: (os.getpid(), None),
+        "call": lambda: (os.getpid(), lock.locked()),
+        "result": lambda: (os.getpid(), threading.Lock()),
+        "import": partial(lambda nothing: (os.getpid(), nothing()), only_here.nothing),
+    }[place]
+    found = run_parts({"a": call, "b": call}, shared=[lock] * (place == "shared"), n_jobs=2)
+    assert [process for process, _ in found] == [os.getpid()] * 2

@@ -66,18 +66,18 @@ class PeriodsProfile(IndirectProfile):
         except ValueError as error:
             # Size is the cause only if the period fails checks that all the rows pass together.
             failed = (x for k, x in periods.items() if str(error).startswith(f"{where(name, k)}:"))
-            rows, own = next(failed)
-            if published or _passes_checks(rows, roles, own):
+            found = next(failed, None)
+            if published or found is None or _passes_checks(found[0], roles, found[1]):
                 raise
             if not _passes_checks(self.data, roles, options):
                 raise
             raise ValueError(
                 f"{error} If that period is too small, merge it with its neighbour."
             ) from error
-        found: dict[Any, Any] = dict(zip(periods, profiles, strict=True))
-        self.periods = found
+        by_period: dict[Any, Any] = dict(zip(periods, profiles, strict=True))
+        self.periods = by_period
         last = profiles[-1]
-        self.has_ordered_periods = len(found) == 1 or ordered_periods(self.data, name)[1]
+        self.has_ordered_periods = len(periods) == 1 or ordered_periods(self.data, name)[1]
         self.outcome = last.outcome
         self.readings = last.readings
         self.settings = last.settings
