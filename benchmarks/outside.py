@@ -83,4 +83,4 @@ if __name__ == "__main__":
     results, keys = run("outside", replicate, due, settings), ["design", "method"]
     show(results.groupby(keys).agg(with_error), "The effect on the treated")
     if not settings.quick:
-        save("outside", results, keys)
+        save("outside", results.drop(columns="seconds"), keys)  # They depend on the machine.

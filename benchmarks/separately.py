@@ -65,7 +65,7 @@ def lengths(generator, spread=0.0):
     data = stays(generator, 20, 20_000)
     scales = generator.lognormal(0, spread, PROVIDERS)[data.provider]
     noise = scales * (generator.gamma(2, 1, len(data)) - 2)
-    return data.assign(y=20 + 2 * data.severity + noise), {}
+    return data.assign(y=20 + 2 * data.severity + noise, scale=scales), {}
 
 
 def weighted(generator):

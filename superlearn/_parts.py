@@ -183,14 +183,22 @@ class _Whole(Workers):
 
 
 def _run_whole(config: dict[str, Any], is_packed: bool, shared: Any, call: Any) -> Any:
-    if is_packed and call is not None:
-        shared = _unless_unsendable(unpack, shared)
-        call = None if shared is None else _unless_unsendable(unpack, (call, [], []), shared)
-    if call is None:
-        return None
     with _alone(), recycling_memory():
-        result = run_task(call, config)[0]
-    return _unless_unsendable(pack, result, shared, "caller") if is_packed else result
+        if not is_packed:
+            return run_task(call, config)[0]
+        # With the libraries' objects frozen, it takes next to no time to collect the fit's own.
+        gc.freeze()
+        try:
+            return None if call is None else _run_packed(config, shared, call)
+        finally:
+            gc.collect()
+            gc.unfreeze()
+
+
+def _run_packed(config: dict[str, Any], shared: Any, call: Any) -> Any:
+    shared = _unless_unsendable(unpack, shared)
+    call = None if shared is None else _unless_unsendable(unpack, (call, [], []), shared)
+    return call and _unless_unsendable(pack, run_task(call, config)[0], shared, "caller")
 
 
 @contextmanager

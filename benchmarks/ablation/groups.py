@@ -14,6 +14,10 @@ def among_equals(seed, make):
     def analysis():
         table = separately.profiled(data, options, "glm").table()
         figures = of_flags(table) | {"cautioned %": 100 * (table.status != "ok").mean()}
+        if "scale" in data and data.scale.nunique() > 1:
+            scales = data.groupby("provider").scale.first()
+            noisiest = table.flag[scales > scales.quantile(0.8)]
+            figures["noisiest fifth flagged %"] = 100 * (noisiest != "as expected").mean()
         return figures | {"Σ O / Σ E": table.observed.sum() / table.expected.sum()}
 
     return analysis
