@@ -48,7 +48,8 @@ _OTHER_RIDGE = 1e-5
 _RIDGE_PER_ROW = 1e-12
 # A fit stops once a step's root mean square change in the linear predictor is below a tolerance.
 # Newton's next step would be far smaller still. The tolerance is loosest when penalties are being
-# estimated, and otherwise depends on the matrix's precision. All three are judgements.
+# estimated, and otherwise depends on the matrix's precision. All three are judgements. At
+# the second, the next step would be about 1e-8, and only separated data would move further.
 _PENALIZED_TOLERANCE = 1e-2
 _DOUBLE_TOLERANCE = 1e-4
 _SINGLE_TOLERANCE = 1e-3

@@ -30,6 +30,7 @@ class ByParts:
     """A folder that is read by parts. One of its groups, the `pilot`, settles the covariates."""
 
     partitions: Partitions
+    tally: pd.Series
     pilot: Extract
     flags: argparse.Namespace
 
@@ -52,8 +53,8 @@ class ByParts:
         # The pilot's own worker will give its warnings.
         with collect_warnings():
             pilot = partitions.read([group], replace(request, notes=[]))
-        found = cls(partitions, replace(pilot, mergers=partitions.census.mergers), flags)
-        terminal.tell(found._describe(tally, group))
+        found = cls(partitions, tally, replace(pilot, mergers=partitions.census.mergers), flags)
+        terminal.tell(found._describe(group))
         return found
 
     def profile(self, scratch: Path | None) -> IndirectProfile:
@@ -65,18 +66,16 @@ class ByParts:
             named = [name for name in pilot.covariates if name not in sets]
             request = replace(request, all_covariates=False, exclude=(), covariates=named)
         read = partial(_read, self.partitions, request, self.flags, pilot.notes)
-        tally = _tally(self.partitions, self.flags)
         labels = self.partitions.census.data[self.flags.separately].cat.categories.tolist()
         write = None if scratch is None else partial(_write, scratch, labels)
-        options = arguments_for(replace(pilot, data=pilot.data.copy(deep=False)), self.flags, None)[
-            1
-        ]
-        return indirect(Parts(tally, read, write), **options)
+        copy = replace(pilot, data=pilot.data.copy(deep=False))  # Its outcome may be recoded.
+        _, options = arguments_for(copy, self.flags, None)
+        return indirect(Parts(self.tally, read, write), **options)
 
-    def _describe(self, tally: pd.Series, pilot: Hashable) -> str:
+    def _describe(self, pilot: Hashable) -> str:
         request = self.pilot.request
         census = self.partitions.census
-        total = f"{tally.sum():,}" + f" of {self.partitions.count:,}" * bool(request.where)
+        total = f"{self.tally.sum():,}" + f" of {self.partitions.count:,}" * bool(request.where)
         groups, providers = (
             census.data[x].nunique() for x in (request.separately, request.provider)
         )
@@ -97,9 +96,8 @@ def _most_telling(tally: pd.Series) -> Hashable:
 
     In a group with no events, any covariate would seem to give the outcome away.
     """
-    sizes = tally.groupby(level=0, observed=True).sum()
     if tally.index.nlevels < 3:  # The outcome is a measurement.
-        return sizes.idxmax()
+        return tally.groupby(level=0, observed=True).sum().idxmax()
     by_outcome = tally.groupby(level=[0, 2], observed=True).sum().groupby(level=0, observed=True)
     return (by_outcome.sum() - by_outcome.max()).idxmax()
 

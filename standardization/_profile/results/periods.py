@@ -66,10 +66,12 @@ class PeriodsProfile(IndirectProfile):
         except ValueError as error:
             # Size is the cause only if the period fails checks that all the rows pass together.
             failed = (x for k, x in periods.items() if str(error).startswith(f"{where(name, k)}:"))
-            found = next(failed, None)
-            if published or found is None or _passes_checks(found[0], roles, found[1]):
-                raise
-            if not _passes_checks(self.data, roles, options):
+            is_too_small = (
+                published is None
+                and any(not _passes_checks(rows, roles, own) for rows, own in failed)
+                and _passes_checks(self.data, roles, options)
+            )
+            if not is_too_small:
                 raise
             raise ValueError(
                 f"{error} If that period is too small, merge it with its neighbour."

@@ -20,7 +20,7 @@ from standardization._profile.separately.sums import Sums, sums_of
 from standardization._types import Integers
 from superlearn import as_frame, read_column, run_parts
 
-_MOST_LISTED = 30
+_MOST_LISTED = 30  # A warning names this many of the pooled groups. `pooled` has them all.
 
 
 class Fitter(NamedTuple):

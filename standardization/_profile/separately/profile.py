@@ -179,9 +179,8 @@ class SeparateRowsProfile(SeparateProfile):
         ends = np.cumsum([len(part.data) for part in self.parts.values()])
         by_part = np.split(places[np.argsort(self._order)], ends[:-1])
         pairs = zip(self.parts.values(), by_part, strict=True)
-        return self._joined([part._rows_at(order, own) for part, own in pairs]).reset_index(
-            drop=True
-        )
+        tables = [part._rows_at(order, own) for part, own in pairs]
+        return self._joined(tables).reset_index(drop=True)
 
     @property
     def _has_unknown_outcomes(self) -> bool:
@@ -193,13 +192,13 @@ class SeparateRowsProfile(SeparateProfile):
         pairs = zip(self.parts.values(), self._positions, strict=True)
         return np.concatenate([own if x._sources is None else own[x._sources] for x, own in pairs])
 
-    @property
+    @cached_property
     def _order(self) -> Integers:
         return np.argsort(self._unsorted_sources, kind="stable")
 
     @property
     def _sources(self) -> Integers:
-        return np.sort(self._unsorted_sources)
+        return self._unsorted_sources[self._order]
 
     @property
     def _is_as_given(self) -> bool:
